@@ -1,0 +1,26 @@
+"""What a candidate effect is."""
+
+from dataclasses import dataclass
+
+TIMINGS = ("before", "after", "capacity")
+SIGNS = {"positive": 1, "negative": -1, "any": 0}
+SCALINGS = ("normalize", "mean", "mortality", "none")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A covariate acting on the transition that leaves a stage.
+
+    A square or an interaction names its `main_effects`, and its column is their product.
+    """
+
+    name: str
+    covariate: str
+    from_stage: str
+    timing: str = "after"
+    sign: str = "any"
+    scaling: str = "normalize"
+    year_offset: int = 0
+    group: str = ""
+    bounded: bool = False
+    main_effects: tuple[str, ...] = ()

@@ -1,0 +1,63 @@
+"""The error that bad input raises, and help with wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StudyError(ValueError):
+    """A study, model or saved result cannot be used. The message says where, and what to do."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result rests on a fit that did not converge."""
+
+
+def fold(name: object) -> str:
+    """A name with letter case and spacing taken out of the comparison."""
+    return "_".join(str(name).split()).casefold()
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names joined for a sentence, cut short past `most`."""
+    words = [str(name) for name in names]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most} more"
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def spans(years: Iterable[int]) -> str:
+    """Years with their runs contracted: '1972–1974 and 1976'."""
+    runs: list[list[int]] = []
+    for year in sorted(set(years)):
+        if runs and year == runs[-1][1] + 1:
+            runs[-1][1] = year
+        else:
+            runs.append([year, year])
+    return listing(str(first) if first == last else f"{first}–{last}" for first, last in runs)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else the choices."""
+    by_fold = {fold(option): option for option in known}
+    near = difflib.get_close_matches(fold(name), by_fold, n=1)
+    if near:
+        return f"Did you mean '{by_fold[near[0]]}'?"
+    return f"The choices are {listing(by_fold.values())}." if by_fold else "There are none."
+
+
+def find_name(name: object, known: Iterable[str]) -> str | None:
+    """The one known name that `name` spells, apart from letter case and spacing."""
+    options = list(known)
+    if name in options:
+        return str(name)
+    matches = [option for option in options if fold(option) == fold(name)]
+    return matches[0] if len(matches) == 1 else None
+
+
+def match_name(name: object, known: Iterable[str], kind: str, place: str) -> str:
+    """As `find_name`, but an unknown name is an error that suggests the near one."""
+    options = list(known)
+    found = find_name(name, options)
+    if found is None:
+        raise StudyError(f"{place}: unknown {kind} '{name}'. {suggestion(name, options)}")
+    return found

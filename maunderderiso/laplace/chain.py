@@ -1,0 +1,183 @@
+"""The Laplace approximation for a chain of scalar states, in O(states).
+
+The chain is x[0] = initial and x[i+1] = m[i](x[i]) + s[i] λ[i], with s = σ² and λ = ε/σ.
+g[i] is the negative log-likelihood of the observations of state i. The mode is the
+stationary point of the Lagrangian Σ g[i] + λ[i] (x[i+1] − m[i]) − ½ s[i] λ[i]². Nothing
+divides by σ, so σ = 0 is an ordinary point. docs/method.md has the derivation.
+
+Arrays are (states, models). The last transition leads nowhere, and its λ stays at zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Newton converges quadratically, so the mode is good to about the square of its last step.
+_LAST_STEP = 1e-4
+_LONGEST_STEP = 1.5
+_MOST_SWEEPS = 30
+_SMALLEST_PIVOT = 1e-3
+
+Elementwise = Callable[[Any, Array], Array]
+
+
+class Chain(NamedTuple):
+    """The numbers that define a batch of chains."""
+
+    initial: Array
+    variance: Array
+    transition: Any
+    observation: Any
+
+
+class Laws(NamedTuple):
+    """m and g. Element i of either result may depend on element i of x alone."""
+
+    mean: Elementwise
+    misfit: Elementwise
+
+
+class Mode(NamedTuple):
+    state: Array
+    multiplier: Array
+    smallest_pivot: Array
+
+
+class Conditional(NamedTuple):
+    """The Gaussian approximation to the states given the data and the parameters."""
+
+    slope: Array
+    gain: Array
+    state_variance: Array
+
+
+def _taylor(law: Elementwise, inputs: Any, x: Array) -> tuple[Array, Array, Array]:
+    """An elementwise function with its first two derivatives."""
+    ones = jnp.ones_like(x)
+
+    def with_slope(at: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda z: law(inputs, z), (at,), (ones,))  # type: ignore[no-any-return]
+
+    (value, first), (_, second) = jax.jvp(with_slope, (x,), (ones,))
+    return value, first, second
+
+
+def _expand(laws: Laws, chain: Chain, x: Array) -> tuple[Array, ...]:
+    return (*_taylor(laws.mean, chain.transition, x), *_taylor(laws.misfit, chain.observation, x))
+
+
+def _recur(factor: Array, term: Array, first: Array, *, reverse: bool = False) -> Array:
+    """The value that enters each step of y ← factor[i]·y + term[i]."""
+
+    def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return row[0] * y + row[1], y
+
+    return lax.scan(step, first, (factor, term), reverse=reverse)[1]
+
+
+def _factorize(curvature: Array, slope: Array, variance: Array) -> tuple[Array, Array]:
+    """The pivots 1 + s V[i+1] and the gains V[i+1] / pivot, by the backward recursion.
+
+    Past a pivot that is not positive the gain is zero, which keeps a Newton step downhill.
+    """
+
+    def gain(ahead: Array, s: Array) -> Array:
+        pivot = 1 + s * ahead
+        return jnp.where(pivot > _SMALLEST_PIVOT, ahead / pivot, 0.0)
+
+    def step(ahead: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        c, m1, s = row
+        return c + m1 * m1 * gain(ahead, s), ahead
+
+    last = jnp.zeros_like(slope[0])
+    ahead = lax.scan(step, last, (curvature, slope, variance), reverse=True)[1]
+    return 1 + variance * ahead, gain(ahead, variance)
+
+
+def _solve(
+    slope: Array, variance: Array, gain: Array, score: Array, gap: Array, first: Array
+) -> tuple[Array, Array]:
+    """The change in x and the new λ that solve the linearised stationarity conditions."""
+    shrink = 1 - variance * gain
+    carried = slope * shrink
+    ahead = _recur(carried, score + slope * gain * gap, jnp.zeros_like(first), reverse=True)
+    pull = shrink * ahead + gain * gap
+    change = _recur(carried, gap - variance * pull, first)
+    return change, -pull - gain * slope * change
+
+
+def _gap(mean: Array, x: Array) -> Array:
+    return jnp.concatenate([mean[:-1] - x[1:], jnp.zeros_like(x[:1])])
+
+
+def _state_variance(slope: Array, variance: Array, gain: Array) -> Array:
+    shrink = 1 - variance * gain
+    return _recur((slope * shrink) ** 2, variance * shrink, jnp.zeros_like(slope[0]))
+
+
+def find_mode(laws: Laws, chain: Chain, start: Mode, active: Array) -> tuple[Mode, Array]:
+    """Damped Newton steps from `start`; returns the mode and which models reached it.
+
+    A model stops moving once it has converged, so its result is independent of its batch.
+    """
+
+    def sweep(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
+        x, lam, size, count = carry
+        m, m1, m2, _, g1, g2 = _expand(laws, chain, x)
+        _, gain = _factorize(g2 - lam * m2, m1, chain.variance)
+        change, new = _solve(m1, chain.variance, gain, g1, _gap(m, x), chain.initial - x[0])
+        # The sum bounds the longest element, and unlike a maximum it is cheap to vectorise.
+        length = jnp.sum(change**4, axis=0) ** 0.25
+        moving = size > _LAST_STEP
+        share = jnp.minimum(1.0, _LONGEST_STEP / length)
+        x = jnp.where(moving, x + share * change, x)
+        lam = jnp.where(moving, lam + share * (new - lam), lam)
+        return x, lam, jnp.where(moving, length, size), count + 1
+
+    def unfinished(carry: tuple[Array, Array, Array, int]) -> Array:
+        return jnp.any(carry[2] > _LAST_STEP) & (carry[3] < _MOST_SWEEPS)
+
+    first = (start.state, start.multiplier, jnp.where(active, 1.0, 0.0), 0)
+    x, lam, size, _ = lax.while_loop(unfinished, sweep, first)
+    return Mode(x, lam, start.smallest_pivot), size <= _LAST_STEP
+
+
+def marginal(laws: Laws, chain: Chain, start: Mode, active: Array) -> tuple[Array, Chain, Mode]:
+    """−log marginal likelihood, its exact gradient with respect to `chain`, and the mode.
+
+    The value is infinite where no mode was found or the stationary point is a saddle.
+    """
+    (x, lam, _), found = find_mode(laws, chain, start, active)
+    s = chain.variance
+    (m, m1, m2, g, g1, g2), pull_back = jax.vjp(lambda c: _expand(laws, c, x), chain)
+    _, (_, _, m3, _, _, g3) = jax.jvp(lambda z: _expand(laws, chain, z), (x,), (jnp.ones_like(x),))
+    pivot, gain = _factorize(g2 - lam * m2, m1, s)
+    gap = _gap(m, x)
+    value = jnp.sum(g - lam * gap - 0.5 * s * lam**2 + 0.5 * jnp.log(pivot), axis=0)
+
+    # The log-determinant moves with the mode. One more solve, with the same factorisation,
+    # gives the adjoint of that dependence; it is the gradient through one Newton step.
+    spread = _state_variance(m1, s, gain)
+    by_slope = m1 * gain * spread
+    score = g1 + 0.5 * spread * (g3 - lam * m3) + by_slope * m2
+    change, new = _solve(m1, s, gain, score, gap + 0.5 * spread * m2, jnp.zeros_like(x[0]))
+    (gradient,) = pull_back(
+        (-new, by_slope - lam * change, -0.5 * spread * lam, jnp.ones_like(g), change, 0.5 * spread)
+    )
+    gradient = gradient._replace(
+        initial=score[0] - m1[0] * new[0],
+        variance=0.5 * lam**2 - lam * new + 0.5 * gain * (1 - m1 * by_slope),
+    )
+    smallest = jnp.min(pivot, axis=0)
+    valid = found & (smallest > _SMALLEST_PIVOT) & jnp.isfinite(value)
+    return jnp.where(valid, value, jnp.inf), gradient, Mode(x, lam, smallest)
+
+
+def conditional(laws: Laws, chain: Chain, mode: Mode) -> Conditional:
+    """The curvature at a mode, from which conditional variances follow."""
+    _, m1, m2, _, _, g2 = _expand(laws, chain, mode.state)
+    _, gain = _factorize(g2 - mode.multiplier * m2, m1, chain.variance)
+    return Conditional(m1, gain, _state_variance(m1, chain.variance, gain))

@@ -1,0 +1,1 @@
+"""Files and data frames in, one validated and immutable Study out."""

@@ -1,0 +1,18 @@
+"""The largest inputs accepted. docs/study-file.md lists them for users."""
+
+from maunderderiso.errors import StudyError
+
+YEARS = 1000
+STAGES = 12
+SURVEYS_PER_STAGE = 10
+CANDIDATES = 300
+EFFECTS_PER_MODEL = 64
+FILE_BYTES = 20 * 2**20
+UNPACKED_WORKBOOK_BYTES = 100 * 2**20
+ROWS = 200_000
+COLUMNS = 2000
+
+
+def require_at_most(count: int, limit: int, what: str, place: str, remedy: str) -> None:
+    if count > limit:
+        raise StudyError(f"{place}: {count:,} {what} is over the limit of {limit:,}. {remedy}")
