@@ -8,10 +8,6 @@ class StudyError(ValueError):
     """A study, model or saved result cannot be used. The message says where, and what to do."""
 
 
-class ConvergenceWarning(UserWarning):
-    """A result rests on a fit that did not converge."""
-
-
 def fold(name: object) -> str:
     """A name with letter case and spacing taken out of the comparison."""
     return "_".join(str(name).split()).casefold()

@@ -5,7 +5,7 @@ g[i] is the negative log-likelihood of the observations of state i. The mode is 
 stationary point of the Lagrangian Σ g[i] + λ[i] (x[i+1] − m[i]) − ½ s[i] λ[i]². Nothing
 divides by σ, so σ = 0 is an ordinary point. docs/method.md has the derivation.
 
-Arrays are (states, models). The last transition leads nowhere, and its λ stays at zero.
+Arrays have an element for each state. The last transition leads nowhere, and its λ stays at zero.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ Elementwise = Callable[[Any, Array], Array]
 
 
 class Chain(NamedTuple):
-    """The numbers that define a batch of chains."""
+    """The numbers that define a chain."""
 
     initial: Array
     variance: Array
@@ -69,13 +69,19 @@ def _expand(laws: Laws, chain: Chain, x: Array) -> tuple[Array, ...]:
     return (*_taylor(laws.mean, chain.transition, x), *_taylor(laws.misfit, chain.observation, x))
 
 
+def _scan(step: Callable[..., tuple[Array, Array]], first: Array, rows: Any, reverse: bool) -> Array:
+    # A few steps to a loop keep the carry in a register; a divisor leaves no remainder to compile.
+    unroll = next((size for size in (5, 4, 6, 3, 7) if len(rows[0]) % size == 0), 4)
+    return lax.scan(step, first, rows, reverse=reverse, unroll=unroll)[1]
+
+
 def _recur(factor: Array, term: Array, first: Array, *, reverse: bool = False) -> Array:
     """The value that enters each step of y ← factor[i]·y + term[i]."""
 
     def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return row[0] * y + row[1], y
 
-    return lax.scan(step, first, (factor, term), reverse=reverse)[1]
+    return _scan(step, first, (factor, term), reverse)
 
 
 def _factorize(curvature: Array, slope: Array, variance: Array) -> tuple[Array, Array]:
@@ -92,8 +98,7 @@ def _factorize(curvature: Array, slope: Array, variance: Array) -> tuple[Array, 
         c, m1, s = row
         return c + m1 * m1 * gain(ahead, s), ahead
 
-    last = jnp.zeros_like(slope[0])
-    ahead = lax.scan(step, last, (curvature, slope, variance), reverse=True)[1]
+    ahead = _scan(step, jnp.zeros(()), (curvature, slope, variance), reverse=True)
     return 1 + variance * ahead, gain(ahead, variance)
 
 
@@ -118,45 +123,39 @@ def _state_variance(slope: Array, variance: Array, gain: Array) -> Array:
     return _recur((slope * shrink) ** 2, variance * shrink, jnp.zeros_like(slope[0]))
 
 
-def find_mode(laws: Laws, chain: Chain, start: Mode, active: Array) -> tuple[Mode, Array]:
-    """Damped Newton steps from `start`; returns the mode and which models reached it.
+def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Array]:
+    """x and λ after damped Newton steps from `start`, and whether they converged."""
 
-    A model stops moving once it has converged, so its result is independent of its batch.
-    """
-
-    def sweep(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        x, lam, size, count = carry
+    def sweep(carry: tuple[Array, Array, Any, int]) -> tuple[Array, Array, Any, int]:
+        x, lam, _, count = carry
         m, m1, m2, _, g1, g2 = _expand(laws, chain, x)
         _, gain = _factorize(g2 - lam * m2, m1, chain.variance)
         change, new = _solve(m1, chain.variance, gain, g1, _gap(m, x), chain.initial - x[0])
-        # The sum bounds the longest element, and unlike a maximum it is cheap to vectorise.
-        length = jnp.sum(change**4, axis=0) ** 0.25
-        moving = size > _LAST_STEP
+        # The 4-norm bounds the longest element, and unlike a maximum it vectorises.
+        length = jnp.sqrt(jnp.sqrt(change**2 @ change**2))
         share = jnp.minimum(1.0, _LONGEST_STEP / length)
-        x = jnp.where(moving, x + share * change, x)
-        lam = jnp.where(moving, lam + share * (new - lam), lam)
-        return x, lam, jnp.where(moving, length, size), count + 1
+        return x + share * change, lam + share * (new - lam), length, count + 1
 
-    def unfinished(carry: tuple[Array, Array, Array, int]) -> Array:
-        return jnp.any(carry[2] > _LAST_STEP) & (carry[3] < _MOST_SWEEPS)
+    def unfinished(carry: tuple[Array, Array, Any, int]) -> Array:
+        return (carry[2] > _LAST_STEP) & (carry[3] < _MOST_SWEEPS)
 
-    first = (start.state, start.multiplier, jnp.where(active, 1.0, 0.0), 0)
-    x, lam, size, _ = lax.while_loop(unfinished, sweep, first)
-    return Mode(x, lam, start.smallest_pivot), size <= _LAST_STEP
+    first = (start.state, start.multiplier, jnp.ones(()), 0)
+    x, lam, length, _ = lax.while_loop(unfinished, sweep, first)
+    return x, lam, length <= _LAST_STEP
 
 
-def marginal(laws: Laws, chain: Chain, start: Mode, active: Array) -> tuple[Array, Chain, Mode]:
+def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]:
     """−log marginal likelihood, its exact gradient with respect to `chain`, and the mode.
 
     The value is infinite where no mode was found or the stationary point is a saddle.
     """
-    (x, lam, _), found = find_mode(laws, chain, start, active)
+    x, lam, found = _find_mode(laws, chain, start)
     s = chain.variance
     (m, m1, m2, g, g1, g2), pull_back = jax.vjp(lambda c: _expand(laws, c, x), chain)
     _, (_, _, m3, _, _, g3) = jax.jvp(lambda z: _expand(laws, chain, z), (x,), (jnp.ones_like(x),))
     pivot, gain = _factorize(g2 - lam * m2, m1, s)
     gap = _gap(m, x)
-    value = jnp.sum(g - lam * gap - 0.5 * s * lam**2 + 0.5 * jnp.log(pivot), axis=0)
+    value = jnp.sum(g - lam * gap - 0.5 * s * lam**2 + 0.5 * jnp.log(pivot))
 
     # The log-determinant moves with the mode. One more solve, with the same factorisation,
     # gives the adjoint of that dependence; it is the gradient through one Newton step.
@@ -171,7 +170,7 @@ def marginal(laws: Laws, chain: Chain, start: Mode, active: Array) -> tuple[Arra
         initial=score[0] - m1[0] * new[0],
         variance=0.5 * lam**2 - lam * new + 0.5 * gain * (1 - m1 * by_slope),
     )
-    smallest = jnp.min(pivot, axis=0)
+    smallest = jnp.min(pivot)
     valid = found & (smallest > _SMALLEST_PIVOT) & jnp.isfinite(value)
     return jnp.where(valid, value, jnp.inf), gradient, Mode(x, lam, smallest)
 

@@ -12,21 +12,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 T = TypeVar("T")
 
 
-def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
+def as_one_kernel(function: Callable[[Array], T], packed: Array) -> T:
     """Call `function`, asking XLA's CPU backend to compile it, loops and all, as one kernel.
 
-    Otherwise every step of a scan is dispatched separately, which costs several times its
-    arithmetic. This is a hint: it changes no result, and other devices are not given it.
+    Otherwise each step of each loop is dispatched separately, at ten times its arithmetic.
+    The inputs must come as one array: XLA aborts on a kernel with an argument it does not use.
     """
-    result = jax.jit(function)(*arguments)
-    if runs_on_cpu():
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-any-return,no-untyped-call]
-    return result  # type: ignore[no-any-return]
-
-
-def runs_on_cpu() -> bool:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return bool(getattr(device, "platform", device or jax.default_backend()) == "cpu")
+    result = jax.jit(function)(packed)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def namespace(*arrays: Any) -> Any:

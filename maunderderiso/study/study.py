@@ -263,6 +263,15 @@ class Study:
             "impacts": {name: asdict(impact) for name, impact in self._impacts.items()},
         }
 
+    def _record(self) -> dict[str, Any]:
+        return {"arguments": self._arguments(), "notes": self._notes}
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "Study":
+        study = cls(**record["arguments"])
+        study._notes = list(record["notes"])
+        return study
+
     def _data_fingerprint(self) -> str:
         """Equal for two studies exactly when their likelihoods are of the same observations."""
         rows = sorted(

@@ -1,0 +1,75 @@
+"""Summaries that read the same as text and as HTML. Whatever users named stays text."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+
+def number(value: Any) -> str:
+    """Four significant digits, or two decimals if that is more. A missing value is a dash."""
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return "–"
+    return f"{value:.2f}" if 100 <= abs(value) < 1e5 else f"{value + 0.0:.4g}"
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def table_text(table: pd.DataFrame) -> str:
+    columns = []
+    for name, column in table.items():
+        cells = [str(name), *map(number, column.tolist())]
+        justify = str.rjust if _is_numeric(column) else str.ljust
+        columns.append([justify(cell, max(map(len, cells))) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def table_html(table: pd.DataFrame) -> str:
+    sides = ["right" if _is_numeric(column) else "left" for _, column in table.items()]
+
+    def row(tag: str, cells: Sequence[Any]) -> str:
+        aligned = zip(sides, cells, strict=True)
+        inner = (f'<{tag} style="text-align:{s}">{html.escape(number(c))}</{tag}>' for s, c in aligned)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    body = "\n".join(row("td", cells) for cells in table.to_numpy(dtype=object).tolist())
+    return f"<table><thead>{row('th', list(table.columns))}</thead>\n<tbody>{body}</tbody></table>"
+
+
+Part = str | list[str] | pd.DataFrame
+
+
+def part_text(part: Part) -> str:
+    if isinstance(part, pd.DataFrame):
+        return table_text(part)
+    lines, first, rest = (part.split("\n"), "", "") if isinstance(part, str) else (part, "- ", "  ")
+    wrapper = textwrap.TextWrapper(100, first, rest, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, lines))
+
+
+def part_html(part: Part) -> str:
+    if isinstance(part, pd.DataFrame):
+        return table_html(part)
+    if isinstance(part, str):
+        return f"<p>{'<br>'.join(map(html.escape, part.splitlines()))}</p>"
+    return f"<ul>{''.join(f'<li>{html.escape(item)}</li>' for item in part)}</ul>"
+
+
+class Summarised:
+    """A result that prints as paragraphs, lists and tables, and shows as HTML in a notebook."""
+
+    def _parts(self) -> list[Part]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(part_text(part) for part in self._parts() if len(part))
+
+    def _repr_html_(self) -> str:
+        return f"<div>{''.join(part_html(part) for part in self._parts() if len(part))}</div>"

@@ -1,0 +1,1 @@
+"""Integration, optimisation and uncertainty. Nothing here knows about fish."""

@@ -1,0 +1,175 @@
+"""BFGS and finite-difference Hessians for a queue of problems, in one compiled program."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+NO_HESSIAN, ONE_SIDED, TWO_SIDED = 0, 1, 2
+_ONE_SIDED_STEP, _TWO_SIDED_STEP = 1e-6, 1e-5
+_SUFFICIENT_DECREASE = 1e-4
+_ROUNDING = 1e-11
+_SHORTEST_STEP = 1e-9
+# No parameter moves by more than this share of 1 + its size in one step.
+_LONGEST_STEP = 0.4
+
+# problem -> ((theta, starting mode) -> (value, gradient, mode)). The value is infinite where
+# theta is infeasible.
+Objective = Callable[[Any], Callable[[Array, Any], tuple[Array, Array, Any]]]
+
+
+class Start(NamedTuple):
+    theta: Any
+    inverse_hessian: Any
+    mode: Any
+
+
+class Task(NamedTuple):
+    """A descent stops after `budget` evaluations, or when it expects to gain under `tolerance`."""
+
+    problem: Any
+    free: Any
+    budget: Any
+    tolerance: Any
+    sides: Any
+
+
+class End(NamedTuple):
+    theta: Any
+    value: Any
+    gradient: Any
+    hessian: Any
+    mode: Any
+    evaluations: Any
+
+
+class _Point(NamedTuple):
+    theta: Array
+    value: Array
+    gradient: Array
+    mode: Any
+
+
+class _Search(NamedTuple):
+    """The next trial is `step`, which is `length` times the quasi-Newton step."""
+
+    inverse: Array
+    step: Array
+    length: Array
+    evaluations: Array
+    going: Array
+
+
+def _learn(search: _Search, old: _Point, new: _Point) -> Array:
+    """The BFGS update. Powell's damping keeps it positive, and lengthens steps downhill."""
+    step, change = search.step, new.gradient - old.gradient
+    predicted = -search.length * old.gradient
+    expected, seen = step @ predicted, step @ change
+    trust = jnp.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1.0)
+    damped = jnp.where(expected > 0, trust * change + (1 - trust) * predicted, 0.0)
+    rho = jnp.where(expected > 0, 1 / (step @ damped), 0.0)
+    image = search.inverse @ damped
+    partner = rho * (0.5 * (1 + rho * (damped @ image)) * step - image)
+    return search.inverse + jnp.outer(step, partner) + jnp.outer(partner, step)
+
+
+def _accept(task: Task, search: _Search, old: _Point, new: _Point) -> _Search:
+    inverse = _learn(search, old, new)
+    direction = -(inverse @ new.gradient)
+    reach = jnp.max(jnp.abs(direction) / (1 + jnp.abs(new.theta)))
+    length = jnp.minimum(1.0, _LONGEST_STEP / reach)
+    promising = -0.5 * (direction @ new.gradient) > task.tolerance
+    return _Search(inverse, length * direction, length, search.evaluations + 1, promising)
+
+
+def _reject(search: _Search, old: _Point, new: _Point) -> _Search:
+    """Shrink the step to the minimum of the parabola through what is now known."""
+    slope = search.step @ old.gradient
+    shrink = jnp.clip(-0.5 * slope / (new.value - old.value - slope), 0.1, 0.5)
+    shrink = jnp.where(jnp.isfinite(new.value), shrink, 0.25)
+    step = shrink * search.step
+    moving = step @ step > _SHORTEST_STEP**2
+    return _Search(search.inverse, step, shrink * search.length, search.evaluations + 1, moving)
+
+
+def _choose(condition: Array, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
+
+
+def _descend(objective: Objective, start: Start, task: Task) -> End:
+    """Descend, then difference the gradient, in one loop so that the objective compiles once.
+
+    Probe 0 repeats the optimum, which makes its mode as exact as those it is compared with.
+    Each free parameter then has one probe for each side.
+    """
+    evaluate, size = objective(task.problem), len(start.theta)
+    position, turn = jnp.arange(size), jnp.cumsum(task.free) - 1
+    probes = jnp.where(task.sides == NO_HESSIAN, 0, 1 + task.sides * jnp.sum(task.free))
+    two_sided = task.sides == TWO_SIDED
+    width = jnp.where(two_sided, _TWO_SIDED_STEP, _ONE_SIDED_STEP)
+
+    def advance(carry: tuple[_Point, _Search, Array, Array]) -> tuple[_Point, _Search, Array, Array]:
+        best, search, hessian, probe = carry
+        probed = task.free & (turn == (probe - 1) >> two_sided)
+        nudge = jnp.where(two_sided & (probe % 2 == 0), -width, width)
+        theta = best.theta + jnp.where(search.going, search.step, probed * nudge)
+        value, gradient, mode = evaluate(theta, best.mode)
+        gradient = jnp.where(task.free, gradient, 0.0)
+        feasible = jnp.isfinite(value + gradient @ gradient)
+        trial = _Point(theta, jnp.where(feasible, value, jnp.inf), gradient, mode)
+
+        row = jnp.sum(probed * position)
+        measured = jnp.where(feasible, (gradient - best.gradient) / (nudge * task.sides), jnp.nan)
+        total = lax.dynamic_index_in_dim(hessian, row, keepdims=False)
+        total = total + jnp.where(probe > 0, measured, 0.0)
+        hessian = lax.dynamic_update_index_in_dim(hessian, total, row, 0)
+
+        target = best.value + _SUFFICIENT_DECREASE * (search.step @ best.gradient) + _ROUNDING
+        better = feasible & jnp.where(search.going, value <= target, probe == 0)
+        probe = probe + ~search.going
+        moved = _choose(better, _accept(task, search, best, trial), _reject(search, best, trial))
+        search = _choose(search.going, moved, search)
+        search = search._replace(going=search.going & (search.evaluations < task.budget))
+        return _choose(better, trial, best), search, hessian, probe
+
+    def unfinished(carry: tuple[_Point, _Search, Array, Array]) -> Array:
+        best, search, _, probe = carry
+        return search.going | ((probe < probes) & jnp.isfinite(best.value))
+
+    still, zero = jnp.zeros(size), jnp.zeros((), int)
+    point = _Point(start.theta, jnp.full((), jnp.inf, float), still, start.mode)
+    search = _Search(start.inverse_hessian, still, jnp.zeros(()), zero, task.budget > 0)
+    first = (point, search, jnp.zeros((size, size)), zero)
+    best, search, hessian, _ = lax.while_loop(unfinished, advance, first)
+    return End(best.theta, best.value, best.gradient, hessian, best.mode, search.evaluations)
+
+
+def descend(objective: Objective, width: int, starts: Start, tasks: Task, count: Array) -> End:
+    """Minimise the first `count` problems of a queue, `width` of them at a time.
+
+    The queue's length must be a multiple of the width.
+    """
+
+    def group(number: Array, ends: End) -> End:
+        inputs = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, number * width, width), (starts, tasks)
+        )
+        if width == 1:  # without vmap, products stay matrix-vector, which XLA does best
+            end = _descend(objective, *jax.tree.map(lambda a: a[0], inputs))
+            end = jax.tree.map(lambda a: a[None], end)
+        else:
+            end = jax.vmap(partial(_descend, objective))(*inputs)
+        return jax.tree.map(
+            lambda a, new: lax.dynamic_update_slice_in_dim(a, new, number * width, 0), ends, end
+        )
+
+    shapes = End(
+        starts.theta, tasks.tolerance, starts.theta, starts.inverse_hessian, starts.mode, tasks.budget
+    )
+    ends: End = lax.fori_loop(0, -(-count // width), group, jax.tree.map(jnp.zeros_like, shapes))
+    return ends

@@ -1,0 +1,125 @@
+"""Running compiled programs: precision, device and batch width."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.laplace.descent import End, Objective, Start, Task, descend
+from maunderderiso.laplace.kernels import as_one_kernel
+
+T = TypeVar("T")
+
+# A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
+_WIDTHS = {"cpu": 1, "gpu": 4096}
+_CPU_QUEUE = 64
+_QUEUE_BYTES = 2**22
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_copy_insertion_use_region_analysis": True, "xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Device:
+    """Where programs run, and how many fits advance together there."""
+
+    platform: str
+    width: int
+
+    @classmethod
+    def choose(cls, name: str | None = None, width: int | None = None) -> "Device":
+        """The named device, or else the CPU unless JAX's default is a GPU."""
+        if name is None:
+            name = "gpu" if jax.default_backend() == "gpu" else "cpu"
+        platform = match_name(name, _WIDTHS, "device", "device")
+        try:
+            jax.devices(platform)
+        except RuntimeError as error:
+            raise StudyError(
+                f"device: JAX finds no {platform.upper()} on this machine. Use the CPU, or install "
+                "JAX's build for your GPU (for NVIDIA, pip install 'jax[cuda12]')."
+            ) from error
+        if width is not None and not (isinstance(width, int) and 1 <= width <= 2**16):
+            raise StudyError(f"batch_width: give a whole number from 1 to 65,536, not {width!r}.")
+        return cls(platform, width or _WIDTHS[platform])
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Scope float64 and the device to this thread, leaving JAX's global settings alone."""
+        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend=self.platform)[0]):
+            yield
+
+    def queue_length(self, problem_bytes: int) -> int:
+        wanted = min(_CPU_QUEUE, _QUEUE_BYTES // problem_bytes)
+        return self.width * max(1, wanted // self.width)
+
+
+def take(tree: T, rows: Any) -> T:
+    """Some rows of every array in a record."""
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def put(tree: T, rows: Any, values: T) -> None:
+    for array, new in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        array[rows] = new
+
+
+def join(trees: list[T]) -> T:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+
+@lru_cache(maxsize=32)
+def _compiled(function: Callable[..., Any], device: Device, structure: Any, shapes: Any) -> Any:
+    ends = np.cumsum([math.prod(shape) for shape, _ in shapes])
+
+    def unpacking(packed: jax.Array) -> Any:
+        leaves = [
+            packed[end - math.prod(shape) : end].reshape(shape).astype(dtype)
+            for end, (shape, dtype) in zip(ends, shapes, strict=True)
+        ]
+        return function(*structure.unflatten(leaves))
+
+    packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
+    if device != Device("cpu", 1):
+        return jax.jit(unpacking).lower(packed).compile()
+    return jax.jit(partial(as_one_kernel, unpacking)).lower(packed).compile(_CPU_OPTIONS)
+
+
+def run(function: Callable[..., T], device: Device, *arguments: Any) -> T:
+    """Call a JAX function on NumPy arrays, compiling it once however many threads ask."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    packed = np.concatenate([leaf.ravel() for leaf in leaves], dtype=np.float64)
+    with device.in_use():
+        with _COMPILING:
+            program = _compiled(function, device, structure, shapes)
+        return jax.tree.map(np.asarray, program(packed))
+
+
+@lru_cache(maxsize=32)
+def _descent(objective: Objective, width: int) -> Callable[..., End]:
+    return partial(descend, objective, width)
+
+
+def run_descents(objective: Objective, device: Device, starts: Start, tasks: Task) -> End:
+    """Any number of descents, padded into queues of one length so that nothing recompiles."""
+    length = device.queue_length(sum(a[0].nbytes for a in jax.tree.leaves((starts, tasks))))
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        queue = np.zeros((length, *array.shape[1:]), array.dtype)
+        queue[: len(array)] = array
+        return queue
+
+    ends = []
+    for first in range(0, len(starts.theta), length):
+        count = min(length, len(starts.theta) - first)
+        queue = jax.tree.map(padded, take((starts, tasks), slice(first, first + count)))
+        end = run(_descent(objective, device.width), device, *queue, np.array(count))
+        ends.append(take(end, slice(count)))
+    return join(ends)

@@ -1,0 +1,171 @@
+"""Maximising a batch of likelihoods: descend, judge, polish, and rescue what is left."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from maunderderiso.laplace import verdict as verdicts
+from maunderderiso.laplace.descent import NO_HESSIAN, ONE_SIDED, TWO_SIDED, End, Objective, Start, Task
+from maunderderiso.laplace.runtime import Device, join, put, run_descents, take
+from maunderderiso.laplace.verdict import Status, Verdict
+
+_BUDGET, _POLISH_BUDGET, _POLISHES = 150, 60, 3
+_TOLERANCE, _POLISH_TOLERANCE = 2e-7, 1e-12
+# Optima that differ by less than this are the same optimum.
+_SAME_VALUE = 1e-4
+
+
+class Surface(Protocol):
+    """A batch of negative log-likelihoods, as a model family presents them. Rows are fits."""
+
+    @property
+    def objective(self) -> Objective: ...
+
+    @property
+    def problem(self) -> Any: ...
+
+    @property
+    def free(self) -> np.ndarray: ...
+
+    def rows(self, rows: np.ndarray) -> "Surface": ...
+
+    def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
+        """Each parameter less its nearest boundary; infinite where it has none."""
+
+    def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+        """The parameters that these boundaries leave without any effect."""
+
+    def degenerate(self, end: End) -> np.ndarray:
+        """Where the approximation is breaking down, so that a low value means nothing."""
+
+    def rescue_starts(self) -> Sequence[Start]: ...
+
+    def rugged(self) -> np.ndarray:
+        """The fits that are known to have several optima, however well they converge."""
+
+    def rugged_starts(self) -> Sequence[Start]: ...
+
+
+class Solution(NamedTuple):
+    end: End
+    verdict: Verdict
+
+
+def _descend(
+    surface: Surface, device: Device, start: Start, budget: int, tolerance: float, sides: int
+) -> End:
+    free = surface.free
+    settings = (np.full(len(free), setting) for setting in (budget, tolerance, sides))
+    start = start._replace(inverse_hessian=start.inverse_hessian * free[:, None] * free[:, :, None])
+    return run_descents(surface.objective, device, start, Task(surface.problem, free, *settings))
+
+
+def evaluate(surface: Surface, device: Device, theta: np.ndarray, mode: Any) -> End:
+    """The value, gradient and mode at `theta`."""
+    still = Start(theta, np.zeros((*theta.shape, theta.shape[1])), mode)
+    return _descend(surface, device, still, 1, 0.0, NO_HESSIAN)
+
+
+def locate(surface: Surface, device: Device, start: Start) -> End:
+    """One descent with its Hessian, unjudged: enough to start related fits from."""
+    return _descend(surface, device, start, _BUDGET, _TOLERANCE, ONE_SIDED)
+
+
+def _judged(surface: Surface, end: End) -> Solution:
+    at_boundary = verdicts.on_boundary(end, surface.free, surface.boundary_distance(end.theta))
+    inert = surface.inert(end.theta, at_boundary) & surface.free
+    return Solution(end, verdicts.judge(end, surface.free, at_boundary, inert))
+
+
+def _polished(surface: Surface, device: Device, solution: Solution, *, away: bool) -> Solution:
+    """Descend again with the measured Hessian, first stepping off a saddle if `away`."""
+    end, verdict = solution
+    used = surface.free & ~verdict.inert
+    theta = end.theta
+    if away:
+        downhill = verdicts.weakest_direction(end.hessian, used) * used
+        downhill *= np.where(np.sum(downhill * end.gradient, axis=1) > 0, -1, 1)[:, None]
+        theta = theta + 0.05 * downhill * (verdict.curvature < -verdicts.SURELY_CURVED)[:, None]
+    inverse = verdicts.positive_inverse(end.hessian, used, verdicts.FLAT)
+    inverse += 0.01 * np.eye(used.shape[1]) * verdict.inert[:, None]
+    start = Start(theta, inverse, end.mode)
+    new = _descend(surface, device, start, _POLISH_BUDGET, _POLISH_TOLERANCE, TWO_SIDED)
+    return _judged(surface, new._replace(evaluations=new.evaluations + end.evaluations))
+
+
+def _settled(surface: Surface, device: Device, start: Start, *, precise: bool) -> Solution:
+    """One descent, polished wherever its verdict is in doubt."""
+    solution = _judged(surface, locate(surface, device, start))
+    end, verdict = solution
+    doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
+    rows = np.flatnonzero((doubtful | precise) & np.isfinite(end.value))
+    for attempt in range(_POLISHES):
+        if not len(rows):
+            break
+        before = end.value[rows]
+        new = _polished(surface.rows(rows), device, take(solution, rows), away=attempt < 2)
+        no_worse = new.end.value < before + _SAME_VALUE
+        put(solution, rows[no_worse], take(new, no_worse))
+        moving = ~no_worse | (new.end.value < before - 1e-7)
+        rows = rows[(verdict.status[rows] > Status.FLAT) & moving]
+    return solution
+
+
+def _rank(surface: Surface, solution: Solution) -> np.ndarray:
+    """Lower is better. An unconverged fit wins only with a truly higher likelihood.
+
+    Then the converged one is a local optimum, and to report it as the fit would mislead.
+    """
+    failed = solution.verdict.status != Status.CONVERGED
+    penalty = _SAME_VALUE * failed + 1e9 * (failed & surface.degenerate(solution.end))
+    return solution.end.value + penalty
+
+
+def _best_of(surface: Surface, solutions: Solution, tries: int) -> Solution:
+    """The best of `tries` stacked solutions for each fit. Near ties go to the earliest."""
+    count = len(surface.free)
+    stacked = surface.rows(np.tile(np.arange(count), tries))
+    ranks = _rank(stacked, solutions).reshape(tries, count)
+    first = np.argmax(ranks <= ranks.min(axis=0) + 0.1 * _SAME_VALUE, axis=0)
+    best = take(solutions, first * count + np.arange(count))
+    best.end.evaluations[:] = solutions.end.evaluations.reshape(tries, count).sum(axis=0)
+    return best
+
+
+def _from_starts(surface: Surface, device: Device, starts: Sequence[Start], precise: bool) -> Solution:
+    if len(starts) == 1:
+        return _settled(surface, device, starts[0], precise=precise)
+    stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
+    solutions = _settled(stacked, device, join(list(starts)), precise=precise)
+    return _best_of(surface, solutions, len(starts))
+
+
+def maximize(
+    surface: Surface, device: Device, starts: Sequence[Start], *, precise: bool = False
+) -> Solution:
+    """The best optimum from `starts`, rescued if need be. `precise` polishes every fit."""
+    solution = _from_starts(surface, device, starts, precise)
+    end, verdict = solution
+
+    def retry(rows: np.ndarray, others: Sequence[Start]) -> None:
+        part = surface.rows(rows)
+        both = join([take(solution, rows), _from_starts(part, device, others, precise)])
+        put(solution, rows, _best_of(part, both, 2))
+
+    rows = np.flatnonzero(surface.rugged())
+    if len(rows):
+        retry(rows, surface.rows(rows).rugged_starts())
+    # An inert parameter may hide a way off the boundary, so those fits are retried too.
+    rows = np.flatnonzero((verdict.status != Status.CONVERGED) | verdict.inert.any(axis=1))
+    if len(rows):
+        retry(rows, surface.rows(rows).rescue_starts())
+    rows = np.flatnonzero((verdict.status > Status.FLAT) & np.isfinite(end.value))
+    if len(rows):
+        from maunderderiso.laplace.lbfgs import lbfgs  # optax is slow to import, and rarely needed
+
+        part = surface.rows(rows)
+        stubborn = lbfgs(lambda theta, mode: evaluate(part, device, theta, mode), take(end, rows), device)
+        inverse = verdicts.positive_inverse(end.hessian[rows], part.free, verdicts.SURELY_CURVED)
+        retry(rows, [Start(stubborn.theta, inverse, stubborn.mode)])
+    return solution

@@ -1,0 +1,74 @@
+"""Standard errors as TMB's sdreport gives them: the delta method plus conditional variance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Z95 = 1.959963984540054
+STEP = 1e-5
+
+
+class Linearisation(NamedTuple):
+    """An optimum, and how the mode of the random effects follows the parameters.
+
+    `positions` are the parameters that vary. `covariance` and `sensitivity` have a row for each.
+    """
+
+    theta: np.ndarray
+    random: np.ndarray
+    positions: np.ndarray
+    covariance: np.ndarray
+    sensitivity: np.ndarray
+
+    def jacobian(
+        self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """function(theta, random) and its total derivatives, by central differences.
+
+        The function is called once, on a stack of points.
+        """
+        points = nudged(self.theta, self.positions)
+        moves = np.concatenate([0 * self.random[None], self.sensitivity, -self.sensitivity])
+        values = function(points, self.random + STEP * moves)
+        return values[0], differenced(values)
+
+    def variance(self, jacobian: np.ndarray) -> np.ndarray:
+        return np.maximum(np.einsum("ij,ij->j", jacobian, self.covariance @ jacobian), 0.0)
+
+
+def nudged(theta: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`theta`, then a step up in each of `positions`, then a step down in each."""
+    steps = STEP * np.eye(len(theta))[positions]
+    return np.concatenate([theta[None], theta + steps, theta - steps])
+
+
+def differenced(values: np.ndarray) -> np.ndarray:
+    """Derivatives from values at the `nudged` points."""
+    up, down = np.split(values[1:], 2)
+    return (up - down) / (2 * STEP)
+
+
+def accumulate(factor: np.ndarray, term: np.ndarray) -> np.ndarray:
+    """y[0] = 0 and y[i+1] = factor[i]·y[i] + term[i]."""
+    values = [0.0]
+    for a, b in zip(factor[:-1].tolist(), term[:-1].tolist(), strict=True):
+        values.append(a * values[-1] + b)
+    return np.array(values)
+
+
+def replay_variance(
+    slope: np.ndarray, shrink: np.ndarray, variance: np.ndarray, replay_slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Conditional variances for a second chain that is driven by a fitted chain's errors.
+
+    Given the data, x[i+1] − m′x[i] = m′(shrink − 1)·x[i] + noise of variance s·shrink. The second
+    chain, with slopes `replay_slope`, receives the same errors. Returns the variance of the
+    second chain and of its difference d from the first, for which
+    d[i+1] = replay_slope·d[i] + (replay_slope − m′)·x[i].
+    """
+    carried, leak = slope * shrink, replay_slope - slope
+    own = accumulate(carried**2, variance * shrink)
+    shared = accumulate(carried * replay_slope, carried * leak * own)
+    difference = accumulate(replay_slope**2, leak**2 * own + 2 * replay_slope * leak * shared)
+    return own + 2 * shared + difference, difference

@@ -1,0 +1,1 @@
+"""The life-cycle model: transitions, observations, and fitting."""
