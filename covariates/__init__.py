@@ -1,3 +1,1 @@
 """Effects, scaling, design columns and collinearity. Internal to maunderderiso."""
-
-PART_OF_MAUNDERDERISO = True

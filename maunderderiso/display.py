@@ -36,7 +36,9 @@ def table_html(table: pd.DataFrame) -> str:
 
     def row(tag: str, cells: Sequence[Any]) -> str:
         aligned = zip(sides, cells, strict=True)
-        inner = (f'<{tag} style="text-align:{s}">{html.escape(number(c))}</{tag}>' for s, c in aligned)
+        inner = (
+            f'<{tag} style="text-align:{s}">{html.escape(number(c))}</{tag}>' for s, c in aligned
+        )
         return f"<tr>{''.join(inner)}</tr>"
 
     body = "\n".join(row("td", cells) for cells in table.to_numpy(dtype=object).tolist())

@@ -33,8 +33,8 @@ def writing_to(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_files(folder: Path, contents: Mapping[str, bytes | None]) -> None:
-    """Write all of the files or none of them. None removes an earlier file of that name."""
+def write_files(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Write all of the files or none of them."""
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name in contents:
@@ -44,10 +44,10 @@ def write_files(folder: Path, contents: Mapping[str, bytes | None]) -> None:
         staging.mkdir()
         try:
             for name, content in contents.items():
-                if content is not None:
-                    with open(staging / f"new-{name}", "wb") as file:
-                        file.write(content)
-                        os.fsync(file.fileno())
+                with open(staging / f"new-{name}", "wb") as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
                 if len(contents) > 1 and (folder / name).exists():
                     shutil.copy2(folder / name, staging / f"old-{name}")
             _swap_in(folder, staging, contents)
@@ -55,14 +55,11 @@ def write_files(folder: Path, contents: Mapping[str, bytes | None]) -> None:
             shutil.rmtree(staging, ignore_errors=True)
 
 
-def _swap_in(folder: Path, staging: Path, contents: Mapping[str, bytes | None]) -> None:
+def _swap_in(folder: Path, staging: Path, contents: Mapping[str, bytes]) -> None:
     swapped = []
     try:
-        for name, content in contents.items():
-            if content is None:
-                (folder / name).unlink(missing_ok=True)
-            else:
-                os.replace(staging / f"new-{name}", folder / name)
+        for name in contents:
+            os.replace(staging / f"new-{name}", folder / name)
             swapped.append(name)
     except BaseException:
         for name in swapped:
@@ -117,5 +114,9 @@ def software() -> dict[str, str]:
 def archive(kind: str, record: Mapping[str, Any], versions: Mapping[str, str]) -> bytes:
     """A saved result, as docs/saved-results.md describes it."""
     content = plain({"kind": kind, "software": versions, **record})
-    document = {"maunderderiso_format": RESULT_FORMAT, "sha256": checksum(content), "content": content}
+    document = {
+        "maunderderiso_format": RESULT_FORMAT,
+        "sha256": checksum(content),
+        "content": content,
+    }
     return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()

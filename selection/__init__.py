@@ -2,5 +2,3 @@
 
 Nothing here knows a model: each search is handed a function that fits a batch.
 """
-
-PART_OF_MAUNDERDERISO = True

@@ -54,13 +54,19 @@ def stepwise(scenario: str, pool: Pool, stop_delta: float, max_steps: int | None
         if not admissible:
             chosen, stopped = (), "no model is admissible"
         elif lowest > best + stop_delta:
-            chosen, stopped = (), f"the best model is more than {stop_delta:g} above the lowest AICc"
+            chosen, stopped = (
+                (),
+                f"the best model is more than {stop_delta:g} above the lowest AICc",
+            )
         elif set(weights) <= set(chosen):
             stopped = "no candidate is left"
         elif step == max_steps:
             stopped = "the step limit was reached"
         one, two = (
-            min((score for added, score in admissible.items() if len(added) == size), default=math.nan)
+            min(
+                (score for added, score in admissible.items() if len(added) == size),
+                default=math.nan,
+            )
             for size in (1, 2)
         )
         path.steps.append(Step(scenario, step, one, two, chosen, weights, stopped))

@@ -40,12 +40,14 @@ class Outcome(NamedTuple):
 class Request(NamedTuple):
     """A model to fit: a scenario's forced effects and these, starting from `parent`.
 
-    A `bound` is fitted with every coefficient held to its stated sign, and groups ignored.
+    A `thorough` fit also tries other starts. A `bound` is fitted with
+    every coefficient held to its stated sign, and groups ignored.
     """
 
     scenario: str
     effects: tuple[str, ...]
     parent: Outcome | None = None
+    thorough: bool = False
     bound: bool = False
 
 
@@ -59,11 +61,15 @@ class Trial(NamedTuple):
     reason: str
 
     @classmethod
-    def judged(cls, request: Request, step: int, outcome: Outcome, signed: Sequence[str]) -> "Trial":
+    def judged(
+        cls, request: Request, step: int, outcome: Outcome, signed: Sequence[str]
+    ) -> "Trial":
         """Only the signs of the `signed` effects count."""
         wrong = [name for name in outcome.wrong_signs if name in signed and outcome.converged]
         reasons = [outcome.objection, f"wrong sign: {' '.join(wrong)}" if wrong else ""]
-        return cls(request.scenario, step, request.effects, outcome, "; ".join(filter(None, reasons)))
+        return cls(
+            request.scenario, step, request.effects, outcome, "; ".join(filter(None, reasons))
+        )
 
 
 FitBatch = Callable[[list[Request]], list[Outcome]]

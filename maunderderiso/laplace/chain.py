@@ -69,7 +69,9 @@ def _expand(laws: Laws, chain: Chain, x: Array) -> tuple[Array, ...]:
     return (*_taylor(laws.mean, chain.transition, x), *_taylor(laws.misfit, chain.observation, x))
 
 
-def _scan(step: Callable[..., tuple[Array, Array]], first: Array, rows: Any, reverse: bool) -> Array:
+def _scan(
+    step: Callable[..., tuple[Array, Array]], first: Array, rows: Any, reverse: bool
+) -> Array:
     # A few steps to a loop keep the carry in a register; a divisor leaves no remainder to compile.
     unroll = next((size for size in (5, 4, 6, 3, 7) if len(rows[0]) % size == 0), 4)
     return lax.scan(step, first, rows, reverse=reverse, unroll=unroll)[1]

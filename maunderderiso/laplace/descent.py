@@ -113,7 +113,9 @@ def _descend(objective: Objective, start: Start, task: Task) -> End:
     two_sided = task.sides == TWO_SIDED
     width = jnp.where(two_sided, _TWO_SIDED_STEP, _ONE_SIDED_STEP)
 
-    def advance(carry: tuple[_Point, _Search, Array, Array]) -> tuple[_Point, _Search, Array, Array]:
+    def advance(
+        carry: tuple[_Point, _Search, Array, Array],
+    ) -> tuple[_Point, _Search, Array, Array]:
         best, search, hessian, probe = carry
         probed = task.free & (turn == (probe - 1) >> two_sided)
         nudge = jnp.where(two_sided & (probe % 2 == 0), -width, width)
@@ -169,7 +171,12 @@ def descend(objective: Objective, width: int, starts: Start, tasks: Task, count:
         )
 
     shapes = End(
-        starts.theta, tasks.tolerance, starts.theta, starts.inverse_hessian, starts.mode, tasks.budget
+        starts.theta,
+        tasks.tolerance,
+        starts.theta,
+        starts.inverse_hessian,
+        starts.mode,
+        tasks.budget,
     )
     ends: End = lax.fori_loop(0, -(-count // width), group, jax.tree.map(jnp.zeros_like, shapes))
     return ends

@@ -21,7 +21,12 @@ T = TypeVar("T")
 _WIDTHS = {"cpu": 1, "gpu": 4096}
 _CPU_QUEUE = 64
 _QUEUE_BYTES = 2**22
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_copy_insertion_use_region_analysis": True, "xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _COMPILING = threading.Lock()
 
 
@@ -33,13 +38,15 @@ class Device:
     width: int
 
     @classmethod
-    def choose(cls, name: str | None = None, width: int | None = None) -> "Device":
-        """The named device, or else the CPU unless JAX's default is a GPU."""
+    def choose(
+        cls, name: str | None = None, width: int | None = None, *, here: bool = True
+    ) -> "Device":
+        """The named device, or else JAX's default. Unless it is `here`, it is not looked for."""
         if name is None:
-            name = "gpu" if jax.default_backend() == "gpu" else "cpu"
+            name = "gpu" if here and jax.default_backend() == "gpu" else "cpu"
         platform = match_name(name, _WIDTHS, "device", "device")
         try:
-            jax.devices(platform)
+            jax.devices(platform if here else "cpu")
         except RuntimeError as error:
             raise StudyError(
                 f"device: JAX finds no {platform.upper()} on this machine. Use the CPU, or install "

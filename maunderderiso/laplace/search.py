@@ -6,7 +6,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from maunderderiso.laplace import verdict as verdicts
-from maunderderiso.laplace.descent import NO_HESSIAN, ONE_SIDED, TWO_SIDED, End, Objective, Start, Task
+from maunderderiso.laplace.descent import (
+    NO_HESSIAN,
+    ONE_SIDED,
+    TWO_SIDED,
+    End,
+    Objective,
+    Start,
+    Task,
+)
 from maunderderiso.laplace.runtime import Device, join, put, run_descents, take
 from maunderderiso.laplace.verdict import Status, Verdict
 
@@ -133,7 +141,9 @@ def _best_of(surface: Surface, solutions: Solution, tries: int) -> Solution:
     return best
 
 
-def _from_starts(surface: Surface, device: Device, starts: Sequence[Start], precise: bool) -> Solution:
+def _from_starts(
+    surface: Surface, device: Device, starts: Sequence[Start], precise: bool
+) -> Solution:
     if len(starts) == 1:
         return _settled(surface, device, starts[0], precise=precise)
     stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
@@ -165,7 +175,9 @@ def maximize(
         from maunderderiso.laplace.lbfgs import lbfgs  # optax is slow to import, and rarely needed
 
         part = surface.rows(rows)
-        stubborn = lbfgs(lambda theta, mode: evaluate(part, device, theta, mode), take(end, rows), device)
+        stubborn = lbfgs(
+            lambda theta, mode: evaluate(part, device, theta, mode), take(end, rows), device
+        )
         inverse = verdicts.positive_inverse(end.hessian[rows], part.free, verdicts.SURELY_CURVED)
         retry(rows, [Start(stubborn.theta, inverse, stubborn.mode)])
     return solution

@@ -89,7 +89,9 @@ def positive_inverse(hessian: np.ndarray, used: np.ndarray, floor: float) -> np.
     """The inverse Hessian, with each scaled eigenvalue made positive and at least `floor`."""
     matrix, scale = scaled_hessian(hessian, used)
     values, vectors = np.linalg.eigh(matrix)
-    root = vectors * (scale * used)[:, :, None] / np.sqrt(np.maximum(np.abs(values), floor))[:, None]
+    root = (
+        vectors * (scale * used)[:, :, None] / np.sqrt(np.maximum(np.abs(values), floor))[:, None]
+    )
     return root @ root.transpose(0, 2, 1)
 
 

@@ -77,7 +77,11 @@ class Batch:
     def density_limits(self, theta: np.ndarray, at_boundary: np.ndarray) -> tuple[np.ndarray, ...]:
         """By (fit, stage): whether b is 0, whether it is infinite, and whether γ is 0."""
         parts, curve = self.layout.slices, self.rates(theta).curve
-        on_b, on_gamma, saturated = at_boundary[:, parts.b], at_boundary[:, parts.gamma], curve.w > 0.5
+        on_b, on_gamma, saturated = (
+            at_boundary[:, parts.b],
+            at_boundary[:, parts.gamma],
+            curve.w > 0.5,
+        )
         estimated = self.problem.minus_gamma < 0
         vanished = (on_b & (estimated | ~saturated)) | (curve.kappa < 1e-80)
         infinite = (on_b | on_gamma) & saturated & ~vanished
@@ -111,20 +115,24 @@ class Batch:
         return [self.start(guess) for guess in starts.RESCUE_GUESSES]
 
     def rugged(self) -> np.ndarray:
-        return np.any((self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects], axis=1)
+        return np.any(
+            (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects],
+            axis=1,
+        )
 
     def rugged_starts(self) -> list[Start]:
         return [self.start(guess) for guess in starts.CAPACITY_GUESSES]
 
 
-def layout_for(prepared: Prepared, spec: Spec) -> Layout:
-    """The study's layout, widened if this model needs it."""
+def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
+    """The study's layout, widened if these models need it."""
     layout = prepared.layout
-    if len(spec.effects) > layout.effect_slots:
-        slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
-        layout = replace(layout, effect_slots=slots)
-    if spec.priors or any(n.startswith(("log_a_", "logit_a_", "log_b_")) for n in spec.fixed):
-        layout = replace(layout, constrained=True)
+    for spec in specs:
+        if len(spec.effects) > layout.effect_slots:
+            slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
+            layout = replace(layout, effect_slots=slots)
+        if spec.priors or any(n.startswith(("log_a_", "logit_a_", "log_b_")) for n in spec.fixed):
+            layout = replace(layout, constrained=True)
     return layout
 
 
@@ -155,7 +163,9 @@ def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
         terms=take(prepared.terms, effects),
         minus_gamma=1.0 * (forms == BEVERTON_HOLT) - (forms == DERISO_SCHNUTE),
         log_unit_ratio=np.tile(log_mean - np.roll(log_mean, -1), (count, 1)),
-        constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy()) if layout.constrained else None,
+        constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy())
+        if layout.constrained
+        else None,
     )
     signed = np.array([spec.signed for spec in specs])
     problem.terms.bound[signed] = prepared.sign[effects[signed]]
@@ -192,4 +202,8 @@ def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: 
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
-    return batches[0] if len(batches) == 1 else Batch(batches[0].layout, join([b.models for b in batches]))
+    return (
+        batches[0]
+        if len(batches) == 1
+        else Batch(batches[0].layout, join([b.models for b in batches]))
+    )

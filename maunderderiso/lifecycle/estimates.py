@@ -10,10 +10,12 @@ from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.lifecycle import diagnosis, parameters
 from maunderderiso.lifecycle.batch import Batch, slot_names, units
 from maunderderiso.lifecycle.model import Spec, natural_name, natural_value
-from maunderderiso.lifecycle.optimum import Optimum
+from maunderderiso.lifecycle.optimum import Optimum, chain_at
 from maunderderiso.lifecycle.prepared import Prepared
 from maunderderiso.lifecycle.solve import internal_estimates
+from maunderderiso.lifecycle.transitions import Transition, next_state
 from maunderderiso.study.scenarios import DENSITY_FORMS
+from maunderderiso.study.study import Study
 
 NOT_CONVERGED = "the fit did not converge"
 
@@ -39,14 +41,19 @@ class Estimates(NamedTuple):
     def rates(self, theta: np.ndarray) -> parameters.Rates:
         return parameters.rates(self.batch.layout, take(self.batch.problem, 0), theta)
 
-    def standard_error(self, jacobian: np.ndarray, conditional: np.ndarray | float = 0.0) -> np.ndarray:
+    def standard_error(
+        self, jacobian: np.ndarray, conditional: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """NaN throughout if the fit did not converge."""
         variance = self.optimum.linearisation.variance(jacobian) + np.maximum(conditional, 0.0)
         return np.sqrt(variance) + (np.nan if self.optimum.failure else 0.0)
 
     def by_state(self, **columns: np.ndarray) -> pd.DataFrame:
         stages = self.prepared.stages
-        place = {"year": np.repeat(self.years, len(stages)), "stage": list(stages) * len(self.years)}
+        place = {
+            "year": np.repeat(self.years, len(stages)),
+            "stage": list(stages) * len(self.years),
+        }
         return pd.DataFrame(place | columns | {"converged": not self.optimum.failure})
 
     @property
@@ -60,7 +67,9 @@ class Estimates(NamedTuple):
     def boundaries(self) -> dict[str, float]:
         """The reported value of each parameter that is on a boundary."""
         optimum = self.optimum
-        values = diagnosis.boundary_values(self.batch, optimum.theta[None], optimum.at_boundary[None])
+        values = diagnosis.boundary_values(
+            self.batch, optimum.theta[None], optimum.at_boundary[None]
+        )
         return {n: v for n, v in zip(self.names, values[0].tolist(), strict=True) if v == v}
 
     def _order(self) -> list[int]:
@@ -143,13 +152,65 @@ class Estimates(NamedTuple):
 
         values, jacobian = optimum.linearisation.jacobian(errors)
         s = np.tile(self.rates(optimum.theta).variance, len(self.years))
-        given_data = 1 - s * optimum.gain + s * (optimum.gain * optimum.slope) ** 2 * optimum.state_variance
+        given_data = (
+            1 - s * optimum.gain + s * (optimum.gain * optimum.slope) ** 2 * optimum.state_variance
+        )
         se = self.standard_error(jacobian, np.concatenate([given_data, s * given_data]))
         multiplier, lower, upper = with_interval(values[count:], se[count:])
         table = self.by_state(
-            epsilon=values[:count], epsilon_se=se[:count], multiplier=multiplier, lower=lower, upper=upper
+            epsilon=values[:count],
+            epsilon_se=se[:count],
+            multiplier=multiplier,
+            lower=lower,
+            upper=upper,
         )
         return table.iloc[:-1]
+
+    def expected_indices(self, study: Study) -> pd.DataFrame:
+        """The indices, with each one's catchability and the 95% interval of its whole error."""
+        table, natural = study.indices, self.parameters()["natural"]
+
+        def setting(field: str, prefix: str) -> np.ndarray:
+            stated = {name: getattr(survey, field) for name, survey in study.surveys.items()}
+            values = {name: natural.get(f"{prefix}{name}", value) for name, value in stated.items()}
+            return table["survey"].map(values).to_numpy(float)
+
+        index, se, tau = (
+            table["index"].to_numpy(),
+            table["se"].fillna(0).to_numpy(),
+            setting("extra_sd", "log_tau_"),
+        )
+        lognormal = np.array([study.surveys[name].error == "lognormal" for name in table["survey"]])
+        factor = exponential(
+            Z95
+            * np.sqrt(np.log1p((se / np.where(lognormal, index, np.inf)) ** 2) + lognormal * tau**2)
+        )
+        half = Z95 * np.hypot(se, tau)
+        return table.assign(
+            catchability=setting("catchability", "log_q_"),
+            lower=np.where(lognormal, index / factor, index - half),
+            upper=np.where(lognormal, index * factor, index + half),
+        )
+
+    def _transition_without_effects(self) -> Transition:
+        models = take(self.batch.models, [0])
+        terms = models.problem.terms
+        terms.column[...] = -terms.centre[..., None]
+        return chain_at(Batch(self.batch.layout, models), self.optimum.theta).transition
+
+    def curve(self, stage: int, abundance: np.ndarray) -> np.ndarray:
+        """f(N) for the transition that leaves a stage, with effects at zero."""
+        log_unit, variance = self.log_units, self.rates(self.optimum.theta).variance[stage]
+        transition = take(self._transition_without_effects(), stage)
+        logs = next_state(transition, np.log(abundance) - log_unit[stage])
+        return exponential(logs + 0.5 * variance + log_unit[stage + 1])
+
+    def without_effects(self) -> np.ndarray:
+        """Each state after the first, as it would be with its own transition's effects at zero."""
+        x = self.optimum.random[: len(self.optimum.slope)]
+        fitted = next_state(chain_at(self.batch, self.optimum.theta).transition, x)
+        change = next_state(self._transition_without_effects(), x) - fitted
+        return exponential((x + self.log_units)[1:] + change[:-1])
 
     def steepness(self) -> pd.DataFrame:
         layout, problem = self.batch.layout, take(self.batch.problem, 0)
@@ -166,6 +227,8 @@ class Estimates(NamedTuple):
             "se": se,
             "lower": h - Z95 * se,
             "upper": h + Z95 * se,
-            "note": NOT_CONVERGED if self.optimum.failure else np.where(on_boundary, "b is at its boundary", ""),
+            "note": NOT_CONVERGED
+            if self.optimum.failure
+            else np.where(on_boundary, "b is at its boundary", ""),
         }
         return pd.DataFrame(columns, pd.Index(self.prepared.stages, name="stage"))

@@ -151,7 +151,9 @@ class Fit(Summarised):
         own = set(self._estimates.prepared.names)
         fixed = {name: value for name, value in self._spec.fixed.items() if name in own}
         priors = {name: prior for name, prior in self._spec.priors.items() if name in own}
-        return fit_spec(self._study, Spec(self._spec.forms, (), fixed, priors), Device.choose(None, 1))
+        return fit_spec(
+            self._study, Spec(self._spec.forms, (), fixed, priors), Device.choose(None, 1)
+        )
 
     @property
     def variance_explained(self) -> pd.DataFrame:
@@ -177,8 +179,11 @@ class Fit(Summarised):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its study as one JSON file, which `load` reads."""
+        storage.write_file(path, self._archive())
+
+    def _archive(self) -> bytes:
         record = {"study": self._study._record(), "fit": self._record()}
-        storage.write_file(path, storage.archive("fit", record, self.software))
+        return storage.archive("fit", record, self.software)
 
     def _record(self) -> dict[str, Any]:
         return {
@@ -195,7 +200,9 @@ class Fit(Summarised):
     def _parts(self) -> list[Part]:
         table = self.parameters.reset_index()
         natural = table["natural_name"] + " = " + table["natural"].map("{:.4g}".format)
-        table["natural"] = natural.where(table["natural_name"] != table["parameter"], "")
+        table["natural"] = natural.where(
+            (table["natural_name"] != table["parameter"]) & table["natural"].notna(), ""
+        )
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         return [
             f"Life-cycle fit of {self._study.name}\n"

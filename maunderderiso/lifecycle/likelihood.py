@@ -28,7 +28,9 @@ def build_chain(
     sighting = observations.build_sighting(layout, problem.observations, rate.log_q, rate.tau)
     cost = observations.variance_cost(layout, problem.observations, rate.tau)
     variance = transitions.by_state(layout, rate.variance)
-    return Chain(rate.initial, variance, transition, sighting), cost + prior_cost(layout, problem, rate)
+    return Chain(rate.initial, variance, transition, sighting), cost + prior_cost(
+        layout, problem, rate
+    )
 
 
 def laws(layout: Layout) -> Laws:
@@ -45,7 +47,9 @@ class Likelihood:
         design = transitions.design_matrices(self.layout, problem.terms)
 
         def evaluate(theta: Array, start: Mode) -> tuple[Array, Array, Mode]:
-            (built, cost), pull_back = jax.vjp(partial(build_chain, self.layout, problem, design), theta)
+            (built, cost), pull_back = jax.vjp(
+                partial(build_chain, self.layout, problem, design), theta
+            )
             value, by_chain, mode = chain.marginal(laws(self.layout), built, start)
             return value + cost, pull_back((by_chain, jnp.ones_like(cost)))[0], mode
 

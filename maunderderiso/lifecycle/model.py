@@ -1,7 +1,7 @@
 """A Model, and its resolution against a study."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from maunderderiso.lifecycle.layout import DERISO_SCHNUTE, NONE
 from maunderderiso.lifecycle.prepared import Prepared, prepare
 from maunderderiso.study import limits, settings
 from maunderderiso.study.scenarios import DENSITY_FORMS, density_form, read_density
-from maunderderiso.study.study import Study
+from maunderderiso.study.study import Study, require_study
 
 
 @dataclass(frozen=True)
@@ -108,12 +108,9 @@ def _read_priors(given: Mapping[str, Any], prepared: Prepared, place: str) -> di
 
 def resolve(study: Study, model: Model) -> Spec:
     """Check a model against a study, and add the study's forced effects and settings."""
-    if not isinstance(study, Study) or not isinstance(model, Model):
-        raise StudyError(
-            f"Give a Study and a Model, not {type(study).__name__} and {type(model).__name__}. "
-            "load_study reads a study from its name or path."
-        )
-    prepared = prepare(study)
+    prepared = prepare(require_study(study))
+    if not isinstance(model, Model):
+        raise StudyError(f"Give a Model, as Model(effects=[...]), not {type(model).__name__}.")
     candidates = prepared.effect_names
     forms = _forms(study.stages, tuple(model.density.items()))
     fixed, priors = {}, {}
@@ -129,12 +126,14 @@ def resolve(study: Study, model: Model) -> Spec:
         own_fixed = _read_fixed(model.fixed, prepared, "Model, fixed")
         own_priors = _read_priors(model.priors, prepared, "Model, priors")
         named += [name for name in own_fixed if name in candidates]
-        present = {*named, *_parameters_of(study, prepared, forms)}
+        present = {*named, *_parameters_of(prepared, forms)}
         for name in {*own_fixed, *own_priors} - present:
             raise StudyError(f"Model: {name} is not in this model. Add its effect or density form.")
         for name in set(own_fixed) & set(own_priors):
             raise StudyError(f"Model: {name} is fixed and also has a prior. Keep one.")
-        fixed = {n: v for n, v in (fixed | own_fixed).items() if n in present and n not in own_priors}
+        fixed = {
+            n: v for n, v in (fixed | own_fixed).items() if n in present and n not in own_priors
+        }
         priors |= own_priors
     priors = {name: prior for name, prior in priors.items() if name not in fixed}
     spec = Spec(forms, tuple(sorted(map(candidates.index, set(named)))), fixed, priors)
@@ -143,17 +142,43 @@ def resolve(study: Study, model: Model) -> Spec:
     return spec
 
 
+def check_settings(study: Study) -> Spec:
+    """Refuse what would stop every search of a study. Returns the most flexible bare model."""
+    prepared = prepare(study)
+    flexible = resolve(study, Model(dict.fromkeys(study.stages, DENSITY_FORMS[DERISO_SCHNUTE])))
+    k = len(estimated_names(prepared, flexible._replace(forms=(NONE,) * len(study.stages))))
+    if prepared.n <= k + 1:
+        raise StudyError(
+            f"{study._at('indices')}: too few observations for AICc. Even the simplest model has "
+            f"{k} parameters and needs {k + 2} indices, and there are {prepared.n}. Add years, "
+            "merge stages, or fix some parameters."
+        )
+    return flexible
+
+
+def with_effects(spec: Spec, effects: Iterable[int]) -> Spec:
+    """A spec with more effects, which the caller has checked."""
+    return Spec(spec.forms, tuple(sorted((*spec.effects, *effects))), spec.fixed, spec.priors)
+
+
 @lru_cache(maxsize=4096)
 def _forms(stages: tuple[str, ...], density: tuple[tuple[str, str], ...]) -> tuple[int, ...]:
     forms = read_density(dict(density), stages, "Model, density")
     return tuple(DENSITY_FORMS.index(forms.get(stage, "none")) for stage in stages)
 
 
-def _parameters_of(study: Study, prepared: Prepared, forms: tuple[int, ...]) -> set[str]:
-    staged = list(zip(study.stages, forms, strict=True))
+def _parameters_of(prepared: Prepared, forms: tuple[int, ...]) -> set[str]:
+    staged = list(zip(prepared.stages, forms, strict=True))
     absent = {f"log_b_{stage}" for stage, form in staged if form == NONE}
     absent |= {f"log_minus_gamma_{stage}" for stage, form in staged if form != DERISO_SCHNUTE}
     return set(prepared.names) - absent
+
+
+def estimated_names(prepared: Prepared, spec: Spec) -> dict[int, str]:
+    """The parameters that a model estimates, by their position in its parameter vector."""
+    effects = [prepared.effect_names[index] for index in spec.effects]
+    estimated = {*effects, *_parameters_of(prepared, spec.forms)} - set(spec.fixed)
+    return {at: name for at, name in enumerate([*prepared.names, *effects]) if name in estimated}
 
 
 def _check_effects(study: Study, spec: Spec, named: set[str]) -> None:
@@ -169,14 +194,19 @@ def _check_effects(study: Study, spec: Spec, named: set[str]) -> None:
             )
         for main in set(effect.main_effects) - named:
             raise StudyError(f"Model: {name} enters only with its main effect. Add {main}.")
-        if effect.timing == "capacity" and spec.forms[study.stages.index(effect.from_stage)] == NONE:
+        if (
+            effect.timing == "capacity"
+            and spec.forms[study.stages.index(effect.from_stage)] == NONE
+        ):
             raise StudyError(
                 f"Model: {name} is a capacity effect, which needs density dependence in "
                 f"{effect.from_stage}. Give that stage a density form, or drop the effect."
             )
         value = spec.fixed.get(name, 0.0)
         if effect.bounded and value * (1 if effect.sign == "positive" else -1) < 0:
-            raise StudyError(f"Model: {name} is bounded to be {effect.sign}, so cannot be {value:g}.")
+            raise StudyError(
+                f"Model: {name} is bounded to be {effect.sign}, so cannot be {value:g}."
+            )
 
 
 def _check_surveys(study: Study, prepared: Prepared, spec: Spec) -> None:
@@ -211,7 +241,7 @@ def as_model(study: Study, spec: Spec) -> Model:
     """The model that a spec describes, in the study's own spelling."""
     prepared = prepare(study)
     effects = [prepared.effect_names[index] for index in spec.effects]
-    present = {*effects, *_parameters_of(study, prepared, spec.forms)}
+    present = {*effects, *_parameters_of(prepared, spec.forms)}
     staged = zip(study.stages, spec.forms, strict=True)
     return Model(
         density={stage: DENSITY_FORMS[form] for stage, form in staged if form != NONE},

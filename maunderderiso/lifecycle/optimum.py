@@ -11,9 +11,9 @@ from maunderderiso.laplace.chain import Chain
 from maunderderiso.laplace.runtime import Device, run, take
 from maunderderiso.laplace.verdict import Status
 from maunderderiso.lifecycle import diagnosis, parameters
-from maunderderiso.lifecycle.batch import Batch, encode, layout_for, slot_names
+from maunderderiso.lifecycle.batch import Batch, encode, layout_for
 from maunderderiso.lifecycle.likelihood import Curvature, build_chain
-from maunderderiso.lifecycle.model import Spec
+from maunderderiso.lifecycle.model import Spec, estimated_names
 from maunderderiso.lifecycle.prepared import Prepared
 from maunderderiso.lifecycle.solve import start_at
 from maunderderiso.lifecycle.transitions import design_matrices
@@ -65,7 +65,9 @@ def single(prepared: Prepared, spec: Spec) -> Batch:
 def chain_at(batch: Batch, theta: np.ndarray) -> Chain:
     """A single model's chain in NumPy, at one point or a stack of them."""
     problem = take(batch.problem, 0)
-    return build_chain(batch.layout, problem, design_matrices(batch.layout, problem.terms), theta)[0]
+    return build_chain(batch.layout, problem, design_matrices(batch.layout, problem.terms), theta)[
+        0
+    ]
 
 
 def find_optimum(
@@ -84,7 +86,9 @@ def find_optimum(
     end, verdict = take(solution, 0)
     converged = verdict.status == Status.CONVERGED
     positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)
-    snapped = end.theta - np.where(verdict.at_boundary, batch.boundary_distance(end.theta[None])[0], 0)
+    snapped = end.theta - np.where(
+        verdict.at_boundary, batch.boundary_distance(end.theta[None])[0], 0
+    )
     for centre in (snapped, end.theta):
         points = uncertainty.nudged(centre, positions)
         same = np.zeros(len(points), int)
@@ -96,10 +100,16 @@ def find_optimum(
     covariance = np.full((len(positions),) * 2, np.nan)
     if converged:
         covariance = np.linalg.inv(hessian[np.ix_(positions, positions)])
-    conditional = run(Curvature(batch.layout), device, chain_at(batch, centre), take(around.mode, 0))
-    cost = float(np.sum(parameters.prior_cost(batch.layout, batch.problem, batch.rates(centre[None]))))
-    present = np.array(slot_names(prepared, batch.layout, spec.effects))[batch.free[0]]
-    constant = sum(np.log(sd * np.sqrt(2 * np.pi)) for name, (_, sd) in spec.priors.items() if name in present)
+    conditional = run(
+        Curvature(batch.layout), device, chain_at(batch, centre), take(around.mode, 0)
+    )
+    cost = float(
+        np.sum(parameters.prior_cost(batch.layout, batch.problem, batch.rates(centre[None])))
+    )
+    present = estimated_names(prepared, spec).values()
+    constant = sum(
+        np.log(sd * np.sqrt(2 * np.pi)) for name, (_, sd) in spec.priors.items() if name in present
+    )
     return Optimum(
         loglik=float(prepared.constant - around.value[0] + cost),
         log_prior=float(0.0 - cost - constant),

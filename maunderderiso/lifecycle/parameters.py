@@ -49,7 +49,9 @@ def _log(x: Any) -> Any:
 def _centring(layout: Layout, problem: Problem, coefficients: Any) -> _Centring:
     moved = (coefficients * problem.terms.centre)[..., None]
     timings = (BEFORE, AFTER, CAPACITY)
-    return _Centring(*((placement(problem.terms, t, layout.stages) * moved).sum(-2) for t in timings))
+    return _Centring(
+        *((placement(problem.terms, t, layout.stages) * moved).sum(-2) for t in timings)
+    )
 
 
 def _gain_before(layout: Layout, centring: _Centring, survival: Any) -> Any:
@@ -92,7 +94,10 @@ def rates(layout: Layout, problem: Problem, theta: Any) -> Rates:
     centring = _centring(layout, problem, coefficients)
 
     if problem.constraints is not None:
-        held, value = layout.split(problem.constraints.held), layout.split(problem.constraints.centre)
+        held, value = (
+            layout.split(problem.constraints.held),
+            layout.split(problem.constraints.centre),
+        )
         log_survival = xp.where(held.a, -xp.log1p(_exp(-value.a - centring.before)), log_survival)
         gain = _gain_before(layout, centring, xp.exp(log_survival))
         given = _curve_with_b(_exp(value.b + gain + centring.capacity), curve, problem.minus_gamma)
@@ -103,7 +108,9 @@ def rates(layout: Layout, problem: Problem, theta: Any) -> Rates:
         from_survival = log_survival + problem.log_unit_ratio + centring.after - 0.5 * variance
         level = xp.where(logistic, from_survival - _loss_at_mean(curve), level)
     survival = xp.where(logistic, xp.exp(log_survival), 0.0)
-    return Rates(parts.initial[..., 0], level, curve, variance, survival, coefficients, parts.q, parts.tau)
+    return Rates(
+        parts.initial[..., 0], level, curve, variance, survival, coefficients, parts.q, parts.tau
+    )
 
 
 def reported(layout: Layout, problem: Problem, rate: Rates) -> Any:

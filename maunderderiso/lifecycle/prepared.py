@@ -102,15 +102,28 @@ def _prepare(study: Study) -> Prepared:
         *(f"log_tau_{name}" for name in with_tau),
     )
     survey_offsets = np.log([q[name] for name in with_q] + [tau_unit[name] for name in with_tau])
-    offset = np.concatenate([log_mean[:1], log_a, -log_mean, np.zeros(2 * len(stages)), survey_offsets])
+    offset = np.concatenate(
+        [log_mean[:1], log_a, -log_mean, np.zeros(2 * len(stages)), survey_offsets]
+    )
     effects = study._design.effects
     for name in set(effects) & set(names):
         raise StudyError(f"{study._at('candidates')}: '{name}' names a parameter. Rename it.")
     sign = np.array([SIGNS[effect.sign] for effect in effects.values()] + [0])
     terms, spread = _terms(study, sign)
     return Prepared(
-        layout, observations, grid, mean, constant, terms, spread, sign, tuple(effects), names,
-        offset, len(table), stages,
+        layout,
+        observations,
+        grid,
+        mean,
+        constant,
+        terms,
+        spread,
+        sign,
+        tuple(effects),
+        names,
+        offset,
+        len(table),
+        stages,
     )
 
 
@@ -151,7 +164,9 @@ def _observations(
     place = (rank, (table["year"].to_numpy() - study.years[0]) * layout.stages + stage)
     grid.value[place] = np.where(lognormal, np.log(divisor / unit), index / unit)
     grid.variance[place], grid.present[place] = variance, 1.0
-    grid.tau_unit[place] = np.where(lognormal, 1.0, [tau_unit.get(name, 0.0) for name in names] / unit)
+    grid.tau_unit[place] = np.where(
+        lognormal, 1.0, [tau_unit.get(name, 0.0) for name in names] / unit
+    )
     constant = -np.sum(np.log(divisor)) - 0.5 * len(index) * np.log(2 * np.pi)
     if not tau_unit:  # otherwise the variances depend on the parameters, and are summed with them
         constant -= 0.5 * np.sum(np.log(variance))

@@ -92,8 +92,7 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
 
 
 def _layout(job: Job) -> Layout:
-    specs = (job.spec, job.parent.spec) if job.parent else (job.spec,)
-    return layout_for(job.prepared, max(specs, key=lambda spec: len(spec.effects)))
+    return layout_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
 
 
 def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
@@ -111,7 +110,9 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
                 fitted.append(row)
             else:
                 reason = diagnosis.too_few_observations(k, prepared.n)
-                results[number] = Summary(k, prepared.n, math.nan, math.nan, False, reason, "", (), (), (), 0)
+                results[number] = Summary(
+                    k, prepared.n, math.nan, math.nan, False, reason, "", (), (), (), 0
+                )
         if not fitted:
             continue
         batch, numbers = batch.rows(np.array(fitted)), [numbers[row] for row in fitted]
@@ -147,8 +148,10 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
     for row, (prepared, spec, _, _) in enumerate(jobs):
         loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
         if status[row]:
-            reason = diagnosis.collinear_effects(prepared, batch, row)
-            reason = f"not converged: {reason or diagnosis.failure(prepared, batch, solution, row)}"
+            collinear = diagnosis.collinear_effects(prepared, batch, row)
+            # A bound needs only the height of the maximum, which collinear effects do not blur.
+            if not (spec.signed and collinear and status[row] == verdicts.Status.FLAT):
+                reason = f"not converged: {collinear or diagnosis.failure(prepared, batch, solution, row)}"
         if bounded[row]:
             named = zip(slot_names(prepared, layout, spec.effects), limits[row], strict=True)
             boundaries = "; ".join(diagnosis.boundary_label(n, v) for n, v in named if v == v)
@@ -160,7 +163,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
                 n=prepared.n,
                 loglik=loglik,
                 aicc=aicc(loglik, k, prepared.n),
-                converged=not status[row],
+                converged=not reason,
                 reason=reason,
                 boundaries=boundaries,
                 steepness=steepness[row],

@@ -56,7 +56,9 @@ def _spread(layout: Layout) -> np.ndarray:
     return spread
 
 
-def cold(layout: Layout, problem: Problem, free: np.ndarray, held: np.ndarray, guess: Guess) -> Start:
+def cold(
+    layout: Layout, problem: Problem, free: np.ndarray, held: np.ndarray, guess: Guess
+) -> Start:
     parts, x, gamma = layout.slices, _states(layout, problem), problem.minus_gamma
     theta = np.zeros(free.shape)
     theta[:, 0] = x[:, 0, 0]

@@ -76,7 +76,9 @@ def placement(terms: Terms, timing: int, stages: int) -> Any:
 
 
 def design_matrices(layout: Layout, terms: Terms) -> DesignMatrices:
-    before, after, capacity = (placement(terms, t, layout.stages) for t in (BEFORE, AFTER, CAPACITY))
+    before, after, capacity = (
+        placement(terms, t, layout.stages) for t in (BEFORE, AFTER, CAPACITY)
+    )
 
     def spread(placed: Any) -> Any:
         grid = terms.column[..., None] * placed[..., None, :]
@@ -95,7 +97,12 @@ def by_state(layout: Layout, by_stage: Any) -> Any:
 
 
 def build_transition(
-    layout: Layout, design: DesignMatrices, coefficients: Any, level: Any, curve: Curve, survival: Any
+    layout: Layout,
+    design: DesignMatrices,
+    coefficients: Any,
+    level: Any,
+    curve: Curve,
+    survival: Any,
 ) -> Transition:
     """Sum the effects. `survival` is a logistic stage's at mean covariates, and 0 for others."""
     shift = by_state(layout, level) + coefficients @ design.shift

@@ -39,7 +39,9 @@ def _check_count(count: int, place: str) -> None:
     limits.require_at_most(count, limits.CANDIDATES, "candidate effects", place, remedy)
 
 
-def read_effects(table: Table, covariates: Sequence[str], stages: Sequence[str]) -> dict[str, Effect]:
+def read_effects(
+    table: Table, covariates: Sequence[str], stages: Sequence[str]
+) -> dict[str, Effect]:
     _check_count(len(table.rows), table.place)
     for name in table.header:
         match_name(name, COLUMNS + _FREE_TEXT_COLUMNS, "column", table.place)
@@ -119,14 +121,18 @@ def _main_effects(
                 "name in place of the covariate's."
             )
         mains.append(options[0].name)
-    groups = [member.group for member in (effect, *map(plain.__getitem__, set(mains))) if member.group]
+    groups = [
+        member.group for member in (effect, *map(plain.__getitem__, set(mains))) if member.group
+    ]
     if len(set(groups)) < len(groups):
         raise StudyError(
             f"{place}: '{effect.name}' and its main effects must enter together, so they cannot "
             "share a group. Change the group."
         )
     if effect.year_offset and any(plain[m].year_offset != effect.year_offset for m in mains):
-        raise StudyError(f"{place}: a product reads its main effects' years. Empty its year_offset.")
+        raise StudyError(
+            f"{place}: a product reads its main effects' years. Empty its year_offset."
+        )
     return tuple(mains)
 
 

@@ -64,7 +64,9 @@ def read_observations(
                 f"'{item.survey}' of {item.stage} in {item.year}. Delete one, or give different "
                 "surveys different names.",
             )
-    return observed, {name for block in blocks for name in (block.index_, block.se, block.cv) if name}
+    return observed, {
+        name for block in blocks for name in (block.index_, block.se, block.cv) if name
+    }
 
 
 class _Block(NamedTuple):
@@ -130,7 +132,12 @@ def _wide_blocks(
         se, cv = (table.require(given[key]) if key in given else None for key in ("se", "cv"))
         unread[index] = unread.get(index, ~np.isnan(table.numbers(index))) & ~chosen
         yield _Block(
-            np.flatnonzero(chosen).tolist(), [stage] * len(years), [survey] * len(years), index, se, cv
+            np.flatnonzero(chosen).tolist(),
+            [stage] * len(years),
+            [survey] * len(years),
+            index,
+            se,
+            cv,
         )
     for index, left in unread.items():
         if left.any():
@@ -208,7 +215,7 @@ def read_surveys(
             raise table.error(
                 without_se[0].row,
                 without_se[0].error_column,
-                "this index has no standard error. Enter one, or set extra_sd = \"estimate\" "
+                'this index has no standard error. Enter one, or set extra_sd = "estimate" '
                 f"under [surveys.{name}].",
             )
         for item in items:

@@ -107,7 +107,9 @@ class Study:
         chosen = {match_name(name, known, kind, place) for name in settings.names(given, place)}
         return tuple(name for name in known if name in chosen)
 
-    def _read_indices(self, given: Any, years: Any, error: Any, surveys: Any) -> tuple[Any, set[str]]:
+    def _read_indices(
+        self, given: Any, years: Any, error: Any, surveys: Any
+    ) -> tuple[Any, set[str]]:
         """Returns the table's source and the columns read, which are then not covariates."""
         place = self._at("indices")
         options = source_options(given, (*index_table.LONG_COLUMNS, "columns"), place)
@@ -178,7 +180,9 @@ class Study:
         )
         for name, gaps in filled.items():
             mean = self._design.moments[name].mean
-            self._notes.append(f"{name} has no value in {spans(gaps)}; its mean, {mean:.4g}, is used.")
+            self._notes.append(
+                f"{name} has no value in {spans(gaps)}; its mean, {mean:.4g}, is used."
+            )
 
     @property
     def name(self) -> str:
@@ -288,6 +292,14 @@ class Study:
         )
 
 
+def require_study(study: object) -> Study:
+    if not isinstance(study, Study):
+        raise StudyError(
+            f"Give a Study, not {type(study).__name__}. load_study reads one from its name or path."
+        )
+    return study
+
+
 def _read_stages(given: Any, place: str) -> tuple[str, ...]:
     stages = settings.names(given, place)
     limits.require_at_most(len(stages), limits.STAGES, "stages", place, "Merge adjacent stages.")
@@ -295,5 +307,7 @@ def _read_stages(given: Any, place: str) -> tuple[str, ...]:
         raise StudyError(f"{place}: list one or more stages, each once, in the life cycle's order.")
     for stage in stages:
         if stage in _RESERVED:
-            raise StudyError(f"{place}: '{stage}' is the name of a results column. Rename the stage.")
+            raise StudyError(
+                f"{place}: '{stage}' is the name of a results column. Rename the stage."
+            )
     return stages

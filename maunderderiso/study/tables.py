@@ -229,7 +229,7 @@ def _from_workbook(data: bytes, place: str, sheet: Any, role: str, key: str) -> 
         if len(holding) > 1:
             raise StudyError(
                 f"{place}: the sheets {', '.join(holding)} could each be the {role} table. "
-                f"Name one in the study file: {role} = {{ file = ..., sheet = \"{holding[0]}\" }}."
+                f'Name one in the study file: {role} = {{ file = ..., sheet = "{holding[0]}" }}.'
             )
         title = holding[0] if holding else next(iter(sheets), "")
     place, rows = f"{place}, sheet '{title}'", sheets.get(title, [])

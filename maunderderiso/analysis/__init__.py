@@ -1,0 +1,1 @@
+"""What is done with fits: selection, comparison and impact analysis."""

@@ -1,0 +1,37 @@
+"""Every impact scenario of a study, for each of several fits."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from maunderderiso.analysis.impact import Impact, run_scenario
+from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.fit import Fit
+from maunderderiso.study.scenarios import ALL, ImpactScenario
+
+_DEFAULT = {"no_covariates": ImpactScenario(ALL, description="Every effect at zero")}
+
+
+class ScenarioSet(NamedTuple):
+    """Impacts by (scenario, model), and a sentence for each that could not be run."""
+
+    impacts: dict[tuple[str, str], Impact]
+    skipped: list[str]
+
+
+def run_scenarios(fits: Mapping[str, Fit]) -> ScenarioSet:
+    """A study that lists no scenario gets one: every effect removed."""
+    found = ScenarioSet({}, [])
+    for name, scenario in (next(iter(fits.values())).study.impacts or _DEFAULT).items():
+        for model, fit in fits.items():
+            reason = "it changes nothing that the model holds."
+            try:
+                result = run_scenario(fit, scenario)
+            except StudyError as error:
+                result, reason = None, str(error)
+            if result is None:
+                found.skipped.append(
+                    f"Scenario '{name}' was not run for the {model} model: {reason}"
+                )
+            else:
+                found.impacts[name, model] = result
+    return found

@@ -1,0 +1,1 @@
+"""Plots, the report, result tables and saved results."""

@@ -1,0 +1,198 @@
+"""The best models over every subset of the candidates, by branch and bound.
+
+A node stands for the subsets that hold all of its `included` effects and any of its `undecided`
+ones. None of them can have a higher likelihood than the model with them all, even with every
+coefficient held to its stated sign, and none has fewer parameters than the included alone.
+Together those give a floor under their AICc.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+from selection.criteria import aicc
+from selection.stepwise import stepwise
+from selection.trials import Outcome, Pool, Request, Search, Trial
+
+_NODES_PER_ROUND = 512
+_SEEDS = 16
+# Room for the optimiser's tolerance, in log-likelihood.
+_SLACK = 1e-3
+
+
+class Census(NamedTuple):
+    """How one scenario's models were accounted for: each was either fitted or pruned."""
+
+    scenario: str
+    models: int
+    fitted: int
+    pruned: int
+    bounds_fitted: int
+    bounds_failed: int
+    bounds_exceeded: int
+    stepwise_fits: int
+    stepwise_aicc: float
+    best_aicc: float
+
+
+class _Node(NamedTuple):
+    included: tuple[str, ...]
+    undecided: tuple[str, ...]
+    bound: float
+    parent: Outcome | None
+
+
+def count_models(pool: Pool) -> int:
+    """How many subsets respect the groups and the main effects."""
+    clusters: list[set[str]] = []
+    for name in pool.names:
+        tied = {name, *pool.requires.get(name, ())} - set(pool.forced)
+        tied |= {
+            n for n in pool.names if name in pool.groups and pool.groups.get(n) == pool.groups[name]
+        }
+        clusters = [c for c in clusters if not c & tied] + [
+            tied.union(*(c for c in clusters if c & tied))
+        ]
+    return math.prod(_count_cluster(pool, cluster) for cluster in clusters)
+
+
+def _count_cluster(pool: Pool, cluster: set[str]) -> int:
+    """Once the main effects are chosen, each group or lone effect is a free choice."""
+    mains = sorted(cluster & {main for name in cluster for main in pool.requires.get(name, ())})
+    total = 0
+    for chosen in (c for size in range(len(mains) + 1) for c in combinations(mains, size)):
+        open_to = [name for name in cluster.difference(mains) if pool.allows((*chosen, name))]
+        choices = [pool.groups.get(name, (name,)) for name in open_to]
+        total += pool.allows(chosen) * math.prod(
+            1 + choices.count(choice) for choice in set(choices)
+        )
+    return total
+
+
+def _narrowed(pool: Pool, node: _Node) -> _Node | None:
+    """Without the effects that the included ones rule out, or None if it holds no model."""
+    if not pool.groups and not pool.requires:
+        return node
+    held = (*pool.forced, *node.included)
+    groups = [pool.groups[name] for name in held if name in pool.groups]
+    undecided = [name for name in node.undecided if pool.groups.get(name) not in groups]
+    available = {*held, *undecided}
+    lacking = {name for name, mains in pool.requires.items() if not available.issuperset(mains)}
+    if len(set(groups)) < len(groups) or lacking.intersection(held):
+        return None
+    return node._replace(undecided=tuple(name for name in undecided if name not in lacking))
+
+
+class _Tree:
+    def __init__(self, scenario: str, pool: Pool, n: int, base_k: int, within: float) -> None:
+        self.scenario, self.pool, self.n, self.base_k, self.within = (
+            scenario,
+            pool,
+            n,
+            base_k,
+            within,
+        )
+        self.trials: dict[frozenset[str], Trial] = {}
+        self.best = math.inf
+        self.fitted = self.failed = self.exceeded = 0
+
+    def could_matter(self, bound: float, effects: int) -> bool:
+        floor = aicc(bound + _SLACK, self.base_k + effects, self.n)
+        return floor <= self.best + self.within  # false too where AICc is undefined
+
+    def fit_models(self, wanted: Sequence[tuple[tuple[str, ...], Outcome | None]]) -> Search[None]:
+        new = {
+            frozenset(e): Request(self.scenario, e, parent, thorough=True) for e, parent in wanted
+        }
+        new = {key: request for key, request in new.items() if key not in self.trials}
+        outcomes = yield list(new.values())
+        for (key, request), outcome in zip(new.items(), outcomes, strict=True):
+            trial = self.trials[key] = Trial.judged(request, 1, outcome, request.effects)
+            self.best = self.best if trial.reason else min(self.best, outcome.aicc)
+
+    def bounded(self, node: _Node, outcome: Outcome) -> _Node:
+        """A node with its own bound. A failed fit leaves it the bound that it inherited."""
+        self.fitted += 1
+        if not outcome.converged:
+            self.failed += 1
+            return node
+        self.exceeded += outcome.loglik > node.bound + _SLACK
+        return node._replace(bound=outcome.loglik, parent=outcome)
+
+    def bound_request(self, effects: tuple[str, ...], parent: Outcome | None) -> Request:
+        return Request(self.scenario, effects, parent, thorough=True, bound=True)
+
+    def expand(self, nodes: Sequence[_Node]) -> Search[list[_Node]]:
+        """Split each node by the first of its undecided effects that a subset leaves out."""
+        splits, requests, whole = [], [], []
+        for node in nodes:
+            size, everything = len(node.included), node.included + node.undecided
+            # The child that leaves out the j-th effect holds the j before it, so most are pruned.
+            split = [
+                n for j, n in enumerate(node.undecided) if self.could_matter(node.bound, size + j)
+            ]
+            splits.append(split)
+            for left_out in split:
+                rest = tuple(name for name in everything if name != left_out)
+                requests.append(self.bound_request(rest, node.parent))
+            if self.could_matter(node.bound, len(everything)) and self.pool.allows(everything):
+                whole.append((everything, node.parent))
+        outcomes = iter((yield requests))
+        yield from self.fit_models(whole)
+        children = []
+        for node, split in zip(nodes, splits, strict=True):
+            without = {name: self.bounded(node, next(outcomes)) for name in split}
+            # The effect that is missed most goes first, which gives the largest child the lowest bound.
+            order = (
+                *sorted(split, key=lambda name: without[name].bound),
+                *node.undecided[len(split) :],
+            )
+            for j, name in enumerate(order[: len(split)]):
+                child = without[name]._replace(
+                    included=node.included + order[:j], undecided=order[j + 1 :]
+                )
+                children.append(_narrowed(self.pool, child))
+        return [child for child in children if child is not None]
+
+
+def exhaustive(
+    scenario: str, pool: Pool, n: int, within: float
+) -> Search[tuple[list[Trial], Census]]:
+    """Every admissible model within `within` AICc of the best is among the trials returned.
+
+    That assumes that each bounding fit that converged found its global optimum.
+    """
+    # A good model in hand from the outset lets the first branches be pruned.
+    path = yield from stepwise(scenario, pool, 4.0, None)
+    tree = _Tree(scenario, pool, n, path.trials[0].outcome.k, within)
+    signed = [
+        t for t in path.trials if not t.reason and not set(t.outcome.wrong_signs) & {*t.effects}
+    ]
+    seeds = sorted(signed, key=lambda trial: trial.outcome.aicc)[:_SEEDS]
+    yield from tree.fit_models([((), None), *((seed.effects, seed.outcome) for seed in seeds)])
+
+    (outcome,) = yield [tree.bound_request(pool.names, None)]
+    root = _narrowed(pool, tree.bounded(_Node((), pool.names, math.inf, None), outcome))
+    stack = [root] if root else []
+    while stack:
+        nodes, stack = stack[-_NODES_PER_ROUND:], stack[:-_NODES_PER_ROUND]
+        children = yield from tree.expand(nodes)
+        stack += [
+            child for child in children if tree.could_matter(child.bound, len(child.included))
+        ]
+
+    models, fitted = count_models(pool), len(tree.trials)
+    census = Census(
+        scenario=scenario,
+        models=models,
+        fitted=fitted,
+        pruned=models - fitted,
+        bounds_fitted=tree.fitted,
+        bounds_failed=tree.failed,
+        bounds_exceeded=tree.exceeded,
+        stepwise_fits=len(path.trials),
+        stepwise_aicc=seeds[0].outcome.aicc if seeds else math.nan,
+        best_aicc=tree.best if math.isfinite(tree.best) else math.nan,
+    )
+    return list(tree.trials.values()), census
