@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from maunderderiso.lifecycle.batch import RUNAWAY_STEEPNESS
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, Spec, check_settings, resolve, with_effects
 from maunderderiso.lifecycle.prepared import prepare
@@ -59,8 +60,9 @@ class Searcher:
             if request.bound:
                 # Without its priors a model's likelihood can only be higher, so it still bounds.
                 spec = spec._replace(signed=True, priors={})
+            brisk = (request.bound or not request.thorough) and self.max_steepness <= RUNAWAY_STEEPNESS
             parent = request.parent.detail if request.parent else None
-            jobs.append(Job(self.prepared, spec, parent, request.thorough))
+            jobs.append(Job(self.prepared, spec, parent, request.thorough, brisk))
         return self._fit(jobs)
 
     def _fit(self, jobs: list[Job]) -> list[Outcome]:

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 # A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
 _WIDTHS = {"cpu": 1, "gpu": 4096}
-_CPU_QUEUE = 64
+_CPU_QUEUE = 128
 _QUEUE_BYTES = 2**22
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,

@@ -1,6 +1,7 @@
 """Maximising a batch of likelihoods: descend, judge, polish, and rescue what is left."""
 
 from collections.abc import Sequence
+from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -47,12 +48,21 @@ class Surface(Protocol):
     def degenerate(self, end: End) -> np.ndarray:
         """Where the approximation is breaking down, so that a low value means nothing."""
 
+    def running_away(self, theta: np.ndarray) -> np.ndarray:
+        """The fits that are heading for a limit where a search would exclude them anyway."""
+
     def rescue_starts(self) -> Sequence[Start]: ...
 
     def rugged(self) -> np.ndarray:
         """The fits that are known to have several optima, however well they converge."""
 
     def rugged_starts(self) -> Sequence[Start]: ...
+
+
+class Effort(Enum):
+    """BRISK abandons fits that are running away. PRECISE polishes every fit."""
+
+    BRISK, FULL, PRECISE = range(3)
 
 
 class Solution(NamedTuple):
@@ -102,12 +112,19 @@ def _polished(surface: Surface, device: Device, solution: Solution, *, away: boo
     return _judged(surface, new._replace(evaluations=new.evaluations + end.evaluations))
 
 
-def _settled(surface: Surface, device: Device, start: Start, *, precise: bool) -> Solution:
+def _abandoned(surface: Surface, end: End, effort: Effort) -> np.ndarray:
+    return surface.running_away(end.theta) & np.isfinite(end.value) & (effort is Effort.BRISK)
+
+
+def _settled(surface: Surface, device: Device, start: Start, effort: Effort) -> Solution:
     """One descent, polished wherever its verdict is in doubt."""
     solution = _judged(surface, locate(surface, device, start))
     end, verdict = solution
     doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
-    rows = np.flatnonzero((doubtful | precise) & np.isfinite(end.value))
+    abandoned = doubtful & _abandoned(surface, end, effort)
+    verdict.status[abandoned] = Status.RUNAWAY
+    wanted = (doubtful | (effort is Effort.PRECISE)) & ~abandoned
+    rows = np.flatnonzero(wanted & np.isfinite(end.value))
     for attempt in range(_POLISHES):
         if not len(rows):
             break
@@ -116,7 +133,7 @@ def _settled(surface: Surface, device: Device, start: Start, *, precise: bool) -
         no_worse = new.end.value < before + _SAME_VALUE
         put(solution, rows[no_worse], take(new, no_worse))
         moving = ~no_worse | (new.end.value < before - 1e-7)
-        rows = rows[(verdict.status[rows] > Status.FLAT) & moving]
+        rows = rows[(verdict.status[rows] > Status.RUNAWAY) & moving]
     return solution
 
 
@@ -142,35 +159,36 @@ def _best_of(surface: Surface, solutions: Solution, tries: int) -> Solution:
 
 
 def _from_starts(
-    surface: Surface, device: Device, starts: Sequence[Start], precise: bool
+    surface: Surface, device: Device, starts: Sequence[Start], effort: Effort
 ) -> Solution:
     if len(starts) == 1:
-        return _settled(surface, device, starts[0], precise=precise)
+        return _settled(surface, device, starts[0], effort)
     stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
-    solutions = _settled(stacked, device, join(list(starts)), precise=precise)
+    solutions = _settled(stacked, device, join(list(starts)), effort)
     return _best_of(surface, solutions, len(starts))
 
 
 def maximize(
-    surface: Surface, device: Device, starts: Sequence[Start], *, precise: bool = False
+    surface: Surface, device: Device, starts: Sequence[Start], effort: Effort
 ) -> Solution:
-    """The best optimum from `starts`, rescued if need be. `precise` polishes every fit."""
-    solution = _from_starts(surface, device, starts, precise)
+    """The best optimum from `starts`, rescued if need be."""
+    solution = _from_starts(surface, device, starts, effort)
     end, verdict = solution
 
     def retry(rows: np.ndarray, others: Sequence[Start]) -> None:
         part = surface.rows(rows)
-        both = join([take(solution, rows), _from_starts(part, device, others, precise)])
+        both = join([take(solution, rows), _from_starts(part, device, others, effort)])
         put(solution, rows, _best_of(part, both, 2))
 
     rows = np.flatnonzero(surface.rugged())
     if len(rows):
         retry(rows, surface.rows(rows).rugged_starts())
     # An inert parameter may hide a way off the boundary, so those fits are retried too.
-    rows = np.flatnonzero((verdict.status != Status.CONVERGED) | verdict.inert.any(axis=1))
+    unsettled = (verdict.status != Status.CONVERGED) | verdict.inert.any(axis=1)
+    rows = np.flatnonzero(unsettled & (verdict.status != Status.RUNAWAY))
     if len(rows):
         retry(rows, surface.rows(rows).rescue_starts())
-    rows = np.flatnonzero((verdict.status > Status.FLAT) & np.isfinite(end.value))
+    rows = np.flatnonzero((verdict.status > Status.RUNAWAY) & np.isfinite(end.value))
     if len(rows):
         from maunderderiso.laplace.lbfgs import lbfgs  # optax is slow to import, and rarely needed
 

@@ -20,9 +20,11 @@ _BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
 class Status(IntEnum):
     CONVERGED = 0
     FLAT = 1
-    SADDLE = 2
-    SLOPING = 3
-    NO_MODE = 4
+    RUNAWAY = 2
+    # More steps might mend the rest.
+    SADDLE = 3
+    SLOPING = 4
+    NO_MODE = 5
 
 
 class Verdict(NamedTuple):
@@ -99,6 +101,7 @@ def explain(status: int, gain: float, suspects: str) -> str:
     """Why a fit did not converge, given the names of its least determined parameters."""
     return {
         Status.FLAT: f"the likelihood is flat along {suspects}, which the data cannot determine",
+        Status.RUNAWAY: f"the estimates run away along {suspects}",
         Status.SADDLE: f"the fit stopped at a saddle point, along {suspects}",
         Status.SLOPING: f"the likelihood is still rising (by about {gain:.1g}) along {suspects}",
         Status.NO_MODE: "the process errors have no stable mode here, so the Laplace "

@@ -22,11 +22,12 @@ from maunderderiso.lifecycle.layout import (
 )
 from maunderderiso.lifecycle.likelihood import Likelihood
 from maunderderiso.lifecycle.model import Spec
-from maunderderiso.lifecycle.parameters import Rates, rates
+from maunderderiso.lifecycle.parameters import Rates, rates, steepness
 from maunderderiso.lifecycle.prepared import Prepared
 
 # As a pivot nears zero the Laplace likelihood rises without limit, though the true one does not.
 _DEGENERATE_PIVOT = 0.05
+RUNAWAY_STEEPNESS = 0.95
 
 
 class Rows(NamedTuple):
@@ -104,6 +105,11 @@ class Batch:
     def degenerate(self, end: End) -> np.ndarray:
         mode: Mode = end.mode
         return np.asarray(mode.smallest_pivot < _DEGENERATE_PIVOT)
+
+    def running_away(self, theta: np.ndarray) -> np.ndarray:
+        rate = self.rates(theta)
+        steep = steepness(self.layout, self.problem, rate) > RUNAWAY_STEEPNESS
+        return np.any(steep & (rate.curve.w > 0.99), axis=1)
 
     def start(self, guess: starts.Guess) -> Start:
         return starts.cold(self.layout, self.problem, self.free, self.models.held, guess)

@@ -42,6 +42,9 @@ def collinear_effects(prepared: Prepared, batch: Batch, row: int) -> str:
 def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> str:
     """Why a fit did not converge."""
     end, verdict = take(solution, [row])
+    if verdict.status[0] == verdicts.Status.RUNAWAY:
+        stage = prepared.stages[int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))]
+        return f"density dependence too strong in {stage}, with b running away to infinity"
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]
     names = slot_names(prepared, batch.layout, batch.models.effects[row].tolist())

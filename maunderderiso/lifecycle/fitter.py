@@ -14,8 +14,8 @@ from maunderderiso.laplace.workers import Checkpoint, Workers
 from maunderderiso.lifecycle.prepared import Prepared
 from maunderderiso.lifecycle.solve import Job, Summary, solve
 
-# About 30 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
-_CHUNK = 128
+# About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
+_CHUNK, _SMALLEST_CHUNK = 256, 16
 
 
 def progress_bar(progress: bool | None, total: int | None, title: str, unit: str = "fits") -> Any:
@@ -48,22 +48,24 @@ class Fitter:
     ) -> None:
         width = Device.choose(device, batch_width, here=client is None).width
         self._solve = partial(_solve, device=device, width=batch_width)
-        self._chunk = max(_CHUNK, width)
+        self._width, self._chunk = width, max(_CHUNK, width)
         # Single fits are done here, where a cluster's GPU is not.
         self.local_device = Device.choose(device if client is None else "cpu", 1)
         saved = None if checkpoint is None else Checkpoint(checkpoint, subject.digest.hex())
         self.workers = Workers(threads, client, saved)
 
-    def chunks(self, jobs: Iterable[Job]) -> Iterator[list[Summary]]:
+    def chunks(self, jobs: Iterable[Job], size: int | None = None) -> Iterator[list[Summary]]:
         """Summaries in the order of the jobs, a chunk at a time."""
         stream = iter(jobs)
-        chunks = iter(lambda: list(islice(stream, self._chunk)), [])
+        chunks = iter(lambda: list(islice(stream, size or self._chunk)), [])
         for rows in self.workers.map(self._solve, chunks, _identity):
             yield [Summary(*row) for row in rows]
 
-    def summaries(self, jobs: Iterable[Job], bar: Any) -> list[Summary]:
+    def summaries(self, jobs: Sequence[Job], bar: Any) -> list[Summary]:
+        # A search's last steps are small and slow, so they too are cut into several chunks.
+        size = min(self._chunk, max(self._width, _SMALLEST_CHUNK, -(-len(jobs) // 4)))
         found = []
-        for chunk in self.chunks(jobs):
+        for chunk in self.chunks(jobs, size):
             found += chunk
             bar.update(len(chunk))
         return found

@@ -82,7 +82,7 @@ def find_optimum(
     if collinear := diagnosis.collinear_effects(prepared, batch, 0):
         raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
     known = [start_at(batch, [theta])] if len(theta) else []
-    solution = search.maximize(batch, device, known + batch.first_starts(), precise=True)
+    solution = search.maximize(batch, device, known + batch.first_starts(), search.Effort.PRECISE)
     end, verdict = take(solution, 0)
     converged = verdict.status == Status.CONVERGED
     positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)

@@ -11,7 +11,7 @@ import numpy as np
 
 from maunderderiso.laplace.kernels import namespace
 from maunderderiso.lifecycle.layout import AFTER, BEFORE, CAPACITY, Layout, Problem
-from maunderderiso.lifecycle.transitions import Curve, Loss, placement
+from maunderderiso.lifecycle.transitions import Curve, Loss
 
 _TINY = 1e-100
 _LARGEST_EXPONENT = 200.0
@@ -47,11 +47,14 @@ def _log(x: Any) -> Any:
 
 
 def _centring(layout: Layout, problem: Problem, coefficients: Any) -> _Centring:
-    moved = (coefficients * problem.terms.centre)[..., None]
-    timings = (BEFORE, AFTER, CAPACITY)
-    return _Centring(
-        *((placement(problem.terms, t, layout.stages) * moved).sum(-2) for t in timings)
-    )
+    terms, moved = problem.terms, coefficients * problem.terms.centre
+    by_timing = moved[..., None, :] * (terms.timing[..., None, :] == np.c_[[BEFORE, AFTER, CAPACITY]])
+    at_stage = 1.0 * (terms.stage[..., None] == np.arange(layout.stages))
+    if namespace(moved) is np:
+        sums = by_timing @ at_stage
+    else:  # XLA's one-kernel programs have no matrix-matrix product
+        sums = (by_timing[..., None] * at_stage).sum(axis=-2)
+    return _Centring(sums[..., 0, :], sums[..., 1, :], sums[..., 2, :])
 
 
 def _gain_before(layout: Layout, centring: _Centring, survival: Any) -> Any:
@@ -91,8 +94,8 @@ def rates(layout: Layout, problem: Problem, theta: Any) -> Rates:
     curve = _curve(parts.b, parts.gamma, problem.minus_gamma)
     # A logistic stage's parameter is the root of its mortality rate, so survival 1 is a fold.
     level, log_survival = parts.a, -(parts.a**2)
-    centring = _centring(layout, problem, coefficients)
-
+    if problem.constraints is not None or logistic.any():
+        centring = _centring(layout, problem, coefficients)
     if problem.constraints is not None:
         held, value = (
             layout.split(problem.constraints.held),

@@ -31,12 +31,16 @@ class Parent(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A model to fit: from its parent if it has one, and from the data alone if `thorough`."""
+    """A model to fit: from its parent if it has one, and from the data alone if `thorough`.
+
+    A `brisk` job is abandoned if b is running away to infinity.
+    """
 
     prepared: Prepared
     spec: Spec
     parent: Parent | None = None
     thorough: bool = True
+    brisk: bool = False
 
 
 class Summary(NamedTuple):
@@ -97,11 +101,11 @@ def _layout(job: Job) -> Layout:
 
 def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
     """A summary for each job, in order. No result depends on which jobs share its chunk."""
-    groups: dict[tuple[Layout, bool, bool], list[int]] = {}
+    groups: dict[tuple[Layout, bool, bool, bool], list[int]] = {}
     for number, job in enumerate(jobs):
-        groups.setdefault((_layout(job), job.parent is None, job.thorough), []).append(number)
+        groups.setdefault((_layout(job), job.parent is None, job.thorough, job.brisk), []).append(number)
     results: dict[int, Summary] = {}
-    for (layout, orphan, thorough), numbers in groups.items():
+    for (layout, orphan, thorough, brisk), numbers in groups.items():
         batch = _encode(layout, [jobs[number][:2] for number in numbers])
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
@@ -119,7 +123,8 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
         group = [jobs[number] for number in numbers]
         first = [] if orphan else [_from_parents(batch, group, device)]
         first += batch.first_starts() if orphan or thorough else []
-        summaries = _summarise(batch, group, search.maximize(batch, device, first))
+        effort = search.Effort.BRISK if brisk else search.Effort.FULL
+        summaries = _summarise(batch, group, search.maximize(batch, device, first, effort))
         results.update(zip(numbers, summaries, strict=True))
     return [results[number] for number in range(len(jobs))]
 
@@ -145,7 +150,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
     sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()
     bounded = verdict.at_boundary.any(axis=1).tolist()
     summaries = []
-    for row, (prepared, spec, _, _) in enumerate(jobs):
+    for row, (prepared, spec, *_) in enumerate(jobs):
         loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
         if status[row]:
             collinear = diagnosis.collinear_effects(prepared, batch, row)
