@@ -1,8 +1,10 @@
 """Answering a search's requests with life-cycle fits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from covariates.effects import Effect
 from maunderderiso.lifecycle.batch import RUNAWAY_STEEPNESS
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, Spec, check_settings, resolve, with_effects
@@ -21,6 +23,7 @@ class Searcher:
         self.prepared = prepare(study)
         self._position = {name: index for index, name in enumerate(self.prepared.effect_names)}
         self._signs = self.prepared.sign.tolist()
+        self._aliases: dict[str, dict[str, str]] = {}
         self._bases: dict[str, Spec] = {}
         self.forced = tuple(self.prepared.effect_names[i] for i in check_settings(study).effects)
 
@@ -41,6 +44,7 @@ class Searcher:
         possible = [e for e in effects if e.timing != "capacity" or e.from_stage in density]
         names = {effect.name for effect in possible}
         possible = [effect for effect in possible if names.issuperset(effect.main_effects)]
+        self._aliases[name] = self._find_aliases(possible, density)
         return Pool(
             names=tuple(effect.name for effect in possible if effect.name not in self.forced),
             forced=self.forced,
@@ -48,18 +52,29 @@ class Searcher:
             requires={e.name: e.main_effects for e in possible if e.main_effects},
         )
 
+    def _find_aliases(self, effects: Sequence[Effect], density: Mapping[str, str]) -> dict[str, str]:
+        """Where timing makes no difference, one effect stands for its twins in a bound."""
+        timed, first, aliases = {*density, *self.study._logistic}, dict[Effect, str](), {}
+        for effect in effects:
+            if effect.from_stage not in timed and effect.name not in self.forced:
+                untimed = replace(effect, name="", timing="", group="", bounded=False)
+                aliases[effect.name] = first.setdefault(untimed, effect.name)
+        return aliases
+
     def in_table_order(self, effects: Sequence[str]) -> list[str]:
         return sorted((*self.forced, *effects), key=self._position.__getitem__)
 
     def fit_batch(self, requests: list[Request]) -> list[Outcome]:
         jobs = []
         for request in requests:
-            spec = with_effects(
-                self._bases[request.scenario], map(self._position.__getitem__, request.effects)
-            )
+            base, effects = self._bases[request.scenario], request.effects
+            if request.bound:
+                aliases = self._aliases[request.scenario]
+                effects = tuple({aliases.get(name, name) for name in effects})
+            spec = with_effects(base, map(self._position.__getitem__, effects))
             if request.bound:
                 # Without its priors a model's likelihood can only be higher, so it still bounds.
-                spec = spec._replace(signed=True, priors={})
+                spec = spec._replace(bound_steepness=self.max_steepness, priors={})
             brisk = (request.bound or not request.thorough) and self.max_steepness <= RUNAWAY_STEEPNESS
             parent = request.parent.detail if request.parent else None
             jobs.append(Job(self.prepared, spec, parent, request.thorough, brisk))

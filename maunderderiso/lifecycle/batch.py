@@ -24,6 +24,7 @@ from maunderderiso.lifecycle.likelihood import Likelihood
 from maunderderiso.lifecycle.model import Spec
 from maunderderiso.lifecycle.parameters import Rates, rates, steepness
 from maunderderiso.lifecycle.prepared import Prepared
+from maunderderiso.study import limits
 
 # As a pivot nears zero the Laplace likelihood rises without limit, though the true one does not.
 _DEGENERATE_PIVOT = 0.05
@@ -134,6 +135,9 @@ def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
     """The study's layout, widened if these models need it."""
     layout = prepared.layout
     for spec in specs:
+        if spec.is_bound:  # all of a search's bounds share one program
+            slots = min(len(prepared.effect_names), limits.EFFECTS_PER_MODEL)
+            layout = replace(layout, effect_slots=max(slots, 1), constrained=True)
         if len(spec.effects) > layout.effect_slots:
             slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
             layout = replace(layout, effect_slots=slots)
@@ -164,16 +168,17 @@ def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
     free[:, parts.effects] = effects >= 0
     log_mean = np.log(prepared.mean_abundance)
     zeros = np.zeros(free.shape)
+    ceilings = np.array([spec.bound_steepness or np.inf for spec in specs])
     problem = Problem(
         observations=take(take(prepared.observations, None), np.zeros(count, int)),
         terms=take(prepared.terms, effects),
         minus_gamma=1.0 * (forms == BEVERTON_HOLT) - (forms == DERISO_SCHNUTE),
         log_unit_ratio=np.tile(log_mean - np.roll(log_mean, -1), (count, 1)),
-        constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy())
+        constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy(), ceilings)
         if layout.constrained
         else None,
     )
-    signed = np.array([spec.signed for spec in specs])
+    signed = np.array([spec.is_bound for spec in specs])
     problem.terms.bound[signed] = prepared.sign[effects[signed]]
     rows = Rows(problem, free, zeros, forms, effects)
     for row, spec in enumerate(specs):

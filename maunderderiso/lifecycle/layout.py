@@ -36,7 +36,7 @@ class Layout:
     q_of: tuple[tuple[int, ...], ...]
     tau_of: tuple[tuple[int, ...], ...]
     effect_slots: int
-    # Whether any fit holds a or b at a value, or has a prior. Both cost extra arithmetic.
+    # Whether any fit holds a or b at a value, has a prior or is a bound. All cost extra arithmetic.
     constrained: bool = False
 
     @property
@@ -85,6 +85,8 @@ class Constraints(NamedTuple):
     held: Any
     centre: Any
     precision: Any
+    # A bounding fit is penalised for any h(0.05) above this. It is infinite for other fits.
+    max_steepness: Any
 
 
 class Problem(NamedTuple):

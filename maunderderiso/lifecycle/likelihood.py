@@ -13,7 +13,7 @@ from maunderderiso.laplace import chain
 from maunderderiso.laplace.chain import Chain, Conditional, Laws, Mode
 from maunderderiso.lifecycle import observations, transitions
 from maunderderiso.lifecycle.layout import Layout, Problem
-from maunderderiso.lifecycle.parameters import prior_cost, rates
+from maunderderiso.lifecycle.parameters import prior_cost, rates, steepness_cost
 from maunderderiso.lifecycle.transitions import DesignMatrices
 
 
@@ -27,10 +27,9 @@ def build_chain(
     )
     sighting = observations.build_sighting(layout, problem.observations, rate.log_q, rate.tau)
     cost = observations.variance_cost(layout, problem.observations, rate.tau)
+    cost += prior_cost(layout, problem, rate) + steepness_cost(layout, problem, rate)
     variance = transitions.by_state(layout, rate.variance)
-    return Chain(rate.initial, variance, transition, sighting), cost + prior_cost(
-        layout, problem, rate
-    )
+    return Chain(rate.initial, variance, transition, sighting), cost
 
 
 def laws(layout: Layout) -> Laws:

@@ -56,8 +56,13 @@ class Spec(NamedTuple):
     effects: tuple[int, ...]
     fixed: Mapping[str, float]
     priors: Mapping[str, tuple[float, float]]
-    # Whether every effect is bounded to its stated sign.
-    signed: bool = False
+    # Set for a fit that bounds others: its effects keep their stated signs, and its h(0.05) is
+    # held near or under this.
+    bound_steepness: float | None = None
+
+    @property
+    def is_bound(self) -> bool:
+        return self.bound_steepness is not None
 
 
 def natural_name(parameter: str) -> str:

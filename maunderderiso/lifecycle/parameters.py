@@ -14,6 +14,7 @@ from maunderderiso.lifecycle.layout import AFTER, BEFORE, CAPACITY, Layout, Prob
 from maunderderiso.lifecycle.transitions import Curve, Loss
 
 _TINY = 1e-100
+_STEEPNESS_PENALTY = 500.0
 _LARGEST_EXPONENT = 200.0
 
 
@@ -142,7 +143,7 @@ def prior_cost(layout: Layout, problem: Problem, rate: Rates) -> Any:
     """The priors' negative log density, without its constant."""
     if problem.constraints is None:
         return 0.0
-    _, centre, precision = problem.constraints
+    _, centre, precision, _ = problem.constraints
     return 0.5 * (precision * (reported(layout, problem, rate) - centre) ** 2).sum(axis=-1)
 
 
@@ -150,6 +151,16 @@ def steepness(layout: Layout, problem: Problem, rate: Rates, share: float = 0.05
     """h = f(share · N̄) / f(N̄) with effects at zero, by stage (the manuscript's appendix)."""
     centring = _centring(layout, problem, rate.coefficients)
     mean = _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
-    with np.errstate(over="ignore", invalid="ignore"):
-        lost = Loss.of(rate.curve).at(mean) - Loss.of(rate.curve).at(share * mean)
-    return share * _exp(np.where(rate.curve.kappa > 0, lost, 0.0))
+    loss = Loss.of(rate.curve)
+    # Past this, h is at its limit, and the series for small w would overflow.
+    mean = namespace(mean).minimum(mean, 1e30)
+    return share * _exp(loss.at(mean) - loss.at(share * mean))
+
+
+def steepness_cost(layout: Layout, problem: Problem, rate: Rates) -> Any:
+    """Zero for every admissible model, so a likelihood less this still bounds theirs."""
+    if problem.constraints is None:
+        return 0.0
+    xp, limit = namespace(rate.level), problem.constraints.max_steepness[..., None]
+    excess = xp.maximum(xp.log(steepness(layout, problem, rate)) - xp.log(limit), 0.0)
+    return _STEEPNESS_PENALTY * (excess**2).sum(axis=-1)

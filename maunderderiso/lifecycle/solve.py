@@ -110,7 +110,7 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
             prepared, spec = jobs[number][:2]
-            if prepared.n > k + 1 or spec.signed:
+            if prepared.n > k + 1 or spec.is_bound:
                 fitted.append(row)
             else:
                 reason = diagnosis.too_few_observations(k, prepared.n)
@@ -155,7 +155,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
         if status[row]:
             collinear = diagnosis.collinear_effects(prepared, batch, row)
             # A bound needs only the height of the maximum, which collinear effects do not blur.
-            if not (spec.signed and collinear and status[row] == verdicts.Status.FLAT):
+            if not (spec.is_bound and collinear and status[row] == verdicts.Status.FLAT):
                 reason = f"not converged: {collinear or diagnosis.failure(prepared, batch, solution, row)}"
         if bounded[row]:
             named = zip(slot_names(prepared, layout, spec.effects), limits[row], strict=True)
