@@ -143,7 +143,7 @@ class _Tree:
         children = []
         for node, split in zip(nodes, splits, strict=True):
             without = {name: self.bounded(node, next(outcomes)) for name in split}
-            # The effect that is missed most goes first, which gives the largest child the lowest bound.
+            # The effect that is missed most goes first, so the largest child has the lowest bound.
             order = (
                 *sorted(split, key=lambda name: without[name].bound),
                 *node.undecided[len(split) :],

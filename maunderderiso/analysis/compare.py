@@ -29,7 +29,8 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     for name, fit in others:
         if fit.study._data_fingerprint() != first.study._data_fingerprint():
             raise StudyError(
-                f"compare: fits {first_name} and {name} are of different data ({first.n} and {fit.n} "
+                f"compare: fits {first_name} and {name} are of different "
+                f"data ({first.n} and {fit.n} "
                 "indices, not all the same), so their AICc values cannot be compared. Fit both "
                 "models to one study."
             )

@@ -16,7 +16,7 @@ from maunderderiso.lifecycle.estimates import with_interval
 from maunderderiso.lifecycle.fit import Fit, fit
 from maunderderiso.lifecycle.model import Model
 from maunderderiso.lifecycle.optimum import chain_at
-from maunderderiso.lifecycle.transitions import next_state
+from maunderderiso.lifecycle.transitions import design_matrices, next_state
 from maunderderiso.study.scenarios import ALL, ImpactScenario, read_impact, replaced
 
 _COMPLEX_STEP = 1e-30
@@ -151,13 +151,17 @@ def _altered(used: Fit, removed: Sequence[str], replacements: dict[str, Any]) ->
 def _replay(used: Fit, altered: Batch) -> pd.DataFrame:
     estimates, optimum = used._estimates, used._optimum
     count = len(optimum.slope)
+    # Until the scenario first differs, the ratio is exactly 1 and not merely so to rounding.
+    designs = (design_matrices(altered.layout, b.problem.terms) for b in (estimates.batch, altered))
+    then, now = (np.vstack([design.shift[0], design.crowding[0]]) for design in designs)
+    first_change = min(np.flatnonzero((then != now).any(axis=0)), default=count)
 
     def log_ratios(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
         x, ratio = random[:, :count], np.zeros((len(theta), count))
         fitted = next_state(chain_at(estimates.batch, theta).transition, x)
         transition = chain_at(altered, theta).transition
         # Both chains get the same σε, so it cancels from their difference.
-        for i in range(count - 1):
+        for i in range(first_change, count - 1):
             step = take(transition, (slice(None), i))
             ratio[:, i + 1] = next_state(step, x[:, i] + ratio[:, i]) - fitted[:, i]
         return ratio

@@ -103,7 +103,8 @@ class Selection(Summarised):
         parts: list[Part] = [
             f"{self.settings['method'].capitalize()} selection for {self.study.name}\n"
             f"Scenarios: {', '.join(self._details['scenarios'])}\n"
-            f"Models fitted: {len(models):,}, of which {models['admissible'].sum():,} are admissible "
+            f"Models fitted: {len(models):,}, of which "
+            f"{models['admissible'].sum():,} are admissible "
             f"and {(~models['converged']).sum():,} did not converge"
         ]
         for title, fit in (("Best", self._best), ("Alternative", self._alternative)):

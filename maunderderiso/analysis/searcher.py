@@ -52,7 +52,9 @@ class Searcher:
             requires={e.name: e.main_effects for e in possible if e.main_effects},
         )
 
-    def _find_aliases(self, effects: Sequence[Effect], density: Mapping[str, str]) -> dict[str, str]:
+    def _find_aliases(
+        self, effects: Sequence[Effect], density: Mapping[str, str]
+    ) -> dict[str, str]:
         """Where timing makes no difference, one effect stands for its twins in a bound."""
         timed, first, aliases = {*density, *self.study._logistic}, dict[Effect, str](), {}
         for effect in effects:
@@ -75,7 +77,9 @@ class Searcher:
             if request.bound:
                 # Without its priors a model's likelihood can only be higher, so it still bounds.
                 spec = spec._replace(bound_steepness=self.max_steepness, priors={})
-            brisk = (request.bound or not request.thorough) and self.max_steepness <= RUNAWAY_STEEPNESS
+            brisk = (
+                request.bound or not request.thorough
+            ) and self.max_steepness <= RUNAWAY_STEEPNESS
             parent = request.parent.detail if request.parent else None
             jobs.append(Job(self.prepared, spec, parent, request.thorough, brisk))
         return self._fit(jobs)

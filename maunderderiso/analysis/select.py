@@ -197,7 +197,8 @@ class _FinalCheck:
         fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, parent.theta)
         if abs(fit.aicc - trial.outcome.aicc) > _SAME_AICC:
             self.notes.append(
-                f"The {title} model has more than one optimum: its final fit has AICc {fit.aicc:.2f}, "
+                f"The {title} model has more than one optimum: its final fit "
+                f"has AICc {fit.aicc:.2f}, "
                 f"and the search's had {trial.outcome.aicc:.2f}. Check its signs and its problems."
             )
         table = fit.parameters.loc[list(trial.effects)]
@@ -261,14 +262,16 @@ def _cautions(trials: list[Trial], censuses: list[Census], best: Fit) -> list[st
         )
     if censuses:
         notes.append(
-            f"Of {sum(c.models for c in censuses):,} models, {sum(c.fitted for c in censuses):,} were "
+            f"Of {sum(c.models for c in censuses):,} models, "
+            f"{sum(c.fitted for c in censuses):,} were "
             f"fitted and {sum(c.pruned for c in censuses):,} pruned by "
             f"{sum(c.bounds_fitted for c in censuses):,} fits of larger ones. Pruning assumes that "
             "each of those found its global optimum; one that did not converge pruned nothing."
         )
     if exceeded := sum(census.bounds_exceeded for census in censuses):
         notes.append(
-            f"{exceeded:,} bounding fits had a higher likelihood than a larger model's, which shows "
+            f"{exceeded:,} bounding fits had a higher likelihood than a "
+            "larger model's, which shows "
             "that some fits stopped at a local optimum. A good model may have been pruned."
         )
     return notes

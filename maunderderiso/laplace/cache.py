@@ -39,7 +39,8 @@ def use_persistent_cache() -> None:
     """Turn on JAX's cache for this process, unless the user has set one or turned it off."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:
+    current = jax.config.values
+    if current["jax_compilation_cache_dir"] or not current["jax_enable_compilation_cache"]:
         return
     folder = private_folder()
     if folder is not None:

@@ -27,8 +27,8 @@ Elementwise = Callable[[Any, Array], Array]
 class Chain(NamedTuple):
     """The numbers that define a chain."""
 
-    initial: Array
-    variance: Array
+    initial: Any
+    variance: Any
     transition: Any
     observation: Any
 
@@ -41,9 +41,9 @@ class Laws(NamedTuple):
 
 
 class Mode(NamedTuple):
-    state: Array
-    multiplier: Array
-    smallest_pivot: Array
+    state: Any
+    multiplier: Any
+    smallest_pivot: Any
 
 
 class Conditional(NamedTuple):
@@ -59,7 +59,7 @@ def _taylor(law: Elementwise, inputs: Any, x: Array) -> tuple[Array, Array, Arra
     ones = jnp.ones_like(x)
 
     def with_slope(at: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda z: law(inputs, z), (at,), (ones,))  # type: ignore[no-any-return]
+        return jax.jvp(lambda z: law(inputs, z), (at,), (ones,))
 
     (value, first), (_, second) = jax.jvp(with_slope, (x,), (ones,))
     return value, first, second

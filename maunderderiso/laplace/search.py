@@ -168,9 +168,7 @@ def _from_starts(
     return _best_of(surface, solutions, len(starts))
 
 
-def maximize(
-    surface: Surface, device: Device, starts: Sequence[Start], effort: Effort
-) -> Solution:
+def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: Effort) -> Solution:
     """The best optimum from `starts`, rescued if need be."""
     solution = _from_starts(surface, device, starts, effort)
     end, verdict = solution

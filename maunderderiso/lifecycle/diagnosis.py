@@ -43,7 +43,9 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> s
     """Why a fit did not converge."""
     end, verdict = take(solution, [row])
     if verdict.status[0] == verdicts.Status.RUNAWAY:
-        stage = prepared.stages[int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))]
+        stage = prepared.stages[
+            int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))
+        ]
         return f"density dependence too strong in {stage}, with b running away to infinity"
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]

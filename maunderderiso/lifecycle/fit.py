@@ -97,7 +97,8 @@ class Fit(Summarised):
             )
         for name, value in self._estimates.boundaries().items():
             found.append(
-                f"{name} is at its boundary ({boundary_label(name, value)}): {_meaning(name, value)}"
+                f"{name} is at its boundary "
+                f"({boundary_label(name, value)}): {_meaning(name, value)}"
             )
         for stage, h in self._estimates.steepness()["estimate"].items():
             if h > MAX_STEEPNESS:
@@ -195,7 +196,13 @@ class Fit(Summarised):
     @classmethod
     def _from_record(cls, study: Study, record: dict[str, Any], software: dict[str, str]) -> "Fit":
         spec = resolve(study, Model(**record["model"]))
-        return cls(study, spec, Optimum.from_record(record["optimum"]), software)
+        loaded = cls(study, spec, Optimum.from_record(record["optimum"]), software)
+        # The table was saved as it was shown, so it checks this release's reading of the optimum.
+        saved, now = record["parameters"].set_index("parameter"), loaded.parameters
+        for column in ("estimate", "se"):
+            if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
+                raise ValueError("its table of parameters is not that of its optimum")
+        return loaded
 
     def _parts(self) -> list[Part]:
         table = self.parameters.reset_index()

@@ -49,7 +49,9 @@ class Optimum(NamedTuple):
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Optimum":
-        arrays = {name: np.array(v, float) for name, v in record.items() if isinstance(v, list)}
+        arrays: dict[str, Any] = {
+            name: np.array(v, float) for name, v in record.items() if isinstance(v, list)
+        }
         count = len(arrays["positions"])
         arrays["positions"] = arrays["positions"].astype(int)
         arrays["at_boundary"] = arrays["at_boundary"].astype(bool)

@@ -49,7 +49,9 @@ def _log(x: Any) -> Any:
 
 def _centring(layout: Layout, problem: Problem, coefficients: Any) -> _Centring:
     terms, moved = problem.terms, coefficients * problem.terms.centre
-    by_timing = moved[..., None, :] * (terms.timing[..., None, :] == np.c_[[BEFORE, AFTER, CAPACITY]])
+    by_timing = moved[..., None, :] * (
+        terms.timing[..., None, :] == np.c_[[BEFORE, AFTER, CAPACITY]]
+    )
     at_stage = 1.0 * (terms.stage[..., None] == np.arange(layout.stages))
     if namespace(moved) is np:
         sums = by_timing @ at_stage

@@ -103,7 +103,9 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
     """A summary for each job, in order. No result depends on which jobs share its chunk."""
     groups: dict[tuple[Layout, bool, bool, bool], list[int]] = {}
     for number, job in enumerate(jobs):
-        groups.setdefault((_layout(job), job.parent is None, job.thorough, job.brisk), []).append(number)
+        groups.setdefault((_layout(job), job.parent is None, job.thorough, job.brisk), []).append(
+            number
+        )
     results: dict[int, Summary] = {}
     for (layout, orphan, thorough, brisk), numbers in groups.items():
         batch = _encode(layout, [jobs[number][:2] for number in numbers])
@@ -148,7 +150,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
     estimates = internal_estimates(batch, end.theta, verdict.at_boundary)
     limits = diagnosis.boundary_values(batch, end.theta, verdict.at_boundary).tolist()
     sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()
-    bounded = verdict.at_boundary.any(axis=1).tolist()
+    bounded = np.count_nonzero(verdict.at_boundary, axis=1).tolist()
     summaries = []
     for row, (prepared, spec, *_) in enumerate(jobs):
         loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
@@ -156,7 +158,8 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
             collinear = diagnosis.collinear_effects(prepared, batch, row)
             # A bound needs only the height of the maximum, which collinear effects do not blur.
             if not (spec.is_bound and collinear and status[row] == verdicts.Status.FLAT):
-                reason = f"not converged: {collinear or diagnosis.failure(prepared, batch, solution, row)}"
+                cause = collinear or diagnosis.failure(prepared, batch, solution, row)
+                reason = f"not converged: {cause}"
         if bounded[row]:
             named = zip(slot_names(prepared, layout, spec.effects), limits[row], strict=True)
             boundaries = "; ".join(diagnosis.boundary_label(n, v) for n, v in named if v == v)

@@ -4,7 +4,7 @@ import functools
 import io
 import math
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import matplotlib
 from matplotlib import ticker
@@ -17,7 +17,7 @@ P = ParamSpec("P")
 # From Okabe and Ito's palette, which survives colour blindness and a grey printer.
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
 WIDTH = 7.5
-STYLE = {
+STYLE: Any = {
     "font.size": 8.5,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",

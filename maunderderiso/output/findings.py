@@ -27,7 +27,10 @@ def density_words(forms: Mapping[str, str]) -> str:
 
 def headline(fit: Fit, title: str) -> str:
     if not fit.converged:
-        return f"The {title} did NOT CONVERGE, and the numbers for it in this report are not estimates."
+        return (
+            f"The {title} did NOT CONVERGE, and the numbers for it in this "
+            "report are not estimates."
+        )
     forms = [f"{transition(fit, s)} ({form.title()})" for s, form in fit.model.density.items()]
     density = (
         f"density dependence from {' and from '.join(forms)}" if forms else "no density dependence"
@@ -90,7 +93,8 @@ def alternative(selection: Selection) -> str:
     changes += ["has other density forms"] if other.model.density != best.model.density else []
     return (
         f"A simpler alternative fits about as well (AICc {other.aicc:.2f}). It "
-        f"{' and '.join(changes)}, so the evidence on {'these' if len(dropped + added) > 1 else 'this'} is weak."
+        f"{' and '.join(changes)}, so the evidence on "
+        f"{'these' if len(dropped + added) > 1 else 'this'} is weak."
     )
 
 

@@ -57,13 +57,15 @@ def _findings(
     if main.effects:
         page.heading("What drives the population, and when", 3)
         page.add(
-            f"The change that goes with a rise of one standard deviation in each covariate, in the {title} model:",
+            "The change that goes with a rise of one standard deviation in each "
+            f"covariate, in the {title} model:",
             findings.drivers(main),
         )
     if scenarios.impacts:
         page.heading("What would have happened otherwise", 3)
         page.add(
-            f"The abundance of {main.study.stages[-1]} in each scenario, as a multiple of that fitted. "
+            f"The abundance of {main.study.stages[-1]} in each scenario, as "
+            "a multiple of that fitted. "
             "An interval that holds 1 is consistent with no impact.",
             findings.impacts(scenarios),
         )
@@ -114,11 +116,13 @@ def _search(page: Page, selection: Selection) -> None:
         _rounded(top[[*selection.study.stages, "k", "aicc", "weight", "reason"]]),
     )
     page.heading("Effects", 3)
+    signed = "a newly added" if settings["method"] == "stepwise" else "any"
     page.add(
         f"The {settings['method']} search fitted {len(models):,} models, of which "
-        f"{models['admissible'].sum():,} are admissible and {(~models['converged']).sum():,} did not "
+        f"{models['admissible'].sum():,} are admissible and "
+        f"{(~models['converged']).sum():,} did not "
         "converge. A model is excluded if it did not converge, if "
-        f"{'a newly added' if settings['method'] == 'stepwise' else 'any'} coefficient has the wrong "
+        f"{signed} coefficient has the wrong "
         f"sign, or if a stage's h(0.05) is above {settings['max_steepness']:g}. The scenarios are:",
         [f"{name}: {findings.density_words(forms)}" for name, forms in selection.scenarios.items()],
     )

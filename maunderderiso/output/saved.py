@@ -27,7 +27,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     if file.is_dir():
         file = next((f for f in (file / "selection.json", file / "fit.json") if f.exists()), file)
     data = read_bytes(file, _LARGEST_FILE)
-    damaged = f"{file} is damaged, or is not a saved result: {{}}. Restore a copy, or run the analysis again."
+    damaged = (
+        f"{file} is damaged, or is not a saved result: {{}}. Restore a "
+        "copy, or run the analysis again."
+    )
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:
@@ -37,7 +40,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise StudyError(damaged.replace("{}", "it states no format version"))
     if version > storage.RESULT_FORMAT:
         raise StudyError(
-            f"{file} has format {version}, which is newer than the {storage.RESULT_FORMAT} that this "
+            f"{file} has format {version}, which is newer than the "
+            f"{storage.RESULT_FORMAT} that this "
             "release reads. Upgrade maunderderiso."
         )
     if storage.checksum(document.get("content")) != document.get("sha256"):

@@ -128,7 +128,8 @@ def _warnings(correlated: pd.DataFrame, inflation: pd.DataFrame) -> list[str]:
     for stage, rows in high.groupby("stage", sort=False):
         pairs = listing(f"{name} ({factor:.0f})" for _, name, _, factor in rows.to_numpy())
         found.append(
-            f"Variance inflation over {HIGH_INFLATION:g} among the effects leaving {stage}: {pairs}."
+            f"Variance inflation over {HIGH_INFLATION:g} among the effects "
+            f"leaving {stage}: {pairs}."
         )
     if found:
         found.append(

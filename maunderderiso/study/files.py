@@ -132,7 +132,7 @@ def _cells(data: bytes, place: str, saved_values: bool) -> dict[str, list[list[A
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved_values)
         sheets = {}
         for sheet in book.worksheets:
-            sheet.reset_dimensions()  # type: ignore[attr-defined]  # the stated size can be wrong
+            sheet.reset_dimensions()  # the stated size can be wrong
             rows = []
             for row in itertools.islice(sheet.iter_rows(), limits.ROWS + 1):
                 limits.require_at_most(

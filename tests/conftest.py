@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import maunderderiso as md
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).parent / "data"
+JRABH = {"juveniles": "ricker", "adults": "beverton-holt"}
+ALTERNATIVE = ["TpAJ_LB", "TpJul_LA", "EPAJ_LB", "Pred1_JA", "EPJA_JA"]
+BEST = ["TpAJ_LB", "TpJul_LA", "EPAJ_LB", "EPJul_LA", "Pred1_JA", "EPJA_JA", "Secchi_AB", "Aent_AB"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def smelt():
+    return md.load_study("delta-smelt")
+
+
+@pytest.fixture(scope="session")
+def options_study():
+    return md.load_study(DATA / "simulated_options")
+
+
+@pytest.fixture(scope="session")
+def selection(smelt):
+    return md.select(smelt)
+
+
+@pytest.fixture(scope="session")
+def best(smelt):
+    return md.fit(smelt, md.Model(JRABH, BEST))
+
+
+@pytest.fixture(scope="session")
+def alternative(smelt):
+    return md.fit(smelt, md.Model(JRABH, ALTERNATIVE))
+
+
+@pytest.fixture(scope="session")
+def usfws_folder():
+    folder = Path(__file__).parents[2] / "shared" / "data" / "usfws_2024"
+    if not folder.exists():
+        pytest.skip("the four-stage data are not distributed with the project")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def unconverged(smelt):
+    """One survey name for two stages, with its catchability estimated, leaves their scale free."""
+    indices = smelt.indices.replace({"survey": {"STN": "both", "FMWT": "both"}})
+    study = smelt.replace(indices=indices, surveys={"both": {"catchability": "estimate"}})
+    return md.fit(study, md.Model(effects=["TpAJ_LB"]))
