@@ -28,7 +28,7 @@ def scaled_columns(study, covariates=None):
     return columns
 
 
-def trajectory(study, density, p, eps, columns, logistic=()):
+def trajectory(study, density, p, eps, columns, logistic=(), ricker_limit=()):
     """Log abundances from equations 3 to 7, 12 and 13."""
     stages, years = study.stages, len(study.years)
     effects = [e for e in study.candidates.itertuples() if e.name in p and e.name in columns]
@@ -52,7 +52,7 @@ def trajectory(study, density, p, eps, columns, logistic=()):
                 a, g = jnp.exp(p[f"log_a_{stage}"]), n * jnp.exp(before)
             form, f = density.get(stage), a * g * jnp.exp(after)
             b = jnp.exp(p[f"log_b_{stage}"] + capacity) if form else 0.0
-            if form == "ricker":
+            if form == "ricker" or stage in ricker_limit:
                 f *= jnp.exp(-b * g)
             elif form:
                 gamma = -1.0 if form == "beverton-holt" else -jnp.exp(p[f"log_minus_gamma_{stage}"])
@@ -70,7 +70,8 @@ def trajectory(study, density, p, eps, columns, logistic=()):
 
 
 class DenseLaplace:
-    def __init__(self, study, density, logistic=()):
+    def __init__(self, study, density, logistic=(), ricker_limit=()):
+        self.ricker_limit = ricker_limit
         self.study, self.density, self.logistic = study, density, logistic
         self.columns = scaled_columns(study)
         self.derivatives = jax.jit(
@@ -79,7 +80,9 @@ class DenseLaplace:
 
     def states(self, p, eps, columns=None):
         columns = self.columns if columns is None else columns
-        return trajectory(self.study, self.density, p, eps, columns, self.logistic)
+        return trajectory(
+            self.study, self.density, p, eps, columns, self.logistic, self.ricker_limit
+        )
 
     def joint(self, eps, p):
         study, x = self.study, self.states(p, eps)

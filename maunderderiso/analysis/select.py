@@ -1,6 +1,7 @@
 """The whole selection procedure: the manuscript's Table 1."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from selection.trials import Pool, Request, Trial, run_together
 METHODS = ("stepwise", "exhaustive")
 # A final fit's extra starts found another optimum if it differs from the search's by more.
 _SAME_AICC = 0.01
+_MANY_FAILURES = 0.05
 
 
 class Rules(NamedTuple):
@@ -254,6 +256,13 @@ def _models_table(searcher: Searcher, searched: list[Trial], checked: list[Trial
 
 def _cautions(trials: list[Trial], censuses: list[Census], best: Fit) -> list[str]:
     notes = []
+    failures = Counter(t.outcome.objection for t in trials if not t.outcome.converged)
+    if failures.total() > _MANY_FAILURES * len(trials):
+        commonest = failures.most_common(1)[0][0].removeprefix("not converged: ")
+        notes.append(
+            f"{failures.total():,} of {len(trials):,} models did not converge and were excluded, "
+            f"which can distort the choice. The commonest reason: {commonest}."
+        )
     rivals = sum(not t.outcome.converged and t.outcome.aicc < best.aicc for t in trials)
     if rivals:
         notes.append(

@@ -86,42 +86,48 @@ def _recur(factor: Array, term: Array, first: Array, *, reverse: bool = False) -
     return _scan(step, first, (factor, term), reverse)
 
 
-def _factorize(curvature: Array, slope: Array, variance: Array) -> tuple[Array, Array]:
-    """The pivots 1 + s V[i+1] and the gains V[i+1] / pivot, by the backward recursion.
+class _Factors(NamedTuple):
+    """The pivots 1 + s V[i+1], their reciprocals, and the gains V[i+1] / pivot."""
+
+    pivot: Array
+    shrink: Array
+    gain: Array
+
+
+def _factorize(curvature: Array, slope: Array, variance: Array) -> _Factors:
+    """The backward recursion for V.
 
     Past a pivot that is not positive the gain is zero, which keeps a Newton step downhill.
     """
 
-    def gain(ahead: Array, s: Array) -> Array:
-        pivot = 1 + s * ahead
-        return jnp.where(pivot > _SMALLEST_PIVOT, ahead / pivot, 0.0)
-
     def step(ahead: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         c, m1, s = row
-        return c + m1 * m1 * gain(ahead, s), ahead
+        pivot = 1 + s * ahead
+        return c + jnp.where(pivot > _SMALLEST_PIVOT, m1 * m1 * ahead / pivot, 0.0), ahead
 
     ahead = _scan(step, jnp.zeros(()), (curvature, slope, variance), reverse=True)
-    return 1 + variance * ahead, gain(ahead, variance)
+    pivot = 1 + variance * ahead
+    # 1 − s·gain is the same number, but loses its digits where an index is nearly exact.
+    shrink = 1 / jnp.where(pivot > _SMALLEST_PIVOT, pivot, 1.0)
+    return _Factors(pivot, shrink, jnp.where(pivot > _SMALLEST_PIVOT, ahead * shrink, 0.0))
 
 
 def _solve(
-    slope: Array, variance: Array, gain: Array, score: Array, gap: Array, first: Array
+    slope: Array, variance: Array, factors: _Factors, score: Array, gap: Array, first: Array
 ) -> tuple[Array, Array]:
     """The change in x and the new λ that solve the linearised stationarity conditions."""
-    shrink = 1 - variance * gain
+    _, shrink, gain = factors
     carried = slope * shrink
     ahead = _recur(carried, score + slope * gain * gap, jnp.zeros_like(first), reverse=True)
-    pull = shrink * ahead + gain * gap
-    change = _recur(carried, gap - variance * pull, first)
-    return change, -pull - gain * slope * change
+    change = _recur(carried, shrink * (gap - variance * ahead), first)
+    return change, -shrink * ahead - gain * (gap + slope * change)
 
 
 def _gap(mean: Array, x: Array) -> Array:
     return jnp.concatenate([mean[:-1] - x[1:], jnp.zeros_like(x[:1])])
 
 
-def _state_variance(slope: Array, variance: Array, gain: Array) -> Array:
-    shrink = 1 - variance * gain
+def _state_variance(slope: Array, variance: Array, shrink: Array) -> Array:
     return _recur((slope * shrink) ** 2, variance * shrink, jnp.zeros_like(slope[0]))
 
 
@@ -131,8 +137,8 @@ def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Arr
     def sweep(carry: tuple[Array, Array, Any, int]) -> tuple[Array, Array, Any, int]:
         x, lam, _, count = carry
         m, m1, m2, _, g1, g2 = _expand(laws, chain, x)
-        _, gain = _factorize(g2 - lam * m2, m1, chain.variance)
-        change, new = _solve(m1, chain.variance, gain, g1, _gap(m, x), chain.initial - x[0])
+        factors = _factorize(g2 - lam * m2, m1, chain.variance)
+        change, new = _solve(m1, chain.variance, factors, g1, _gap(m, x), chain.initial - x[0])
         # The 4-norm bounds the longest element, and unlike a maximum it vectorises.
         length = jnp.sqrt(jnp.sqrt(change**2 @ change**2))
         share = jnp.minimum(1.0, _LONGEST_STEP / length)
@@ -155,16 +161,17 @@ def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]
     s = chain.variance
     (m, m1, m2, g, g1, g2), pull_back = jax.vjp(lambda c: _expand(laws, c, x), chain)
     _, (_, _, m3, _, _, g3) = jax.jvp(lambda z: _expand(laws, chain, z), (x,), (jnp.ones_like(x),))
-    pivot, gain = _factorize(g2 - lam * m2, m1, s)
+    factors = _factorize(g2 - lam * m2, m1, s)
+    pivot, shrink, gain = factors
     gap = _gap(m, x)
     value = jnp.sum(g - lam * gap - 0.5 * s * lam**2 + 0.5 * jnp.log(pivot))
 
     # The log-determinant moves with the mode. One more solve, with the same factorisation,
     # gives the adjoint of that dependence; it is the gradient through one Newton step.
-    spread = _state_variance(m1, s, gain)
+    spread = _state_variance(m1, s, shrink)
     by_slope = m1 * gain * spread
     score = g1 + 0.5 * spread * (g3 - lam * m3) + by_slope * m2
-    change, new = _solve(m1, s, gain, score, gap + 0.5 * spread * m2, jnp.zeros_like(x[0]))
+    change, new = _solve(m1, s, factors, score, gap + 0.5 * spread * m2, jnp.zeros_like(x[0]))
     (gradient,) = pull_back(
         (-new, by_slope - lam * change, -0.5 * spread * lam, jnp.ones_like(g), change, 0.5 * spread)
     )
@@ -180,5 +187,5 @@ def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]
 def conditional(laws: Laws, chain: Chain, mode: Mode) -> Conditional:
     """The curvature at a mode, from which conditional variances follow."""
     _, m1, m2, _, _, g2 = _expand(laws, chain, mode.state)
-    _, gain = _factorize(g2 - mode.multiplier * m2, m1, chain.variance)
-    return Conditional(m1, gain, _state_variance(m1, chain.variance, gain))
+    _, shrink, gain = _factorize(g2 - mode.multiplier * m2, m1, chain.variance)
+    return Conditional(m1, gain, _state_variance(m1, chain.variance, shrink))

@@ -21,6 +21,8 @@ from maunderderiso.laplace.verdict import Status, Verdict
 
 _BUDGET, _POLISH_BUDGET, _POLISHES = 150, 60, 3
 _TOLERANCE, _POLISH_TOLERANCE = 2e-7, 1e-12
+_MENDABLE = (Status.SADDLE, Status.SLOPING)
+_HOPS, _HOP = 3, 0.05
 # Optima that differ by less than this are the same optimum.
 _SAME_VALUE = 1e-4
 
@@ -45,8 +47,8 @@ class Surface(Protocol):
     def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
         """The parameters that these boundaries leave without any effect."""
 
-    def degenerate(self, end: End) -> np.ndarray:
-        """Where the approximation is breaking down, so that a low value means nothing."""
+    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+        """The fits that have fallen into a known singularity of the likelihood."""
 
     def running_away(self, theta: np.ndarray) -> np.ndarray:
         """The fits that are heading for a limit where a search would exclude them anyway."""
@@ -93,7 +95,9 @@ def locate(surface: Surface, device: Device, start: Start) -> End:
 def _judged(surface: Surface, end: End) -> Solution:
     at_boundary = verdicts.on_boundary(end, surface.free, surface.boundary_distance(end.theta))
     inert = surface.inert(end.theta, at_boundary) & surface.free
-    return Solution(end, verdicts.judge(end, surface.free, at_boundary, inert))
+    verdict = verdicts.judge(end, surface.free, at_boundary, inert)
+    verdict.status[surface.unbounded(end.theta)] = Status.UNBOUNDED
+    return Solution(end, verdict)
 
 
 def _polished(surface: Surface, device: Device, solution: Solution, *, away: bool) -> Solution:
@@ -116,14 +120,32 @@ def _abandoned(surface: Surface, end: End, effort: Effort) -> np.ndarray:
     return surface.running_away(end.theta) & np.isfinite(end.value) & (effort is Effort.BRISK)
 
 
+def _past_the_edge(end: End, start: Start) -> Start:
+    """A mode that is about to vanish draws a descent to its edge. Beyond it lies another mode."""
+    uphill = end.gradient / np.maximum(np.linalg.norm(end.gradient, axis=1, keepdims=True), 1e-300)
+    return Start(end.theta - _HOP * uphill, start.inverse_hessian, end.mode)
+
+
 def _settled(surface: Surface, device: Device, start: Start, effort: Effort) -> Solution:
     """One descent, polished wherever its verdict is in doubt."""
     solution = _judged(surface, locate(surface, device, start))
     end, verdict = solution
+    for _ in range(_HOPS):
+        rows = np.flatnonzero((verdict.status == Status.NO_MODE) & np.isfinite(end.value))
+        if not len(rows):
+            break
+        part = surface.rows(rows)
+        new = _judged(
+            part, locate(part, device, _past_the_edge(take(end, rows), take(start, rows)))
+        )
+        new.end.evaluations[:] += end.evaluations[rows]
+        found = np.isfinite(new.end.value)
+        put(solution, rows[found], take(new, found))
     doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
     abandoned = doubtful & _abandoned(surface, end, effort)
     verdict.status[abandoned] = Status.RUNAWAY
     wanted = (doubtful | (effort is Effort.PRECISE)) & ~abandoned
+    wanted &= verdict.status < Status.NO_MODE
     rows = np.flatnonzero(wanted & np.isfinite(end.value))
     for attempt in range(_POLISHES):
         if not len(rows):
@@ -133,25 +155,24 @@ def _settled(surface: Surface, device: Device, start: Start, effort: Effort) -> 
         no_worse = new.end.value < before + _SAME_VALUE
         put(solution, rows[no_worse], take(new, no_worse))
         moving = ~no_worse | (new.end.value < before - 1e-7)
-        rows = rows[(verdict.status[rows] > Status.RUNAWAY) & moving]
+        rows = rows[np.isin(verdict.status[rows], _MENDABLE) & moving]
     return solution
 
 
-def _rank(surface: Surface, solution: Solution) -> np.ndarray:
+def _rank(solution: Solution) -> np.ndarray:
     """Lower is better. An unconverged fit wins only with a truly higher likelihood.
 
     Then the converged one is a local optimum, and to report it as the fit would mislead.
     """
     failed = solution.verdict.status != Status.CONVERGED
-    penalty = _SAME_VALUE * failed + 1e9 * (failed & surface.degenerate(solution.end))
+    penalty = _SAME_VALUE * failed + 1e9 * (solution.verdict.status >= Status.NO_MODE)
     return solution.end.value + penalty
 
 
-def _best_of(surface: Surface, solutions: Solution, tries: int) -> Solution:
+def _best_of(solutions: Solution, tries: int) -> Solution:
     """The best of `tries` stacked solutions for each fit. Near ties go to the earliest."""
-    count = len(surface.free)
-    stacked = surface.rows(np.tile(np.arange(count), tries))
-    ranks = _rank(stacked, solutions).reshape(tries, count)
+    count = len(solutions.end.value) // tries
+    ranks = _rank(solutions).reshape(tries, count)
     first = np.argmax(ranks <= ranks.min(axis=0) + 0.1 * _SAME_VALUE, axis=0)
     best = take(solutions, first * count + np.arange(count))
     best.end.evaluations[:] = solutions.end.evaluations.reshape(tries, count).sum(axis=0)
@@ -165,7 +186,7 @@ def _from_starts(
         return _settled(surface, device, starts[0], effort)
     stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
     solutions = _settled(stacked, device, join(list(starts)), effort)
-    return _best_of(surface, solutions, len(starts))
+    return _best_of(solutions, len(starts))
 
 
 def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: Effort) -> Solution:
@@ -176,7 +197,7 @@ def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: 
     def retry(rows: np.ndarray, others: Sequence[Start]) -> None:
         part = surface.rows(rows)
         both = join([take(solution, rows), _from_starts(part, device, others, effort)])
-        put(solution, rows, _best_of(part, both, 2))
+        put(solution, rows, _best_of(both, 2))
 
     rows = np.flatnonzero(surface.rugged())
     if len(rows):
@@ -186,7 +207,7 @@ def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: 
     rows = np.flatnonzero(unsettled & (verdict.status != Status.RUNAWAY))
     if len(rows):
         retry(rows, surface.rows(rows).rescue_starts())
-    rows = np.flatnonzero((verdict.status > Status.RUNAWAY) & np.isfinite(end.value))
+    rows = np.flatnonzero(np.isin(verdict.status, _MENDABLE))
     if len(rows):
         from maunderderiso.laplace.lbfgs import lbfgs  # optax is slow to import, and rarely needed
 

@@ -14,6 +14,8 @@ LARGEST_GAIN = 2e-5
 FLAT, SURELY_CURVED = 1e-6, 1e-3
 # Parameters are scaled to be near 1, so a curvature below this is hardly any.
 _SMALLEST_DIAGONAL = 1.0
+# A descent stops at a gradient like this only on the edge where a mode vanishes.
+_CLIFF_GRADIENT = 1e4
 _BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
 
 
@@ -21,10 +23,11 @@ class Status(IntEnum):
     CONVERGED = 0
     FLAT = 1
     RUNAWAY = 2
-    # More steps might mend the rest.
     SADDLE = 3
     SLOPING = 4
+    # At these the likelihood soars without limit, and its value means nothing.
     NO_MODE = 5
+    UNBOUNDED = 6
 
 
 class Verdict(NamedTuple):
@@ -74,8 +77,9 @@ def judge(end: End, free: np.ndarray, at_boundary: np.ndarray, inert: np.ndarray
         lift = np.where(curvature[rows] < FLAT, FLAT + 2 * np.abs(curvature[rows]), 0.0)
         step = np.linalg.solve(matrix + lift[:, None, None] * np.eye(size), gradient[..., None])
         gain[rows] = 0.5 * np.sum(gradient * step[..., 0], axis=1)
+    vanishing = np.abs(end.gradient).max(axis=1) > _CLIFF_GRADIENT
     status = np.select(
-        [~measured, gain > LARGEST_GAIN, curvature < -FLAT, curvature < FLAT],
+        [~measured | vanishing, gain > LARGEST_GAIN, curvature < -FLAT, curvature < FLAT],
         [Status.NO_MODE, Status.SLOPING, Status.SADDLE, Status.FLAT],
         Status.CONVERGED,
     )
@@ -104,6 +108,8 @@ def explain(status: int, gain: float, suspects: str) -> str:
         Status.RUNAWAY: f"the estimates run away along {suspects}",
         Status.SADDLE: f"the fit stopped at a saddle point, along {suspects}",
         Status.SLOPING: f"the likelihood is still rising (by about {gain:.1g}) along {suspects}",
-        Status.NO_MODE: "the process errors have no stable mode here, so the Laplace "
-        "approximation fails",
+        Status.NO_MODE: "the Laplace approximation breaks down, as the process errors have no "
+        "single stable mode (usually from a Ricker curve across a gap, or imprecise indices "
+        "under normal error)",
+        Status.UNBOUNDED: f"the likelihood rises without limit along {suspects}",
     }[Status(status)]

@@ -106,7 +106,7 @@ class Workers:
         return self.client.submit(_Call(function, chunk), pure=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)  # Dask would name each task by printing it
 class _Call:
     """Dask looks inside lists and tuples for tasks, and leaves other objects alone."""
 

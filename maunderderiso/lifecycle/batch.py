@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maunderderiso.laplace.chain import Mode
-from maunderderiso.laplace.descent import End, Start
+from maunderderiso.laplace.descent import Start
 from maunderderiso.laplace.runtime import join, take
 from maunderderiso.lifecycle import starts
 from maunderderiso.lifecycle.layout import (
@@ -26,9 +25,8 @@ from maunderderiso.lifecycle.parameters import Rates, rates, steepness
 from maunderderiso.lifecycle.prepared import Prepared
 from maunderderiso.study import limits
 
-# As a pivot nears zero the Laplace likelihood rises without limit, though the true one does not.
-_DEGENERATE_PIVOT = 0.05
 RUNAWAY_STEEPNESS = 0.95
+_NO_VARIANCE, _VANISHED_TAU = 1e-8, 3e-4
 
 
 class Rows(NamedTuple):
@@ -103,9 +101,14 @@ class Batch:
             inert &= self.problem.constraints.precision == 0
         return inert
 
-    def degenerate(self, end: End) -> np.ndarray:
-        mode: Mode = end.mode
-        return np.asarray(mode.smallest_pivot < _DEGENERATE_PIVOT)
+    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+        """The first state is a parameter, so it can match an index with no se exactly as τ → 0."""
+        parts, first = self.layout.slices, take(self.problem.observations, (..., 0))
+        if not self.free[:, parts.tau].any():
+            return np.zeros(len(theta), bool)
+        of_rank = parts.tau.start + np.array(self.layout.tau_of)[:, 0]
+        exposed = (first.tau_unit > 0) & (first.variance < _NO_VARIANCE) & self.free[:, of_rank]
+        return np.any(exposed & (np.abs(theta[:, of_rank]) < _VANISHED_TAU), axis=1)
 
     def running_away(self, theta: np.ndarray) -> np.ndarray:
         rate = self.rates(theta)

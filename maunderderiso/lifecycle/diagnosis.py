@@ -47,6 +47,15 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> s
             int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))
         ]
         return f"density dependence too strong in {stage}, with b running away to infinity"
+    if verdict.status[0] == verdicts.Status.UNBOUNDED:
+        taus = batch.layout.slices.tau
+        name = prepared.names[taus][int(np.argmin(np.abs(end.theta[0, taus])))]
+        return (
+            f"the likelihood rises without limit as {natural_name(name)} "
+            "falls to zero, because the "
+            "first index has no standard error; give that survey's extra_sd a number, or "
+            f"{name} a prior"
+        )
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]
     names = slot_names(prepared, batch.layout, batch.models.effects[row].tolist())

@@ -74,7 +74,7 @@ def natural_value(parameter: str, value: float) -> float:
     if parameter.startswith("logit_"):
         return 0.5 + 0.5 * math.tanh(0.5 * value)
     size = math.inf if value > 700 else math.exp(value)
-    return -size if parameter.startswith("log_minus_") else size
+    return 0.0 - size if parameter.startswith("log_minus_") else size
 
 
 def _from_natural(parameter: str, value: float, place: str) -> float:

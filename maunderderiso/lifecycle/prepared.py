@@ -18,6 +18,7 @@ from maunderderiso.study.indices import ESTIMATE
 from maunderderiso.study.study import Study
 
 _USUAL_EFFECT_SLOTS = 16
+_LEAST_VARIANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,10 @@ def _observations(
     divisor = np.where(lognormal, index, unit)
     relative = (se / divisor) ** 2
     variance = np.where(lognormal, np.log1p(relative) + extra**2, relative + (extra / unit) ** 2)
+
+    # With no se, τ = 0 would divide by zero. This much error changes no printed digit.
+    size = np.where(lognormal, 1.0, np.clip(index / unit, 1e-2, 1.0))
+    variance = np.where(variance > 0, variance, _LEAST_VARIANCE * size**2)
 
     shape = (len(layout.lognormal), layout.years * layout.stages)
     grid = Observations(np.zeros(shape), np.ones(shape), np.zeros(shape), np.zeros(shape))

@@ -66,7 +66,7 @@ def cold(
     saturating = np.arcsin(np.sqrt(guess.strength * np.minimum(root**2, 1.0))) / root
     theta[:, parts.b] = np.where(gamma > 0, saturating, np.sqrt(0.6 * guess.strength))
     theta[:, parts.gamma] = np.arcsin(np.sqrt(guess.shape))
-    theta[:, parts.sigma], theta[:, parts.tau] = guess.sigma, 0.3
+    theta[:, parts.sigma], theta[:, parts.tau] = guess.sigma, 0.85 - guess.sigma
     capacity = problem.terms.timing == CAPACITY
     in_turn = np.take(guess.capacity, np.cumsum(capacity, axis=1) - 1, mode="wrap")
     effects = np.where(capacity, in_turn, guess.effect)

@@ -21,7 +21,7 @@ def objective(kind):
     def value(theta):
         x, y = theta
         valley = (1 - x) ** 2 + 20 * (y - x**2) ** 2
-        shapes = [valley, (x + y - 1) ** 2, x**2 + (y**2 - 1) ** 2, x**2 - y]
+        shapes = [valley, (x + y - 1) ** 2, x**2 + (y**2 - 1) ** 2, jnp.log1p(x**2) - y]
         return (
             sum(jnp.where(kind == n, shape, 0.0) for n, shape in enumerate(shapes))
             + jnp.where(kind == NOWHERE, jnp.inf, 0.0)
@@ -58,7 +58,7 @@ class Toy:
     def rugged(self, *_):
         return np.zeros(len(self.problem), bool)
 
-    degenerate = running_away = rugged
+    running_away = unbounded = rugged
 
     def rescue_starts(self):
         return [self.start(0.5, 0.0)]

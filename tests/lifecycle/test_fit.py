@@ -238,3 +238,21 @@ def test_no_model_or_data_set_of_a_study_compiles_again(smelt, best):
     alone = [md.fit(study, model).loglik for study in studies for model in models]
     np.testing.assert_allclose(table["loglik"], alone, atol=1e-4)
     assert runtime._compiled.cache_info().misses == compiled
+
+
+@pytest.mark.parametrize("error", ["normal", "lognormal"])
+def test_indices_without_standard_errors_can_have_no_error_at_all(error):
+    """With τ = 0 the states are the indices, and the fit is a regression of their log ratios."""
+    x = 7 + np.cumsum(np.convolve(np.random.default_rng(1).normal(0, 0.1, 42), np.ones(3), "valid"))
+    indices = pd.DataFrame({"year": range(40), "index": np.exp(x)})
+    fit = md.fit(md.Study(["adults"], indices, years=[-1, 39], error=error))
+    assert (fit.converged, fit.boundaries) == (True, ["log_tau_adults"])
+    steps = np.diff(x)
+    sigma = np.sqrt(np.sum((steps - steps.mean()) ** 2) / 40)
+    exact = norm(steps.mean(), sigma).logpdf([steps.mean(), *steps]).sum() - x.sum()
+    assert fit.loglik == pytest.approx(exact, abs=1e-4)
+
+    # Observed, the first state can match its index exactly, and the likelihood has no maximum.
+    singular = md.fit(md.Study(["adults"], indices, error=error))
+    assert not singular.converged
+    assert "without limit as tau_adults falls to zero" in singular.problems[0]

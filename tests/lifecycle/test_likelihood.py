@@ -51,7 +51,8 @@ def case(request, smelt, options_study):
     study, model, logistic = CASES[request.param](smelt, options_study)
     fit = md.fit(study, model)
     assert fit.converged
-    oracle = DenseLaplace(study, model.density, logistic)
+    at_zero = [stage for stage in study.stages if f"log_minus_gamma_{stage}" in fit.boundaries]
+    oracle = DenseLaplace(study, model.density, logistic, at_zero)
     estimates = fit.parameters["estimate"].to_dict()
     return fit, oracle, estimates, fit.process_errors["epsilon"].to_numpy()
 
