@@ -1,5 +1,6 @@
 """The table of candidate effects."""
 
+import difflib
 import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -13,7 +14,8 @@ from maunderderiso.study import limits
 from maunderderiso.study.tables import Table
 
 COLUMNS = tuple(field.name for field in fields(Effect) if field.name != "main_effects")
-_FREE_TEXT_COLUMNS = ("description", "note", "notes", "comment")
+# Columns that would change the model if they were read, under names that people give them.
+_MISNAMED = {"stage": "from_stage", "lag": "year_offset", "offset": "year_offset", "scale": "scaling"}
 _SIGN_SYMBOLS = {"+": "positive", "-": "negative"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -40,11 +42,16 @@ def _check_count(count: int, place: str) -> None:
 
 
 def read_effects(
-    table: Table, covariates: Sequence[str], stages: Sequence[str]
+    table: Table, covariates: Sequence[str], stages: Sequence[str], notes: list[str]
 ) -> dict[str, Effect]:
     _check_count(len(table.rows), table.place)
     for name in table.header:
-        match_name(name, COLUMNS + _FREE_TEXT_COLUMNS, "column", table.place)
+        if find_name(name, COLUMNS):
+            continue
+        near = [_MISNAMED.get(fold(name)), *difflib.get_close_matches(fold(name), COLUMNS, cutoff=0.7)]
+        for meant in (key for key in near if key and not table.find(key)):
+            raise StudyError(f"{table.place}: unknown column '{name}'. Did you mean '{meant}'?")
+        notes.append(f"Column '{name}' of the candidates is not one that is read.")
     if len(stages) > 1:
         table.require("from_stage")
     header = {key: table.find(key) or key for key in COLUMNS}

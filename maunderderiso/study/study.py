@@ -168,7 +168,7 @@ class Study:
         else:
             options = source_options(candidates, (), self._at("candidates"))
             listing = read_table(options, "candidates", "covariate", self._notes)
-            effects = candidate_table.read_effects(listing, columns + derived, self._stages)
+            effects = candidate_table.read_effects(listing, columns + derived, self._stages, self._notes)
         needed = members | {effect.covariate for effect in effects.values()}
         frame = covariate_table.read_values(table, year, columns, needed, self._years, self._notes)
         self._design = covariate_table.build_design(
