@@ -16,13 +16,20 @@ from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
 
 if TYPE_CHECKING:
+    from maunderderiso.analysis.average import average
+    from maunderderiso.analysis.bootstrap import bootstrap
     from maunderderiso.analysis.compare import compare
+    from maunderderiso.analysis.diagnose import diagnose
+    from maunderderiso.analysis.exact import exact_loglik
     from maunderderiso.analysis.impact import Impact, impact
+    from maunderderiso.analysis.profile import profile
+    from maunderderiso.analysis.project import project
     from maunderderiso.analysis.result import Selection
     from maunderderiso.analysis.select import select
     from maunderderiso.lifecycle.fit import Fit, fit
     from maunderderiso.lifecycle.many import fit_many, iter_fits
     from maunderderiso.lifecycle.model import Model
+    from maunderderiso.lifecycle.simulate import simulate
     from maunderderiso.output import plots
     from maunderderiso.output.results import write_results
     from maunderderiso.output.saved import load, save
@@ -38,8 +45,12 @@ __all__ = [
     "Study",
     "StudyError",
     "__version__",
+    "average",
+    "bootstrap",
     "check",
     "compare",
+    "diagnose",
+    "exact_loglik",
     "fit",
     "fit_many",
     "impact",
@@ -47,13 +58,23 @@ __all__ = [
     "load",
     "load_study",
     "plots",
+    "profile",
+    "project",
     "save",
     "select",
+    "simulate",
     "write_results",
 ]
 
 # Names are imported on first use, so that `--help` and `init` wait for neither JAX nor matplotlib.
 _HOMES = {
+    "analysis.average": ("average",),
+    "analysis.bootstrap": ("bootstrap",),
+    "analysis.diagnose": ("diagnose",),
+    "analysis.profile": ("profile",),
+    "analysis.project": ("project",),
+    "analysis.exact": ("exact_loglik",),
+    "lifecycle.simulate": ("simulate",),
     "analysis.compare": ("compare",),
     "analysis.impact": ("Impact", "impact"),
     "analysis.result": ("Selection",),

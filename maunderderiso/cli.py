@@ -7,6 +7,7 @@ import io
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        sub.set_defaults(action=action)
+        sub.set_defaults(action=action, status=0)
         if name != "init":
             sub.add_argument(
                 "study", metavar="STUDY", help="a study file, its folder, or delta-smelt"
@@ -63,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_fit_options(fit)
     for sub in (run, fit):
+        _add_trust_options(sub, searching=sub is run)
         sub.add_argument(
             "--device", choices=("cpu", "gpu"), help="where to fit (default: JAX's choice)"
         )
@@ -137,6 +139,71 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--out", metavar="DIR", type=Path, help="also write a report and tables here")
 
 
+def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None:
+    group = sub.add_argument_group(
+        "how far to trust it (the report always has the Laplace error and residuals)"
+    )
+    group.add_argument(
+        "--diagnose", action="store_true", help="add leave-one-out, peels, jitter and a self-test"
+    )
+    group.add_argument(
+        "--profile",
+        metavar="NAME",
+        nargs="*",
+        help="profile these parameters, or else every effect",
+    )
+    group.add_argument(
+        "--project", metavar="YEARS", type=int, help="project this far, with covariates resampled"
+    )
+    group.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="for all that is random (default: 0)"
+    )
+    if searching:
+        group.add_argument(
+            "--average", action="store_true", help="average over the well-supported models"
+        )
+        group.add_argument(
+            "--bootstrap",
+            metavar="N",
+            type=int,
+            help="repeat the search on N simulated studies, and on N with no effects",
+        )
+
+
+def _extras(options: argparse.Namespace, fit: Any, selection: Any, **where: Any) -> Iterator[Any]:
+    """One that cannot be made is reported, and does not cost the user the rest of the run."""
+    progress = where.get("progress")
+    skipped = (
+        {}
+        if options.diagnose
+        else {"leave_one_out": False, "peels": 0, "jitters": 0, "replicates": 0}
+    )
+    wanted: list[Callable[[], Any]] = [
+        partial(md.diagnose, fit, seed=options.seed, **skipped, **where)
+    ]
+    if options.profile is not None:
+        wanted += [
+            partial(md.profile, fit, name, progress=progress)
+            for name in options.profile or fit.model.effects
+        ]
+    if selection and options.average:
+        wanted.append(partial(md.average, selection, **where))
+    if selection and options.bootstrap is not None:
+        wanted.append(
+            partial(md.bootstrap, selection, options.bootstrap, seed=options.seed, **where)
+        )
+    if options.project is not None:
+        wanted.append(
+            partial(md.project, fit, options.project, seed=options.seed, progress=progress)
+        )
+    for make in wanted if fit.converged else ():
+        try:
+            yield make()
+        except StudyError as error:
+            print(f"maunderderiso: error: {error}", file=sys.stderr)
+            options.status = BAD_INPUT
+
+
 def _pairs(
     words: Sequence[str], flag: str, example: str, convert: Callable[[str], Any]
 ) -> dict[str, Any]:
@@ -194,16 +261,21 @@ def _run(options: argparse.Namespace) -> int:
     given = {name: value for name, value in given.items() if value is not None}
     with _cluster(options.scheduler) as client:
         importing = _prepare_to_write(options.out, "selection.json")
-        result = select(study, client=client, progress=False if options.quiet else None, **given)
-    importing.join()
-    md.write_results(result, options.out)
+        progress = False if options.quiet else None
+        result = select(study, client=client, progress=progress, **given)
+        importing.join()
+        where = {name: given.get(name) for name in ("device", "threads", "checkpoint")}
+        extras = list(
+            _extras(options, result.best, result, client=client, progress=progress, **where)
+        )
+    md.write_results(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
     if not options.quiet or not converged:
         print(
             *(f"Note: {note}" for note in study.notes), sep="\n", end="\n\n" if study.notes else ""
         )
-        print(f"{result}\n\nReport: {options.out / 'report.html'}")
-    return 0 if converged else NOT_CONVERGED
+        print(result, *extras, f"Report: {options.out / 'report.html'}", sep="\n\n")
+    return options.status or (0 if converged else NOT_CONVERGED)
 
 
 def _fit(options: argparse.Namespace) -> int:
@@ -221,11 +293,12 @@ def _fit(options: argparse.Namespace) -> int:
     )
     use_persistent_cache()
     fit = md.fit(study, model, device=options.device)
-    print(fit, *(f"Note: {note}" for note in study.notes), sep="\n\n")
+    extras = list(_extras(options, fit, None, device=options.device))
+    print(fit, *extras, *(f"Note: {note}" for note in study.notes), sep="\n\n")
     if options.out:
-        md.write_results(fit, options.out)
+        md.write_results(fit, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")
-    return 0 if fit.converged else NOT_CONVERGED
+    return options.status or (0 if fit.converged else NOT_CONVERGED)
 
 
 def _check(options: argparse.Namespace) -> int:

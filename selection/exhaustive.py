@@ -108,7 +108,7 @@ class _Tree:
         new = {key: request for key, request in new.items() if key not in self.trials}
         outcomes = yield list(new.values())
         for (key, request), outcome in zip(new.items(), outcomes, strict=True):
-            trial = self.trials[key] = Trial.judged(request, 1, outcome, request.effects)
+            trial = self.trials[key] = Trial.judged(request, 1, outcome, outcome.wrong_signs)
             self.best = self.best if trial.reason else min(self.best, outcome.aicc)
 
     def bounded(self, node: _Node, outcome: Outcome) -> _Node:
@@ -140,6 +140,11 @@ class _Tree:
                 whole.append((everything, node.parent))
         outcomes = iter((yield requests))
         yield from self.fit_models(whole)
+        for node in nodes:
+            trial = self.trials.get(frozenset(node.included + node.undecided))
+            self.exceeded += bool(
+                trial and not trial.reason and trial.outcome.loglik > node.bound + _SLACK
+            )
         children = []
         for node, split in zip(nodes, splits, strict=True):
             without = {name: self.bounded(node, next(outcomes)) for name in split}
@@ -166,9 +171,7 @@ def exhaustive(
     # A good model in hand from the outset lets the first branches be pruned.
     path = yield from stepwise(scenario, pool, 4.0, None)
     tree = _Tree(scenario, pool, n, path.trials[0].outcome.k, within)
-    signed = [
-        t for t in path.trials if not t.reason and not set(t.outcome.wrong_signs) & {*t.effects}
-    ]
+    signed = [t for t in path.trials if not t.reason and not t.outcome.wrong_signs]
     seeds = sorted(signed, key=lambda trial: trial.outcome.aicc)[:_SEEDS]
     yield from tree.fit_models([((), None), *((seed.effects, seed.outcome) for seed in seeds)])
 

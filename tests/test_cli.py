@@ -34,7 +34,19 @@ def test_from_init_to_report_and_a_failed_run_leaves_it_intact(command, tmp_path
     status, printed = command("run", study, "--out", out, "--max-steepness", "0")
     assert (status, "admissible" in printed) == (2, True)
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    trust = ("--diagnose", "--profile", "--average", "--bootstrap", "3", "--project", "5")
+    assert command("run", study, "--out", out, *trust)[0] == 0
+    page = (out / "report.html").read_text(encoding="utf-8")
+    for heading in (
+        "Profile intervals",
+        "Diagnostics",
+        "Averaged over",
+        "repeated on",
+        "Projection",
+    ):
+        assert heading in page
     assert command("run", study, "--out", out, "--method", "exhaustive")[0] == 0
+    assert [path.name for path in out.glob("profiles*")] == ["profiles.earlier.csv"]
     assert md.load(out).pruning["models"].max() == 32
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace as changed
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from maunderderiso.laplace.runtime import take
 from maunderderiso.laplace.uncertainty import replay_variance
 from maunderderiso.lifecycle.batch import Batch
 from maunderderiso.lifecycle.estimates import with_interval
-from maunderderiso.lifecycle.fit import Fit, fit
+from maunderderiso.lifecycle.fit import Fit, fit, require_fit
 from maunderderiso.lifecycle.model import Model
 from maunderderiso.lifecycle.optimum import chain_at
 from maunderderiso.lifecycle.transitions import design_matrices, next_state
 from maunderderiso.study.scenarios import ALL, ImpactScenario, read_impact, replaced
+from maunderderiso.study.study import Study
 
 _COMPLEX_STEP = 1e-30
 
@@ -75,20 +76,13 @@ def impact(
     Raises:
         StudyError: If the model does not hold what is to be removed or replaced.
     """
-    if not isinstance(fit, Fit):
-        raise StudyError(f"impact: give a fit, such as result.best, not {type(fit).__name__}.")
+    asked = read_scenario(require_fit(fit, "impact").study, remove, replace, scenario)
     study = fit.study
     if scenario is not None:
-        if len(remove) or replace is not None:
-            raise StudyError("impact: give a scenario's name, or remove and replace, but not both.")
-        name = match_name(scenario, study.impacts, "impact scenario", "impact")
-        result = run_scenario(fit, study.impacts[name])
+        result = run_scenario(fit, asked)
         if result is None:
-            raise StudyError(f"impact: scenario '{name}' changes nothing that is in this model.")
+            raise StudyError(f"impact: scenario '{scenario}' changes nothing in this model.")
         return result
-    asked = read_impact(
-        {"remove": remove, "replace": replace}, study._design, study._covariates, "impact"
-    )
     read = {source for name in fit.effects for source in study._design.sources(name)}
     absent = [] if asked.remove == ALL else [n for n in asked.remove if n not in fit.effects]
     absent += [name for name in asked.replace if name not in read]
@@ -101,8 +95,46 @@ def impact(
     return result
 
 
+def read_scenario(study: Study, remove: Any, replace: Any, name: str | None) -> ImpactScenario:
+    if name is None:
+        given = {"remove": remove, "replace": replace}
+        return read_impact(given, study._design, study._covariates, "impact")
+    if remove not in ((), []) or replace is not None:
+        raise StudyError("impact: give a scenario's name, or remove and replace, but not both.")
+    return study.impacts[match_name(name, study.impacts, "impact scenario", "impact")]
+
+
+class Change(NamedTuple):
+    """A scenario as it applies to one model: the fit to replay, and its altered columns."""
+
+    fit: Fit
+    altered: Batch
+    description: str
+
+    def log_ratios(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """log(scenario / actual) along the chain, for stacks of parameters and actual states."""
+        batch, count = self.fit._estimates.batch, x.shape[-1]
+        # Until the scenario first differs, the ratio is exactly 1 and not merely so to rounding.
+        designs = (design_matrices(batch.layout, b.problem.terms) for b in (batch, self.altered))
+        then, now = (np.vstack([design.shift[0], design.crowding[0]]) for design in designs)
+        first = min(np.flatnonzero((then != now).any(axis=0)), default=count)
+        ratio, transition = np.zeros(x.shape), chain_at(self.altered, theta).transition
+        with np.errstate(all="ignore"):  # callers check that the result is finite
+            actual = next_state(chain_at(batch, theta).transition, x)
+            # Both chains get the same σε, so it cancels from their difference.
+            for i in range(first, count - 1):
+                step = take(transition, (..., i))
+                ratio[..., i + 1] = next_state(step, x[..., i] + ratio[..., i]) - actual[..., i]
+        return ratio
+
+
 def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
     """None if the scenario changes nothing that the model holds."""
+    change = change_for(original, scenario)
+    return None if change is None else Impact(change.fit, change.description, _replay(change))
+
+
+def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
     design = original.study._design
     used = _refit(original, scenario.fixed) if scenario.fixed else original
     named = set(used.effects if scenario.remove == ALL else scenario.remove)
@@ -115,8 +147,8 @@ def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
         return None
     words = [f"without {listing(removed)}"] if removed else []
     words += [f"with other values of {listing(replacements)}"] if replacements else []
-    table = _replay(used, _altered(used, removed, replacements))
-    return Impact(used, scenario.description or ", and ".join(words), table)
+    altered = _altered(used, removed, replacements)
+    return Change(used, altered, scenario.description or ", and ".join(words))
 
 
 def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:
@@ -148,26 +180,13 @@ def _altered(used: Fit, removed: Sequence[str], replacements: dict[str, Any]) ->
     return changed(estimates.batch, models=models)
 
 
-def _replay(used: Fit, altered: Batch) -> pd.DataFrame:
-    estimates, optimum = used._estimates, used._optimum
-    count = len(optimum.slope)
-    # Until the scenario first differs, the ratio is exactly 1 and not merely so to rounding.
-    designs = (design_matrices(altered.layout, b.problem.terms) for b in (estimates.batch, altered))
-    then, now = (np.vstack([design.shift[0], design.crowding[0]]) for design in designs)
-    first_change = min(np.flatnonzero((then != now).any(axis=0)), default=count)
-
-    def log_ratios(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
-        x, ratio = random[:, :count], np.zeros((len(theta), count))
-        fitted = next_state(chain_at(estimates.batch, theta).transition, x)
-        transition = chain_at(altered, theta).transition
-        # Both chains get the same σε, so it cancels from their difference.
-        for i in range(first_change, count - 1):
-            step = take(transition, (slice(None), i))
-            ratio[:, i + 1] = next_state(step, x[:, i] + ratio[:, i]) - fitted[:, i]
-        return ratio
-
+def _replay(change: Change) -> pd.DataFrame:
+    used, altered, _ = change
+    estimates, optimum, count = used._estimates, used._optimum, len(used._optimum.slope)
     with np.errstate(all="ignore"):
-        log_ratio, jacobian = optimum.linearisation.jacobian(log_ratios)
+        log_ratio, jacobian = optimum.linearisation.jacobian(
+            lambda theta, random: change.log_ratios(theta, random[:, :count])
+        )
         x, chain = optimum.random[:count], chain_at(altered, optimum.theta)
         slope = (
             next_state(chain.transition, x + log_ratio + _COMPLEX_STEP * 1j).imag / _COMPLEX_STEP

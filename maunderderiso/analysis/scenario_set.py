@@ -7,6 +7,7 @@ from maunderderiso.analysis.impact import Impact, run_scenario
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.study.scenarios import ALL, ImpactScenario
+from maunderderiso.study.study import Study
 
 _DEFAULT = {"no_covariates": ImpactScenario(ALL, description="Every effect at zero")}
 
@@ -18,10 +19,14 @@ class ScenarioSet(NamedTuple):
     skipped: list[str]
 
 
-def run_scenarios(fits: Mapping[str, Fit]) -> ScenarioSet:
+def scenarios_of(study: Study) -> dict[str, ImpactScenario]:
     """A study that lists no scenario gets one: every effect removed."""
+    return study.impacts or _DEFAULT
+
+
+def run_scenarios(fits: Mapping[str, Fit]) -> ScenarioSet:
     found = ScenarioSet({}, [])
-    for name, scenario in (next(iter(fits.values())).study.impacts or _DEFAULT).items():
+    for name, scenario in scenarios_of(next(iter(fits.values())).study).items():
         for model, fit in fits.items():
             reason = "it changes nothing that the model holds."
             try:

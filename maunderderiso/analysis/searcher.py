@@ -101,6 +101,7 @@ class Searcher:
             spec.effects, summary.estimates[len(self.prepared.names) :], strict=False
         )
         wrong = tuple(names[i] for i, value in coefficients if value * self._signs[i] < 0)
+        wrong = tuple(name for name in wrong if name not in spec.fixed)
         parent = Parent(spec, summary.theta) if summary.theta else None
         return Outcome(
             summary.k, summary.loglik, summary.aicc, summary.converged, objection, wrong, parent

@@ -20,7 +20,7 @@ from selection.criteria import akaike_weights
 from selection.exhaustive import Census, exhaustive
 from selection.finalists import finalists
 from selection.stepwise import Step, stepwise
-from selection.trials import Pool, Request, Trial, run_together
+from selection.trials import Outcome, Pool, Request, Trial, run_together
 
 METHODS = ("stepwise", "exhaustive")
 # A final fit's extra starts found another optimum if it differs from the search's by more.
@@ -106,7 +106,8 @@ def _with_choices(study: Study, scenarios: Any, forced: Sequence[str]) -> Study:
     return study.replace(**changes) if changes else study
 
 
-def run_selection(searcher: Searcher, rules: Rules) -> Selection:
+def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) -> Selection:
+    """Unless `screened`, the density screen is skipped where the study lists its scenarios."""
     study = searcher.study
     if rules.method == "exhaustive":
         limits.require_at_most(
@@ -116,23 +117,16 @@ def run_selection(searcher: Searcher, rules: Rules) -> Selection:
             study._at("candidates"),
             "List fewer, or search stepwise.",
         )
-    density = screening.screen(study.stages, searcher.density_choices(), searcher.fit_forms)
+    density = pd.DataFrame()
+    if screened or not study.scenarios:
+        density = screening.screen(study.stages, searcher.density_choices(), searcher.fit_forms)
     scenarios = study.scenarios or screening.best_supported(density, study.stages)
     pools = {name: searcher.add_scenario(name, forms) for name, forms in scenarios.items()}
     search = _stepwise if rules.method == "stepwise" else _exhaustive
     trials, steps, weights, censuses = search(searcher, pools, rules)
 
-    admissible = [trial for trial in trials if not trial.reason]
-    if not admissible:
-        raise StudyError(
-            f"No model is admissible. The first, in scenario {trials[0].scenario}, was excluded "
-            f"because: {trials[0].reason}. Run 'maunderderiso fit' on the study to see why, and "
-            "try simpler density scenarios, or fix a parameter or give it a prior."
-        )
     check = _FinalCheck(searcher, pools, trials, rules)
-    lowest, simplest = finalists(admissible, rules.alternative_delta)
-    best = check.run(lowest, "best")
-    alternative = best if simplest is lowest else check.run(simplest, "alternative")
+    best, alternative = check.finalists()
     tables = {
         "density": density,
         "models": _models_table(searcher, trials, check.trials),
@@ -194,6 +188,40 @@ class _FinalCheck:
         self.trials: list[Trial] = []
         self.notes: list[str] = []
 
+    def finalists(self) -> tuple[Fit, Fit]:
+        while True:
+            self.notes = []
+            admissible = [trial for trial in self.tried if not trial.reason]
+            if not admissible:
+                first = self.tried[0]
+                raise StudyError(
+                    "No model is admissible. The first, in scenario "
+                    f"{first.scenario}, was excluded "
+                    f"because: {first.reason}. Run 'maunderderiso fit' on "
+                    "the study to see why, and "
+                    "try simpler density scenarios, or fix a parameter or give it a prior."
+                )
+            lowest, simplest = finalists(admissible, self.rules.alternative_delta)
+            if self._confirmed(lowest) and self._confirmed(simplest):
+                best = self.run(lowest, "best")
+                return best, best if simplest is lowest else self.run(simplest, "alternative")
+
+    def _confirmed(self, trial: Trial) -> bool:
+        """Try a finalist from more starts. If it has a better optimum, judge that one instead."""
+        request = Request(trial.scenario, trial.effects, trial.outcome, thorough=True)
+        (outcome,) = self.searcher.fit_batch([request])
+        if not outcome.aicc < trial.outcome.aicc - _SAME_AICC:
+            return True
+        position = next(at for at, tried in enumerate(self.tried) if tried is trial)
+        self.tried[position] = self._judged(request, trial.step, outcome, trial)
+        return False
+
+    @staticmethod
+    def _judged(request: Request, step: int, outcome: Outcome, before: Trial) -> Trial:
+        """No coefficient is newly added, but none may turn to the wrong sign either."""
+        turned = [name for name in outcome.wrong_signs if name not in before.outcome.wrong_signs]
+        return Trial.judged(request, step, outcome, turned)
+
     def run(self, trial: Trial, title: str) -> Fit:
         searcher, parent = self.searcher, trial.outcome.detail
         fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, parent.theta)
@@ -223,17 +251,14 @@ class _FinalCheck:
         effects = tuple(effect for effect in trial.effects if effect != name)
         if not self.pools[trial.scenario].allows(effects):
             return None
-        same = [t for t in (*self.tried, *self.trials) if t.scenario == trial.scenario]
-        known = next((t for t in same if set(t.effects) == set(effects) and not t.reason), None)
-        if known:
-            return known
         request = Request(trial.scenario, effects, trial.outcome, thorough=True)
         (outcome,) = self.searcher.fit_batch([request])
         step = 1 + max(t.step for t in self.tried if t.scenario == trial.scenario)
-        # No coefficient is newly added, but none may turn to the wrong sign either.
-        right = [effect for effect in effects if effect not in trial.outcome.wrong_signs]
-        self.trials.append(Trial.judged(request, step, outcome, right))
-        return self.trials[-1]
+        simpler = self._judged(request, step, outcome, trial)
+        listed = (t for t in (*self.tried, *self.trials) if t.scenario == trial.scenario)
+        if not any(set(t.effects) == set(effects) and t.reason == simpler.reason for t in listed):
+            self.trials.append(simpler)
+        return simpler
 
 
 def _models_table(searcher: Searcher, searched: list[Trial], checked: list[Trial]) -> pd.DataFrame:

@@ -126,7 +126,7 @@ def _past_the_edge(end: End, start: Start) -> Start:
     return Start(end.theta - _HOP * uphill, start.inverse_hessian, end.mode)
 
 
-def _settled(surface: Surface, device: Device, start: Start, effort: Effort) -> Solution:
+def settle(surface: Surface, device: Device, start: Start, effort: Effort) -> Solution:
     """One descent, polished wherever its verdict is in doubt."""
     solution = _judged(surface, locate(surface, device, start))
     end, verdict = solution
@@ -183,9 +183,9 @@ def _from_starts(
     surface: Surface, device: Device, starts: Sequence[Start], effort: Effort
 ) -> Solution:
     if len(starts) == 1:
-        return _settled(surface, device, starts[0], effort)
+        return settle(surface, device, starts[0], effort)
     stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
-    solutions = _settled(stacked, device, join(list(starts)), effort)
+    solutions = settle(stacked, device, join(list(starts)), effort)
     return _best_of(solutions, len(starts))
 
 

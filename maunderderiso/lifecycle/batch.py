@@ -26,7 +26,7 @@ from maunderderiso.lifecycle.prepared import Prepared
 from maunderderiso.study import limits
 
 RUNAWAY_STEEPNESS = 0.95
-_NO_VARIANCE, _VANISHED_TAU = 1e-8, 3e-4
+_NO_VARIANCE, _VANISHED = 1e-8, 1e-7
 
 
 class Rows(NamedTuple):
@@ -102,13 +102,18 @@ class Batch:
         return inert
 
     def unbounded(self, theta: np.ndarray) -> np.ndarray:
-        """The first state is a parameter, so it can match an index with no se exactly as τ → 0."""
-        parts, first = self.layout.slices, take(self.problem.observations, (..., 0))
+        """The first state is a parameter, so it can match an index with no se exactly as τ → 0.
+
+        So can each later state of the first year that is reached with σ = 0.
+        """
+        parts, stages = self.layout.slices, self.layout.stages
         if not self.free[:, parts.tau].any():
             return np.zeros(len(theta), bool)
-        of_rank = parts.tau.start + np.array(self.layout.tau_of)[:, 0]
-        exposed = (first.tau_unit > 0) & (first.variance < _NO_VARIANCE) & self.free[:, of_rank]
-        return np.any(exposed & (np.abs(theta[:, of_rank]) < _VANISHED_TAU), axis=1)
+        first = take(self.problem.observations, (..., slice(stages)))
+        of_cell = parts.tau.start + np.array(self.layout.tau_of)
+        exposed = (first.tau_unit > 0) & (first.variance < _NO_VARIANCE) & self.free[:, of_cell]
+        noise = np.cumsum(theta[:, parts.sigma] ** 2, axis=1) - theta[:, parts.sigma] ** 2
+        return np.any(exposed & (theta[:, of_cell] ** 2 + noise[:, None] < _VANISHED), axis=(1, 2))
 
     def running_away(self, theta: np.ndarray) -> np.ndarray:
         rate = self.rates(theta)

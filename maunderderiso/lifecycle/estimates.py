@@ -167,7 +167,7 @@ class Estimates(NamedTuple):
         return table.iloc[:-1]
 
     def expected_indices(self, study: Study) -> pd.DataFrame:
-        """The indices, with each one's catchability and the 95% interval of its whole error."""
+        """The indices, with each one's catchability and its whole error's sd and 95% interval."""
         table, natural = study.indices, self.parameters()["natural"]
 
         def setting(field: str, prefix: str) -> np.ndarray:
@@ -175,21 +175,18 @@ class Estimates(NamedTuple):
             values = {name: natural.get(f"{prefix}{name}", value) for name, value in stated.items()}
             return table["survey"].map(values).to_numpy(float)
 
-        index, se, tau = (
-            table["index"].to_numpy(),
-            table["se"].fillna(0).to_numpy(),
-            setting("extra_sd", "log_tau_"),
-        )
+        index, se = table["index"].to_numpy(), table["se"].fillna(0).to_numpy()
+        tau = setting("extra_sd", "log_tau_")
         lognormal = np.array([study.surveys[name].error == "lognormal" for name in table["survey"]])
-        factor = exponential(
-            Z95
-            * np.sqrt(np.log1p((se / np.where(lognormal, index, np.inf)) ** 2) + lognormal * tau**2)
-        )
-        half = Z95 * np.hypot(se, tau)
+        log_variance = np.log1p((se / np.where(lognormal, index, np.inf)) ** 2)
+        spread = np.sqrt(np.where(lognormal, log_variance, se**2) + tau**2)
+        factor = exponential(Z95 * spread * lognormal)
         return table.assign(
             catchability=setting("catchability", "log_q_"),
-            lower=np.where(lognormal, index / factor, index - half),
-            upper=np.where(lognormal, index * factor, index + half),
+            lognormal=lognormal,
+            spread=spread,
+            lower=np.where(lognormal, index / factor, index - Z95 * spread),
+            upper=np.where(lognormal, index * factor, index + Z95 * spread),
         )
 
     def _transition_without_effects(self) -> Transition:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from maunderderiso import storage
 from maunderderiso.display import Part, Summarised
+from maunderderiso.errors import StudyError
 from maunderderiso.laplace.runtime import Device
 from maunderderiso.lifecycle.diagnosis import boundary_label
 from maunderderiso.lifecycle.estimates import NOT_CONVERGED, Estimates
@@ -234,6 +235,14 @@ def _meaning(name: str, value: float) -> str:
         "logit_a_": "survival has reached 1. Check the catchabilities.",
     }
     return next(meaning for start, meaning in meanings.items() if name.startswith(start))
+
+
+def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
+    if not isinstance(given, Fit):
+        raise StudyError(f"{place}: give a fit, such as result.best, not {type(given).__name__}.")
+    if converged and not given.converged:
+        raise StudyError(f"{place} needs a fit that converged. {given.problems[0]}")
+    return given
 
 
 def fit_spec(study: Study, spec: Spec, device: Device, theta: Any = ()) -> Fit:

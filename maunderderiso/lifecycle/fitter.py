@@ -7,15 +7,22 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
+from maunderderiso.errors import StudyError
 from maunderderiso.laplace.runtime import Device
 from maunderderiso.laplace.workers import Checkpoint, Workers
-from maunderderiso.lifecycle.prepared import Prepared
+from maunderderiso.lifecycle.fit import Fit
+from maunderderiso.lifecycle.model import Spec
+from maunderderiso.lifecycle.optimum import Optimum, find_optimum
+from maunderderiso.lifecycle.prepared import Prepared, prepare
 from maunderderiso.lifecycle.solve import Job, Summary, solve
+from maunderderiso.study.study import Study
 
 # About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
 _CHUNK, _SMALLEST_CHUNK = 256, 16
+_FITS_PER_CHUNK = 8
 
 
 def progress_bar(progress: bool | None, total: int | None, title: str, unit: str = "fits") -> Any:
@@ -28,6 +35,18 @@ def progress_bar(progress: bool | None, total: int | None, title: str, unit: str
 def _solve(jobs: Sequence[Job], device: str | None, width: int | None) -> list[Summary]:
     """The device is looked for where the work is done, which may be another machine."""
     return solve(jobs, Device.choose(device, width))
+
+
+def _optima(jobs: Sequence[Job], device: str | None) -> list[Any]:
+    records: list[Any] = []
+    for job in jobs:
+        try:
+            optimum = find_optimum(job.prepared, job.spec, Device.choose(device, 1))
+        except StudyError as error:
+            records.append(str(error))
+        else:
+            records.append({name: np.asarray(v).tolist() for name, v in optimum._asdict().items()})
+    return records
 
 
 def _identity(jobs: Sequence[Job]) -> bytes:
@@ -47,6 +66,7 @@ class Fitter:
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         width = Device.choose(device, batch_width, here=client is None).width
+        self.device = device
         self._solve = partial(_solve, device=device, width=batch_width)
         self._width, self._chunk = width, max(_CHUNK, width)
         # Single fits are done here, where a cluster's GPU is not.
@@ -60,6 +80,21 @@ class Fitter:
         chunks = iter(lambda: list(islice(stream, size or self._chunk)), [])
         for rows in self.workers.map(self._solve, chunks, _identity):
             yield [Summary(*row) for row in rows]
+
+    def fits(self, models: Sequence[tuple[Study, Spec]], bar: Any) -> list[Fit | str]:
+        """Whole fits, with standard errors; or the reason, for a model that was refused."""
+        jobs = [Job(prepare(study), spec) for study, spec in models]
+        chunks = (
+            jobs[first : first + _FITS_PER_CHUNK] for first in range(0, len(jobs), _FITS_PER_CHUNK)
+        )
+        work, records = partial(_optima, device=self.device), []
+        for chunk in self.workers.map(work, chunks, lambda jobs: b"whole" + _identity(jobs)):
+            records += chunk
+            bar.update(len(chunk))
+        return [
+            record if isinstance(record, str) else Fit(*model, Optimum.from_record(record))
+            for model, record in zip(models, records, strict=True)
+        ]
 
     def summaries(self, jobs: Sequence[Job], bar: Any) -> list[Summary]:
         # A search's last steps are small and slow, so they too are cut into several chunks.

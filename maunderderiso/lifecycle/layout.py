@@ -35,6 +35,8 @@ class Layout:
     lognormal: tuple[tuple[bool, ...], ...]
     q_of: tuple[tuple[int, ...], ...]
     tau_of: tuple[tuple[int, ...], ...]
+    # For a stage with no known catchability, the one that turns its mean index into N̄; else −1.
+    unit_q: tuple[int, ...]
     effect_slots: int
     # Whether any fit holds a or b at a value, has a prior or is a bound. All cost extra arithmetic.
     constrained: bool = False

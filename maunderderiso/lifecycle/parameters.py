@@ -153,6 +153,8 @@ def steepness(layout: Layout, problem: Problem, rate: Rates, share: float = 0.05
     """h = f(share · N̄) / f(N̄) with effects at zero, by stage (the manuscript's appendix)."""
     centring = _centring(layout, problem, rate.coefficients)
     mean = _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
+    if max(layout.unit_q) >= 0:
+        mean = mean * _exp(-rate.log_q @ (1.0 * (np.c_[: rate.log_q.shape[-1]] == layout.unit_q)))
     loss = Loss.of(rate.curve)
     # Past this, h is at its limit, and the series for small w would overflow.
     mean = namespace(mean).minimum(mean, 1e30)

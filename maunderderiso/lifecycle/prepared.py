@@ -14,6 +14,7 @@ import numpy as np
 from covariates.effects import SIGNS, TIMINGS
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.layout import Layout, Observations, Terms
+from maunderderiso.lifecycle.observations import is_lognormal
 from maunderderiso.study.indices import ESTIMATE
 from maunderderiso.study.study import Study
 
@@ -41,6 +42,9 @@ class Prepared:
     offset: np.ndarray
     n: int
     stages: tuple[str, ...]
+    # For each row of the indices: its (rank, state), and the index that is 1 in internal units.
+    cells: tuple[np.ndarray, np.ndarray]
+    unit: np.ndarray
 
     @cached_property
     def digest(self) -> bytes:
@@ -82,6 +86,7 @@ def _prepare(study: Study) -> Prepared:
         ),
         q_of=positions(with_q),
         tau_of=positions(with_tau),
+        unit_q=tuple(with_q.index(own[0]) if {*own} <= {*with_q} else -1 for own in by_stage),
         effect_slots=min(len(study._design.effects), _USUAL_EFFECT_SLOTS) or 1,
     )
     mean, q = _units(study, stage, survey, index, with_q)
@@ -91,7 +96,8 @@ def _prepare(study: Study) -> Prepared:
         for name in with_tau
     }
     rank = np.array([by_stage[s].index(name) for s, name in zip(stage, survey, strict=True)])
-    observations, constant = _observations(study, layout, (rank, stage), unit, tau_unit)
+    cells = (rank, (table["year"].to_numpy() - study.years[0]) * len(stages) + stage)
+    observations, constant = _observations(study, layout, cells, unit, tau_unit)
 
     log_mean = np.log(mean)
     log_a = np.where(layout.logistic, 0.0, np.roll(log_mean, -1) - log_mean)
@@ -125,6 +131,8 @@ def _prepare(study: Study) -> Prepared:
         offset,
         len(table),
         stages,
+        cells,
+        unit,
     )
 
 
@@ -146,14 +154,14 @@ def _units(
 def _observations(
     study: Study,
     layout: Layout,
-    cell: tuple[np.ndarray, np.ndarray],
+    place: tuple[np.ndarray, np.ndarray],
     unit: np.ndarray,
     tau_unit: dict[str, float],
 ) -> tuple[Observations, float]:
-    table, (rank, stage), surveys = study._indices, cell, study.surveys
+    table, surveys = study._indices, study.surveys
     names, index = table["survey"].tolist(), table["index"].to_numpy()
     se = np.nan_to_num(table["se"].to_numpy())
-    lognormal = np.array(layout.lognormal)[cell]
+    lognormal = is_lognormal(layout)[place]
     extra = np.array([0.0 if name in tau_unit else surveys[name].extra_sd for name in names])
     # Dividing by this gives the Jacobian: the index itself under lognormal error.
     divisor = np.where(lognormal, index, unit)
@@ -166,7 +174,6 @@ def _observations(
 
     shape = (len(layout.lognormal), layout.years * layout.stages)
     grid = Observations(np.zeros(shape), np.ones(shape), np.zeros(shape), np.zeros(shape))
-    place = (rank, (table["year"].to_numpy() - study.years[0]) * layout.stages + stage)
     grid.value[place] = np.where(lognormal, np.log(divisor / unit), index / unit)
     grid.variance[place], grid.present[place] = variance, 1.0
     grid.tau_unit[place] = np.where(

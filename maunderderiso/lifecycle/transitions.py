@@ -82,7 +82,7 @@ def design_matrices(layout: Layout, terms: Terms) -> DesignMatrices:
 
     def spread(placed: Any) -> Any:
         grid = terms.column[..., None] * placed[..., None, :]
-        return grid.reshape(*grid.shape[:-2], -1)
+        return grid.reshape(*grid.shape[:-2], layout.years * layout.stages)
 
     logistic = spread(before & np.array(layout.logistic)) if any(layout.logistic) else None
     return DesignMatrices(spread(before | after), spread(before | capacity), logistic)

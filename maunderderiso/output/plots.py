@@ -1,4 +1,4 @@
-"""The manuscript's figures, as `maunderderiso.plots`. Each returns a matplotlib Figure."""
+"""The plots, as `maunderderiso.plots`. Each returns a matplotlib Figure."""
 
 from collections.abc import Mapping
 
@@ -12,8 +12,29 @@ from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.output import canvas
 from maunderderiso.output.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
+from maunderderiso.output.trust_plots import (
+    average,
+    bootstrap,
+    diagnostics,
+    profile,
+    projection,
+    simulations,
+)
 
-__all__ = ["coefficients", "curves", "impact", "process_errors", "surveys", "weights"]
+__all__ = [
+    "average",
+    "bootstrap",
+    "coefficients",
+    "curves",
+    "diagnostics",
+    "impact",
+    "process_errors",
+    "profile",
+    "projection",
+    "simulations",
+    "surveys",
+    "weights",
+]
 
 _MOST_WEIGHT_ROWS = 40
 

@@ -8,6 +8,7 @@ from maunderderiso.analysis.result import Selection
 from maunderderiso.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.output import findings, plots
+from maunderderiso.output.extras import Extras
 from maunderderiso.output.page import Page
 from maunderderiso.study.check import check
 
@@ -15,12 +16,12 @@ _DENSITY_ROWS, _MODEL_ROWS = 8, 10
 
 
 def build_report(
-    fits: Mapping[str, Fit], scenarios: ScenarioSet, selection: Selection | None
+    fits: Mapping[str, Fit], scenarios: ScenarioSet, selection: Selection | None, extras: Extras
 ) -> bytes:
     """`fits` are the distinct models to show, by name, with the main one first."""
     main = next(iter(fits.values()))
     page = Page(f"Life-cycle analysis: {main.study.name}")
-    _findings(page, fits, scenarios, selection)
+    _findings(page, fits, scenarios, selection, extras)
     _figures(page, fits)
     if selection is not None:
         _search(page, selection)
@@ -32,6 +33,7 @@ def build_report(
     )
     for (_, model), result in scenarios.impacts.items():
         page.figure(plots.impact(result), f"{result.description}: the {model} model.")
+    extras.add_to(page, next(iter(fits)))
     _estimates(page, fits)
     page.heading("Data")
     checked = check(main.study)
@@ -44,7 +46,11 @@ def build_report(
 
 
 def _findings(
-    page: Page, fits: Mapping[str, Fit], scenarios: ScenarioSet, selection: Selection | None
+    page: Page,
+    fits: Mapping[str, Fit],
+    scenarios: ScenarioSet,
+    selection: Selection | None,
+    extras: Extras,
 ) -> None:
     title, main = next(iter(fits.items()))
     page.heading("Findings")
@@ -74,7 +80,14 @@ def _findings(
         "These are associations in observed series, and do not prove cause. Intervals take the "
         "model as given, so they leave out the uncertainty of choosing it."
     )
-    page.add([general, *findings.cautions(fits), *(selection.notes if selection else [])])
+    page.add(
+        [
+            general,
+            *findings.cautions(fits),
+            *extras.cautions(),
+            *(selection.notes if selection else []),
+        ]
+    )
 
 
 def _figures(page: Page, fits: Mapping[str, Fit]) -> None:

@@ -1,7 +1,7 @@
 """Writing a results folder: the tables, the report and the saved result."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,12 +73,21 @@ def _fit_tables(fits: Mapping[str, Fit], scenarios: ScenarioSet) -> dict[str, pd
     }
 
 
-def write_results(result: Selection | Fit, folder: str | os.PathLike[str]) -> None:
+def write_results(
+    result: Selection | Fit, folder: str | os.PathLike[str], extras: Sequence[Any] = ()
+) -> None:
     """Write what `maunderderiso run` does: report.html, the tables, and the saved result.
 
     The study's impact scenarios are run first. Either every file is replaced or none is.
+
+    Args:
+        result: A selection or a fit.
+        folder: Where to write. It is made if need be.
+        extras: Results of `profile`, `diagnose`, `average`, `bootstrap` and `project` to include.
     """
-    from maunderderiso.output.report import build_report  # matplotlib is slow to import
+    # matplotlib is slow to import
+    from maunderderiso.output.extras import TABLE_NAMES, Extras
+    from maunderderiso.output.report import build_report
 
     selection = result if isinstance(result, Selection) else None
     if isinstance(result, Selection):
@@ -96,11 +105,18 @@ def write_results(result: Selection | Fit, folder: str | os.PathLike[str]) -> No
     tables = _fit_tables(fits, scenarios)
     if selection:
         tables |= {name: getattr(selection, name) for name in _SEARCH_TABLES}
-    files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-    files["selection.json" if selection else "fit.json"] = result._archive()
-    files["report.html"] = build_report(distinct, shown, selection)
-    check_folder(Path(folder), "selection.json" if selection else "fit.json")
-    storage.write_files(Path(folder), files)
+    further = Extras(extras, next(iter(fits.values())))
+    report = build_report(distinct, shown, selection, further)
+    files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
+    saved_name, path = "selection.json" if selection else "fit.json", Path(folder)
+    check_folder(path, saved_name)
+    stale = [path / f"{name}.csv" for name in TABLE_NAMES if name not in further.tables]
+    stale = [file for file in stale if file.is_file() and (path / saved_name).exists()]
+    storage.write_files(path, files | {saved_name: result._archive(), "report.html": report})
+    # An earlier run's extras took time to make, but must not pass for this run's.
+    with storage.writing_to(path):
+        for file in stale:
+            file.replace(file.with_suffix(".earlier.csv"))
 
 
 def check_folder(folder: Path, saved_name: str) -> None:

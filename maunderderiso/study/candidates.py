@@ -11,11 +11,18 @@ import pandas as pd
 from covariates.effects import SCALINGS, SIGNS, TIMINGS, Effect
 from maunderderiso.errors import StudyError, find_name, fold, match_name
 from maunderderiso.study import limits
+from maunderderiso.study.numerals import GAPS
 from maunderderiso.study.tables import Table
 
 COLUMNS = tuple(field.name for field in fields(Effect) if field.name != "main_effects")
 # Columns that would change the model if they were read, under names that people give them.
-_MISNAMED = {"stage": "from_stage", "lag": "year_offset", "offset": "year_offset", "scale": "scaling"}
+_MISNAMED = {
+    "stage": "from_stage",
+    "lag": "year_offset",
+    "offset": "year_offset",
+    "scale": "scaling",
+}
+_NO_GROUP = GAPS | {"none", "-", "–"}
 _SIGN_SYMBOLS = {"+": "positive", "-": "negative"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -48,7 +55,10 @@ def read_effects(
     for name in table.header:
         if find_name(name, COLUMNS):
             continue
-        near = [_MISNAMED.get(fold(name)), *difflib.get_close_matches(fold(name), COLUMNS, cutoff=0.7)]
+        near = [
+            _MISNAMED.get(fold(name)),
+            *difflib.get_close_matches(fold(name), COLUMNS, cutoff=0.7),
+        ]
         for meant in (key for key in near if key and not table.find(key)):
             raise StudyError(f"{table.place}: unknown column '{name}'. Did you mean '{meant}'?")
         notes.append(f"Column '{name}' of the candidates is not one that is read.")
@@ -79,7 +89,7 @@ def read_effects(
             sign=choice(row, "sign", list(SIGNS), "any"),
             scaling=choice(row, "scaling", SCALINGS, "normalize"),
             year_offset=int(offsets[row]),
-            group=fold(cells["group"][row]),
+            group="" if fold(cells["group"][row]) in _NO_GROUP else fold(cells["group"][row]),
             bounded=_TRUTH[choice(row, "bounded", list(_TRUTH), "false")],
         )
         if find_name(effect.name, effects):

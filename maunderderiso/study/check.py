@@ -51,6 +51,8 @@ class StudyCheck(Summarised):
             "Impact scenarios": tuple(study.impacts),
         }
         lines += [f"{title}: {listing(names)}" for title, names in extras.items() if names]
+        for group in dict.fromkeys(effect.group for effect in effects if effect.group):
+            lines.append(f"At most one of: {listing(e.name for e in effects if e.group == group)}")
         unflagged = ["No covariates are collinear."] if effects else []
         return ["\n".join(lines), self.surveys, self.notes + (self.warnings or unflagged)]
 

@@ -105,6 +105,13 @@ def _long_block(
     if stage is not None:
         texts = enumerate(table.texts(stage))
         row_stages = [match_name(t, stages, "stage", table.where(row, stage)) for row, t in texts]
+    if survey is not None:
+        names = table.texts(survey)
+        named = {stage for stage, name in zip(row_stages, names, strict=True) if name}
+        indexed = ~np.isnan(table.numbers(index))
+        for row in (r for r in rows if indexed[r] and not names[r] and row_stages[r] in named):
+            message = f"other rows of {row_stages[row]} name their survey. Name it on every row."
+            raise table.error(row, survey, message)
     surveys, spelling = [], dict[str, str]()
     for row, name in enumerate(table.texts(survey) if survey else row_stages):
         surveys.append(spelling.setdefault(fold(name or row_stages[row]), name or row_stages[row]))
@@ -117,6 +124,7 @@ def _wide_blocks(
     if not isinstance(columns, list | tuple):
         raise StudyError(f"{place}: write each survey's columns under its own [[indices.columns]].")
     unread: dict[str, np.ndarray] = {}
+    spelling: dict[str, str] = {}
     for number, entry in enumerate(columns, 1):
         here = f"{place}.columns, entry {number}"
         given = settings.keyed(entry, ("stage", "survey", "index", "se", "cv", "years"), here)
@@ -124,6 +132,7 @@ def _wide_blocks(
             raise StudyError(f"{here}: give both 'stage' and 'index', the column that holds it.")
         stage = match_name(given["stage"], stages, "stage", here)
         survey = settings.text(given.get("survey", stage), f"{here}, survey").strip()
+        survey = spelling.setdefault(fold(survey), survey)
         chosen = np.ones(len(years), bool)
         if "years" in given:
             first, last = settings.year_range(given["years"], f"{here}, years")

@@ -89,9 +89,11 @@ def replaced(
             years = [int(year) for year in value]
             if unknown := set(years) - set(frame.index):
                 raise StudyError(
-                    f"{place}.{name}: the study has no year {spans(unknown)}. Index values by year."
+                    f"{place}.{name}: there is no year {spans(unknown)} to "
+                    "replace. Index values by year."
                 )
-            result.loc[years, name] = list(value.values())
+            given = result.index.map(dict(zip(years, value.values(), strict=True))).to_numpy(float)
+            result[name] = np.where(np.isnan(given), result[name], given)
         effects = design.effects.values()
         mortality = any(e.covariate == name and e.scaling == "mortality" for e in effects)
         if mortality and ((result[name] >= 1) | (result[name] < 0)).any():

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
-from maunderderiso.errors import StudyError, fold, match_name, spans
+from maunderderiso.errors import StudyError, find_name, fold, match_name, spans
 from maunderderiso.study import candidates as candidate_table
 from maunderderiso.study import covariate_table, limits, settings
 from maunderderiso.study import indices as index_table
 from maunderderiso.study.indices import Survey
 from maunderderiso.study.scenarios import ImpactScenario, read_density, read_impact
-from maunderderiso.study.tables import read_table, source_options
+from maunderderiso.study.tables import Table, read_table, source_options
 
 # What errors call the settings: the study file while one is being loaded.
 ORIGIN: ContextVar[str] = ContextVar("origin", default="Study")
@@ -75,12 +75,19 @@ class Study:
     ) -> None:
         self._origin = ORIGIN.get()
         self._notes: list[str] = []
+        # What `replace` must not take from the values that were inferred.
+        stated = {
+            n: vars(s) if isinstance(s, Survey) else s
+            for n, s in settings.mapping(surveys, self._at("surveys")).items()
+        }
+        self._stated = copy.deepcopy({"years": years, "error": error, "surveys": stated})
+        self._stated |= {"candidates": None} if candidates is None else {}
         self._name = settings.text(name, self._at("name"))
         self._credit = settings.text(credit, self._at("credit"))
         self._stages = _read_stages(stages, self._at("stages"))
         self._logistic = self._known(logistic, self._stages, "stage", "logistic")
-        source, taken = self._read_indices(indices, years, error, surveys)
-        self._read_covariates(covariates, candidates, components, source, taken)
+        taken = self._read_indices(indices, years, error, surveys)
+        self._read_covariates(covariates, candidates, components, taken)
         self._forced = self._known(forced, list(self._design.effects), "effect", "forced")
         self._fixed = {
             key: settings.number(value, self._at(f"fixed.{key}"), infinite=True)
@@ -109,8 +116,8 @@ class Study:
 
     def _read_indices(
         self, given: Any, years: Any, error: Any, surveys: Any
-    ) -> tuple[Any, set[str]]:
-        """Returns the table's source and the columns read, which are then not covariates."""
+    ) -> dict[str, np.ndarray]:
+        """Returns the columns that were read, so that none is taken for a covariate."""
         place = self._at("indices")
         options = source_options(given, (*index_table.LONG_COLUMNS, "columns"), place)
         table = read_table(options, "indices", options.get("year", "year"), self._notes)
@@ -136,10 +143,10 @@ class Study:
         self._surveys = index_table.read_surveys(
             surveys, form, observed, table, self._at("surveys"), self._notes
         )
-        return table.place if isinstance(options["file"], str) else id(options["file"]), taken
+        return {fold(name): table.numbers(name) for name in taken}
 
     def _read_covariates(
-        self, given: Any, candidates: Any, components: Any, index_source: Any, taken: set[str]
+        self, given: Any, candidates: Any, components: Any, taken: dict[str, np.ndarray]
     ) -> None:
         self._covariates = pd.DataFrame(index=pd.Index(self._years, name="year"))
         self._design = Design({}, {}, {})
@@ -152,11 +159,15 @@ class Study:
         options = source_options(given, ("year", "columns"), place)
         table = read_table(options, "covariates", options.get("year", "year"), self._notes)
         year = table.require(options.get("year", "year"))
-        shared = index_source in (table.place, id(options["file"]))
-        columns = [c for c in table.header if c != year and not (shared and c in taken)]
+        columns = [c for c in table.header if c != year and not _repeats(table, c, taken)]
         if "columns" in options:
             listed = settings.names(options["columns"], f"{place}, columns")
             columns = list(dict.fromkeys(map(table.require, listed)))
+        if other_year := find_name("year", columns):
+            columns.remove(other_year)
+            self._notes.append(
+                f"Column '{other_year}' is left out. To use it, give it another name."
+            )
         self._components = covariate_table.read_components(
             components, columns, self._at("components")
         )
@@ -168,7 +179,9 @@ class Study:
         else:
             options = source_options(candidates, (), self._at("candidates"))
             listing = read_table(options, "candidates", "covariate", self._notes)
-            effects = candidate_table.read_effects(listing, columns + derived, self._stages, self._notes)
+            effects = candidate_table.read_effects(
+                listing, columns + derived, self._stages, self._notes
+            )
         needed = members | {effect.covariate for effect in effects.values()}
         frame = covariate_table.read_values(table, year, columns, needed, self._years, self._notes)
         self._design = covariate_table.build_design(
@@ -235,15 +248,20 @@ class Study:
 
     def replace(self, **changes: Any) -> "Study":
         """A new study with some arguments changed, as in `study.replace(forced=["flow"])`."""
-        arguments = self._arguments()
-        changed = settings.keyed(changes, [*arguments, "error"], "Study.replace")
-        if "error" in changed:
-            for survey in arguments["surveys"].values():
-                del survey["error"]
+        arguments = self._arguments() | self._stated
+        changed = settings.keyed(changes, arguments, "Study.replace")
         study = Study(**arguments | changed)
         if "indices" in changed or "covariates" in changed:
             return study
         study._notes = list(dict.fromkeys(self._notes + study._notes))
+        return study
+
+    def _with_indices(self, indices: pd.DataFrame) -> "Study":
+        """The same study with rows of `indices` redrawn or left out, and so not checked again."""
+        study = copy.copy(self)
+        study._indices = indices.reset_index(drop=True)
+        study._stated = self._stated | {"years": [self.years[0], self.years[-1]]}
+        study._surveys = {n: s for n, s in self._surveys.items() if n in set(indices["survey"])}
         return study
 
     def _arguments(self) -> dict[str, Any]:
@@ -268,12 +286,12 @@ class Study:
         }
 
     def _record(self) -> dict[str, Any]:
-        return {"arguments": self._arguments(), "notes": self._notes}
+        return {"arguments": self._arguments(), "stated": self._stated, "notes": self._notes}
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "Study":
         study = cls(**record["arguments"])
-        study._notes = list(record["notes"])
+        study._notes, study._stated = list(record["notes"]), record["stated"]
         return study
 
     def _data_fingerprint(self) -> str:
@@ -290,6 +308,14 @@ class Study:
             f"{', '.join(self._stages)}; {len(self._indices)} indices, "
             f"{len(self._design.effects)} candidate effects>"
         )
+
+
+def _repeats(table: Table, column: str, taken: dict[str, np.ndarray]) -> bool:
+    """Whether a column has the name and the values of one that holds indices or their errors."""
+    if fold(column) not in taken:
+        return False
+    values = [np.unique(v[~np.isnan(v)]) for v in (table.numbers(column), taken[fold(column)])]
+    return bool(np.isin(values[1], values[0]).all() or np.isin(values[0], values[1]).all())
 
 
 def require_study(study: object) -> Study:

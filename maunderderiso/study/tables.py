@@ -94,9 +94,9 @@ class Table:
                 f"'{text}' does not use this table's decimal mark, '{decimal}'. "
                 "Write every number the same way.",
             )
-        # A lone point is a decimal point, except where semicolons hint at a comma locale.
+        # A lone point is a decimal point, except where something hints at a comma locale.
         doubtful = not self.decimal and (
-            (decimal is None and ("," in text or self.delimiter == ";")) or self._mixed_marks
+            (decimal is None and ("," in text or self._comma_locale(column))) or self._mixed_marks
         )
         if doubtful and None not in (value, other) and value != other:
             raise self.error(
@@ -106,6 +106,15 @@ class Table:
                 'decimal = "." or decimal = "," for this table in the study file.',
             )
         return value
+
+    def _comma_locale(self, column: str) -> bool:
+        """Semicolons between cells, or whole numbers such as 987 beside others such as 1.234."""
+        if self.delimiter in (",", ";"):
+            return self.delimiter == ";"
+        return any(
+            isinstance(cell, str) and cell.isdigit() and int(cell) >= 10
+            for cell in self._cells(column)
+        )
 
     @cached_property
     def _marks(self) -> Counter[str | None]:
@@ -170,8 +179,7 @@ def _from_frame(frame: pd.DataFrame, place: str, key: str) -> Table:
     _check_size(len(frame), frame.shape[1], place)
     if find_name(key, map(str, frame.columns)) is None:
         frame = frame.reset_index() if any(frame.index.names) else frame
-    # pandas calls R's column of row names "Unnamed: 0".
-    header = ["" if name == "Unnamed: 0" else name for name in frame.columns]
+    header = list(frame.columns)
     cells = frame.to_numpy(dtype=object).tolist()
     table = _assemble(place, header, (Row(n, row) for n, row in enumerate(cells, 1)), ragged=True)
     table.require(key)
@@ -249,6 +257,8 @@ def _assemble(place: str, header: Sequence[Any], rows: Iterable[Row], *, ragged:
     _check_size(0, len(header), place)
     names = [_as_text(_clean(name)) for name in header]
     named = [position for position, name in enumerate(names) if name]
+    # pandas calls R's column of row names "Unnamed: 0".
+    named = [position for position in named if names[position] != "Unnamed: 0"]
     for name, count in Counter(fold(names[position]) for position in named).items():
         if count > 1:
             raise StudyError(f"{place}: {count} columns are called '{name}'. Rename all but one.")

@@ -191,6 +191,14 @@ def test_catchability_confounded_with_survival_names_the_pair(smelt):
     assert anchored.loglik == pytest.approx(md.fit(smelt).loglik, abs=1e-6)
 
 
+def test_a_catchability_fixed_in_the_model_gives_the_same_steepness(smelt):
+    stated = md.fit(smelt.replace(surveys={"STN": {"catchability": 0.01}}), md.Model(JRABH))
+    study = smelt.replace(surveys={"STN": {"catchability": "estimate"}})
+    held = md.fit(study, md.Model(JRABH, fixed={"q_STN": 0.01}))
+    assert held.loglik == pytest.approx(stated.loglik, abs=1e-6)
+    np.testing.assert_allclose(held.steepness["estimate"], stated.steepness["estimate"], atol=1e-5)
+
+
 def test_too_few_observations_for_aicc(smelt):
     short = smelt.replace(years=[2005, 2006], covariates=None, candidates=None, impacts=None)
     for attempt in (md.fit, md.select):

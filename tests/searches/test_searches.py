@@ -65,16 +65,14 @@ def test_branch_and_bound_equals_brute_force(seed, pool, failing, within):
     subsets = [
         s for size in range(9) for s in itertools.combinations(pool.names, size) if pool.allows(s)
     ]
-    scores = {
-        frozenset(s): o.aicc for s in subsets if not set((o := family.fit(s)).wrong_signs) & set(s)
-    }
+    scores = {frozenset(s): o.aicc for s in subsets if not (o := family.fit(s)).wrong_signs}
     ((trials, census),) = run_together([exhaustive("only", pool, N, within)], family)
-    limit = min(scores.values()) + within + 1e-9
+    limit = min(scores.values(), default=0) + within + 1e-9
     found = {frozenset(t.effects) for t in trials if not t.reason and t.outcome.aicc <= limit}
     assert found == {subset for subset, score in scores.items() if score <= limit}
     assert count_models(pool) == len(subsets) == census.fitted + census.pruned
     assert census.bounds_exceeded == 0
-    assert (census.pruned == 0) == (failing == 1)
+    assert (census.pruned == 0) == (failing == 1) or pool.forced
 
 
 @given(st.integers(0, 10_000), st.sampled_from(POOLS))

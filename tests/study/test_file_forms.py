@@ -180,6 +180,7 @@ def test_a_wide_table_with_cv_that_also_holds_the_covariates(clean):
         (b'year,index,se\n2000,"12,1\n2001,9,1\n', "row 2"),
         (b"year,index,Index\n2000,1,2\n", "2 columns are called 'index'"),
         (b"yeer,index,se\n2000,1,2\n", "Did you mean 'yeer'"),
+        (b"year\tindex\tse\n2000\t1.234\t100\n2001\t987\t80\n", "could be 1.234 or 1234"),
         (b"", "is empty"),
         (b"year,index,se\n", "never observed"),
         (b"\x89PNG\r\n\x1a\n\0\0\x81", "is not text"),

@@ -72,6 +72,10 @@ MISTAKES = {
         [("indices.csv", "index,se", "index,cv")],
         "column 'cv': these look like percentages",
     ),
+    "survey left blank": (
+        [("indices.csv", "1973,adults,FMWT", "1973,adults,")],
+        "row 5, column 'survey'.*on every row",
+    ),
     "mortality of 1": (
         [("covariates.csv", "0.28136", "1")],
         "row 2, column 'Jent': a mortality must be.*below 1",
@@ -207,6 +211,35 @@ def test_sizes_past_the_limits_are_refused(smelt, tmp_path):
         md.StudyError, match=re.escape("huge.csv: 20,971,521 bytes is over the limit")
     ):
         md.Study(smelt.stages, tmp_path / "huge.csv")
+
+
+def test_replace_keeps_what_was_stated_and_infers_the_rest_again(smelt):
+    early = md.Study(
+        smelt.stages,
+        smelt.indices.query("year < 2000").drop(columns="se"),
+        smelt.covariates[["year", "TpAJ"]],
+        error="lognormal",
+    )
+    grown = early.replace(
+        indices=smelt.indices, covariates=smelt.covariates, surveys={"STN": {"catchability": 2}}
+    )
+    assert (grown.years, len(grown.candidates)) == (smelt.years, 42)
+    assert {(s.error, s.extra_sd) for s in grown.surveys.values()} == {("lognormal", 0)}
+
+
+def test_indices_and_a_second_year_column_are_not_taken_for_covariates(smelt):
+    table = smelt.indices.query("stage == 'juveniles'")[["year", "index", "se"]].merge(
+        smelt.covariates[["year", "TpAJ"]]
+    )
+    study = md.Study(
+        ["adults"], table, {"file": table.assign(cohort=table["year"]), "year": "cohort"}
+    )
+    assert study.replace(name="again").candidates["name"].tolist() == ["TpAJ_adults"]
+
+
+def test_a_placeholder_is_not_a_group(smelt):
+    study = smelt.replace(candidates=smelt.candidates.replace({"group": {"": "n/a"}}))
+    assert set(study.candidates["group"]) == {"", "secchi"}
 
 
 def test_a_study_cannot_be_changed(smelt):

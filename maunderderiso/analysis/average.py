@@ -1,0 +1,170 @@
+"""Averaging coefficients, abundances and impacts over models."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.analysis.compare import compare
+from maunderderiso.analysis.impact import read_scenario, run_scenario
+from maunderderiso.analysis.result import Selection
+from maunderderiso.display import Part, Summarised
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace.uncertainty import Z95
+from maunderderiso.lifecycle.estimates import with_interval
+from maunderderiso.lifecycle.fit import Fit
+from maunderderiso.lifecycle.fitter import Fitter, progress_bar
+from maunderderiso.lifecycle.model import Model, resolve
+from maunderderiso.study import settings
+from maunderderiso.study.scenarios import ImpactScenario, density_label
+from selection.averaging import averaged, confidence_set
+from selection.criteria import akaike_weights
+
+
+class Average(Summarised):
+    """Estimates averaged over models by Akaike weight, with unconditional standard errors.
+
+    Attributes:
+        fits: The models that were averaged.
+        models: Their density forms, effects, AICc and weights, in the same order.
+        notes: Which models were left out, and why.
+    """
+
+    def __init__(self, fits: list[Fit], notes: list[str]) -> None:
+        self.fits, self.models, self.notes = fits, compare(fits), notes
+        self._weights = self.models["weight"].to_numpy()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """By effect: the weight of the models that hold it; estimate, se, lower and upper with
+        zero for the others; and estimate_if_in and se_if_in over those models alone.
+        """
+        names = [
+            n
+            for n in self.fits[0].study.candidates["name"]
+            if any(n in f.effects for f in self.fits)
+        ]
+        tables = [fit.parameters[["estimate", "se"]].reindex(names) for fit in self.fits]
+        # An effect on its bound, or left without influence by a boundary, counts as exactly zero.
+        values = np.nan_to_num(np.array(tables, float).reshape(len(tables), len(names), 2))
+        held = np.array([[name in fit.effects for name in names] for fit in self.fits], bool)
+        estimate, se = averaged(self._weights, values[..., 0], values[..., 1])
+        if_in = [averaged(self._weights * held[:, j], *values[:, j].T) for j in range(len(names))]
+        columns = {"weight": self._weights @ held, "estimate": estimate, "se": se}
+        columns |= {"lower": estimate - Z95 * se, "upper": estimate + Z95 * se}
+        columns |= {
+            "estimate_if_in": [pair[0] for pair in if_in],
+            "se_if_in": [pair[1] for pair in if_in],
+        }
+        return pd.DataFrame(columns, pd.Index(names, name="effect"))
+
+    def _on_log_scale(self, pairs: Sequence[Any], name: str, natural: str) -> pd.DataFrame:
+        logs, se = averaged(self._weights, *np.moveaxis(np.array(pairs, float), -1, 0))
+        columns = dict(zip((natural, "lower", "upper"), with_interval(logs, se), strict=True))
+        return (
+            self.fits[0]
+            .abundance[["year", "stage"]]
+            .assign(**{name: logs, f"{name}_se": se}, **columns)
+        )
+
+    @property
+    def abundance(self) -> pd.DataFrame:
+        """year, stage, log_abundance, log_abundance_se, estimate, lower, upper."""
+        pairs = [fit.abundance[["log_abundance", "log_abundance_se"]] for fit in self.fits]
+        return self._on_log_scale(pairs, "log_abundance", "estimate")
+
+    def impact(
+        self,
+        remove: Sequence[str] | str = (),
+        replace: Mapping[str, Any] | pd.DataFrame | None = None,
+        *,
+        scenario: str | None = None,
+    ) -> pd.DataFrame:
+        """year, stage, log_ratio, log_ratio_se, ratio, lower, upper, for arguments as to `impact`.
+
+        A model that the scenario does not touch contributes an impact of exactly zero.
+        """
+        return self._impact(read_scenario(self.fits[0].study, remove, replace, scenario))
+
+    def _impact(self, asked: ImpactScenario) -> pd.DataFrame:
+        study = self.fits[0].study
+        results = [run_scenario(fit, asked) for fit in self.fits]
+        if failed := sum(1 for result in results if result and not result.fit.converged):
+            raise StudyError(
+                f"impact: with those coefficients fixed, {failed} of the models did not converge."
+            )
+        none = np.zeros((len(study.years) * len(study.stages), 2))
+        pairs = [r.table[["log_ratio", "log_ratio_se"]] if r else none for r in results]
+        return self._on_log_scale(pairs, "log_ratio", "ratio")
+
+    def _parts(self) -> list[Part]:
+        table = self.coefficients.sort_values("weight", ascending=False, kind="stable")
+        return [
+            f"Average of {len(self.fits)} models of {self.fits[0].study.name}; the "
+            f"heaviest has weight {self._weights.max():.2f}",
+            table[["weight", "estimate", "se", "lower", "upper"]].reset_index(),
+            self.notes,
+        ]
+
+
+def average(
+    models: Selection | Iterable[Fit],
+    *,
+    share: float = 0.95,
+    progress: bool | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Average:
+    """Average over distinct models: one that was met twice counts once.
+
+    Args:
+        models: A selection, whose admissible models are refitted; or fits of one study.
+        share: For a selection, use the fewest models that hold this share of the Akaike weight.
+        progress, device, threads, client, checkpoint: As for `fit_many`.
+    """
+    if not 0 < settings.number(share, "share") <= 1:
+        raise StudyError(f"share: give a fraction, such as 0.95, not {share!r}.")
+    if not isinstance(models, Selection):
+        given = list(models) if isinstance(models, Iterable) else [models]
+        compare(given)
+        if len({fit.study.years for fit in given}) > 1:
+            raise StudyError("average: the fits cover different years. Fit them to one study.")
+        distinct = list(
+            {(fit._estimates.prepared.digest, repr(fit._spec)): fit for fit in given}.values()
+        )
+        return _of(distinct, [fit for fit in distinct if fit.converged], "did not converge")
+    study, scenarios = models.study, models.scenarios
+    table = models.models[models.models["admissible"]].sort_values("aicc", kind="stable")
+    table["density"] = table["scenario"].map(
+        {name: density_label(d) for name, d in scenarios.items()}
+    )
+    table = table.drop_duplicates(["density", "effects"])
+    chosen = table.iloc[
+        confidence_set(akaike_weights(table["aicc"].tolist(), [True] * len(table)), share)
+    ]
+    specs = [
+        resolve(study, Model(scenarios[s], e.split()))
+        for s, e in chosen[["scenario", "effects"]].to_numpy()
+    ]
+    fitter = Fitter(models.best._estimates.prepared, device, None, threads, client, checkpoint)
+    with progress_bar(progress, len(specs), "Averaging") as bar:
+        refits = fitter.fits([(study, spec) for spec in specs], bar)
+    kept = [
+        fit
+        for fit, score in zip(refits, chosen["aicc"], strict=True)
+        if isinstance(fit, Fit) and fit.converged and abs(fit.aicc - score) < 0.01
+    ]
+    return _of(refits, kept, "did not return to the search's optimum when refitted")
+
+
+def _of(given: Sequence[Any], kept: list[Fit], fault: str) -> Average:
+    if not kept:
+        raise StudyError(f"average: every model {fault}, so there is nothing to average.")
+    lost = len(given) - len(kept)
+    return Average(
+        kept, [f"{lost} of {len(given)} models {fault}, and are left out."] if lost else []
+    )
