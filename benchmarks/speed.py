@@ -151,7 +151,7 @@ def tmb(folder: Path) -> Figures:
             "DATA_DIR": str(Path(md.__file__).parent / "datasets/delta-smelt"),
         }
         single = subprocess.check_output(
-            ["Rscript", Path(__file__).with_name("tmb_fit.R")], env=environment, text=True
+            ["Rscript", Path(__file__).parent / "peers/tmb_fit.R"], env=environment, text=True
         )
     seconds = re.findall(r"seconds ([\d.]+)", printed + single)
     return {"tmb_search_s": float(seconds[0]), "tmb_fit_s": float(seconds[1])}

@@ -62,7 +62,10 @@ def test_impacts(request, model, scenario, label):
     )
     for column in ("log_ratio", "log_abundance"):
         np.testing.assert_allclose(ours[column], reference[column], atol=0.005, rtol=0)
-        np.testing.assert_allclose(ours[f"{column}_se"], reference[f"{column}_se"], rtol=0.02)
+        # The reference is rounded to five decimals, and some of its values are zero.
+        np.testing.assert_allclose(
+            ours[f"{column}_se"], reference[f"{column}_se"], rtol=0.02, atol=5e-6
+        )
 
 
 def test_the_fit_that_failed_for_the_authors_converges(best):

@@ -15,8 +15,9 @@ from maunderderiso.errors import StudyError
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.lifecycle.estimates import with_interval
 from maunderderiso.lifecycle.fit import Fit
-from maunderderiso.lifecycle.fitter import Fitter, progress_bar
+from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, resolve
+from maunderderiso.progress import progress_bar
 from maunderderiso.study import settings
 from maunderderiso.study.scenarios import ImpactScenario, density_label
 from selection.averaging import averaged, confidence_set

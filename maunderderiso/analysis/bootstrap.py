@@ -13,14 +13,16 @@ from maunderderiso.analysis.scenario_set import scenarios_of
 from maunderderiso.analysis.searcher import Searcher
 from maunderderiso.analysis.select import Rules, run_selection
 from maunderderiso.display import Part, Summarised
+from maunderderiso.draws import count, generator
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.uncertainty import accumulate
 from maunderderiso.lifecycle.estimates import exponential
 from maunderderiso.lifecycle.fit import Fit, fit, require_fit
-from maunderderiso.lifecycle.fitter import Fitter, progress_bar
+from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model
 from maunderderiso.lifecycle.prepared import prepare
-from maunderderiso.lifecycle.simulate import count, generator, replicates_of
+from maunderderiso.lifecycle.simulate import replicates_of
+from maunderderiso.progress import progress_bar
 from maunderderiso.study.scenarios import density_label
 from maunderderiso.study.study import Study
 

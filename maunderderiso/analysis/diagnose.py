@@ -10,11 +10,12 @@ import pandas as pd
 from maunderderiso.analysis import refits
 from maunderderiso.analysis.exact import converged_filter
 from maunderderiso.display import Part, Summarised
+from maunderderiso.draws import count
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.lifecycle.fit import Fit, require_fit
-from maunderderiso.lifecycle.fitter import Fitter, progress_bar
-from maunderderiso.lifecycle.simulate import count
+from maunderderiso.lifecycle.fitter import Fitter
+from maunderderiso.progress import progress_bar
 
 OK, CAUTION = "ok", "caution"
 _LAPLACE_ERROR, _RHO, _BIAS_IN_SE, _COVERAGE, _FAILED_SHARE = 1.0, 0.2, 0.5, 0.9, 0.1

@@ -13,9 +13,9 @@ from maunderderiso.errors import StudyError, match_name
 from maunderderiso.laplace.runtime import Device
 from maunderderiso.lifecycle.batch import units
 from maunderderiso.lifecycle.fit import Fit, require_fit
-from maunderderiso.lifecycle.fitter import progress_bar
 from maunderderiso.lifecycle.model import estimated_names
 from maunderderiso.lifecycle.solve import Job, Parent, solve
+from maunderderiso.progress import progress_bar
 from maunderderiso.study import settings
 
 # In internal units: where a log-scale parameter has as good as reached its limit, and how far
@@ -119,7 +119,7 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
         raise StudyError(f"level: give a fraction, such as 0.95, not {level!r}.")
     positions = {n: at for at, n in estimated_names(estimates.prepared, fit._spec).items()}
     name = match_name(name, positions, "estimated parameter", "profile")
-    estimate, se = map(float, fit.parameters.loc[name, ["estimate", "se"]])
+    estimate, se = (float(fit.parameters[column][name]) for column in ("estimate", "se"))
     offset, scale = (
         float(u[positions[name]])
         for u in units(estimates.prepared, estimates.batch.models.effects[0])

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.display import Part, Summarised
+from maunderderiso.draws import count, futures, generator, risks
 from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.laplace.runtime import take
-from maunderderiso.lifecycle.estimates import exponential
 from maunderderiso.lifecycle.fit import Fit, require_fit
-from maunderderiso.lifecycle.fitter import progress_bar
-from maunderderiso.lifecycle.simulate import LOG_RANGE, count, generator, run_forward
+from maunderderiso.lifecycle.simulate import LOG_RANGE, run_forward
 from maunderderiso.lifecycle.transitions import build_transition, by_state, design_matrices
+from maunderderiso.progress import progress_bar
 from maunderderiso.study import limits, settings
 from maunderderiso.study.scenarios import read_replacements, replaced
 
@@ -216,37 +216,9 @@ def project(
             bar.update(min(_BLOCK, draws - done))
     paths = {name: np.concatenate([block[name] for block in blocks]) for name in changes}
     ahead = {name: path[:, 1:] for name, path in paths.items()}
-    risks = _risks(
+    chances = risks(
         {name: path[..., study.stages.index(stage)] for name, path in paths.items()}, threshold
     )
     return Projection(
-        fit, stage, threshold, _table(ahead, future.leaving[1:], study.stages), risks, ahead
-    )
-
-
-def _table(paths: dict[str, np.ndarray], years: np.ndarray, stages: Sequence[str]) -> pd.DataFrame:
-    tables = []
-    for name, path in paths.items():
-        logs = path.reshape(len(path), -1)
-        median, lower, upper = exponential(np.quantile(logs, [0.5, 0.025, 0.975], axis=0))
-        columns = {
-            "scenario": name,
-            "year": np.repeat(years, len(stages)),
-            "stage": list(stages) * len(years),
-        }
-        columns |= {"log_mean": logs.mean(axis=0), "log_sd": logs.std(axis=0, ddof=1)}
-        tables.append(pd.DataFrame(columns | {"median": median, "lower": lower, "upper": upper}))
-    return pd.concat(tables, ignore_index=True)
-
-
-def _risks(paths: dict[str, np.ndarray], threshold: float) -> pd.DataFrame:
-    baseline, rows = next(iter(paths.values()))[:, -1], []
-    for path in paths.values():
-        below = np.mean(path[:, 1:].min(axis=1) < np.log(threshold))
-        ratios = exponential(np.quantile(path[:, -1] - baseline, [0.5, 0.025, 0.975]))
-        rows.append((np.mean(path[:, -1] > path[:, 0]), below, *ratios))
-    return pd.DataFrame(
-        rows,
-        pd.Index(list(paths), name="scenario"),
-        ["p_growth", "p_below", "ratio", "lower", "upper"],
+        fit, stage, threshold, futures(ahead, future.leaving[1:], study.stages), chances, ahead
     )

@@ -7,13 +7,14 @@ import pandas as pd
 from scipy.special import logsumexp, ndtr, ndtri
 
 from maunderderiso.analysis.impact import change_for, run_scenario
+from maunderderiso.draws import generator
 from maunderderiso.laplace import search
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.laplace.verdict import Status
 from maunderderiso.lifecycle import parameters, starts
 from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.lifecycle.fitter import Fitter
-from maunderderiso.lifecycle.simulate import generator, replicates_of
+from maunderderiso.lifecycle.simulate import replicates_of
 from maunderderiso.study.scenarios import ALL, ImpactScenario
 
 _JITTER = 0.25
@@ -120,7 +121,13 @@ def self_test(fit: Fit, number: int, seed: int, fitter: Fitter, bar: Any) -> pd.
         errors = (estimate - true)[~np.isnan(estimate)]
         bias = np.median(errors) if len(errors) else np.nan
         rows.append(
-            (name, true, bias, bias / table["se"][name], np.mean((lower <= true) & (true <= upper)))
+            (
+                name,
+                true,
+                bias,
+                bias / table["se"][str(name)],
+                np.mean((lower <= true) & (true <= upper)),
+            )
         )
     change, everything = change_for(fit, ImpactScenario(ALL)), ImpactScenario(ALL)
     if change and good:

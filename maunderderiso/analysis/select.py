@@ -12,8 +12,9 @@ from maunderderiso.analysis.result import Selection
 from maunderderiso.analysis.searcher import Searcher
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.fit import MAX_STEEPNESS, Fit, fit_spec
-from maunderderiso.lifecycle.fitter import Fitter, progress_bar
+from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.prepared import prepare
+from maunderderiso.progress import progress_bar
 from maunderderiso.study import limits, settings
 from maunderderiso.study.study import Study, require_study
 from selection.criteria import akaike_weights

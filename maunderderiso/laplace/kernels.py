@@ -51,3 +51,7 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 def log(x: Any) -> Any:
     """The logarithm, with derivatives of every order that share one division."""
     return _log(x) if isinstance(x, Array) else np.log(x)
+
+
+def log_expit(x: Any) -> Any:
+    return -namespace(x).logaddexp(0.0, -x)

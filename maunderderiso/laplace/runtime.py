@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 # A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
 _WIDTHS = {"cpu": 1, "gpu": 4096}
-_CPU_QUEUE = 128
+_CPU_QUEUE, _SHORT_QUEUE = 128, 8
 _QUEUE_BYTES = 2**22
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
@@ -36,6 +36,7 @@ class Device:
 
     platform: str
     width: int
+    single_kernel: bool = True
 
     @classmethod
     def choose(
@@ -63,7 +64,8 @@ class Device:
             yield
 
     def queue_length(self, problem_bytes: int) -> int:
-        wanted = min(_CPU_QUEUE, _QUEUE_BYTES // problem_bytes)
+        longest = _CPU_QUEUE if self.single_kernel else _SHORT_QUEUE
+        wanted = min(longest, _QUEUE_BYTES // problem_bytes)
         return self.width * max(1, wanted // self.width)
 
 

@@ -81,10 +81,12 @@ def _descend(
     return run_descents(surface.objective, device, start, Task(surface.problem, free, *settings))
 
 
-def evaluate(surface: Surface, device: Device, theta: np.ndarray, mode: Any) -> End:
-    """The value, gradient and mode at `theta`."""
+def evaluate(
+    surface: Surface, device: Device, theta: np.ndarray, mode: Any, *, hessian: bool = False
+) -> End:
+    """The value, gradient and mode at `theta`, and the Hessian if asked."""
     still = Start(theta, np.zeros((*theta.shape, theta.shape[1])), mode)
-    return _descend(surface, device, still, 1, 0.0, NO_HESSIAN)
+    return _descend(surface, device, still, 1, 0.0, ONE_SIDED if hessian else NO_HESSIAN)
 
 
 def locate(surface: Surface, device: Device, start: Start) -> End:
@@ -144,6 +146,9 @@ def settle(surface: Surface, device: Device, start: Start, effort: Effort) -> So
     doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
     abandoned = doubtful & _abandoned(surface, end, effort)
     verdict.status[abandoned] = Status.RUNAWAY
+    # Near such a limit the surface can be finer than a one-sided difference.
+    if effort is Effort.FULL:
+        doubtful |= surface.running_away(end.theta)
     wanted = (doubtful | (effort is Effort.PRECISE)) & ~abandoned
     wanted &= verdict.status < Status.NO_MODE
     rows = np.flatnonzero(wanted & np.isfinite(end.value))

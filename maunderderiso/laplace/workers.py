@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from maunderderiso import storage
 from maunderderiso.errors import StudyError
+from maunderderiso.progress import progress_bar
 from maunderderiso.version import __version__
 
 T = TypeVar("T")
@@ -104,6 +105,22 @@ class Workers:
         if self.client is None:
             return pool.submit(function, chunk)
         return self.client.submit(_Call(function, chunk), pure=False)
+
+
+def in_threads(
+    function: Callable[[T], Any],
+    items: Sequence[T],
+    threads: int | None,
+    progress: bool | None,
+    title: str,
+) -> list[Any]:
+    """One fit for each item, in order, with a progress bar."""
+    results = []
+    with progress_bar(progress, len(items), title) as bar:
+        for result in Workers(threads).map(function, items, lambda _: b""):
+            results.append(result)
+            bar.update()
+    return results
 
 
 @dataclass(frozen=True, repr=False, eq=False)  # Dask would name each task by printing it

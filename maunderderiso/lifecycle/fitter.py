@@ -1,14 +1,12 @@
 """Cutting a stream of jobs into chunks, and having them solved."""
 
 import os
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.runtime import Device
@@ -23,13 +21,6 @@ from maunderderiso.study.study import Study
 # About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
 _CHUNK, _SMALLEST_CHUNK = 256, 16
 _FITS_PER_CHUNK = 8
-
-
-def progress_bar(progress: bool | None, total: int | None, title: str, unit: str = "fits") -> Any:
-    """None shows the bar on a terminal or in a notebook, and not in a log file."""
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc=title, unit=f" {unit}", disable=not progress, leave=False)
 
 
 def _solve(jobs: Sequence[Job], device: str | None, width: int | None) -> list[Summary]:

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitter import Fitter, progress_bar
+from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, estimated_names, resolve
 from maunderderiso.lifecycle.prepared import prepare
 from maunderderiso.lifecycle.solve import Job, Summary
+from maunderderiso.progress import progress_bar
 from maunderderiso.study.scenarios import DENSITY_FORMS, density_label
 from maunderderiso.study.study import Study
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from maunderderiso.draws import count, generator
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.laplace.runtime import take
 from maunderderiso.lifecycle import observations
@@ -14,7 +15,6 @@ from maunderderiso.lifecycle.model import Model, estimated_names, resolve
 from maunderderiso.lifecycle.optimum import chain_at, single
 from maunderderiso.lifecycle.prepared import prepare
 from maunderderiso.lifecycle.transitions import Transition, next_state
-from maunderderiso.study import limits, settings
 from maunderderiso.study.study import Study
 
 # A population this many e-folds from its mean is as good as gone, or boundless. It is held
@@ -29,22 +29,11 @@ class Replicate(NamedTuple):
     states: np.ndarray
 
 
-def generator(seed: int, *stream: int) -> np.random.Generator:
-    """Independent streams, so that replicate i is the same however many there are."""
-    return np.random.default_rng([settings.whole_number(seed, "seed", least=0), *stream])
-
-
-def count(value: Any, name: str, least: int = 1) -> int:
-    number = settings.whole_number(value, name, least)
-    limits.require_at_most(number, limits.REPLICATES, name, name, "Ask for fewer.")
-    return number
-
-
 def run_forward(
     transition: Transition, first: Any, errors: np.ndarray, start: int = 0
 ) -> np.ndarray:
     """(draw, state) log abundances from state `start` on, given each transition's σε."""
-    x = np.empty(errors.shape)
+    x = np.empty_like(errors)
     x[:, : start + 1] = np.asarray(first)[..., None]
     with np.errstate(over="ignore"):
         for i in range(start, x.shape[1] - 1):
@@ -121,7 +110,7 @@ def simulate(
         fit = require_fit(source, "simulate", converged=True)
         density = fit.model.density
         changes = resolve(fit.study, Model(density, fit.effects, stated)).fixed
-        values = {**fit.parameters["estimate"].to_dict(), **changes}
+        values: dict[Any, float] = fit.parameters["estimate"].to_dict() | {**changes}
         made = replicates(fit.study, *_stated(fit.study, Model(density), values), number, seed)
     else:
         made = replicates_of(require_fit(source, "simulate", converged=True), number, seed)

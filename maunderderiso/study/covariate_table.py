@@ -71,11 +71,11 @@ def read_values(
                 raise
             notes.append(f"Column '{name}' is not numeric and no effect uses it; it is left out.")
         if name in needed:
-            _refuse_missing_value_codes(table, name, values[name])
+            refuse_missing_value_codes(table, name, values[name])
     return pd.DataFrame(values, index=pd.Index(listed, name="year"))
 
 
-def _refuse_missing_value_codes(table: Table, name: str, values: np.ndarray) -> None:
+def refuse_missing_value_codes(table: Table, name: str, values: np.ndarray) -> None:
     coded = np.isin(values, _MISSING_VALUE_CODES)
     others = values[~coded & ~np.isnan(values)]
     if not coded.any() or not others.size:

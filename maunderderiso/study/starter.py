@@ -13,6 +13,10 @@ def write_starter(folder: Path) -> list[str]:
     files = {
         file.name: file.read_bytes() for file in sorted(source.iterdir(), key=lambda f: f.name)
     }
+    return write_new(folder, files)
+
+
+def write_new(folder: Path, files: dict[str, bytes]) -> list[str]:
     with storage.writing_to(folder):
         present = [name for name in files if (folder / name).exists()]
     if present:

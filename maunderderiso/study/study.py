@@ -248,7 +248,7 @@ class Study:
 
     def replace(self, **changes: Any) -> "Study":
         """A new study with some arguments changed, as in `study.replace(forced=["flow"])`."""
-        arguments = self._arguments() | self._stated
+        arguments: dict[str, Any] = self._arguments() | self._stated
         changed = settings.keyed(changes, arguments, "Study.replace")
         study = Study(**arguments | changed)
         if "indices" in changed or "covariates" in changed:

@@ -3,6 +3,7 @@
 import inspect
 import os
 import tomllib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,8 @@ FORMAT_VERSION = 1
 _TABLES = ("indices", "covariates", "candidates")
 
 
-def load_study(source: str | os.PathLike[str]) -> Study:
-    """Read a bundled study by name, a study file, or the folder that holds a study.toml.
-
-    Raises:
-        StudyError: With the file, row and column at fault, and the remedy.
-    """
-    path = _locate(source)
-    notes: list[str] = []
+def read_settings(path: Path, notes: list[str]) -> dict[str, Any]:
+    """A TOML file of a format that this release reads."""
     try:
         given = tomllib.loads(files.decode(files.read_bytes(path), str(path), None, notes))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -36,13 +31,41 @@ def load_study(source: str | os.PathLike[str]) -> Study:
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade maunderderiso."
         )
-    arguments = settings.keyed(given, inspect.signature(Study).parameters, str(path))
-    for key in ("stages", "indices"):
-        if key not in arguments:
+    return given
+
+
+def arguments_for(
+    function: Callable[..., Any], given: dict[str, Any], path: Path, tables: Sequence[str]
+) -> dict[str, Any]:
+    """A file's settings as a function's arguments, with its tables found beside the file."""
+    wanted = inspect.signature(function).parameters
+    arguments = settings.keyed(given, wanted, str(path))
+    for key, parameter in wanted.items():
+        if parameter.default is parameter.empty and key not in arguments:
             raise StudyError(f"{path}: '{key}' is missing. Add it above the first [section].")
-    for key in _TABLES:
-        if key in arguments:
-            arguments[key] = _beside(path, arguments[key])
+    return {k: _beside(path, v) if k in tables else v for k, v in arguments.items()}
+
+
+def example_settings(text: str, tables: Sequence[str]) -> dict[str, Any]:
+    """A starter file's settings, without the names of its model and its tables."""
+    return {k: v for k, v in tomllib.loads(text).items() if k not in ("model", "fit", *tables)}
+
+
+def load_study(source: str | os.PathLike[str]) -> Study:
+    """Read a bundled study by name, a study file, or the folder that holds a study.toml.
+
+    Raises:
+        StudyError: With the file, row and column at fault, and the remedy.
+    """
+    path = locate(source)
+    notes: list[str] = []
+    given = read_settings(path, notes)
+    if isinstance(given.get("model"), str):
+        raise StudyError(
+            f"{path} describes a '{given['model']}' model, not a life-cycle study. "
+            "'maunderderiso --help' lists the command for it."
+        )
+    arguments = arguments_for(Study, given, path, _TABLES)
     arguments.setdefault("name", path.resolve().parent.name)
     token = ORIGIN.set(str(path))
     try:
@@ -53,7 +76,7 @@ def load_study(source: str | os.PathLike[str]) -> Study:
     return study
 
 
-def _locate(source: str | os.PathLike[str]) -> Path:
+def locate(source: str | os.PathLike[str]) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise StudyError(f"Give a study's name or path, not {type(source).__name__}.")
     path = Path(source).expanduser()

@@ -31,9 +31,11 @@ class Table:
     delimiter: str = ""
     decimal: str | None = None
     missing: tuple[float | str, ...] = field(default=())
+    # The table's own names for the columns that we ask for.
+    aliases: dict[str, str] = field(default_factory=dict)
 
     def find(self, name: str) -> str | None:
-        return find_name(name, self.header)
+        return self.aliases.get(name) or find_name(name, self.header)
 
     def require(self, name: str) -> str:
         found = self.find(name)

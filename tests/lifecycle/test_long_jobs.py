@@ -40,9 +40,14 @@ def test_a_result_does_not_depend_on_its_neighbours_or_the_threads(smelt, models
 
 def test_the_wide_program_that_a_gpu_runs_agrees(smelt, models, expected):
     wide = md.fit_many(smelt, models[:21], batch_width=8)
-    assert wide["converged"].all()
+    good = wide["converged"]
+    # In one, a coefficient runs away with b, so that there is no optimum to agree on.
+    assert good.tolist() == expected["converged"][:21].tolist()
+    assert good.sum() >= 20
     # The two round differently, and each stops within 2e-5 of the optimum.
-    np.testing.assert_allclose(wide["loglik"], expected["loglik"][:21], atol=4e-5, rtol=0)
+    np.testing.assert_allclose(
+        wide["loglik"][good], expected["loglik"][:21][good], atol=4e-5, rtol=0
+    )
 
 
 def test_an_absent_gpu_is_a_clear_error(smelt):

@@ -1,0 +1,187 @@
+"""Hessians that are chains of blocks with a dense border: measuring, factorising and solving.
+
+One form covers the usual structures. Independent groups are many chains of one block, a time
+series is one long chain, crossed effects go in the border, and a dense Hessian is a single block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+# Blocks this small are inverted by array arithmetic, which costs less than a call to LAPACK.
+_SMALL_BLOCK = 3
+_PROBES_AT_ONCE = 128
+
+
+class Shape(NamedTuple):
+    """The random effects are a (length, chains, block) array, flattened, and then the border."""
+
+    length: int
+    chains: int
+    block: int
+    border: int = 0
+
+    @property
+    def body(self) -> int:
+        return self.length * self.chains * self.block
+
+    @property
+    def size(self) -> int:
+        return self.body + self.border
+
+    @property
+    def period(self) -> int:
+        """Blocks this far apart in a chain touch no common row, and so can share a probe."""
+        return min(self.length, 3)
+
+    @property
+    def probes(self) -> int:
+        return self.period * self.block + self.border
+
+
+class Blocks(NamedTuple):
+    """`upper[l]` links block l to block l + 1. `edge` links each block to the border."""
+
+    diagonal: Array
+    upper: Array
+    edge: Array
+    corner: Array
+
+
+class Factor(NamedTuple):
+    """A block LDLᵀ factorisation. `log_det` is not finite unless the matrix is positive."""
+
+    inverse: Array
+    gain: Array
+    leverage: Array
+    corner_inverse: Array
+    log_det: Array
+
+
+def _product(a: Array, b: Array) -> Array:
+    if a.shape[-1] > _SMALL_BLOCK:
+        return a @ b
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+
+
+def measure(shape: Shape, times: Callable[[Array], Array]) -> Blocks:
+    """The blocks of a Hessian, from `shape.probes` of its products with vectors."""
+    length, chains, block, border = shape
+    place, shared = np.arange(length), shape.period * block
+    colours = np.broadcast_to(
+        (place % shape.period * block)[:, None, None] + np.arange(block), shape[:3]
+    )
+    colours = np.concatenate([colours.ravel(), shared + np.arange(border)])
+
+    def probe(colour: Array) -> Array:
+        return times(jnp.where(colour == colours, 1.0, 0.0))
+
+    numbers = jnp.arange(shape.probes)
+    if shape.probes > _PROBES_AT_ONCE:
+        products = lax.map(jax.checkpoint(probe), numbers, batch_size=_PROBES_AT_ONCE)
+    else:
+        products = jax.vmap(probe)(numbers)
+    body = products[:shared, : shape.body].reshape(shape.period, block, length, chains, block)
+    body = body.transpose(0, 2, 3, 4, 1)
+
+    def blocks_at(offset: int) -> Array:
+        wanted = (place + offset) % shape.period == np.arange(shape.period)[:, None]
+        wanted &= place + offset < length
+        return jnp.sum(body * wanted[:, :, None, None, None], axis=0)
+
+    edge = products[shared:, : shape.body].T.reshape(length, chains, block, border)
+    return Blocks(blocks_at(0), blocks_at(1), edge, products[shared:, shape.body :])
+
+
+def quadratic_terms(shape: Shape, blocks: Blocks, v: Array) -> Array:
+    """Terms that sum to vᵀHv."""
+    body, border = v[: shape.body].reshape(*shape[:3], 1), v[shape.body :]
+    following = jnp.roll(body, -1, axis=0)
+    terms = (
+        body * blocks.diagonal * body.mT,
+        2 * body * blocks.upper * following.mT,
+        2 * body * blocks.edge * border,
+        border[:, None] * blocks.corner * border,
+    )
+    return jnp.concatenate([term.ravel() for term in terms])
+
+
+@jax.custom_jvp
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverses and log-determinants of symmetric matrices; NaN for one that is not positive."""
+    size = matrix.shape[-1]
+    if size > _SMALL_BLOCK:
+        root = jnp.linalg.cholesky(matrix)
+        log_det = 2 * jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)), axis=-1)
+        return cho_solve((root, True), jnp.broadcast_to(jnp.eye(size), matrix.shape)), log_det
+    log_det = jnp.zeros(matrix.shape[:-2])
+    for k in range(size):  # the sweep operator, which leaves minus the inverse
+        unit = jnp.eye(size)[k]
+        pivot, column = matrix[..., k, k], matrix[..., k] - unit
+        outer = column[..., None] * column[..., None, :] / pivot[..., None, None]
+        kept = jnp.outer(1 - unit, 1 - unit)
+        swept = (matrix[..., k] * (1 - unit) - unit) / pivot[..., None]
+        cross = swept[..., None] * unit + (swept * (1 - unit))[..., None, :] * unit[:, None]
+        matrix, log_det = kept * (matrix - outer) + cross, log_det + jnp.log(pivot)
+    return -matrix, log_det
+
+
+@_invert.defjvp
+def _invert_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (inverse, log_det), (change,) = _invert(*primals), tangents
+    moved = -_product(_product(inverse, change), inverse)
+    return (inverse, log_det), (moved, jnp.sum(inverse * change, axis=(-2, -1)))
+
+
+def _solve_chains(inverse: Array, gain: Array, right: Array) -> Array:
+    def forward(carried: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        reduced = row[1] - carried
+        return _product(row[0].mT, reduced), reduced
+
+    def backward(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        solved = row[1] - _product(row[0], following)
+        return solved, solved
+
+    if len(right) == 1:
+        return _product(inverse, right)
+    reduced = lax.scan(forward, jnp.zeros_like(right[0]), (gain, right))[1]
+    scaled = _product(inverse, reduced)
+    return lax.scan(backward, jnp.zeros_like(right[0]), (gain, scaled), reverse=True)[1]
+
+
+def factorise(shape: Shape, blocks: Blocks, damping: Array | float = 0.0) -> Factor:
+    """Of the matrix with `damping` added to its diagonal."""
+
+    def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        inverse, log_det = _invert(row[0] - taken)
+        gain = _product(inverse, row[1])
+        return _product(row[1].mT, gain), (inverse, gain, log_det)
+
+    diagonal = blocks.diagonal + damping * jnp.eye(shape.block)
+    if shape.length == 1:
+        (inverse, log_det), gain = _invert(diagonal), blocks.upper
+    else:
+        start = jnp.zeros_like(diagonal[0])
+        inverse, gain, log_det = lax.scan(eliminate, start, (diagonal, blocks.upper))[1]
+    if not shape.border:
+        return Factor(inverse, gain, jnp.zeros((shape.body, 0)), blocks.corner, jnp.sum(log_det))
+    leverage = _solve_chains(inverse, gain, blocks.edge).reshape(shape.body, -1)
+    schur = blocks.corner - blocks.edge.reshape(shape.body, -1).T @ leverage
+    corner, rest = _invert(schur + damping * jnp.eye(shape.border))
+    return Factor(inverse, gain, leverage, corner, jnp.sum(log_det) + rest)
+
+
+def solve(shape: Shape, factor: Factor, right: Array) -> Array:
+    top = right[: shape.body]
+    body = _solve_chains(factor.inverse, factor.gain, top.reshape(*shape[:3], 1)).ravel()
+    if not shape.border:
+        return body
+    border = factor.corner_inverse @ (right[shape.body :] - top @ factor.leverage)
+    return jnp.concatenate([body - factor.leverage @ border, border])

@@ -1,0 +1,147 @@
+"""What every fit on the general engine offers: its verdict, parameters and criteria."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaincinv, ndtr
+
+from maunderderiso.display import Part
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace.general import Maximum
+from maunderderiso.laplace.uncertainty import Z95
+from maunderderiso.result import Result
+from selection.criteria import aicc
+
+
+def _gamma_ratio(precision: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The quantile at normal score z of a gamma with mean 1 and sd 1/precision."""
+    return gammaincinv(precision**2, ndtr(z)) / precision**2
+
+
+class Fitted(Result):
+    """Intervals are 95%. If the fit did not converge, its standard errors are NaN."""
+
+    _REMEDY = "Try a simpler model."
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        free: np.ndarray,
+        folded: np.ndarray,
+        maximum: Maximum,
+        n: int,
+        units: np.ndarray | None = None,
+    ) -> None:
+        """`units` is the matrix that turns internal parameters into reported ones."""
+        self._names, self._free, self._folded = list(names), free, folded
+        self._maximum, self._n = maximum, n
+        units = np.eye(len(free)) if units is None else units
+        self._units = units * np.where(folded & (maximum.theta < 0), -1.0, 1.0)
+        self._shown = np.ones(len(free), bool)
+        self._cautions: list[str] = []
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, with random effects integrated out and without priors."""
+        return self._maximum.loglik
+
+    @property
+    def k(self) -> int:
+        """The number of estimated parameters."""
+        return int(self._free.sum())
+
+    @property
+    def n(self) -> int:
+        """The sample size that AICc uses."""
+        return self._n
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.k - self.loglik)
+
+    @property
+    def aicc(self) -> float:
+        return aicc(self.loglik, self.k, self.n)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit is at a maximum, and every parameter is determined there."""
+        return not self._maximum.failure
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
+        failed = f"Not converged: {self._maximum.failure}. Do not use these numbers. {self._REMEDY}"
+        bounded = np.flatnonzero(self._maximum.at_boundary)
+        found = [f"{self._names[i]} is at its boundary, zero." for i in bounded]
+        return ([] if self.converged else [failed]) + found + self._cautions
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the parameters that are neither fixed nor on a boundary."""
+        kept = self._free & ~self._maximum.at_boundary
+        names = pd.Index(np.array(self._names)[kept], name="parameter")
+        units = self._units[kept]
+        return pd.DataFrame(units @ self._maximum.covariance @ units.T, names, names)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """By name: estimate, se, lower, upper and a note. A σ's interval is a gamma's."""
+        maximum, bounded = self._maximum, self._maximum.at_boundary
+        estimate = np.where(bounded, 0.0, self._units @ maximum.theta)
+        se = np.sqrt(np.diag(self._units @ maximum.covariance @ self._units.T))
+        se = np.where(self._free, se, np.nan)
+        ends = np.array([-Z95 * se, Z95 * se])
+        lower, upper = estimate + ends
+        # Where the data say little, a σ's distribution runs down to zero, as a gamma's does.
+        skewed = self._folded & (estimate > 0) & (se > 0)
+        ratios = _gamma_ratio(estimate[skewed] / se[skewed], np.array([[-Z95], [Z95]]))
+        lower[skewed] = estimate[skewed] * ratios[0]
+        upper[skewed] = np.maximum(estimate[skewed] * ratios[1], upper[skewed])
+        note = np.select(
+            [~self._free, bounded, np.full(len(se), not self.converged)],
+            ["fixed", "at its boundary", "not converged"],
+            "",
+        )
+        columns = {"estimate": estimate, "se": np.where(bounded, np.nan, se)}
+        columns |= {"lower": np.where(bounded, 0.0, lower), "upper": upper, "note": note}
+        return pd.DataFrame(columns, pd.Index(self._names, name="parameter"))[self._shown]
+
+    def _require_converged(self, place: str) -> None:
+        if not self.converged:
+            raise StudyError(f"{place} needs a fit that converged. {self.problems[0]}")
+
+    def _parameter_draws(self, random: np.random.Generator, draws: int) -> np.ndarray:
+        """Internal parameters from their normal approximation, with each σ as a gamma."""
+        theta, varied = self._maximum.theta, self._free & ~self._maximum.at_boundary
+        root = np.linalg.cholesky(self._maximum.covariance[np.ix_(varied, varied)])
+        shifts = np.zeros((draws, len(theta)))
+        shifts[:, varied] = random.normal(size=(draws, varied.sum())) @ root.T
+        found, se = theta + shifts, np.sqrt(np.diag(self._maximum.covariance))
+        # A σ that is well under its standard error is better left signed.
+        at = self._folded & varied & (2 * np.abs(theta) > se)
+        z = np.sign(theta[at]) * shifts[:, at] / se[at]
+        found[:, at] = theta[at] * _gamma_ratio(theta[at] / se[at], z)
+        return found
+
+    def _verdict(self) -> str:
+        word = "Converged" if self.converged else "NOT CONVERGED"
+        return f"{word}. loglik {self.loglik:.4f}, K {self.k}"
+
+    def _summary(self, heading: str) -> list[Part]:
+        return [heading, self.problems, self.parameters.reset_index()]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"parameters": self.parameters.assign(converged=self.converged).reset_index()}
+
+    def _record(self) -> dict[str, Any]:
+        return {"parameters": self.parameters.reset_index(), "maximum": self._maximum._asdict()}
+
+    def _check_against(self, record: dict[str, Any]) -> None:
+        """The table was saved as it was shown, so it checks this release's reading of the rest."""
+        saved, now = record["parameters"].set_index("parameter"), self.parameters
+        for column in ("estimate", "se"):
+            if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
+                raise ValueError("its table of parameters is not that of its optimum")

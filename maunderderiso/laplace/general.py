@@ -1,0 +1,190 @@
+"""Maximising general likelihoods with the shared optimiser and verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from maunderderiso.errors import listing
+from maunderderiso.laplace import search, uncertainty
+from maunderderiso.laplace import verdict as verdicts
+from maunderderiso.laplace.descent import End, Start
+from maunderderiso.laplace.integral import Integral, Mode, Prior, Problem
+from maunderderiso.laplace.runtime import Device, take
+from maunderderiso.laplace.verdict import Status
+
+_RESCUES, _SCATTER = 3, 0.3
+_NUDGES_AT_ONCE = 16
+_NO_MODE = "the likelihood is not finite, or the random effects have no single stable mode"
+
+
+class Task(NamedTuple):
+    """One fit. A `folded` parameter is a signed σ or the like, whose boundary is at zero."""
+
+    names: Sequence[str]
+    theta: np.ndarray
+    free: np.ndarray
+    folded: np.ndarray
+    data: Any
+    prior: Prior
+    random: np.ndarray
+
+
+class Maximum(NamedTuple):
+    """Where a fit ended. `failure` is empty if it converged, and `loglik` leaves priors out.
+
+    `covariance` and `sensitivity`, the derivative of `random`, have a row for every parameter.
+    `conditional` holds the diagonal blocks of the random effects' covariance given the parameters.
+    """
+
+    theta: np.ndarray
+    loglik: float
+    failure: str
+    at_boundary: np.ndarray
+    covariance: np.ndarray
+    random: np.ndarray
+    sensitivity: np.ndarray
+    conditional: np.ndarray
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Maximum":
+        fields: dict[str, Any] = {k: np.array(v) for k, v in record.items() if isinstance(v, list)}
+        return cls(**record | fields)
+
+    @property
+    def linearisation(self) -> uncertainty.Linearisation:
+        everything = np.arange(len(self.theta))
+        return uncertainty.Linearisation(
+            self.theta, self.random, everything, self.covariance, self.sensitivity
+        )
+
+
+def device_for(name: str | None) -> Device:
+    """Any JAX operation may turn up in a general density, and not all fit in a single kernel."""
+    return replace(Device.choose(name, 1), single_kernel=False)
+
+
+@dataclass(frozen=True)
+class _Surface:
+    objective: Integral
+    problem: Problem
+    free: np.ndarray
+    folded: np.ndarray
+    theta: np.ndarray
+    random: np.ndarray
+
+    @classmethod
+    def of(cls, integral: Integral, tasks: Sequence[Task]) -> "_Surface":
+        parts = [(Problem(t.data, t.prior), t.free, t.folded, t.theta, t.random) for t in tasks]
+        return cls(integral, *jax.tree.map(lambda *arrays: np.stack(arrays), *parts))
+
+    def rows(self, rows: np.ndarray) -> "_Surface":
+        parts = (self.problem, self.free, self.folded, self.theta, self.random)
+        return _Surface(self.objective, *take(parts, rows))
+
+    def mode(self) -> Mode:
+        return Mode.starting_at(self.objective.shape, self.random)
+
+    def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
+        return np.where(self.folded, theta, np.inf)
+
+    def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+        return np.zeros_like(at_boundary)
+
+    def rugged(self) -> np.ndarray:
+        return np.zeros(len(self.free), bool)
+
+    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+        return self.rugged()
+
+    running_away = unbounded
+
+    def rescue_starts(self) -> list[Start]:
+        """The random effects are scattered too, since a symmetric start may be a saddle."""
+        scatter, size = np.random.default_rng(0), self.theta.shape[1]
+        inverse = np.tile(0.01 * np.eye(size), (len(self.free), 1, 1))
+        return [
+            Start(
+                self.theta + _SCATTER * scatter.normal(size=size) * self.free,
+                inverse,
+                self.mode()._replace(
+                    random=self.random + 0.1 * scatter.normal(size=self.random.shape[1])
+                ),
+            )
+            for _ in range(_RESCUES)
+        ]
+
+    rugged_starts = rescue_starts
+
+
+def evaluate(integral: Integral, task: Task, device: Device, *, hessian: bool = False) -> End:
+    """The negative log-likelihood, gradient and mode at the task's start."""
+    surface = _Surface.of(integral, [task])
+    end = search.evaluate(surface, device, surface.theta, surface.mode(), hessian=hessian)
+    return take(end, 0)
+
+
+def _sensitivity(surface: _Surface, end: End, device: Device) -> np.ndarray:
+    """How the mode of one fit follows each parameter."""
+    positions = np.flatnonzero(surface.free[0])
+    points, modes = uncertainty.nudged(end.theta[0], positions), []
+    for first in range(0, len(points), _NUDGES_AT_ONCE):
+        some = points[first : first + _NUDGES_AT_ONCE]
+        same = np.zeros(len(some), int)
+        moved = search.evaluate(surface.rows(same), device, some, take(end.mode, same))
+        modes.append(np.where(np.isfinite(moved.value)[:, None], moved.mode.random, np.nan))
+    sensitivity = np.zeros((end.theta.shape[1], end.mode.random.shape[1]))
+    sensitivity[positions] = uncertainty.differenced(np.concatenate(modes))
+    return sensitivity
+
+
+def _failure(task: Task, solution: search.Solution) -> str:
+    end, verdict = solution
+    if verdict.status[0] == Status.CONVERGED:
+        return ""
+    if verdict.status[0] == Status.NO_MODE:
+        return _NO_MODE
+    if verdict.status[0] == Status.SLOPING:
+        direction = verdicts.scaled_hessian(end.hessian, task.free[None])[1][0] * end.gradient[0]
+    else:
+        direction = verdicts.weakest_direction(end.hessian, task.free[None])[0]
+    size = np.abs(direction) * task.free
+    suspects = listing((task.names[int(i)] for i in np.flatnonzero(size >= 0.3 * size.max())), 6)
+    return verdicts.explain(verdict.status[0], verdict.gain[0], suspects)
+
+
+def maximum(
+    integral: Integral, task: Task, device: Device, *, whole: bool = True, scatter: bool = False
+) -> Maximum:
+    """Fit, with a rescue if need be.
+
+    Unless the fit is to be `whole`, its sensitivity is left at zero. `scatter` always tries
+    other starts, for likelihoods that are known to have several optima.
+    """
+    surface = _Surface.of(integral, [task])
+    first = search.evaluate(surface, device, surface.theta, surface.mode(), hessian=True)
+    inverse = verdicts.positive_inverse(first.hessian, surface.free, 0.05)
+    starts = [Start(surface.theta, inverse, first.mode)]
+    starts += surface.rescue_starts() if scatter else []
+    effort = search.Effort.PRECISE if whole else search.Effort.FULL
+    solution = search.maximize(surface, device, starts, effort)
+    end, failure = take(solution.end, 0), _failure(task, solution)
+
+    sensitivity = np.zeros((len(end.theta), len(task.random)))
+    if whole and not failure and len(task.random):
+        sensitivity = _sensitivity(surface, solution.end, device)
+        failure = "" if np.isfinite(sensitivity).all() else _NO_MODE
+    covariance = verdicts.positive_inverse(end.hessian[None], surface.free, verdicts.FLAT)[0]
+    loglik = float(task.prior.penalty(end.theta) - end.value)
+    return Maximum(
+        end.theta,
+        loglik if np.isfinite(loglik) else np.nan,
+        failure,
+        solution.verdict.at_boundary[0] & (not failure),
+        np.full_like(covariance, np.nan) if failure else covariance,
+        end.mode.random,
+        sensitivity,
+        end.mode.covariance,
+    )
