@@ -16,6 +16,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
 
 if TYPE_CHECKING:
+    from maunderderiso import entrainment
     from maunderderiso.analysis.average import average
     from maunderderiso.analysis.bootstrap import bootstrap
     from maunderderiso.analysis.compare import compare
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from maunderderiso.analysis.project import project
     from maunderderiso.analysis.result import Selection
     from maunderderiso.analysis.select import select
+    from maunderderiso.laplace.marginal import marginalize
     from maunderderiso.lifecycle.fit import Fit, fit
     from maunderderiso.lifecycle.many import fit_many, iter_fits
     from maunderderiso.lifecycle.model import Model
@@ -50,6 +52,7 @@ __all__ = [
     "check",
     "compare",
     "diagnose",
+    "entrainment",
     "exact_loglik",
     "fit",
     "fit_many",
@@ -57,6 +60,7 @@ __all__ = [
     "iter_fits",
     "load",
     "load_study",
+    "marginalize",
     "plots",
     "profile",
     "project",
@@ -79,23 +83,26 @@ _HOMES = {
     "analysis.impact": ("Impact", "impact"),
     "analysis.result": ("Selection",),
     "analysis.select": ("select",),
+    "laplace.marginal": ("marginalize",),
     "lifecycle.fit": ("Fit", "fit"),
     "lifecycle.many": ("fit_many", "iter_fits"),
     "lifecycle.model": ("Model",),
     "output.plots": ("plots",),
+    "entrainment": ("entrainment",),
     "output.results": ("write_results",),
     "output.saved": ("load", "save"),
     "study.check": ("check",),
     "study.study": ("Study",),
     "study.study_file": ("load_study",),
 }
+_MODULES = ("plots", "entrainment")
 
 
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
             module = importlib.import_module(f"{__name__}.{home}")
-            globals()[name] = module if name == "plots" else getattr(module, name)
+            globals()[name] = module if name in _MODULES else getattr(module, name)
             return globals()[name]
     raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
 

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import maunderderiso as md
+from maunderderiso.commands import entrainment
+from maunderderiso.commands.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.cache import use_persistent_cache
 
-NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _SEARCH_OPTIONS = (
     *("method", "stop_delta", "alternative_delta", "max_steepness", "max_steps", "within"),
     *("scenarios", "forced", "device", "batch_width", "threads", "checkpoint"),
@@ -71,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     command(_check, "say what was read from a study, and flag collinear covariates", "my-study")
     init = command(_init, "write a commented starter study", "my-study")
     init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
+    entrainment.add_to(commands)
     return parser
 
 
@@ -173,7 +175,7 @@ def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None
 def _extras(options: argparse.Namespace, fit: Any, selection: Any, **where: Any) -> Iterator[Any]:
     """One that cannot be made is reported, and does not cost the user the rest of the run."""
     progress = where.get("progress")
-    skipped = (
+    skipped: dict[str, Any] = (
         {}
         if options.diagnose
         else {"leave_one_out": False, "peels": 0, "jitters": 0, "replicates": 0}
@@ -242,11 +244,11 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _prepare_to_write(folder: Path, saved_name: str) -> threading.Thread:
+def _prepare_to_write(folder: Path, kind: str) -> threading.Thread:
     """Refuse a bad folder before any fitting, and import matplotlib while XLA compiles."""
-    from maunderderiso.output.results import check_folder
+    from maunderderiso.output.folder import check_folder
 
-    check_folder(folder, saved_name)
+    check_folder(folder, kind)
     importing = threading.Thread(
         target=importlib.import_module, args=["maunderderiso.output.report"]
     )
@@ -260,7 +262,7 @@ def _run(options: argparse.Namespace) -> int:
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
     with _cluster(options.scheduler) as client:
-        importing = _prepare_to_write(options.out, "selection.json")
+        importing = _prepare_to_write(options.out, "selection")
         progress = False if options.quiet else None
         result = select(study, client=client, progress=progress, **given)
         importing.join()

@@ -89,6 +89,15 @@ def legend(figure: Figure, axes: Axes) -> None:
     figure.legend(handles, labels, loc="upper right", ncols=len(labels), borderaxespad=0.1)
 
 
+def band(axes: Axes, x: Any, table: Any, column: str, colour: str, label: str = "") -> None:
+    """A line for a column, in the band from COLUMN_lower to COLUMN_upper."""
+    prefix = "" if column == "estimate" else f"{column}_"
+    axes.fill_between(
+        x, table[f"{prefix}lower"], table[f"{prefix}upper"], color=colour, alpha=0.18, lw=0
+    )
+    axes.plot(x, table[column], color=colour, label=label)
+
+
 def short(name: str, width: int = 30) -> str:
     return name if len(name) <= width else f"{name[: width // 2]}…{name[-(width // 2) + 1 :]}"
 

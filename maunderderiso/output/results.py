@@ -7,34 +7,18 @@ from typing import Any
 
 import pandas as pd
 
-from maunderderiso import storage
 from maunderderiso.analysis.result import Selection
 from maunderderiso.analysis.scenario_set import ScenarioSet, run_scenarios
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fit import Fit
+from maunderderiso.output.folder import csv_bytes, replace_results
+from maunderderiso.result import Result
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SEARCH_TABLES = ("density", "models", "steps", "weights", "pruning")
 _IMPACT_COLUMNS = (
     *("model", "scenario", "year", "stage", "log_abundance", "log_abundance_se", "log_scenario"),
     *("log_scenario_se", "log_ratio", "log_ratio_se", "ratio", "lower", "upper", "converged"),
 )
-
-
-def _as_text(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
-    return (
-        f"'{cell}"
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-        else cell
-    )
-
-
-def csv_bytes(table: pd.DataFrame) -> bytes:
-    safe = table.rename(columns=_as_text)
-    for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = safe[name].map(_as_text)
-    return safe.to_csv(index=False, lineterminator="\n").encode()
 
 
 def _stacked(tables: Mapping[Any, pd.DataFrame], *keys: str) -> pd.DataFrame:
@@ -74,21 +58,25 @@ def _fit_tables(fits: Mapping[str, Fit], scenarios: ScenarioSet) -> dict[str, pd
 
 
 def write_results(
-    result: Selection | Fit, folder: str | os.PathLike[str], extras: Sequence[Any] = ()
+    result: Selection | Fit | Result, folder: str | os.PathLike[str], extras: Sequence[Any] = ()
 ) -> None:
     """Write what `maunderderiso run` does: report.html, the tables, and the saved result.
 
     The study's impact scenarios are run first. Either every file is replaced or none is.
 
     Args:
-        result: A selection or a fit.
+        result: A selection or a fit, or a result of one of the neighbouring models.
         folder: Where to write. It is made if need be.
-        extras: Results of `profile`, `diagnose`, `average`, `bootstrap` and `project` to include.
+        extras: Results of `profile`, `diagnose`, `average`, `bootstrap` and `project` to include,
+            or of a neighbouring model's own analyses.
     """
     # matplotlib is slow to import
     from maunderderiso.output.extras import TABLE_NAMES, Extras
+    from maunderderiso.output.neighbours import write_neighbour
     from maunderderiso.output.report import build_report
 
+    if isinstance(result, Result):
+        return write_neighbour(result, Path(folder), extras)
     selection = result if isinstance(result, Selection) else None
     if isinstance(result, Selection):
         fits = {"best": result.best, "alternative": result.alternative}
@@ -108,30 +96,5 @@ def write_results(
     further = Extras(extras, next(iter(fits.values())))
     report = build_report(distinct, shown, selection, further)
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
-    saved_name, path = "selection.json" if selection else "fit.json", Path(folder)
-    check_folder(path, saved_name)
-    stale = [path / f"{name}.csv" for name in TABLE_NAMES if name not in further.tables]
-    stale = [file for file in stale if file.is_file() and (path / saved_name).exists()]
-    storage.write_files(path, files | {saved_name: result._archive(), "report.html": report})
-    # An earlier run's extras took time to make, but must not pass for this run's.
-    with storage.writing_to(path):
-        for file in stale:
-            file.replace(file.with_suffix(".earlier.csv"))
-
-
-def check_folder(folder: Path, saved_name: str) -> None:
-    """Refuse a folder that cannot be written, or that would end up a mix of two analyses."""
-    other = {"selection.json": "fit.json", "fit.json": "selection.json"}[saved_name]
-    with storage.writing_to(folder):
-        nearest = next(
-            path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-        )
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise StudyError(
-                f"{folder} cannot be written: {nearest} is not a writable folder. Choose another."
-            )
-        if (folder / other).exists() and (folder / "report.html").exists():
-            raise StudyError(
-                f"{folder} holds the results of a {other.removesuffix('.json')}, which these would "
-                "partly overwrite. Choose another folder."
-            )
+    kind, files["report.html"] = "selection" if selection else "fit", report
+    replace_results(Path(folder), kind, result._archive(), files, TABLE_NAMES)

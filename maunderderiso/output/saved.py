@@ -1,16 +1,17 @@
 """Opening saved fits and selections."""
 
+import importlib
 import json
 import os
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from maunderderiso import storage
 from maunderderiso.analysis.result import Selection
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fit import Fit
+from maunderderiso.output.folder import KINDS
+from maunderderiso.result import Result, inline
 from maunderderiso.study.files import read_bytes
 from maunderderiso.study.study import Study
 
@@ -18,14 +19,14 @@ _LARGEST_FILE = 500 * 2**20
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a saved Fit or Selection, or the one in a results folder. Nothing is refitted.
+    """Open a saved result, or the one in a results folder. Nothing is refitted.
 
     Raises:
         StudyError: If the file is damaged, or was written in a newer format.
     """
     file = Path(path)
     if file.is_dir():
-        file = next((f for f in (file / "selection.json", file / "fit.json") if f.exists()), file)
+        file = next((f for f in (file / f"{kind}.json" for kind in KINDS) if f.exists()), file)
     data = read_bytes(file, _LARGEST_FILE)
     damaged = (
         f"{file} is damaged, or is not a saved result: {{}}. Restore a "
@@ -46,6 +47,9 @@ def load(path: str | os.PathLike[str]) -> Any:
         )
     if storage.checksum(document.get("content")) != document.get("sha256"):
         raise StudyError(damaged.replace("{}", "its checksum does not match"))
+    kind = document["content"].get("kind") if isinstance(document["content"], dict) else None
+    if isinstance(kind, str) and kind not in KINDS:
+        raise StudyError(f"{file} holds a kind of result that is newer than this release. Upgrade.")
     try:
         return _build(storage.restored(document["content"]))
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
@@ -54,19 +58,21 @@ def load(path: str | os.PathLike[str]) -> Any:
         ) from error
 
 
-def save(result: Fit | Selection, path: str | os.PathLike[str]) -> None:
+def save(result: Fit | Selection | Result, path: str | os.PathLike[str]) -> None:
     """Write a fit or a selection as one JSON file: the same as `result.save(path)`."""
-    if not isinstance(result, Fit | Selection):
+    if not isinstance(result, Fit | Selection | Result):
         raise StudyError(f"Give a fit or a selection to save, not {type(result).__name__}.")
     result.save(path)
 
 
-def _build(record: dict[str, Any]) -> Fit | Selection:
-    arguments = record["study"]["arguments"]
-    for name in ("indices", "covariates", "candidates"):
-        # A saved study holds its tables. One that named a file would have us read that file.
-        if not isinstance(arguments[name], pd.DataFrame | None):
-            raise ValueError(f"{name} is not a table")
+def _build(record: dict[str, Any]) -> Any:
+    if record["kind"] not in ("fit", "selection"):
+        module, _, name = KINDS[record["kind"]].rpartition(".")
+        kind = getattr(importlib.import_module(f"maunderderiso.{module}"), name)
+        result = kind._from_record(record)
+        result._software = record["software"]
+        return result
+    inline(record["study"]["arguments"], "indices", "covariates", "candidates")
     study = Study._from_record(record["study"])
     if record["kind"] == "selection":
         return Selection._from_record(study, record)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,13 +12,25 @@ from maunderderiso.analysis.average import Average
 from maunderderiso.analysis.bootstrap import Bootstrap
 from maunderderiso.analysis.diagnose import Diagnostics
 from maunderderiso.analysis.profile import Profile
-from maunderderiso.analysis.project import Projection
 from maunderderiso.output import canvas
 from maunderderiso.output.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
 from maunderderiso.study.study import Study
 
 _COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9")
 _MOST_ROWS = 30
+
+
+class _Projected(Protocol):
+    """A projection of either life cycle."""
+
+    @property
+    def fit(self) -> Any: ...
+    @property
+    def stage(self) -> str: ...
+    @property
+    def threshold(self) -> float: ...
+    @property
+    def table(self) -> Any: ...
 
 
 def _colour(number: int) -> str:
@@ -138,8 +151,8 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
     ax.axhline(0.95, color=GREY, lw=0.6)
     ax.axvline(0, color=GREY, lw=0.6)
     ax.plot(table["bias_in_se"].clip(-3, 3), table["coverage"], "o", color=BLUE)
-    worst = table.loc[table["coverage"].idxmin()]
-    ax.set_xlabel(f"Median bias in standard errors; lowest: {short(str(worst['quantity']), 20)}")
+    worst = table.sort_values("coverage").iloc[0]
+    ax.set_xlabel(f"Median bias in SEs; lowest: {short(str(worst['quantity']), 20)}")
     ax.set_title("Coverage of 95% intervals in simulations")
 
 
@@ -196,7 +209,7 @@ def bootstrap(result: Bootstrap) -> Figure:
 
 
 @styled
-def projection(result: Projection) -> Figure:
+def projection(result: _Projected) -> Figure:
     """The fitted abundance, then each scenario's median and 95% interval."""
     fitted, table = (t[t["stage"] == result.stage] for t in (result.fit.abundance, result.table))
     figure, (ax,) = panels(1, 1, 2.4, below=0.3, above=0.1)

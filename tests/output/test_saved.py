@@ -110,3 +110,13 @@ def test_a_failed_write_leaves_the_earlier_files(tmp_path, monkeypatch, failing_
         "a": b"old",
         "c": b"old",
     }
+
+
+NEIGHBOURS = json.loads((DATA / "formats" / "neighbours_1.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("kind", NEIGHBOURS)
+def test_a_neighbouring_models_format_1_opens_with_the_tables_it_had(kind):
+    tables = md.load(DATA / "formats" / f"{kind}_1.json")._tables()
+    for name, sums in NEIGHBOURS[kind].items():
+        assert tables[name][list(sums)].sum().to_dict() == pytest.approx(sums, rel=1e-6, abs=1e-9)

@@ -1,0 +1,1 @@
+"""The commands of the neighbouring models. They import no model until they run."""

@@ -1,0 +1,91 @@
+"""What the commands share: exit statuses, options, starter files and finishing a run."""
+
+import argparse
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import maunderderiso as md
+from maunderderiso.errors import StudyError, listing, match_name
+
+NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def family(commands: Any, name: str, summary: str) -> Callable[..., argparse.ArgumentParser]:
+    """A command with commands of its own. Returns the function that adds one."""
+    parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+    below = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(
+        action: Callable[[Any], int], summary: str, example: str
+    ) -> argparse.ArgumentParser:
+        own = action.__name__.lstrip("_").replace("_", "-")
+        sub: argparse.ArgumentParser = below.add_parser(
+            own,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  maunderderiso {name} {own} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(action=action)
+        return sub
+
+    return command
+
+
+def add_init_options(sub: argparse.ArgumentParser, models: Sequence[str]) -> None:
+    sub.add_argument("model", choices=models)
+    sub.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
+
+
+def add_fit_options(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("study", metavar="STUDY", help="a study file, or its folder")
+    sub.add_argument("--out", metavar="DIR", type=Path, help="also write a report and tables here")
+    sub.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="for all that is random (default: 0)"
+    )
+    sub.add_argument("--device", choices=("cpu", "gpu"), help="default: JAX's choice")
+
+
+def write_starter(folder: Path, settings: str, arguments: Mapping[str, Any], then: str) -> int:
+    import pandas as pd
+
+    from maunderderiso.output.folder import csv_bytes
+    from maunderderiso.study.starter import write_new
+
+    files = {f"{k}.csv": csv_bytes(v) for k, v in arguments.items() if isinstance(v, pd.DataFrame)}
+    names = write_new(folder, {"study.toml": settings.encode()} | files)
+    print(f"Wrote {listing(names)} in {folder}. The numbers are simulated: put in your own.")
+    print(f"Then: maunderderiso {then} {folder} --out results")
+    return 0
+
+
+def read_model(
+    options: argparse.Namespace, models: Iterable[str]
+) -> tuple[str, dict[str, Any], Path]:
+    """Which model a study file describes, its other settings, and the file."""
+    from maunderderiso.laplace.cache import use_persistent_cache
+    from maunderderiso.study.study_file import locate, read_settings
+
+    path = locate(options.study)
+    given = read_settings(path, [])
+    if "model" not in given:
+        raise StudyError(f"{path}: 'model' is missing. Set it to one of {listing(models)}.")
+    use_persistent_cache()
+    return match_name(given.pop("model"), models, "model", str(path)), given, path
+
+
+def check_out(options: argparse.Namespace, kind: str) -> None:
+    from maunderderiso.output.folder import check_folder
+
+    if options.out:
+        check_folder(options.out, kind)
+
+
+def finish(options: argparse.Namespace, result: Any, extras: Sequence[Any]) -> int:
+    print(result, *extras, sep="\n\n")
+    if options.out:
+        md.write_results(result, options.out, extras)
+        print(f"\nReport: {options.out / 'report.html'}")
+    return 0 if getattr(result, "converged", True) else NOT_CONVERGED

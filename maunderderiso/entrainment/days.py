@@ -1,0 +1,75 @@
+"""The daily records that Deriso's salvage rule is fitted to."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.errors import StudyError
+from maunderderiso.study import columns, settings
+from maunderderiso.study.tables import Table
+
+COLUMNS = ["date", "flow", "turbidity", "salvage", "index"]
+_FEWEST_DAYS = 30
+
+
+def _dates(table: Table) -> list[datetime.date]:
+    dates = []
+    for row, text in enumerate(columns.labels(table, "date")):
+        try:
+            dates.append(datetime.datetime.fromisoformat(text).date())
+        except ValueError:
+            message = f"'{text[:40]}' is not a date written like 2009-01-31. Write it that way."
+            raise table.error(row, table.require("date"), message) from None
+    return dates
+
+
+def read_days(source: Any, notes: list[str]) -> pd.DataFrame:
+    """In order of date, with salvage divided by the index if there is one."""
+    table = columns.open_table(source, "days", COLUMNS, notes)
+    days = pd.DataFrame({"date": [date.isoformat() for date in _dates(table)]})
+    columns.refuse_duplicates(table, days)
+    days["flow"] = columns.numbers(table, "flow", gaps=True)
+    days["turbidity"] = columns.numbers(table, "turbidity", 0, gaps=True)
+    days["salvage"] = columns.numbers(table, "salvage", 0, gaps=True)
+    if table.find("index"):
+        index = columns.numbers(table, "index", 0, gaps=True)
+        columns.refuse(table, "index", index == 0, "salvage cannot be divided by zero. Empty it.")
+        days["salvage"] /= index
+    return days.sort_values("date", ignore_index=True)
+
+
+def usable(days: pd.DataFrame, months: Sequence[int]) -> pd.DataFrame:
+    """The days, with the mean turbidity of the three before, and the reason if one is not used."""
+    wanted = [settings.whole_number(month, "months", 1) for month in np.ravel(months).tolist()]
+    if not wanted or max(wanted) > 12:
+        raise StudyError("months: list them by number, as [12, 1, 2, 3].")
+    dates = days["date"].to_numpy(str).astype("datetime64[D]")
+    by_day = pd.Series(days["turbidity"].to_numpy(), dates.astype(int))
+    before = np.mean([by_day.reindex(by_day.index - lag).to_numpy() for lag in (1, 2, 3)], axis=0)
+    reasons = {
+        "outside the months": ~np.isin(dates.astype("datetime64[M]").astype(int) % 12 + 1, wanted),
+        "no flow or salvage": days[["flow", "salvage"]].isna().any(axis=1).to_numpy(),
+        "flow not negative": (days["flow"] >= 0).to_numpy(),
+        "no turbidity for the three days before": np.isnan(before),
+    }
+    reason = np.select(list(reasons.values()), list(reasons), "")
+    days = days.assign(prior_turbidity=before, left_out=reason)
+    used = days[reason == ""]
+    if len(used) < _FEWEST_DAYS:
+        raise StudyError(
+            f"days: the rule needs {_FEWEST_DAYS} usable days, and has {len(used)}. "
+            f"{census(days)} Reverse flow must be negative."
+        )
+    for name in ("flow", "prior_turbidity", "salvage"):
+        if used[name].nunique() < 2:
+            raise StudyError(f"days: {name} never varies on the usable days. Check the column.")
+    return days
+
+
+def census(days: pd.DataFrame) -> str:
+    counts = days["left_out"][days["left_out"] != ""].value_counts()
+    left = "; ".join(f"{reason}, {number:,}" for reason, number in counts.items())
+    return f"Days left out: {left or 'none'}."

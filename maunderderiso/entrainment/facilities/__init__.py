@@ -1,0 +1,1 @@
+"""Adult entrainment from facility counts, after Smith (2019)."""

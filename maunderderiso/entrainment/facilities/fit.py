@@ -1,0 +1,269 @@
+"""Fitting facility counts together with mark-recapture trials."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.display import Part
+from maunderderiso.draws import generator
+from maunderderiso.entrainment.facilities import equations
+from maunderderiso.entrainment.facilities.equations import NAMES, SIGMAS
+from maunderderiso.entrainment.facilities.numbers import draw_numbers
+from maunderderiso.entrainment.facilities.tables import RELEASES, Records, read_records
+from maunderderiso.errors import StudyError, listing, spans
+from maunderderiso.laplace import general, parameters
+from maunderderiso.laplace.banded import Shape
+from maunderderiso.laplace.fitted import Fitted
+from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.laplace.integral import Integral
+from maunderderiso.laplace.uncertainty import Z95
+from maunderderiso.result import inline
+from maunderderiso.study import settings
+
+# Equation 12: the mean of Kimmerer's (2011) expansion factor, and the sd of its logarithm.
+_EXPANSION, _EXPANSION_SD = 22.0, 0.22
+_PARAMETER_DRAWS, _FEWEST_EFFECTIVE = 500, 3.0
+_START = np.array([0.5, 0.0, 1.0, 0.0, 0.0, 0.0, 0.7, 0.5])
+
+
+def _task(records: Records, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> Task:
+    free, folded = (np.isin(NAMES, list(n), invert=n is fixed) for n in (fixed, SIGMAS))
+    theta = np.array([fixed.get(name, start) for name, start in zip(NAMES, _START, strict=True)])
+    random = np.zeros(3 * (len(records.counts) // 2 + len(records.trials)))
+    prior = parameters.penalties(priors, NAMES, free, folded)
+    return Task(NAMES, theta, free, folded, records.data(), prior, random)
+
+
+def simulate_records(
+    records: Records, theta: np.ndarray, entrained: np.ndarray, random: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    months, trials = records.data()[:2]
+    chances = equations.log_counted(theta, months, random.normal(size=(len(entrained), 3)))
+    count = random.poisson(entrained[:, None] * np.exp(chances)).ravel()
+    chance = equations.log_recaptured(theta, trials, random.normal(size=len(trials.released)))
+    return (
+        records.counts.assign(count=np.where(records.counts["count"].isna(), np.nan, count)),
+        records.trials.assign(
+            recaptured=random.binomial(trials.released.astype(int), np.exp(chance))
+        ),
+    )
+
+
+class FacilityCounts(Fitted):
+    """A fit from `facility_counts`. Print it for a summary with its verdict.
+
+    Numbers entrained are summaries of 4,000 seeded draws: `estimate` is their mean, `se` their
+    sd, and `lower` and `upper` hold 95%. If the fit did not converge, they are NaN.
+    """
+
+    _KIND = "facility_counts"
+    _TITLE = "Entrainment from facility counts"
+    _SOURCE = "The model is that of Smith (2019), by Laplace approximation."
+    _REMEDY = "Use the priors, or fix what the trials cannot determine."
+
+    def __init__(
+        self,
+        records: Records,
+        model: dict[str, Any],
+        maximum: Maximum,
+        drawn: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        task = _task(records, model["priors"], model["fixed"])
+        n = int(records.counts["count"].count()) + len(records.trials)
+        super().__init__(NAMES, task.free, task.folded, maximum, n)
+        self._records, self._model = records, model
+        months = records.counts.assign(
+            salvage=records.counts["count"] / records.counts["subsampling"]
+        )
+        self._months = months.groupby(["year", "month"], sort=False)[["count", "salvage"]].sum()
+        self._months = self._months.reset_index()
+        self._draws, self._effective = drawn or self._draw(task)
+        if vague := parameters.led_by_priors(task.prior, maximum.covariance, NAMES):
+            self._cautions.append(f"The data say little about {listing(vague)}: the prior leads.")
+        if absent := [
+            release for release in RELEASES if release not in set(records.trials["release"])
+        ]:
+            self._cautions.append(f"There are no {listing(absent)} trials to separate the losses.")
+        if len(odd := self._months[self._effective < _FEWEST_EFFECTIVE]):
+            named = listing(
+                f"{year}-{month:02d}" for year, month in odd[["year", "month"]].to_numpy()
+            )
+            self._cautions.append(
+                f"The counts of {named} are split between the facilities unlike the model's "
+                "expectation, so the intervals of those months are rough."
+            )
+        self._cautions += records.notes
+
+    def _draw(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
+        if not self.converged:
+            return np.full((2, len(self._months)), np.nan), np.full(len(self._months), np.nan)
+        random = generator(self._model["seed"], 12)
+        theta = self._parameter_draws(random, _PARAMETER_DRAWS)
+        numbers, effective = draw_numbers(theta, task.data, random)
+        # Five digits are far more than the draws are good for, and keep a saved fit small.
+        return np.char.mod("%.5g", numbers).astype(float), effective
+
+    def _totals(self, months: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+        rows = []
+        for key, group in months.groupby(keys, sort=False):
+            draws = self._draws[:, group.index].sum(axis=1)
+            spread = (draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.5, 0.025, 0.975]))
+            expanded = _EXPANSION * group["salvage"].sum()  # equation 11
+            ends = np.exp(Z95 * _EXPANSION_SD * np.array([-1, 1]) - 0.5 * _EXPANSION_SD**2)
+            rows.append((*key, group["count"].sum(), *spread, expanded, *(expanded * ends)))
+        columns = [*keys, "count", "estimate", "se", "median", "lower", "upper"]
+        columns += ["kimmerer", "kimmerer_lower", "kimmerer_upper"]
+        return pd.DataFrame(rows, columns=columns).assign(converged=self.converged)
+
+    @property
+    def months(self) -> pd.DataFrame:
+        """year, month, count, estimate, se, median, lower, upper; and Kimmerer's expansion."""
+        return self._totals(self._months, ["year", "month"])
+
+    @property
+    def years(self) -> pd.DataFrame:
+        """The same, summed over each year's months."""
+        return self._totals(self._months, ["year"])
+
+    def by_stage(self, stages: Mapping[str, Sequence[int]], *, year_offset: int) -> pd.DataFrame:
+        """year, stage, estimate and se: the `entrainment` table of an `entrainment.Study`.
+
+        Args:
+            stages: Each stage's months, as {"SA1": [12, 1], "SA2": [2]} or {"SA1+SA2": [12, 1, 2]}.
+                A year that lacks one of them has an empty estimate.
+            year_offset: Added to the year to give the cohort: -1 for fish hatched the year before.
+        """
+        self._require_converged("by_stage")
+        tables, offset = [], settings.whole_number(year_offset, "year_offset")
+        for stage, listed in settings.mapping(stages, "stages").items():
+            wanted = {
+                settings.whole_number(m, f"stages, {stage}") for m in np.ravel(listed).tolist()
+            }
+            if not wanted or wanted - set(self._months["month"]):
+                raise StudyError(f"stages, {stage}: give months of {spans(self._months['month'])}.")
+            months = self._months[self._months["month"].isin(wanted)]
+            whole = months.groupby("year")["month"].transform("size") == len(wanted)
+            totals = self._totals(months[whole], ["year"]).set_index("year")[["estimate", "se"]]
+            totals = totals.reindex(self._months["year"].unique()).reset_index()
+            tables.append(totals.assign(year=totals["year"] + offset, stage=stage))
+        if not tables:
+            raise StudyError('stages: give each stage\'s months, as {"adults": [12, 1, 2, 3]}.')
+        return pd.concat(tables, ignore_index=True)[["year", "stage", "estimate", "se"]]
+
+    def mortality(
+        self, abundance: Mapping[int, float] | pd.Series, *, year_offset: int, bias: float = 1.0
+    ) -> pd.DataFrame:
+        """year and mortality, the proportion entrained: a covariate for the main model.
+
+        Give its effect the scaling "mortality". The main model takes it as exact.
+
+        Args:
+            abundance: By cohort, the number of fish, not an index, at the start of the season.
+            year_offset: As for `by_stage`. A year with fewer months than the others is left empty.
+            bias: The share of entrained fish that reach the facilities.
+        """
+        every = {"all": self._months["month"].unique().tolist()}
+        totals = self.by_stage(every, year_offset=year_offset).set_index("year")["estimate"]
+        if not 0 < settings.number(bias, "bias") <= 1:
+            raise StudyError("bias: give a share above 0 and at most 1.")
+        if not isinstance(abundance, Mapping | pd.Series):
+            raise StudyError("abundance: give numbers by cohort, as a dict or a Series.")
+        fish = pd.to_numeric(pd.Series(abundance), errors="coerce")
+        if fish.index.has_duplicates or fish.count() < pd.Series(abundance).count():
+            raise StudyError("abundance: give one number for each cohort, at one stage.")
+        share = totals / bias / fish.reindex(totals.index)
+        if not share.count():
+            raise StudyError(f"abundance: it has none of the cohorts {spans(totals.index)}.")
+        if len(wrong := share.index[(share >= 1) | (share < 0)]):
+            raise StudyError(
+                f"abundance: in {spans(wrong)}, more fish were entrained than there were. Give "
+                "numbers of fish, not an index, and check year_offset."
+            )
+        return share.rename("mortality").reset_index()
+
+    def simulate(
+        self,
+        parameters: Mapping[str, float] | None = None,
+        entrained: Sequence[float] | None = None,
+        *,
+        seed: int = 0,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """New counts and trials, from the estimates or with `parameters` in place of some.
+
+        `entrained` has a true number for each row of `months`. By default, their medians.
+        """
+        self._require_converged("simulate")
+        values = self.parameters["estimate"].to_dict() | _stated(parameters, "parameters")
+        numbers = self.months["median"] if entrained is None else np.ravel(entrained).tolist()
+        true = np.array([settings.number(value, "entrained") for value in numbers])
+        if len(true) != len(self._months) or not 0 <= true.min() <= true.max() < 1e15:
+            raise StudyError(f"entrained: give {len(self._months)} numbers of fish, one a month.")
+        theta = np.array([values[name] for name in NAMES])
+        return simulate_records(self._records, theta, true, generator(seed, 13))
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return super()._tables() | {"months": self.months, "years": self.years}
+
+    def _record(self) -> dict[str, Any]:
+        drawn = {"draws": self._draws, "effective": self._effective}
+        return super()._record() | {"inputs": self._records._asdict(), "model": self._model} | drawn
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> Self:
+        records = Records(**inline(record["inputs"], "counts", "trials"))
+        drawn = np.array(record["draws"]), np.array(record["effective"])
+        fit = cls(records, record["model"], Maximum.from_record(record["maximum"]), drawn)
+        fit._check_against(record)
+        return fit
+
+    def _parts(self) -> list[Part]:
+        heading = (
+            f"Entrainment from {len(self._months)} months of counts and "
+            f"{len(self._records.trials)} "
+            f"trials, {'with' if self._model['priors'] else 'without'} priors\n{self._verdict()}"
+        )
+        years = self.years[["year", "count", "estimate", "se", "lower", "upper", "kimmerer"]]
+        return [*self._summary(heading), years.round().astype("Int64") if self.converged else []]
+
+
+def _stated(values: Any, place: str) -> dict[Any, float]:
+    return parameters.stated_values(values, NAMES, SIGMAS, place)
+
+
+def facility_counts(
+    counts: Any,
+    trials: Any,
+    *,
+    forebay: str = "SWP",
+    transport_error: bool = False,
+    priors: bool | Mapping[str, Sequence[float]] = True,
+    fixed: Mapping[str, float] | None = None,
+    seed: int = 0,
+    device: str | None = None,
+) -> FacilityCounts:
+    """Estimate entrainment from two facilities' counts and mark-recapture trials (Smith 2019).
+
+    Args:
+        counts: A row for each facility and month: facility, year, month, count (fish seen, not
+            expanded; empty if no samples were taken), subsampling (the share of time sampled),
+            velocity and exports. `year` labels the season, so give December the next year's.
+        trials: facility, release ("forebay", "intake" or "predator-free"), released, recaptured
+            and velocity.
+        forebay: The facility that has one.
+        transport_error: Estimate sigma_transport. The paper could not, and held it at zero.
+        priors, fixed, device: As for `competing_risks`.
+        seed: For the draws of the numbers entrained.
+    """
+    records, held = read_records(counts, trials, forebay), _stated(fixed, "fixed")
+    model = {
+        "priors": parameters.chosen_priors(priors, equations.PRIORS, NAMES),
+        "fixed": held if transport_error else {"sigma_transport": 0.0} | held,
+        "seed": settings.whole_number(seed, "seed", 0),
+    }
+    task = _task(records, model["priors"], model["fixed"])  # type: ignore[arg-type]
+    integral = Integral(equations.density, Shape(1, len(task.random) // 3, 3))
+    return FacilityCounts(
+        records, model, general.maximum(integral, task, general.device_for(device))
+    )

@@ -1,0 +1,135 @@
+"""The facility counts and the mark-recapture trials."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from covariates.scaling import Moments
+from maunderderiso.entrainment.facilities.equations import UNSAMPLED, Data, Months, Trials
+from maunderderiso.errors import StudyError, fold, listing, match_name
+from maunderderiso.study import columns, limits
+
+COUNT_COLUMNS = ["facility", "year", "month", "count", "subsampling", "velocity", "exports"]
+TRIAL_COLUMNS = ["facility", "release", "released", "recaptured", "velocity"]
+RELEASES = ("forebay", "intake", "predator-free")
+
+
+class Records(NamedTuple):
+    """`counts` has two rows for each month, the first for the facility with the forebay."""
+
+    counts: pd.DataFrame
+    trials: pd.DataFrame
+    forebay: str
+    notes: list[str]
+
+    def velocities(self, table: pd.DataFrame) -> np.ndarray:
+        """Standardised by each facility's own mean and sd over the months."""
+        standard = np.zeros(len(table))
+        for facility, velocity in self.counts.groupby("facility")["velocity"]:
+            moments, own = Moments.of(velocity.to_numpy()), table["facility"] == facility
+            if moments.constant:
+                raise StudyError(f"counts: the velocity at {facility} never varies. Check it.")
+            standard[own] = (
+                table["velocity"][own].fillna(moments.mean) - moments.mean
+            ) / moments.sd
+        return standard
+
+    def data(self) -> Data:
+        count, rate, exports = (
+            self.counts[name].fillna(0).to_numpy(float).reshape(-1, 2)
+            for name in ("count", "subsampling", "exports")
+        )
+        ratio = exports[:, 0] / exports.sum(axis=1)
+        if Moments.of(ratio).constant:
+            raise StudyError("counts: the ratio of the two exports never varies. Check it.")
+        months = Months(
+            count,
+            np.where(rate > 0, np.log(np.where(rate > 0, rate, 1.0)), UNSAMPLED),
+            self.velocities(self.counts).reshape(-1, 2),
+            (ratio - 0.5) / ratio.std(ddof=1),
+        )
+        release = self.trials["release"].to_numpy()
+        released, recaptured = self.trials[["released", "recaptured"]].to_numpy(float).T
+        survives = (1.0 * (release == RELEASES[0]), 1.0 * (release != RELEASES[2]))
+        return Data.of(
+            months, Trials(released, recaptured, self.velocities(self.trials), *survives)
+        )
+
+
+def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
+    table = columns.open_table(source, "counts", COUNT_COLUMNS, notes)
+    limits.require_at_most(len(table.rows), 2 * limits.MONTHS, "rows", table.place, "Split it.")
+    spellings = {fold(name): name for name in sorted(columns.labels(table, "facility"))[::-1]}
+    if len(spellings) != 2:
+        raise StudyError(
+            f"{table.place}: the model has two facilities, and column 'facility' names "
+            f"{listing(spellings.values())}. Correct it."
+        )
+    forebay = match_name(forebay, spellings.values(), "facility", "forebay")
+    frame = pd.DataFrame({"year": table.years(table.require("year"))})
+    frame["month"] = columns.numbers(table, "month", 1, 12, whole=True).astype(int)
+    frame["facility"] = columns.choices(table, "facility", list(spellings.values()))
+    columns.refuse_duplicates(table, frame)
+    count = columns.numbers(table, "count", 0, gaps=True)
+    columns.refuse(
+        table,
+        "count",
+        count % 1 > 0,
+        "give the whole fish that were counted, not expanded salvage.",
+    )
+    rate = columns.numbers(table, "subsampling", 0, 1, gaps=np.isnan(count))
+    columns.refuse(
+        table, "subsampling", (rate == 0) & (count > 0), "it is 0, yet fish were counted."
+    )
+    sampled = (rate > 0) & (count >= 0)
+    frame = frame.assign(
+        count=np.where(sampled, count, np.nan),
+        subsampling=np.where(sampled, rate, 0.0),
+        velocity=columns.numbers(table, "velocity", 0, gaps=~sampled),
+        exports=columns.numbers(table, "exports", 0),
+    )
+    month = frame.groupby(["year", "month"]).transform
+    alone = (
+        "the other facility has no row for this month. Add one, with its exports; an empty count"
+    )
+    columns.refuse(table, "month", month("size").to_numpy() < 2, f"{alone} means no samples.")
+    for name, lack in (("exports", "exported"), ("subsampling", "took samples")):
+        nothing = frame.groupby(["year", "month"])[name].transform("sum").to_numpy() == 0
+        columns.refuse(
+            table, name, nothing, f"neither facility {lack} this month. Delete its rows."
+        )
+    if len(frame) < 6:
+        raise StudyError(f"{table.place}: give at least three months.")
+    # A season may run over the new year, so it starts after the longest gap in its months.
+    listed = np.unique(frame["month"])
+    start = listed[np.argmax((listed - np.roll(listed, 1)) % 12)]
+    order = np.lexsort((frame["facility"] != forebay, (frame["month"] - start) % 12, frame["year"]))
+    return frame.iloc[order].reset_index(drop=True)
+
+
+def read_records(counts: Any, trials: Any, forebay: str) -> Records:
+    notes: list[str] = []
+    counts = _read_counts(counts, forebay, notes)
+    facilities = counts["facility"][:2].tolist()
+    table = columns.open_table(trials, "trials", TRIAL_COLUMNS, notes)
+    limits.require_at_most(len(table.rows), limits.MONTHS, "trials", table.place, "Pool some.")
+    frame = pd.DataFrame(
+        {
+            "facility": columns.choices(table, "facility", facilities),
+            "release": columns.choices(table, "release", RELEASES),
+            "released": columns.numbers(table, "released", 1, whole=True),
+            "recaptured": columns.numbers(table, "recaptured", 0, whole=True),
+            "velocity": columns.numbers(table, "velocity", 0),
+        }
+    )
+    too_many = (frame["recaptured"] > frame["released"]).to_numpy()
+    columns.refuse(table, "recaptured", too_many, "it is more than were released. Correct it.")
+    misplaced = (frame["release"] == RELEASES[0]) & (frame["facility"] != facilities[0])
+    columns.refuse(
+        table,
+        "release",
+        misplaced.to_numpy(),
+        f"only {facilities[0]} has a forebay. Correct the row, or the setting 'forebay'.",
+    )
+    return Records(counts, frame, facilities[0], notes)

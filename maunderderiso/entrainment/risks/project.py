@@ -1,0 +1,125 @@
+"""Projecting a competing-risks fit under flow limits and other scenarios."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covariates.design import Design
+from maunderderiso.display import Part
+from maunderderiso.draws import count, futures, generator, risks
+from maunderderiso.entrainment.risks.fit import CompetingRisks, require_fit
+from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.result import Tabled
+from maunderderiso.study import limits, settings
+from maunderderiso.study.scenarios import read_replacements, replaced
+
+# A population this many e-folds from where it began is as good as gone, and is held there.
+_LOG_RANGE = 150.0
+_MOST_COHORTS = 200_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RiskProjection(Tabled):
+    """Future abundances under each scenario. `table` and `risks` are as for the main `project`."""
+
+    _TITLE = "Projection"
+    fit: CompetingRisks
+    stage: str
+    threshold: float
+    table: pd.DataFrame
+    risks: pd.DataFrame
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"projection": self.table, "risks": self.risks.reset_index()}
+
+    def _parts(self) -> list[Part]:
+        heading = f"Projection of {self.stage}, {spans(self.table['year'])}"
+        return [f"{heading}, with a threshold of {self.threshold:.4g}", self.risks.reset_index()]
+
+
+def _scenarios(fit: CompetingRisks, scenarios: Any, flow_limits: Any) -> dict[str, dict[str, Any]]:
+    study = fit.study
+    given: dict[str, Any] = {"baseline": {}} | settings.mapping(scenarios, "scenarios")
+    for limit in np.atleast_1d(flow_limits).tolist():
+        if not study._flow:
+            raise StudyError("flow_limits: list the flow covariates in the study's 'flow'.")
+        label = f"flow limit {settings.number(limit, 'flow_limits'):g}"
+        given[label] = {name: {"min": limit} for name in study._flow}
+    known = list(study._design.moments())
+    return {name: read_replacements(v, known, f"project, {name}") for name, v in given.items()}
+
+
+def _last_cohort(fit: CompetingRisks, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Draws of its log abundances, jointly with the parameters."""
+    at, by_parameter, by_error = (a[..., -1, :] for a in fit._linearised(lambda c, _: c.abundance))
+    root = np.linalg.cholesky(fit._maximum.conditional[-1, 0])
+    errors = random.normal(size=(len(theta), len(root))) @ root.T
+    return at + (theta - fit._maximum.theta) @ by_parameter + errors @ by_error
+
+
+def project(
+    fit: CompetingRisks,
+    years: int = 3,
+    scenarios: Mapping[str, Any] | None = None,
+    *,
+    flow_limits: Sequence[float] = (),
+    resample: Sequence[int] | None = None,
+    stage: str | None = None,
+    threshold: float | None = None,
+    draws: int = 4000,
+    seed: int = 0,
+) -> RiskProjection:
+    """Simulate future cohorts, with uncertainty in the parameters, the last cohort and the process.
+
+    Covariates are whole years drawn from the past, which keeps their correlations. Every scenario
+    has the same draws, and is compared with a baseline that changes nothing.
+
+    Args:
+        fit: A converged fit from `competing_risks`.
+        years: How many cohorts to project.
+        scenarios: By name, changes to covariates, as for the main `project`.
+        flow_limits: A scenario for each, in which the study's `flow` never falls below it.
+        resample: The first and last cohort to draw covariates from. By default, all.
+        stage: The stage that risks are for. By default, the first that spawns.
+        threshold: The abundance to stay above. By default, the stage's lowest fitted abundance.
+        draws: How many futures to simulate.
+        seed: The same seed gives the same futures.
+    """
+    study = require_fit(fit, "project").study
+    life, design, names = study._life, study._design, list(study._parameters)
+    years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
+    limits.require_at_most(years * draws, _MOST_COHORTS, "cohorts", "project", "Use fewer draws.")
+    stage = match_name(stage or study.stages[min(life.spawners)], study.stages, "stage", "project")
+    whole = (study.years[0], study.years[-1])
+    first, last = whole if resample is None else settings.year_range(resample, "resample")
+    if first < whole[0] or last > whole[1]:
+        raise StudyError(f"resample: give years within the study's, {spans(study.years)}.")
+    lowest = fit.abundance.groupby("stage")["estimate"].min()[stage]
+    threshold = settings.number(lowest if threshold is None else threshold, "threshold")
+    if threshold <= 0:
+        raise StudyError(f"threshold: give an abundance of {stage} above zero.")
+
+    random, ahead = generator(seed, 11), whole[1] + 1 + np.arange(years)
+    theta = fit._parameter_draws(random, draws)
+    now, errors = _last_cohort(fit, theta, random), random.normal(size=(years, draws, life.errors))
+    parents = life.log_spawners(now) + study._data.log_biomass[-1]
+    drawn = design.filled(design.covariates).loc[random.integers(first, last + 1, years * draws)]
+    drawn.index, paths = pd.Index(np.repeat(ahead, draws)), {}
+    for name, changes in _scenarios(fit, scenarios, flow_limits).items():
+        plain = Design({}, design.moments(), {})
+        frame = replaced(drawn, changes, plain, f"project, {name}").reset_index(drop=True)
+        if any(e.length and (frame[e.length] <= 0).any() for e in design.recruitment):
+            raise StudyError(f"project, {name}: lengths must stay above zero.")
+        predictors = np.tile(theta @ study._intercepts.T, (years, 1, 1))
+        for effect, column in design.columns(frame).items():
+            predictors += column.reshape(predictors.shape) * theta[:, [names.index(effect)]]
+        biomass = design.log_biomass(frame).reshape(years, draws, -1)
+        cohorts = life.forward(predictors, theta @ study._data.sigma.T, errors, parents, biomass)
+        logs = np.clip(cohorts.abundance, now - _LOG_RANGE, now + _LOG_RANGE)
+        paths[name] = np.concatenate([now[None], logs]).transpose(1, 0, 2)
+    table = futures({name: path[:, 1:] for name, path in paths.items()}, ahead, study.stages)
+    chances = risks({n: p[..., study.stages.index(stage)] for n, p in paths.items()}, threshold)
+    return RiskProjection(fit, stage, threshold, table, chances)

@@ -1,0 +1,171 @@
+"""Leave-one-out residuals, and sensitivity to the bias factors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.display import Part
+from maunderderiso.entrainment.risks.fit import CompetingRisks, integral_for, require_fit, task_for
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace import general
+from maunderderiso.laplace.workers import in_threads
+from maunderderiso.result import Tabled
+from maunderderiso.study import settings
+
+_USUAL_FACTORS, _USUAL_BIAS = (0.75, 1.5), 0.5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LeaveOneOut(Tabled):
+    """`table` has each index and entrainment estimate, with its prediction from a refit without
+    it, the standardised residual on the log scale, and whether that refit converged.
+    """
+
+    _TITLE = "Leave-one-out prediction"
+    table: pd.DataFrame
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"leave_one_out": self.table}
+
+    def _parts(self) -> list[Part]:
+        summary = self.table.groupby("kind", sort=False).agg(
+            observations=("residual", "size"),
+            not_converged=("converged", lambda converged: (~converged).sum()),
+            mean=("residual", "mean"),
+            sd=("residual", "std"),
+            beyond_2=("residual", lambda z: (z.abs() > 2).sum()),
+        )
+        return ["Leave-one-out residuals, which should be standard normal", summary.reset_index()]
+
+
+def leave_one_out(
+    fit: CompetingRisks,
+    *,
+    progress: bool | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+) -> LeaveOneOut:
+    """Refit without each index and each entrainment estimate in turn, and predict it."""
+    study, place = require_fit(fit, "leave_one_out").study, general.device_for(device)
+    task, roles = task_for(study, fit._choice, fit._maximum), ("indices", "entrainment")
+
+    def predict(which: tuple[int, int]) -> tuple[float, float, bool]:
+        part, row = which
+        observed = getattr(task.data, roles[part])
+        cell, weight = tuple(at[row] for at in study._cells[roles[part]]), observed.weight.copy()
+        weight[cell] = 0
+        data = task.data._replace(**{roles[part]: observed._replace(weight=weight)})
+        maximum = general.maximum(integral_for(study), task._replace(data=data), place)
+        if maximum.failure:
+            return math.nan, math.nan, False
+        logs, se = CompetingRisks(study, fit._choice, maximum)._predicted()[part]
+        variance = observed.variance[cell]
+        error = observed.log_value[cell] - logs[row] + 0.5 * variance
+        return math.exp(logs[row]), error / math.sqrt(se[row] ** 2 + variance), True
+
+    rows = [(p, row) for p, role in enumerate(roles) for row in range(len(study._cells[role][0]))]
+    results = in_threads(predict, rows, threads, progress, "Leaving out")
+    found = pd.DataFrame(results, columns=["predicted", "residual", "converged"])
+    return LeaveOneOut(fit._observations().join(found))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Tabled):
+    """The paper's Table 5.
+
+    Attributes:
+        table: By case: converged; the mean proportional change in each stage's share of deaths
+            (share_STAGE) and recruitment rate (recruitment_STAGE); and the change in each
+            effect's evidence (evidence_EFFECT).
+        fits: By case, the refit.
+    """
+
+    _TITLE = "Sensitivity to the bias factors"
+    table: pd.DataFrame
+    fits: dict[str, CompetingRisks]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"sensitivity": self.table.reset_index()}
+
+    def _parts(self) -> list[Part]:
+        shares = self.table.filter(regex="^share_|^converged$").round(2).reset_index()
+        return ["Proportional change in entrainment's share of deaths", shares]
+
+
+def _summary(fit: CompetingRisks) -> dict[str, Any]:
+    life, data = fit.study._life, fit.study._data
+    abundance = fit.abundance["log_abundance"].to_numpy().reshape(-1, life.stages)
+    recruits = fit._maximum.random.reshape(-1, life.errors)[1:, : len(life.recruits)]
+    rates = np.exp(recruits - (life.log_spawners(abundance) + data.log_biomass)[:-1])
+    shares = fit.entrainment.groupby("stage", sort=False)["share"]
+    found = {f"share_{stage}": values.to_numpy() for stage, values in shares}
+    stages = (fit.study.stages[at] for at in life.recruits)
+    return found | {f"recruitment_{s}": rate for s, rate in zip(stages, rates.T, strict=True)}
+
+
+def _cases(fit: CompetingRisks, catchability: Any, bias: Any) -> dict[str, dict[str, float]]:
+    study, cases = fit.study, {}
+    if catchability is None and bias is None:
+        held = study._catchability | dict(fit._choice.fixed)
+        catchability = {
+            name.removeprefix("log_q_"): [math.exp(value) * factor for factor in _USUAL_FACTORS]
+            for name, value in held.items()
+            if name.startswith("log_q_")
+        }
+        plain = (n for n, group in study._bias.items() if not (group.by_stage or group.by_year))
+        bias = dict.fromkeys(plain, _USUAL_BIAS)
+    for kind, given, known, most in (
+        ("catchability", catchability, sorted(set(study.indices["survey"])), math.inf),
+        ("bias", bias, study._bias, 1.0),
+    ):
+        for name, values in settings.keyed(given, known, kind, "name").items():
+            for value in np.atleast_1d(values).tolist():
+                if not 0 < settings.number(value, f"{kind}, {name}") < most:
+                    raise StudyError(f"{kind}, {name}: give a value between 0 and {most:g}.")
+                cases[f"{kind} of {name} = {value:.3g}"] = (
+                    {f"logit_bias_{name}": math.log(value / (1 - value))}
+                    if kind == "bias"
+                    else {f"log_q_{name}": math.log(value)}
+                )
+    if not cases:
+        raise StudyError("sensitivity: give a catchability or a bias to try.")
+    return cases
+
+
+def sensitivity(
+    fit: CompetingRisks,
+    catchability: Mapping[str, float | Sequence[float]] | None = None,
+    bias: Mapping[str, float | Sequence[float]] | None = None,
+    *,
+    progress: bool | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+) -> Sensitivity:
+    """Refit with one survey's catchability, or one group's entrainment bias, held at each value.
+
+    By default each held catchability is tried at 0.75 and 1.5 times its value, and each bias that
+    is the same for all its stages and years at 0.5.
+    """
+    study, place = require_fit(fit, "sensitivity").study, general.device_for(device)
+    cases, base = _cases(fit, catchability, bias), _summary(fit)
+
+    def refit(held: dict[str, float]) -> CompetingRisks:
+        choice = fit._choice._replace(fixed={**fit._choice.fixed, **held})
+        task = task_for(study, choice, fit._maximum)
+        return CompetingRisks(study, choice, general.maximum(integral_for(study), task, place))
+
+    results = in_threads(refit, list(cases.values()), threads, progress, "Refitting")
+    fits, rows = dict(zip(cases, results, strict=True)), []
+    for other in results:
+        changes = {}
+        if other.converged:
+            changes = {name: np.mean(v / base[name] - 1) for name, v in _summary(other).items()}
+            turned = other.evidence["sign"] != fit.evidence["sign"]
+            evidence = (turned - other.evidence["evidence"]).abs() - fit.evidence["evidence"]
+            changes |= {f"evidence_{name}": change for name, change in evidence.items()}
+        rows.append({"converged": other.converged} | changes)
+    return Sensitivity(pd.DataFrame(rows, pd.Index(list(cases), name="case")), fits)

@@ -1,0 +1,168 @@
+"""The settings that describe a competing-risks life cycle, checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from maunderderiso.errors import StudyError, fold, listing, match_name
+from maunderderiso.study import limits, settings
+
+PROCESSES = ("recruitment", "natural", "entrainment")
+SIGNS = {"positive": 1, "negative": -1, "any": 0}
+# Female share and weight in grams at a fork length in mm (Kimmerer and others 2005).
+_BIOMASS = {"coefficient": 0.5 * 1.8e-6, "exponent": 3.38}
+
+
+class Recruitment(NamedTuple):
+    """With a `length`, a spawner counts as coefficient·length^exponent."""
+
+    spawners: str
+    recruits: str
+    length: str
+    coefficient: float
+    exponent: float
+
+
+class Bias(NamedTuple):
+    stages: tuple[str, ...]
+    by_stage: bool
+    by_year: bool
+
+
+class Effect(NamedTuple):
+    """One coefficient. `covariates` gives a column for each stage, unless it is a `product`."""
+
+    process: str
+    covariates: dict[str, str]
+    product: tuple[str, ...]
+    sign: str
+    group: str
+
+
+def read_stages(given: Any) -> tuple[str, ...]:
+    stages = settings.names(given, "stages")
+    limits.require_at_most(len(stages), limits.STAGES, "stages", "stages", "Merge some.")
+    if len(stages) < 2 or len(set(map(fold, stages))) < len(stages) or "+" in "".join(stages):
+        raise StudyError("stages: list two or more, in order, with different names and no '+'.")
+    return stages
+
+
+def some_stages(given: Any, allowed: Sequence[str], place: str) -> tuple[str, ...]:
+    """In the order of the life cycle."""
+    named = {match_name(name, allowed, "stage", place) for name in settings.names(given, place)}
+    return tuple(stage for stage in allowed if stage in named)
+
+
+def read_recruitment(given: Any, stages: Sequence[str]) -> list[Recruitment]:
+    listed = [{"from": stages[-1], "to": stages[0]}] if given is None else given
+    found = []
+    for number, entry in enumerate(listed if isinstance(listed, list | tuple) else [listed], 1):
+        place = f"recruitment {number}"
+        options = _BIOMASS | settings.keyed(entry, ("from", "to", "length", *_BIOMASS), place)
+        ends = [
+            match_name(settings.text(options.get(key), f"{place}, {key}"), stages, "stage", place)
+            for key in ("from", "to")
+        ]
+        coefficient, exponent = (settings.number(options[k], f"{place}, {k}") for k in _BIOMASS)
+        if coefficient <= 0:
+            raise StudyError(f"{place}: the coefficient must be above zero.")
+        length = settings.text(options.get("length", ""), f"{place}, length")
+        found.append(Recruitment(ends[0], ends[1], length, coefficient, exponent))
+    targets = [event.recruits for event in found]
+    if stages[0] not in targets or len(set(targets)) < len(targets):
+        raise StudyError(f"recruitment: one must go to {stages[0]}, and no two to the same stage.")
+    if len({bool(event.length) for event in found}) > 1:
+        raise StudyError("recruitment: give a length for every recruitment, or for none.")
+    return sorted(found, key=lambda event: stages.index(event.recruits))
+
+
+def _flag(value: Any, place: str) -> bool:
+    if not isinstance(value, bool):
+        raise StudyError(f"{place}: expected true or false, not {value!r}.")
+    return value
+
+
+def _require_disjoint(groups: Sequence[Sequence[str]], place: str) -> None:
+    listed = [stage for group in groups for stage in group]
+    if twice := sorted({stage for stage in listed if listed.count(stage) > 1}):
+        raise StudyError(f"{place}: {listing(twice)} cannot be in two groups. Keep one.")
+    if not all(groups):
+        raise StudyError(f"{place}: a group has no stages. List them, or delete it.")
+
+
+def read_bias(given: Any, entrained: Sequence[str]) -> dict[str, Bias]:
+    found = {}
+    for name, entry in settings.mapping(given, "bias").items():
+        place = f"bias.{name}"
+        entry = entry if isinstance(entry, Mapping) else {"stages": entry}
+        options = settings.keyed(entry, Bias._fields, place)
+        flags = (_flag(options.get(key, False), f"{place}, {key}") for key in Bias._fields[1:])
+        stages = some_stages(options.get("stages"), entrained, f"{place}, of the entrained stages")
+        found[name] = Bias(stages, *flags)
+    _require_disjoint([bias.stages for bias in found.values()], "bias")
+    return found
+
+
+def read_shared(
+    given: Any, stages_of: Mapping[str, Sequence[str]]
+) -> dict[str, dict[str, tuple[str, ...]]]:
+    """For each intercept and σ, its parameters' names and the stages that share each."""
+    keys = {f"{kind}_{process}": process for kind in ("log", "sigma") for process in PROCESSES}
+    stated, found = {"log_entrainment": "each"} | settings.keyed(given, keys, "shared"), {}
+    for key, process in keys.items():
+        stages, entry, place = stages_of[process], stated.get(key, "all"), f"shared.{key}"
+        groups: dict[str, tuple[str, ...]] = {}
+        if not isinstance(entry, str):
+            for name, members in settings.mapping(entry, place).items():
+                groups[f"{key}_{name}"] = some_stages(members, stages, f"{place}.{name}")
+        elif match_name(entry, ("all", "each"), "choice", place) == "all" and stages:
+            groups[key] = tuple(stages)
+        _require_disjoint(list(groups.values()), place)
+        for stage in [s for s in stages if not any(s in group for group in groups.values())]:
+            if f"{key}_{stage}" in groups:
+                raise StudyError(
+                    f"{place}: '{stage}' is also a stage outside it. Rename the group."
+                )
+            groups[f"{key}_{stage}"] = (stage,)
+        found[key] = groups
+    return found
+
+
+def read_effects(given: Any, stages_of: Mapping[str, Sequence[str]]) -> dict[str, Effect]:
+    listed, found = settings.mapping(given, "effects"), dict[str, Effect]()
+    limits.require_at_most(
+        len(listed), limits.EFFECTS_PER_MODEL, "effects", "effects", "Drop some."
+    )
+    for name, entry in listed.items():
+        place = f"effects.{name}"
+        options = settings.keyed(entry, (*PROCESSES, "product", "sign", "group"), place)
+        sign = match_name(options.pop("sign", "any"), SIGNS, "sign", place)
+        group = settings.text(options.pop("group", ""), f"{place}, group")
+        if len(options) != 1 or name.split() != [name]:
+            raise StudyError(
+                f"{place}: give a name without spaces, and one of {', '.join(PROCESSES)} or "
+                'product, as natural = {juveniles = "Outflow"}.'
+            )
+        ((process, value),) = options.items()
+        if process == "product":
+            found[name] = _product(value, found, sign, group, place)
+            continue
+        here = f"{place}, {process}"
+        columns = settings.keyed(value, stages_of[process], here, "stage")
+        if not columns:
+            raise StudyError(f"{here}: name a covariate for at least one stage.")
+        columns = {stage: settings.text(column, here) for stage, column in columns.items()}
+        found[name] = Effect(process, columns, (), sign, group)
+    return found
+
+
+def _product(given: Any, earlier: dict[str, Effect], sign: str, group: str, place: str) -> Effect:
+    plain = [name for name, effect in earlier.items() if not effect.product]
+    names = [match_name(n, plain, "earlier effect", place) for n in settings.names(given, place)]
+    parts = [earlier[name] for name in names]
+    if (
+        len(parts) != 2
+        or parts[0].process != parts[1].process
+        or not parts[0].covariates.keys() & parts[1].covariates.keys()
+    ):
+        raise StudyError(f"{place}: a product is of two effects on the same process and stages.")
+    return Effect(parts[0].process, {}, tuple(names), sign, group)

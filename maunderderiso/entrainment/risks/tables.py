@@ -1,0 +1,116 @@
+"""The tables of a competing-risks study."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.errors import StudyError, listing, match_name, spans
+from maunderderiso.study import columns
+from maunderderiso.study.covariate_table import read_values
+from maunderderiso.study.tables import Table
+
+INDEX_COLUMNS = ["year", "stage", "survey", "index", "se"]
+ENTRAINMENT_COLUMNS = ["year", "stage", "estimate", "se"]
+LENGTH_COLUMNS = ["year", "stage", "counted", "measured"]
+
+
+def _with_errors(table: Table, keys: dict[str, Any], value: str) -> pd.DataFrame:
+    """A row with an empty estimate is a gap."""
+    estimate = columns.numbers(table, value, 0, gaps=True)
+    gap = np.isnan(estimate)
+    columns.refuse(
+        table,
+        value,
+        estimate == 0,
+        "lognormal error cannot take a zero. Leave the cell empty, or give an estimate that "
+        "allows for fish that were missed, as facility_counts does.",
+    )
+    if table.find("se") and table.find("cv"):
+        raise StudyError(f"{table.place} has both 'se' and 'cv'. Keep one.")
+    kind = "cv" if table.find("cv") else "se"
+    error = columns.numbers(table, kind, 0, gaps=gap)
+    columns.refuse(table, kind, ~gap & (error == 0), "it is zero. Give the estimate's error.")
+    se = error * estimate if kind == "cv" else error
+    frame = pd.DataFrame({"year": table.years(table.require("year"))} | keys)
+    named = [name for name in frame if table.find(str(name))]
+    columns.refuse_duplicates(table, frame[named])
+    return frame.assign(**{value: estimate, "se": se})[~gap].reset_index(drop=True)
+
+
+def read_indices(source: Any, stages: Sequence[str], notes: list[str]) -> pd.DataFrame:
+    table = columns.open_table(source, "indices", [*INDEX_COLUMNS, "cv"], notes)
+    stage = columns.choices(table, "stage", stages)
+    survey = columns.labels(table, "survey") if table.find("survey") else stage
+    frame = _with_errors(table, {"stage": stage, "survey": survey}, "index")
+    if frame["year"].nunique() < 3:
+        raise StudyError(f"{table.place}: give indices for at least three years.")
+    return frame
+
+
+def read_entrainment(source: Any, entrained: Sequence[str], notes: list[str]) -> pd.DataFrame:
+    """A total over several stages names them all, as SA1+SA2."""
+    if source is None:
+        return pd.DataFrame(columns=ENTRAINMENT_COLUMNS)
+    table = columns.open_table(source, "entrainment", [*ENTRAINMENT_COLUMNS, "cv"], notes)
+    totals = []
+    for row, text in enumerate(columns.labels(table, "stage")):
+        named = {columns.choice(table, row, "stage", s.strip(), entrained) for s in text.split("+")}
+        totals.append("+".join(stage for stage in entrained if stage in named))
+    return _with_errors(table, {"stage": totals}, "estimate")
+
+
+def read_lengths(source: Any, biased: Sequence[str], notes: list[str]) -> pd.DataFrame:
+    if source is None:
+        return pd.DataFrame(columns=LENGTH_COLUMNS)
+    table = columns.open_table(source, "lengths", LENGTH_COLUMNS, notes)
+    if not biased:
+        raise StudyError(f"{table.place}: lengths inform the bias, but 'bias' lists no stages.")
+    keys = {"year": table.years(table.require("year"))}
+    frame = pd.DataFrame(keys | {"stage": columns.choices(table, "stage", biased)})
+    columns.refuse_duplicates(table, frame)
+    counted = columns.numbers(table, "counted", 0, gaps=True)
+    measured = columns.numbers(table, "measured", 0, gaps=np.isnan(counted))
+    columns.refuse(table, "counted", counted > measured, "it is more than 'measured'. Correct it.")
+    frame = frame.assign(counted=counted, measured=measured)
+    return frame[(counted >= 0) & (measured > 0)].reset_index(drop=True)
+
+
+def within(frame: pd.DataFrame, years: np.ndarray, role: str, notes: list[str]) -> pd.DataFrame:
+    inside = frame["year"].isin(years)
+    if not inside.all():
+        outside = spans(frame["year"][~inside])
+        notes.append(f"Rows of {role} for {outside} are outside the study's years, and left out.")
+    return frame[inside].sort_values(list(frame.columns[:-2])).reset_index(drop=True)
+
+
+def read_covariates(
+    source: Any,
+    wanted: Mapping[str, str],
+    positive: set[str],
+    years: np.ndarray,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The `wanted` columns by year. It maps each to the setting that names it."""
+    if not wanted:
+        return pd.DataFrame(index=pd.Index(years, name="year"))
+    if source is None:
+        raise StudyError(f"covariates: give the table that holds {listing(wanted)}.")
+    table = columns.open_table(source, "covariates", ["year"], notes)
+    own = {n: match_name(n, table.header, "covariate", place) for n, place in wanted.items()}
+    for name in positive:
+        values = columns.numbers(table, own[name], gaps=True)
+        columns.refuse(table, own[name], values <= 0, "a length must be above zero. Correct it.")
+    needed = set(own.values())
+    frame = read_values(table, table.require("year"), sorted(needed), needed, years, notes)
+    frame = pd.DataFrame({name: frame[theirs] for name, theirs in own.items()}).reindex(years)
+    for name in wanted:
+        gaps = frame.index[frame[name].isna()]
+        if len(gaps) == len(years):
+            raise StudyError(
+                f"{table.place}, column '{name}' is empty for {spans(years)}. Fill it."
+            )
+        if len(gaps):
+            notes.append(f"'{name}' is missing for {spans(gaps)}, where its mean is used.")
+    return frame
