@@ -33,7 +33,9 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036  (this script is what an old Python meets first)
         sys.exit("maunderderiso needs Python 3.11 or later.")
     if arguments[:1] == ["test"]:
-        return subprocess.call([python_with("[test]"), "-m", "pytest", *arguments[1:]], cwd=ROOT)
+        # Two processes, because most of the time is XLA compiling on one core.
+        pytest = ["-m", "pytest", "-n", "2", "--dist", "loadgroup", *arguments[1:]]
+        return subprocess.call([python_with("[test]"), *pytest], cwd=ROOT)
     return subprocess.call([python_with(""), "-m", "maunderderiso", *(arguments or ["--help"])])
 
 

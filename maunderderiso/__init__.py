@@ -16,7 +16,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
 
 if TYPE_CHECKING:
-    from maunderderiso import entrainment
+    from maunderderiso import entrainment, surveys
     from maunderderiso.analysis.average import average
     from maunderderiso.analysis.bootstrap import bootstrap
     from maunderderiso.analysis.compare import compare
@@ -67,6 +67,7 @@ __all__ = [
     "save",
     "select",
     "simulate",
+    "surveys",
     "write_results",
 ]
 
@@ -89,13 +90,14 @@ _HOMES = {
     "lifecycle.model": ("Model",),
     "output.plots": ("plots",),
     "entrainment": ("entrainment",),
+    "surveys": ("surveys",),
     "output.results": ("write_results",),
     "output.saved": ("load", "save"),
     "study.check": ("check",),
     "study.study": ("Study",),
     "study.study_file": ("load_study",),
 }
-_MODULES = ("plots", "entrainment")
+_MODULES = ("plots", "entrainment", "surveys")
 
 
 def __getattr__(name: str) -> Any:

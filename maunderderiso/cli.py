@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import maunderderiso as md
-from maunderderiso.commands import entrainment
+from maunderderiso.commands import entrainment, surveys
 from maunderderiso.commands.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.cache import use_persistent_cache
@@ -72,7 +72,8 @@ def _parser() -> argparse.ArgumentParser:
     command(_check, "say what was read from a study, and flag collinear covariates", "my-study")
     init = command(_init, "write a commented starter study", "my-study")
     init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
-    entrainment.add_to(commands)
+    for family in (entrainment, surveys):
+        family.add_to(commands)
     return parser
 
 

@@ -1,3 +1,5 @@
+import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,24 @@ DATA = Path(__file__).parent / "data"
 JRABH = {"juveniles": "ricker", "adults": "beverton-holt"}
 ALTERNATIVE = ["TpAJ_LB", "TpJul_LA", "EPAJ_LB", "Pred1_JA", "EPJA_JA"]
 BEST = ["TpAJ_LB", "TpJul_LA", "EPAJ_LB", "EPJul_LA", "Pred1_JA", "EPJA_JA", "Secchi_AB", "Aent_AB"]
+
+
+def pytest_configure(config):
+    """The test processes, their commands and their notebooks share what they compile."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled programs go to one process."""
+    for item in items:
+        family = item.path.parent.name in ("entrainment", "surveys", "individual")
+        item.add_marker(
+            pytest.mark.xdist_group(item.path.parent.name if family else item.path.stem)
+        )
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -88,5 +88,9 @@ def _competing_risks(options: argparse.Namespace, given: dict[str, Any], path: P
     if fit.converged and options.sensitivity:
         extras.append(models.sensitivity(fit, device=device))
     if fit.converged and options.flow_limits:
-        extras.append(models.project(fit, flow_limits=options.flow_limits, seed=options.seed))
+        try:
+            extras.append(models.project(fit, flow_limits=options.flow_limits, seed=options.seed))
+        except StudyError:  # the rest of the run is still worth keeping
+            shared.finish(options, fit, extras)
+            raise
     return shared.finish(options, fit, extras)

@@ -11,7 +11,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.study import columns, settings
 from maunderderiso.study.tables import Table
 
-COLUMNS = ["date", "flow", "turbidity", "salvage", "index"]
+COLUMNS = ["date", "flow", "turbidity", "salvage", "abundance"]
 _FEWEST_DAYS = 30
 
 
@@ -27,17 +27,18 @@ def _dates(table: Table) -> list[datetime.date]:
 
 
 def read_days(source: Any, notes: list[str]) -> pd.DataFrame:
-    """In order of date, with salvage divided by the index if there is one."""
+    """In order of date, with salvage divided by the abundance index if there is one."""
     table = columns.open_table(source, "days", COLUMNS, notes)
     days = pd.DataFrame({"date": [date.isoformat() for date in _dates(table)]})
     columns.refuse_duplicates(table, days)
     days["flow"] = columns.numbers(table, "flow", gaps=True)
     days["turbidity"] = columns.numbers(table, "turbidity", 0, gaps=True)
     days["salvage"] = columns.numbers(table, "salvage", 0, gaps=True)
-    if table.find("index"):
-        index = columns.numbers(table, "index", 0, gaps=True)
-        columns.refuse(table, "index", index == 0, "salvage cannot be divided by zero. Empty it.")
+    if table.find("abundance"):
+        index = columns.numbers(table, "abundance", 0, gaps=True)
+        columns.refuse(table, "abundance", index == 0, "salvage cannot be divided by 0. Empty it.")
         days["salvage"] /= index
+        notes.append("Salvage is divided by the column 'abundance'.")
     return days.sort_values("date", ignore_index=True)
 
 

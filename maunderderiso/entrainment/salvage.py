@@ -210,7 +210,7 @@ def salvage_rule(days: Any, *, months: Sequence[int] = (12, 1, 2, 3)) -> Salvage
 
     Args:
         days: date (as 2009-01-31), flow, that day's turbidity, and salvage. With a column
-            `index`, the abundance index before that season, salvage is divided by it.
+            `abundance`, the index before that season, salvage is divided by it.
         months: The season.
     """
     notes: list[str] = []

@@ -5,6 +5,7 @@ series is one long chain, crossed effects go in the border, and a dense Hessian 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-# Blocks this small are inverted by array arithmetic, which costs less than a call to LAPACK.
-_SMALL_BLOCK = 3
+# Small blocks are multiplied elementwise. Only large ones go to LAPACK, whose own threads are
+# very slow when fits already fill the cores.
+_SMALL_BLOCK, _LARGE_BLOCK = 3, 64
 _PROBES_AT_ONCE = 128
 
 
@@ -111,24 +113,38 @@ def quadratic_terms(shape: Shape, blocks: Blocks, v: Array) -> Array:
     return jnp.concatenate([term.ravel() for term in terms])
 
 
+def _by_cholesky(matrix: Array) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(matrix)
+    return cho_solve((root, True), jnp.eye(len(matrix))), 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
+
+
 @jax.custom_jvp
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """The inverses and log-determinants of symmetric matrices; NaN for one that is not positive."""
     size = matrix.shape[-1]
-    if size > _SMALL_BLOCK:
-        root = jnp.linalg.cholesky(matrix)
-        log_det = 2 * jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)), axis=-1)
-        return cho_solve((root, True), jnp.broadcast_to(jnp.eye(size), matrix.shape)), log_det
-    log_det = jnp.zeros(matrix.shape[:-2])
-    for k in range(size):  # the sweep operator, which leaves minus the inverse
-        unit = jnp.eye(size)[k]
-        pivot, column = matrix[..., k, k], matrix[..., k] - unit
-        outer = column[..., None] * column[..., None, :] / pivot[..., None, None]
-        kept = jnp.outer(1 - unit, 1 - unit)
-        swept = (matrix[..., k] * (1 - unit) - unit) / pivot[..., None]
-        cross = swept[..., None] * unit + (swept * (1 - unit))[..., None, :] * unit[:, None]
-        matrix, log_det = kept * (matrix - outer) + cross, log_det + jnp.log(pivot)
-    return -matrix, log_det
+    if size > _LARGE_BLOCK:
+        # On a CPU, jaxlib's batched LAPACK waits on the thread pool that it runs in. That
+        # deadlocks when fits fill the pool, so there the matrices go one at a time.
+        stack = matrix.reshape(-1, size, size)
+        inverse, log_det = lax.platform_dependent(
+            stack, cpu=partial(lax.map, _by_cholesky), default=jax.vmap(_by_cholesky)
+        )
+        return inverse.reshape(matrix.shape), log_det.reshape(matrix.shape[:-2])
+
+    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The sweep operator. After every pivot has had its turn, it leaves minus the inverse."""
+        (swept, log_det), at = carry, jnp.arange(size) == k
+        row = lax.dynamic_index_in_dim(swept, k, swept.ndim - 2, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, row.ndim - 1)
+        row = jnp.where(at, -1.0, row)
+        scaled = row / pivot
+        rest = swept - row[..., None] * scaled[..., None, :]
+        swept = jnp.where(at[:, None], scaled[..., None, :], jnp.where(at, scaled[..., None], rest))
+        return swept, log_det + jnp.log(pivot[..., 0])
+
+    start = (matrix, jnp.zeros(matrix.shape[:-2]))
+    swept, log_det = lax.fori_loop(0, size, sweep, start, unroll=size <= _SMALL_BLOCK)
+    return -swept, log_det
 
 
 @_invert.defjvp

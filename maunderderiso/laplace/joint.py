@@ -119,7 +119,7 @@ class Arranged:
         return self.joint.negative(theta, self.own(padded), inputs) + filler
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # the function may read variables that have since changed
 class Derived:
     """A function's values, their total derivatives in the parameters, and conditional variances."""
 
@@ -129,7 +129,10 @@ class Derived:
     def outputs(self, theta: Array, padded: Array, inputs: Inputs) -> dict[str, Array]:
         result = self.arranged.joint.call(self.function, theta, self.arranged.own(padded), inputs)
         named = result if isinstance(result, Mapping) else {"value": result}
-        return {str(name): jnp.asarray(value, float) for name, value in named.items()}
+        try:
+            return {str(name): jnp.asarray(value, float) for name, value in named.items()}
+        except (TypeError, ValueError) as error:
+            raise StudyError("report: return an array, or a flat dict of arrays.") from error
 
     def __call__(self, theta: Array, padded: Array, inputs: Inputs, sensitivity: Array) -> Any:
         def flat(theta: Array, padded: Array) -> Array:

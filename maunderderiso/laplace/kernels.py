@@ -1,5 +1,6 @@
 """Small building blocks that compile to faster code than their plain JAX spellings."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -53,5 +54,58 @@ def log(x: Any) -> Any:
     return _log(x) if isinstance(x, Array) else np.log(x)
 
 
+@jax.custom_jvp
+def _log_expit(x: Array) -> Array:
+    return -jnp.logaddexp(0.0, -x)
+
+
+@_log_expit.defjvp
+def _log_expit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _log_expit(primals[0]), jax.nn.sigmoid(-primals[0]) * tangents[0]
+
+
 def log_expit(x: Any) -> Any:
-    return -namespace(x).logaddexp(0.0, -x)
+    """log(1/(1 + e⁻ˣ)), with short derivatives."""
+    return _log_expit(x) if isinstance(x, Array) else -np.logaddexp(0.0, -x)
+
+
+def _ratio_derivative(x: Any, order: int) -> Any:
+    """Of log(1 + x)/x: a power series near 0, and elsewhere Leibniz's rule on x·f = log(1 + x)."""
+    xp = namespace(x)
+    near = xp.abs(x) < 0.01
+    small, large = xp.where(near, x, 0.0), xp.where(near, 1.0, x)
+    series: Any = 0.0
+    for k in range(order + 7, order - 1, -1):
+        series = (-1) ** k * math.perm(k, order) / (k + 1) + small * series
+    value = xp.log1p(large) / large
+    for k in range(1, order + 1):
+        value = (-math.factorial(k - 1) * (-1 / (1 + large)) ** k - k * value) / large
+    return xp.where(near, series, value)
+
+
+_ratio = jax.custom_jvp(_ratio_derivative, nondiff_argnums=(1,))
+
+
+@_ratio.defjvp
+def _ratio_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _ratio(primals[0], order), _ratio(primals[0], order + 1) * tangents[0]
+
+
+def log1p(x: Any) -> Any:
+    """With derivatives of every order that share one division."""
+    return _log1p(x) if isinstance(x, Array) else np.log1p(x)
+
+
+@jax.custom_jvp
+def _log1p(x: Array) -> Array:
+    return jnp.log1p(x)
+
+
+@_log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _log1p(primals[0]), _reciprocal(1 + primals[0]) * tangents[0]
+
+
+def log1p_ratio(x: Any) -> Any:
+    """log(1 + x)/x, with derivatives that stay accurate through x = 0."""
+    return _ratio(x, 0) if isinstance(x, Array) else _ratio_derivative(x, 0)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jax.experimental import checkify
 from scipy import sparse
 
 from maunderderiso.display import Part
@@ -257,8 +258,19 @@ def marginalize(
     data = dict(data.items()) if isinstance(data, pd.DataFrame) else data
     data = jax.tree.map(_numeric, data, is_leaf=_is_list_of_numbers)
     inputs = Inputs(np.ones(len(joint.fixed.start)), data)
+    start = (joint.fixed.start, joint.random.start, inputs)
     with place.in_use():
-        traced = jax.make_jaxpr(joint.negative)(joint.fixed.start, joint.random.start, inputs)
+        try:
+            traced = jax.make_jaxpr(joint.negative)(*start)
+        except jax.errors.ConcretizationTypeError as error:
+            raise StudyError(
+                "marginalize: log_joint uses an argument's value as a size or in an `if`. Take "
+                "sizes from .shape, and branch with jnp.where."
+            ) from error
+        # JAX would quietly clamp an index that is out of range.
+        checked = checkify.checkify(joint.negative, checkify.index_checks)
+        if fault := jax.jit(checked)(*start)[0].get():
+            raise StudyError(f"marginalize: {fault.strip()} Indices start at 0.")
     if traced.out_avals[0].shape:
         raise StudyError(
             f"marginalize: log_joint returns the shape {traced.out_avals[0].shape}. Sum its terms."

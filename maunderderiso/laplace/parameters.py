@@ -29,7 +29,7 @@ def chosen_priors(
     Each is a normal's mean and sd or, for a σ, a gamma's shape and rate.
     """
     found = {name: (prior[0], prior[1]) for name, prior in published.items()}
-    if isinstance(asked, bool):
+    if isinstance(asked, bool | np.bool_ | None):
         return found if asked else {}
     for name, prior in settings.keyed(asked, names, "priors", "parameter").items():
         found[name] = settings.normal_prior(prior, f"priors, {name}")

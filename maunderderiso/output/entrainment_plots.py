@@ -133,7 +133,8 @@ def efficiency(fit: FacilityCounts) -> Figure:
     middle, lower, upper = np.exp(log_expit(logit))
     ax.fill_between(velocity, lower, upper, color=BLUE, alpha=0.15, lw=0, label="95% of months")
     ax.plot(velocity, middle, color=BLUE, label="Median")
-    survival = np.exp([trials.forebay, trials.intake] * log_expit(theta[1:3, None]))
+    # A fit that failed may have no survivors to divide by.
+    survival = 1e-9 + np.exp([trials.forebay, trials.intake] * log_expit(theta[1:3, None]))
     rate = trials.recaptured / trials.released / survival.prod(axis=0)
     ax.plot(trials.velocity, rate, "o", color="black", mfc="white", label="Trials")
     ax.set(xlabel="Channel velocity, in standard deviations", ylabel="Efficiency")

@@ -18,6 +18,10 @@ KINDS = {
     "competing_risks": "entrainment.risks.fit.CompetingRisks",
     "facility_counts": "entrainment.facilities.fit.FacilityCounts",
     "salvage_rule": "entrainment.salvage.SalvageRule",
+    "occupancy": "surveys.patches.Occupancy",
+    "dynamic_occupancy": "surveys.patches.DynamicOccupancy",
+    "n_mixture": "surveys.mixture.NMixture",
+    "regional_abundance": "surveys.regional.RegionalAbundance",
 }
 
 

@@ -12,7 +12,8 @@ from maunderderiso.result import Result, Tabled
 
 # Tables that one run may write and the next not.
 _OPTIONAL_TABLES = ["models", "weights", "leave_one_out", "sensitivity", "projection", "risks"]
-_OPTIONAL_TABLES += ["flow_limits"]
+_OPTIONAL_TABLES += ["flow_limits", "indices", "cross_validation", "goodness_of_fit"]
+_OPTIONAL_TABLES += ["predicted_zero_inflation"]
 
 
 def _family(result: Any) -> str:

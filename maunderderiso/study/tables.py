@@ -250,7 +250,7 @@ def _from_workbook(data: bytes, place: str, sheet: Any, role: str, key: str) -> 
 
 
 def _check_size(rows: int, columns: int, place: str) -> None:
-    limits.require_at_most(rows, limits.ROWS, "rows", place, "Summarise the data by year.")
+    limits.require_at_most(rows, limits.ROWS, "rows", place, "Summarise or split the data.")
     limits.require_at_most(columns, limits.COLUMNS, "columns", place, "Delete the unused ones.")
 
 

@@ -205,6 +205,8 @@ def test_projections_have_the_closed_form_without_noise_and_order_the_flow_limit
     assert chances.iloc[1].tolist() == chances.iloc[0].tolist()
     assert chances["p_growth"].is_monotonic_increasing
     assert chances["lower"].iloc[-1] > 1
+    with pytest.raises(md.StudyError, match="the fit has no effect of flow_PL1"):
+        E.project(E.competing_risks(risks.study, ["temperature"]), flow_limits=[0])
 
 
 def test_a_failed_fit_says_so_everywhere(given):

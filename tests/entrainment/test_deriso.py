@@ -72,9 +72,9 @@ def test_breakpoints_are_recovered(rule):
 
 def test_turbidity_is_that_of_the_three_calendar_days_before():
     days = E.example("salvage-rule")["days"].drop(10)
-    found = E.salvage_rule(days.sample(frac=1, random_state=0).assign(index=2.0)).days.set_index(
-        "date"
-    )
+    found = E.salvage_rule(
+        days.sample(frac=1, random_state=0).assign(abundance=2.0)
+    ).days.set_index("date")
     assert found["prior_turbidity"][days["date"][9]] == pytest.approx(days["turbidity"][6:9].mean())
     assert found["prior_turbidity"][days["date"].loc[11:13]].isna().all()
     assert found["salvage"].sum() == pytest.approx(days["salvage"].sum() / 2)

@@ -79,6 +79,15 @@ def test_a_month_with_no_fish_gets_a_finite_interval_and_kimmerer_gets_none(coun
     )
 
 
+def test_an_unsampled_facility_is_not_a_count_of_zero(counted, tables):
+    counts = tables["counts"]
+    gap = counts["count"].mask((counts["year"] == 1994) & (counts["facility"] == "CVP"))
+    fit = E.facility_counts(counts.assign(count=gap), tables["trials"])
+    assert fit.years["kimmerer"].isna().tolist() == (fit.years["year"] == 1994).tolist()
+    assert "not sampled in 1994-12" in " ".join(fit.problems)
+    assert fit.years["upper"][1] > counted.years["upper"][1]
+
+
 def test_the_order_of_rows_and_the_case_of_names_do_not_matter(counted, tables):
     shuffled = tables["counts"].sample(frac=1, random_state=0).rename(columns=str.upper)
     other = E.facility_counts(shuffled, tables["trials"], forebay="swp")

@@ -78,6 +78,21 @@ def test_a_gaussian_mixed_model_has_its_closed_form_whatever_the_units():
         held.save("never-written.json")
 
 
+def test_a_report_reads_its_variables_afresh_and_bad_indices_are_refused():
+    def log_joint(fixed, random, data):
+        return -((fixed["a"] - 2) ** 2) - jnp.sum(random["u"][data] ** 2)
+
+    fit, x = md.marginalize(log_joint, {"a": 0.0}, {"u": [0, 0]}, [0, 1]).fit(), [1.0]
+
+    def predicted(fixed, random, data):
+        return fixed["a"] * x[0]
+
+    for x[0] in (1.0, 3.0):
+        assert fit.report(predicted)["estimate"]["value"] == pytest.approx(2 * x[0])
+    with pytest.raises(md.StudyError, match="Indices start at 0"):
+        md.marginalize(log_joint, {"a": 0.0}, {"u": [0, 0]}, [1, 2])
+
+
 def test_a_saddle_is_left_and_never_reported():
     """Both starts are stationary. The peaks are at a = ±1 and u = ±1."""
 
@@ -145,7 +160,9 @@ def test_every_entry_is_found_and_has_a_place(seed, size, band, border):
     assert size < 150 or shape.probes <= border + 45
 
 
-@pytest.mark.parametrize("shape", [(1, 5, 3, 0), (2, 2, 1, 1), (5, 2, 2, 0), (4, 1, 5, 4)])
+@pytest.mark.parametrize(
+    "shape", [(1, 5, 3, 0), (2, 2, 1, 1), (5, 2, 2, 0), (4, 1, 5, 4), (1, 2, 65, 0)]
+)
 def test_blocks_solve_as_the_dense_matrix_does(shape):
     shape, rng = banded.Shape(*shape), np.random.default_rng(1)
     place, chain, _ = np.unravel_index(np.arange(shape.body), shape[:3])
@@ -153,7 +170,7 @@ def test_blocks_solve_as_the_dense_matrix_does(shape):
     near = (np.abs(place[:, None] - place) <= 1) & (chain[:, None] == chain)
     kept[: shape.body, : shape.body] = near
     half, right = rng.normal(size=kept.shape) * kept, rng.normal(size=shape.size)
-    hessian = half + half.T + 20 * np.eye(shape.size)
+    hessian = half + half.T + 40 * np.eye(shape.size)
 
     @jax.jit
     def solved(hessian):

@@ -25,6 +25,7 @@ from maunderderiso.study import settings
 # Equation 12: the mean of Kimmerer's (2011) expansion factor, and the sd of its logarithm.
 _EXPANSION, _EXPANSION_SD = 22.0, 0.22
 _PARAMETER_DRAWS, _FEWEST_EFFECTIVE = 500, 3.0
+_LARGEST_SHARE = 0.1
 _START = np.array([0.5, 0.0, 1.0, 0.0, 0.0, 0.0, 0.7, 0.5])
 
 
@@ -74,11 +75,11 @@ class FacilityCounts(Fitted):
         n = int(records.counts["count"].count()) + len(records.trials)
         super().__init__(NAMES, task.free, task.folded, maximum, n)
         self._records, self._model = records, model
-        months = records.counts.assign(
-            salvage=records.counts["count"] / records.counts["subsampling"]
-        )
-        self._months = months.groupby(["year", "month"], sort=False)[["count", "salvage"]].sum()
-        self._months = self._months.reset_index()
+        counts = records.counts
+        unsampled = counts["count"].isna() & (counts["exports"] > 0)
+        months = counts.assign(salvage=counts["count"] / counts["subsampling"], gaps=unsampled)
+        sums = months.groupby(["year", "month"], sort=False)[["count", "salvage", "gaps"]].sum()
+        self._months = sums.assign(salvage=sums["salvage"].mask(sums["gaps"] > 0)).reset_index()
         self._draws, self._effective = drawn or self._draw(task)
         if vague := parameters.led_by_priors(task.prior, maximum.covariance, NAMES):
             self._cautions.append(f"The data say little about {listing(vague)}: the prior leads.")
@@ -86,15 +87,28 @@ class FacilityCounts(Fitted):
             release for release in RELEASES if release not in set(records.trials["release"])
         ]:
             self._cautions.append(f"There are no {listing(absent)} trials to separate the losses.")
-        if len(odd := self._months[self._effective < _FEWEST_EFFECTIVE]):
-            named = listing(
-                f"{year}-{month:02d}" for year, month in odd[["year", "month"]].to_numpy()
-            )
+        self._caution(
+            self._months["gaps"] > 0,
+            "A facility exported but was not sampled in {}, so Kimmerer's expansion is missing.",
+        )
+        self._caution(
+            self._effective < _FEWEST_EFFECTIVE,
+            "The counts of {} are split between the facilities unlike the model's expectation, "
+            "so the intervals of those months are rough.",
+        )
+        self._caution(
+            self._draws.max(axis=0) > _LARGEST_SHARE * self._draws.sum(axis=0),
+            "A few huge draws decide the estimate and se of {}. Use the median and the interval.",
+        )
+        if abs(np.median(task.data.trials.velocity)) > 3:
             self._cautions.append(
-                f"The counts of {named} are split between the facilities unlike the model's "
-                "expectation, so the intervals of those months are rough."
+                "The trials' velocities are far from the months'. Check their units."
             )
         self._cautions += records.notes
+
+    def _caution(self, months: Any, message: str) -> None:
+        if len(named := self._months[months][["year", "month"]].to_numpy()):
+            self._cautions.append(message.format(listing((f"{y}-{m:02d}" for y, m in named), 6)))
 
     def _draw(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         if not self.converged:
@@ -110,7 +124,7 @@ class FacilityCounts(Fitted):
         for key, group in months.groupby(keys, sort=False):
             draws = self._draws[:, group.index].sum(axis=1)
             spread = (draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.5, 0.025, 0.975]))
-            expanded = _EXPANSION * group["salvage"].sum()  # equation 11
+            expanded = _EXPANSION * group["salvage"].sum(skipna=False)  # equation 11
             ends = np.exp(Z95 * _EXPANSION_SD * np.array([-1, 1]) - 0.5 * _EXPANSION_SD**2)
             rows.append((*key, group["count"].sum(), *spread, expanded, *(expanded * ends)))
         columns = [*keys, "count", "estimate", "se", "median", "lower", "upper"]

@@ -11,7 +11,7 @@ from covariates.design import Design
 from maunderderiso.display import Part
 from maunderderiso.draws import count, futures, generator, risks
 from maunderderiso.entrainment.risks.fit import CompetingRisks, require_fit
-from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.result import Tabled
 from maunderderiso.study import limits, settings
 from maunderderiso.study.scenarios import read_replacements, replaced
@@ -49,7 +49,16 @@ def _scenarios(fit: CompetingRisks, scenarios: Any, flow_limits: Any) -> dict[st
         label = f"flow limit {settings.number(limit, 'flow_limits'):g}"
         given[label] = {name: {"min": limit} for name in study._flow}
     known = list(study._design.moments())
-    return {name: read_replacements(v, known, f"project, {name}") for name, v in given.items()}
+    changes = {name: read_replacements(v, known, f"project, {name}") for name, v in given.items()}
+    used = {c for name in fit.effects for c in study._design.effects[name].covariates.values()}
+    used |= {event.length for event in study._design.recruitment}
+    for name, changed in changes.items():
+        if changed and not used & set(changed):
+            raise StudyError(
+                f"project, {name}: the fit has no effect of {listing(changed)}, so it cannot say "
+                "what this would do. Fit a model with that effect."
+            )
+    return changes
 
 
 def _last_cohort(fit: CompetingRisks, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:

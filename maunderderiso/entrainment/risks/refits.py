@@ -148,7 +148,8 @@ def sensitivity(
     """Refit with one survey's catchability, or one group's entrainment bias, held at each value.
 
     By default each held catchability is tried at 0.75 and 1.5 times its value, and each bias that
-    is the same for all its stages and years at 0.5.
+    is the same for all its stages and years at 0.5. For a bias that varies, the value is that of
+    its first stage in a typical year.
     """
     study, place = require_fit(fit, "sensitivity").study, general.device_for(device)
     cases, base = _cases(fit, catchability, bias), _summary(fit)

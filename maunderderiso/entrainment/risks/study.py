@@ -107,7 +107,9 @@ class Study(Summarised):
         if self._effective_size < 1:
             raise StudyError("effective_size: give a number of fish, 1 or more.")
         self._lay_out()
-        self._settings = copy.deepcopy(given) | {"years": [self.years[0], self.years[-1]]}
+        self._settings = copy.deepcopy(
+            given | {"stages": self.stages, "entrained": self.entrained, "flow": self._flow}
+        ) | {"years": [self.years[0], self.years[-1]]}
 
     def _read_observations(self, indices: Any, entrainment: Any, lengths: Any, years: Any) -> None:
         notes = self._notes

@@ -1,0 +1,171 @@
+"""What every survey fit offers: predictions, fitted values, simulation and saving."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from maunderderiso.display import Part
+from maunderderiso.draws import generator
+from maunderderiso.errors import StudyError, listing, match_name
+from maunderderiso.laplace import general
+from maunderderiso.laplace.fitted import Fitted
+from maunderderiso.laplace.general import Maximum
+from maunderderiso.laplace.parameters import stated_values
+from maunderderiso.laplace.uncertainty import Z95
+from maunderderiso.result import inline
+from maunderderiso.study.tables import read_table
+from maunderderiso.surveys import visits
+from maunderderiso.surveys.model import Model, Solved
+
+
+def on_natural_scale(link: str, predictor: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        inverse = expit if link == "logit" else np.exp
+        estimate, lower, upper = inverse([predictor, predictor - Z95 * se, predictor + Z95 * se])
+        slope = estimate * (1 - estimate) if link == "logit" else estimate
+        return {"estimate": estimate, "se": slope * se, "lower": lower, "upper": upper}
+
+
+class SurveyFit(Fitted):
+    """A fitted survey model. Print it for a summary with its verdict.
+
+    Coefficients are on the scale of their link, in the units of the formula's own columns.
+    Intervals are 95%. If the fit did not converge, its tables say so and have no standard errors.
+    """
+
+    _MODEL: Callable[..., Model]
+    _SOURCE = "The models are those proposed by Fleishman and others, by maximum likelihood."
+    _REMEDY = "Use fewer terms, or more visits to each site."
+
+    def __init__(self, model: Model, solved: Solved) -> None:
+        super().__init__(
+            model.names, model.free, model.folded, solved.maximum, model.n, model.units
+        )
+        self._model, self._solved, self._cautions = model, solved, list(model.visits.notes)
+        self._shown = model.free | ~model.folded
+        loading = np.abs(model.units @ solved.unbounded).max(axis=1, initial=0)
+        self._infinite = loading > 1e-6 * np.abs(model.units).max(axis=1)
+        if self._infinite.any():
+            self._cautions.append(
+                "Some fitted values are at a limit of 0 or 1, so these have no finite estimate: "
+                f"{listing(np.array(model.names)[self._infinite])}. The likelihood and AIC hold, "
+                "and other standard errors take that limit as known."
+            )
+
+    @classmethod
+    def _fit(cls, model: Model, device: str | None) -> Self:
+        return cls(model, model.solve(model.task(), general.device_for(device)))
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """By "process: column": estimate, se, lower, upper and a note."""
+        table, infinite = super().parameters, self._infinite[self._shown]
+        table.loc[infinite, ["se", "lower", "upper"]] = np.nan
+        table.loc[infinite, "note"] = "unbounded"
+        return table
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the parameters that have a standard error."""
+        names = np.array(self._names)[self._infinite]
+        return super().covariance.drop(index=names, columns=names)
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """By process."""
+        return {name: process.formula.text for name, process in self._model.processes.items()}
+
+    def _delta(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A function of the parameters, and its Jacobian."""
+        line = self._maximum.linearisation
+        return line.jacobian(lambda points, _: np.array([function(theta) for theta in points]))
+
+    def _se(self, jacobian: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._maximum.linearisation.variance(jacobian))
+
+    def predict(self, process: str, new: pd.DataFrame | None = None) -> pd.DataFrame:
+        """A process's probability or mean: estimate, se, lower and upper.
+
+        `new` has the formula's columns, which are scaled and coded as they were in the fit. By
+        default the rows are the fitted ones. A prediction that is at a limit has no interval.
+        """
+        own = self._model.processes[
+            match_name(process, self._model.processes, "process", "predict")
+        ]
+        at, keys, linear = self._model.slices[own.name], own.frame, own.linear
+        if new is not None:
+            if not isinstance(new, pd.DataFrame) or not len(new):
+                raise StudyError("predict: give the new rows as a data frame.")
+            table = read_table({"file": new.assign(_row=0)}, "new", "_row", [])
+            frame = pd.DataFrame(index=range(len(new)))
+            for name in own.formula.columns:
+                is_factor = not pd.api.types.is_numeric_dtype(own.frame[name])
+                frame[name] = visits.read_column(
+                    table, name, new if is_factor else None, labels=is_factor
+                )
+                if is_factor:
+                    frame[name] = frame[name].astype("category")
+            keys, linear = new, own.for_rows(frame, table.where)
+        variance = np.sum(linear.matrix @ self._maximum.covariance[at, at] * linear.matrix, axis=1)
+        at_limit = np.abs(linear.matrix @ self._solved.unbounded[at]).max(axis=1, initial=0) > 1e-6
+        se = np.where(at_limit, np.nan, np.sqrt(np.maximum(variance, 0)))
+        columns = on_natural_scale(own.link, linear.at(self._maximum.theta[at]), se)
+        return keys.assign(**columns, converged=self.converged)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """Each visit that was made, with the expected value of y."""
+        made = self._model.visits.frame.iloc[self._model.visits.made]
+        return made.assign(expected=self._model.expected(self._maximum), converged=self.converged)
+
+    def simulate(
+        self, parameters: Mapping[str, float] | None = None, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """The table with a new y, from the estimates or with `parameters` in place of some."""
+        self._require_converged("simulate")
+        values = dict(zip(self._names, self._units @ self._maximum.theta, strict=True))
+        sigmas = np.array(self._names)[self._folded].tolist()
+        values |= stated_values(parameters, self._names, sigmas, "parameters")
+        theta = np.linalg.solve(self._units, list(values.values()))
+        table = self._model.visits.frame.copy()
+        table.loc[self._model.visits.made, "y"] = self._model.draw(theta, generator(seed, 20))
+        return table
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        predictions = {name: self.predict(name) for name in self._model.processes}
+        return super()._tables() | {f"predicted_{name}": t for name, t in predictions.items()}
+
+    def _record(self) -> dict[str, Any]:
+        model = {"arguments": self._model.arguments, "unbounded": self._solved.unbounded}
+        return (
+            super()._record()
+            | self._model.visits.record()
+            | model
+            | {"notes": self._model.visits.notes}
+        )
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> Self:
+        model = cls._MODEL(visits.from_record(inline(record, "visits")), **record["arguments"])
+        model.visits.notes[:] = record["notes"]
+        unbounded = np.reshape(record["unbounded"], (len(model.names), -1))
+        fit = cls(model, Solved(Maximum.from_record(record["maximum"]), unbounded))
+        fit._check_against(record)
+        return fit
+
+    def _parts(self) -> list[Part]:
+        sites = self._model.visits.frame["site"].iloc[self._model.visits.made].nunique()
+        lines = [f"{self._TITLE}: {len(self._model.y):,} visits to {sites:,} sites"]
+        lines += [f"{name} ~ {text}" for name, text in self.formulas.items()]
+        lines.append(f"{self._verdict()}, n {self.n:,}, AIC {self.aic:.4f}, AICc {self.aicc:.4f}")
+        return self._summary("\n".join(lines))
+
+
+def require_fit(given: Any, place: str) -> SurveyFit:
+    if not isinstance(given, SurveyFit):
+        raise StudyError(f"{place}: give a fitted survey model, not {type(given).__name__}.")
+    given._require_converged(place)
+    return given

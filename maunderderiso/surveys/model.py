@@ -1,0 +1,137 @@
+"""What a survey model must provide, and how one is fitted."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace import general
+from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.laplace.integral import Integral, Prior
+from maunderderiso.laplace.runtime import Device
+from maunderderiso.study import limits
+from maunderderiso.surveys.process import Process
+from maunderderiso.surveys.visits import Visits
+
+
+class Extra(NamedTuple):
+    """A parameter that is in no formula. A `folded` one is a σ or the like."""
+
+    start: float
+    folded: bool = True
+    free: bool = True
+
+
+class Solved(NamedTuple):
+    """`unbounded` has a column for each direction along which the estimates are at infinity."""
+
+    maximum: Maximum
+    unbounded: np.ndarray
+
+
+class Model:
+    """`group` is each made visit's unit, such as a site in a season. `fold` is held out whole.
+
+    `arguments` are those that make the model again from its table.
+    """
+
+    visits: Visits
+    arguments: dict[str, Any]
+    group: np.ndarray
+    fold: np.ndarray
+    fold_name = "site"
+    # Likelihoods of hidden states often have several optima.
+    scatter = True
+
+    def lay_out(self, processes: Sequence[Process], extras: Mapping[str, Extra]) -> None:
+        self.processes, self.extras = {p.name: p for p in processes}, dict(extras)
+        self.sizes = tuple(len(p.names) for p in processes)
+        ends = np.cumsum(self.sizes)
+        self.slices = {
+            p.name: slice(e - len(p.names), e) for p, e in zip(processes, ends, strict=True)
+        }
+        self.names = [name for p in processes for name in p.names] + list(extras)
+        limits.require_at_most(
+            len(self.names), limits.COEFFICIENTS, "parameters", "formulas", "Use fewer."
+        )
+        self.free = np.array([True] * ends[-1] + [extra.free for extra in extras.values()], bool)
+        self.folded = np.array([False] * ends[-1] + [e.folded for e in extras.values()], bool)
+        if not self.free.any():
+            raise StudyError("formulas: there is nothing to estimate. Give one an intercept.")
+        self.units = linalg.block_diag(*(p.units for p in processes), np.eye(len(extras)))
+        self.y = self.visits.frame["y"].to_numpy()[self.visits.made]
+
+    @property
+    def n(self) -> int:
+        return int(self.group.max() + 1)
+
+    def predictors(self, theta: np.ndarray) -> list[np.ndarray]:
+        return [p.linear.at(theta[self.slices[name]]) for name, p in self.processes.items()]
+
+    def integral(self) -> Integral:
+        raise NotImplementedError
+
+    def data(self, y: np.ndarray, used: np.ndarray) -> Any:
+        """The likelihood's arrays, for these responses and only the `used` visits."""
+        raise NotImplementedError
+
+    def typical(self) -> Sequence[Any]:
+        """A rough linear predictor for each process, to start from."""
+        raise NotImplementedError
+
+    def expected(self, maximum: Maximum) -> np.ndarray:
+        raise NotImplementedError
+
+    def draw(self, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError
+
+    def start(self) -> np.ndarray:
+        pairs = zip(self.processes.values(), self.typical(), strict=True)
+        starts = [process.nearest(predictor) for process, predictor in pairs]
+        return np.concatenate([*starts, [extra.start for extra in self.extras.values()]])
+
+    def task(
+        self,
+        y: np.ndarray | None = None,
+        used: np.ndarray | None = None,
+        near: Solved | None = None,
+    ) -> Task:
+        y = self.y if y is None else y
+        data, theta = self.data(y, np.ones(len(y), bool) if used is None else used), self.start()
+        if near and not near.maximum.failure and not near.unbounded.size:
+            theta = np.where(near.maximum.at_boundary, theta, near.maximum.theta)
+        random = np.zeros(self.integral().shape.size)
+        return Task(self.names, theta, self.free, self.folded, data, Prior.none(len(theta)), random)
+
+    def _unbounded(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        found = [
+            np.eye(len(theta))[:, at] @ self.processes[name].unbounded(theta[at], free[at])
+            for name, at in self.slices.items()
+            if name != "capture"
+        ]
+        return np.hstack(found)
+
+    def objection(self, task: Task, maximum: Maximum) -> str:
+        """A reason of the model's own not to call this a fit."""
+        return ""
+
+    def solve(self, task: Task, device: Device, *, first: bool = True) -> Solved:
+        """A probability of 0 or 1 is a proper estimate, though its coefficients are infinite.
+
+        They are held far out, and the verdict is then on the others.
+        """
+        integral = self.integral()
+        maximum = general.maximum(
+            integral, task, device, whole=first, scatter=first and self.scatter
+        )
+        directions = self._unbounded(maximum.theta, task.free)
+        if directions.size:
+            free = task.free.copy()
+            free[linalg.qr(directions.T, pivoting=True)[2][: directions.shape[1]]] = False
+            held = task._replace(theta=maximum.theta, free=free, random=maximum.random)
+            maximum = general.maximum(integral, held, device, whole=first)
+        if objection := self.objection(task, maximum):
+            maximum = maximum._replace(failure=objection, covariance=maximum.covariance * np.nan)
+        return Solved(maximum, directions)

@@ -1,0 +1,85 @@
+"""One process of a survey model: a formula, a link, and a design scaled for the optimiser."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from maunderderiso.errors import StudyError, listing
+from maunderderiso.surveys.formula import Formula, Where
+
+# A probability within e⁻⁹ of 0 or 1 is as good as there. So is a mean e⁹ times under the largest.
+_SATURATED = 9.0
+
+
+class Linear(NamedTuple):
+    matrix: Any
+    offset: Any
+
+    def at(self, theta: Any) -> Any:
+        return self.matrix @ theta + self.offset
+
+
+class Process:
+    """`units` turns the optimiser's coefficients into those of the formula's own columns.
+
+    A `relative` process has no intercept, because only its differences matter.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        link: str,
+        frame: pd.DataFrame,
+        where: Where,
+        *,
+        relative: bool = False,
+    ) -> None:
+        self.name, self.formula, self.link, self.frame = formula.place, formula, link, frame
+        matrix, offset = formula.design(frame, where)
+        labels = formula.labels()
+        _require_full_rank(matrix, [label for label, _ in labels], self.name)
+        self._kept = np.array([not relative or bool(term) for _, term in labels], bool)
+        self.names = [f"{self.name}: {label}" for label, term in labels if term or not relative]
+        self.terms = [term for _, term in labels if term or not relative]
+        matrix, self.has_intercept = matrix[:, self._kept], formula.intercept and not relative
+        centre = matrix.mean(axis=0) * self.has_intercept
+        centre[: int(self.has_intercept)] = 0
+        self.units = np.diag(np.mean((matrix - centre) ** 2, axis=0) ** -0.5)
+        self.units[: int(self.has_intercept)] -= centre * np.diag(self.units)
+        self.linear = Linear(matrix @ self.units, offset)
+
+    def for_rows(self, frame: pd.DataFrame, where: Where) -> Linear:
+        matrix, offset = self.formula.design(frame, where)
+        return Linear(matrix[:, self._kept] @ self.units, offset)
+
+    def nearest(self, predictor: Any) -> np.ndarray:
+        """The coefficients that come closest to this linear predictor."""
+        return np.linalg.lstsq(self.linear.matrix, predictor - self.linear.offset)[0]
+
+    def unbounded(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """(coefficient, direction): the directions that move only rows which are at a limit."""
+        predictor = self.linear.matrix @ theta
+        if self.link == "logit":
+            # Capture chances are often tiny without being at a limit, which the caller allows for.
+            inside = np.abs(predictor + self.linear.offset) < _SATURATED
+        else:
+            inside = predictor > predictor.max(initial=-np.inf) - _SATURATED - 3
+        if inside.all() or not free.any():
+            return np.zeros((len(theta), 0))
+        rows = self.linear.matrix[inside][:, free]
+        return np.eye(len(theta))[:, free] @ linalg.null_space(rows.T @ rows, rcond=1e-12)
+
+
+def _require_full_rank(matrix: np.ndarray, labels: list[str], place: str) -> None:
+    if not labels:
+        return
+    unit = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    _, values, vectors = np.linalg.svd(np.linalg.qr(unit, mode="r"))
+    if len(values) < len(labels) or values[-1] < 1e-10:
+        tied = listing(labels[at] for at in np.flatnonzero(np.abs(vectors[-1]) > 1e-4))
+        raise StudyError(
+            f"{place}: the data cannot separate {tied}. A term is constant, has an empty "
+            "combination of levels, or follows from the others. Drop one."
+        )

@@ -1,0 +1,158 @@
+"""Choosing among survey models: a table of fits, or a search of one model's terms."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.display import Part
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.laplace import general
+from maunderderiso.laplace.workers import in_threads
+from maunderderiso.result import Tabled
+from maunderderiso.study import settings
+from maunderderiso.surveys.fit import SurveyFit
+from maunderderiso.surveys.formula import Formula
+from maunderderiso.surveys.model import Model
+from selection.criteria import aicc, akaike_weights
+from selection.stepwise import stepwise
+from selection.trials import Outcome, Pool, Request, run_together
+
+
+def compare(fits: Iterable[SurveyFit]) -> pd.DataFrame:
+    """A row for each fit of the same data: its formulas, k, loglik, aic, aicc, delta_aicc, weight.
+
+    A fit that did not converge has no weight.
+    """
+    listed = list(fits) if isinstance(fits, Iterable) else [fits]
+    if not listed or not all(isinstance(fit, SurveyFit) for fit in listed):
+        raise StudyError("compare: give a list of fitted survey models.")
+
+    def data(fit: SurveyFit) -> tuple[int, list[tuple[str, float]]]:
+        return fit.n, sorted(zip(fit.fitted["site"], fit._model.y, strict=True))
+
+    if any(data(fit) != data(listed[0]) for fit in listed[1:]):
+        raise StudyError("compare: these fits are of different data, so their AICs do not compare.")
+    scores = ("k", "loglik", "aic", "aicc", "converged")
+    table = pd.DataFrame(
+        [{"kind": fit._model.arguments.get("mixture", fit._KIND)} | fit.formulas for fit in listed]
+    ).join(pd.DataFrame([{name: getattr(fit, name) for name in scores} for fit in listed]))
+    usable = table["converged"] & table["aicc"].notna()
+    weights = akaike_weights(table["aicc"].tolist(), usable.tolist())
+    return table.assign(delta_aicc=table["aicc"] - table["aicc"][usable].min(), weight=weights)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TermSelection(Tabled):
+    """What `surveys.select` found.
+
+    Attributes:
+        best: The converged model of lowest AICc.
+        models: Every model fitted: step, terms, k, loglik, aicc, converged, reason, weight.
+    """
+
+    _TITLE = "The choice of terms"
+    best: SurveyFit
+    models: pd.DataFrame
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"models": self.models}
+
+    def _parts(self) -> list[Part]:
+        top = self.models[self.models["reason"] == ""].nsmallest(5, "aicc")
+        return [
+            f"Stepwise selection: {len(self.models)} models, of which "
+            f"{(~self.models['converged']).sum()} did not converge. The best:",
+            top[["k", "aicc", "weight", "terms"]],
+            [] if self.best.converged else self.best.problems[:1],
+        ]
+
+
+def _needs(formula: Formula, term: str) -> list[str]:
+    """An interaction needs its lower terms, and I(x**2) needs x, where the formula has them."""
+    own = formula.terms[term]
+    lower = [other for other, factors in formula.terms.items() if set(factors) < set(own)]
+    if len(own) == 1 and term.startswith("I("):
+        columns = formula.factors[term].columns
+        single = (
+            t
+            for t, factors in formula.terms.items()
+            if len(factors) == 1 and not t.startswith("I(")
+        )
+        lower += [other for other in single if set(formula.factors[other].columns) <= set(columns)]
+    return lower
+
+
+def _pool(model: Model, forced: Sequence[str]) -> Pool:
+    requires, always = {}, []
+    for name, process in model.processes.items():
+        for term in process.formula.terms:
+            requires[f"{name}: {term}"] = tuple(
+                f"{name}: {t}" for t in _needs(process.formula, term)
+            )
+            # Without an intercept, a factor is coded differently once another is dropped.
+            always += [] if process.formula.intercept else [f"{name}: {term}"]
+    always += [
+        match_name(term, requires, "term", "forced") for term in settings.names(forced, "forced")
+    ]
+    always += [need for term in always for need in requires[term]]
+    return Pool(
+        tuple(t for t in requires if t not in always), tuple(dict.fromkeys(always)), {}, requires
+    )
+
+
+def select(
+    full: SurveyFit,
+    *,
+    forced: Sequence[str] = (),
+    stop_delta: float = 4.0,
+    progress: bool | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+) -> TermSelection:
+    """Search a model's terms two at a time by AICc, as the life-cycle model's `select` does.
+
+    Args:
+        full: A fit whose formulas hold every candidate term. It need not have converged.
+        forced: Terms to keep in every model, as "abundance: C(season)".
+        stop_delta: Stop when a step's best model is this far above the lowest AICc.
+        progress, device, threads: As for `fit_many`.
+    """
+    if not isinstance(full, SurveyFit):
+        raise StudyError(f"select: give a fitted survey model, not {type(full).__name__}.")
+    model, place, pool = full._model, general.device_for(device), _pool(full._model, forced)
+    base = model.task()
+    owners = [f"{name}: {term}" for name, p in model.processes.items() for term in p.terms]
+    owners += list(model.extras)
+
+    def fit_one(request: Request) -> Outcome:
+        out = np.isin(owners, [term for term in pool.names if term not in request.effects])
+        task = base._replace(theta=base.theta * ~out, free=base.free & ~out)
+        maximum, k = model.solve(task, place, first=False).maximum, int(task.free.sum())
+        objection = f"not converged: {maximum.failure}" if maximum.failure else ""
+        objection = objection if model.n > k + 1 else "too few sites for AICc"
+        return Outcome(
+            k, maximum.loglik, aicc(maximum.loglik, k, model.n), not maximum.failure, objection, ()
+        )
+
+    search = stepwise("", pool, settings.number(stop_delta, "stop_delta"), None)
+    (path,) = run_together(
+        [search], lambda batch: in_threads(fit_one, batch, threads, progress, "Searching")
+    )
+    rows = [
+        (t.step, "; ".join(pool.forced + t.effects), *t.outcome[:4], t.reason) for t in path.trials
+    ]
+    models = pd.DataFrame(
+        rows, columns=["step", "terms", "k", "loglik", "aicc", "converged", "reason"]
+    )
+    if (models["reason"] != "").all():
+        raise StudyError(f"select: no model is admissible. The first: {path.trials[0].reason}.")
+    models["weight"] = akaike_weights(models["aicc"].tolist(), (models["reason"] == "").tolist())
+    chosen = pool.forced + path.trials[int(models["weight"].argmax())].effects
+    arguments = dict(model.arguments)
+    for name in model.processes.keys() & arguments.keys():
+        formula = Formula(arguments[name], name)
+        arguments[name] = formula.with_only([t for t in formula.terms if f"{name}: {t}" in chosen])
+    best = type(full)._fit(type(full)._MODEL(model.visits.frame, **arguments), device)
+    return TermSelection(best, models)
