@@ -4,14 +4,15 @@ import itertools
 import resource
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import maunderderiso as md
+from benchmarks.speed import median_seconds
 
 SLOPES, INTERCEPT, SIGMA = np.array([0.6, 0.3, 0.0, -0.3]), 1.0, 0.3
 MOVES = 0.7 * np.eye(4) + 0.15 * (np.eye(4, k=1) + np.eye(4, k=-1)) + np.diag([0.15, 0, 0, 0.15])
@@ -66,17 +67,15 @@ def simulations() -> None:
 
 
 def one_size(model: str, copies: int) -> None:
-    """Prints the seconds of a second fit, from table to estimates, and the peak memory in GB."""
+    """Prints the seconds from table to estimates, once compiled, and the peak memory in GB."""
     table = md.surveys.example(model)
     table = pd.concat(table.assign(site=table["site"] + f"-{copy}") for copy in range(copies))
     formulas = (
         {"capture": "0 + offset(logit(share))"} if "share" in table else {"detection": "secchi"}
     )
-    for _ in range(2):
-        start = time.perf_counter()
-        fit = getattr(md.surveys, model.replace("-", "_"))(table, **formulas)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(model, len(table), fit.converged, f"{seconds:.2f} s, {peak / 1e6:.2f} GB", flush=True)
+    fit = partial(getattr(md.surveys, model.replace("-", "_")), table, **formulas)
+    seconds, peak = median_seconds(fit, 3), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(model, len(table), fit().converged, f"{seconds:.2f} s, {peak / 1e6:.2f} GB", flush=True)
 
 
 def scaling() -> None:

@@ -11,7 +11,7 @@ HEADER = """# API reference
 Built from the docstrings by `python docs/build_api.py`. Names are attributes of
 `import maunderderiso as md`. These, and the columns of their tables, are the public interface.
 """
-FAMILIES = ("entrainment", "surveys")
+FAMILIES = ("entrainment", "surveys", "individual")
 MADE_BY_USERS = ("Study", "Model", "Environment", "Parameters")
 SHARED = ("Result", "Fitted")
 HIDDEN = ("Summarised", "Tabled")

@@ -16,7 +16,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
 
 if TYPE_CHECKING:
-    from maunderderiso import entrainment, surveys
+    from maunderderiso import entrainment, individual, surveys
     from maunderderiso.analysis.average import average
     from maunderderiso.analysis.bootstrap import bootstrap
     from maunderderiso.analysis.compare import compare
@@ -57,6 +57,7 @@ __all__ = [
     "fit",
     "fit_many",
     "impact",
+    "individual",
     "iter_fits",
     "load",
     "load_study",
@@ -91,13 +92,14 @@ _HOMES = {
     "output.plots": ("plots",),
     "entrainment": ("entrainment",),
     "surveys": ("surveys",),
+    "individual": ("individual",),
     "output.results": ("write_results",),
     "output.saved": ("load", "save"),
     "study.check": ("check",),
     "study.study": ("Study",),
     "study.study_file": ("load_study",),
 }
-_MODULES = ("plots", "entrainment", "surveys")
+_MODULES = ("plots", "entrainment", "surveys", "individual")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,6 @@
 """The command line."""
 
 import argparse
-import contextlib
 import importlib
 import io
 import sys
@@ -12,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import maunderderiso as md
-from maunderderiso.commands import entrainment, surveys
-from maunderderiso.commands.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED
+from maunderderiso.commands import entrainment, individual, surveys
+from maunderderiso.commands.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, cluster
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.cache import use_persistent_cache
 
@@ -72,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     command(_check, "say what was read from a study, and flag collinear covariates", "my-study")
     init = command(_init, "write a commented starter study", "my-study")
     init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
-    for family in (entrainment, surveys):
+    for family in (entrainment, surveys, individual):
         family.add_to(commands)
     return parser
 
@@ -224,27 +223,6 @@ def _pairs(
     return pairs
 
 
-@contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise StudyError(
-            "--scheduler needs Dask. Install it with: pip install distributed"
-        ) from None
-    try:
-        client = Client(address, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise StudyError(
-            f"--scheduler: no Dask scheduler answered at {address} ({error}). Check the address."
-        ) from error
-    with client:
-        yield client
-
-
 def _prepare_to_write(folder: Path, kind: str) -> threading.Thread:
     """Refuse a bad folder before any fitting, and import matplotlib while XLA compiles."""
     from maunderderiso.output.folder import check_folder
@@ -262,7 +240,7 @@ def _run(options: argparse.Namespace) -> int:
     use_persistent_cache()
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
-    with _cluster(options.scheduler) as client:
+    with cluster(options.scheduler) as client:
         importing = _prepare_to_write(options.out, "selection")
         progress = False if options.quiet else None
         result = select(study, client=client, progress=progress, **given)

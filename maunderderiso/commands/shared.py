@@ -1,7 +1,8 @@
 """What the commands share: exit statuses, options, starter files and finishing a run."""
 
 import argparse
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +42,36 @@ def add_init_options(sub: argparse.ArgumentParser, models: Sequence[str]) -> Non
 
 def add_fit_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("study", metavar="STUDY", help="a study file, or its folder")
+    add_output_options(sub)
+
+
+def add_output_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--out", metavar="DIR", type=Path, help="also write a report and tables here")
     sub.add_argument(
         "--seed", metavar="N", type=int, default=0, help="for all that is random (default: 0)"
     )
     sub.add_argument("--device", choices=("cpu", "gpu"), help="default: JAX's choice")
+
+
+@contextlib.contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise StudyError(
+            "--scheduler needs Dask. Install it with: pip install distributed"
+        ) from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise StudyError(
+            f"--scheduler: no Dask scheduler answered at {address} ({error}). Check the address."
+        ) from error
+    with client:
+        yield client
 
 
 def write_starter(folder: Path, settings: str, arguments: Mapping[str, Any], then: str) -> int:
@@ -88,4 +114,6 @@ def finish(options: argparse.Namespace, result: Any, extras: Sequence[Any]) -> i
     if options.out:
         md.write_results(result, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")
-    return 0 if getattr(result, "converged", True) else NOT_CONVERGED
+    return (
+        0 if all(getattr(item, "converged", True) for item in (result, *extras)) else NOT_CONVERGED
+    )

@@ -22,6 +22,7 @@ KINDS = {
     "dynamic_occupancy": "surveys.patches.DynamicOccupancy",
     "n_mixture": "surveys.mixture.NMixture",
     "regional_abundance": "surveys.regional.RegionalAbundance",
+    "simulation": "individual.simulation.Simulation",
 }
 
 

@@ -13,7 +13,7 @@ from maunderderiso.result import Result, Tabled
 # Tables that one run may write and the next not.
 _OPTIONAL_TABLES = ["models", "weights", "leave_one_out", "sensitivity", "projection", "risks"]
 _OPTIONAL_TABLES += ["flow_limits", "indices", "cross_validation", "goodness_of_fit"]
-_OPTIONAL_TABLES += ["predicted_zero_inflation"]
+_OPTIONAL_TABLES += ["predicted_zero_inflation", "scenarios", "calibration"]
 
 
 def _family(result: Any) -> str:

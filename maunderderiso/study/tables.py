@@ -72,7 +72,7 @@ class Table:
 
     def _number(self, cell: Any, row: int, column: str) -> float:
         value: float | None = None
-        if isinstance(cell, Real):
+        if isinstance(cell, (float, int, Real)):
             value = float(cell)
         elif isinstance(cell, str):
             if cell.casefold() in numerals.GAPS or cell in self.missing:
@@ -139,6 +139,11 @@ def _as_text(cell: Any) -> str:
 
 
 def _clean(cell: Any) -> Any:
+    if type(cell) in (
+        int,
+        float,
+    ):  # the usual cell, and far quicker to spot than a Real
+        return cell if cell == cell else ""
     if isinstance(cell, str):
         return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
     if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, Real) and cell != cell):
@@ -182,7 +187,7 @@ def _from_frame(frame: pd.DataFrame, place: str, key: str) -> Table:
     if find_name(key, map(str, frame.columns)) is None:
         frame = frame.reset_index() if any(frame.index.names) else frame
     header = list(frame.columns)
-    cells = frame.to_numpy(dtype=object).tolist()
+    cells = map(np.ndarray.tolist, frame.to_numpy(dtype=object))
     table = _assemble(place, header, (Row(n, row) for n, row in enumerate(cells, 1)), ragged=True)
     table.require(key)
     return table

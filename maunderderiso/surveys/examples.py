@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib import resources
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,10 @@ def _visits(
     random: np.random.Generator, seasons: int, sites: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Three visits to each site in each season, and the sites' standardised depths."""
-    keys = [2001 + np.arange(seasons), [f"S{n + 1:03}" for n in range(sites)], [1, 2, 3]]
-    table = pd.MultiIndex.from_product(keys, names=["season", "site", "visit"]).to_frame(False)
+    keys: Any = [2001 + np.arange(seasons), [f"S{n + 1:03}" for n in range(sites)], [1, 2, 3]]
+    table: pd.DataFrame = pd.MultiIndex.from_product(
+        keys, names=["season", "site", "visit"]
+    ).to_frame(False)
     depth = random.normal(size=sites).round(2)
     table["depth"] = np.tile(np.repeat(6 + 1.5 * depth, 3), seasons).round(3)
     table["secchi"] = random.gamma(16, 4, len(table)).round()

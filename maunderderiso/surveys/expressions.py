@@ -31,7 +31,7 @@ class Expression:
     """One factor of a formula: a column, or arithmetic on columns, perhaps in a wrapper."""
 
     def __init__(self, text: str, place: str, *, lookup: bool = False) -> None:
-        self.text, self._place, self._quoted = text, place, {}
+        self.text, self._place, self._quoted = text, place, dict[str, str]()
         self.wrapper, self.degree = "", 0
         self._moments: dict[ast.AST, tuple[float, float]] = {}
 

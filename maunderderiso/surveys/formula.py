@@ -122,7 +122,7 @@ class Formula:
         listed = [":".join(map(written, self.terms[term])) for term in terms] + self.offsets
         return " + ".join(listed if self.intercept else ["0", *listed]) or "1"
 
-    def _codes(self, name: str, column: pd.Series, where: Where) -> pd.Categorical:
+    def _codes(self, name: str, column: pd.Series, where: Where) -> Any:
         texts = as_text(column)
         if name not in self._levels:
             self._levels[name] = list(

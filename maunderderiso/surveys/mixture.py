@@ -291,7 +291,10 @@ class NMixture(SurveyFit):
         self._require_converged("indices")
         process, (labels, logs, jacobian) = self._model.processes["abundance"], self._by_season()
         seasons = as_text(self._model.sites["season"]) if len(labels) > 1 else ["1"] * self.n
-        indicators, matrix = pd.get_dummies(seasons).to_numpy(float), process.linear.matrix
+        indicators, matrix = (
+            pd.get_dummies(pd.Series(seasons)).to_numpy(float),
+            process.linear.matrix,
+        )
         if not np.allclose(matrix @ np.linalg.lstsq(matrix, indicators)[0], indicators, atol=1e-6):
             raise StudyError(
                 "indices: the abundance formula must hold C(season), or the indices would only "

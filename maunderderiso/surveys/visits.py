@@ -15,7 +15,7 @@ from maunderderiso.surveys.formula import Formula, Where, as_text
 KEYS = ["site", "y", "season", "month", "region"]
 
 
-def _factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> pd.Categorical:
+def _factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> Any:
     levels = sorted(set(texts) - {""}) if levels is None else levels
     return pd.Categorical.from_codes(
         pd.Index(levels).get_indexer(pd.Index(texts)), pd.Index(levels)

@@ -1,0 +1,88 @@
+"""Surveys of a simulated population, as a study for the life-cycle model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.draws import generator
+from maunderderiso.errors import StudyError
+from maunderderiso.individual.population import MONTHS
+from maunderderiso.individual.simulation import OK, Simulation
+from maunderderiso.study import settings
+from maunderderiso.study.study import Study
+
+_SURVEYS = {"larvae": 6, "juveniles": 8, "subadults": 11, "adults": 1}
+
+
+def _experienced(
+    simulation: Simulation, stages: dict[str, int]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The mean conditions that the fish met in each transition, as covariates and candidates."""
+    years, conditions = simulation.environment.years, simulation.environment._world().conditions
+    inputs = {
+        name: getattr(conditions, name) for name in ("temperature", "secchi", "flow", "mortality")
+    }
+    inputs["prey"] = np.log1p(np.sum(conditions.density * (1 - conditions.absent), axis=-1))
+    ends = [MONTHS.index(month) + 1 for month in stages.values()]
+    covariates, candidates = {"year": np.array(years)}, []
+    for name, values in inputs.items():
+        monthly = np.sum(values * conditions.share, axis=-1)
+        for stage, start, end in zip(stages, ends, [*ends[1:], None], strict=True):
+            # The last stage's transition is the next cohort's months before its first survey.
+            mean = monthly[:, slice(start, end) if end else slice(ends[0])].mean(axis=1)
+            if np.ptp(mean) > 1e-9 * np.abs(mean).max():
+                covariates[f"{name}_{stage}"] = mean
+                candidates.append((f"{name}_{stage}", f"{name}_{stage}", stage, int(end is None)))
+    names = ["name", "covariate", "from_stage", "year_offset"]
+    return pd.DataFrame(covariates), pd.DataFrame(candidates, columns=names)
+
+
+def survey(
+    simulation: Simulation,
+    run: int = 0,
+    *,
+    stages: Mapping[str, int] | None = None,
+    cv: float = 0.15,
+    seed: int = 0,
+    **study: Any,
+) -> Study:
+    """Draw lognormal surveys of one run, to see what `select` finds in a different kind of model.
+
+    The candidates are the mean temperature, secchi, flow, mortality and log prey that the fish
+    met in each transition, named as prey_juveniles for the one that leaves juveniles.
+
+    Args:
+        simulation: From `simulate`.
+        run: Which of its runs to survey.
+        stages: Each stage's month, in order from April. By default larvae in June, juveniles in
+            August, subadults in November and adults in January.
+        cv: Of each index.
+        seed: For the survey error.
+        study: Other arguments for the `Study`, such as covariates and candidates of your own.
+    """
+    if not isinstance(simulation, Simulation):
+        raise StudyError(f"survey: give a simulation, not {type(simulation).__name__}.")
+    runs, run = simulation.runs, settings.whole_number(run, "run", 0)
+    if run >= len(runs) or runs["status"][run] != OK:
+        state = "does not exist" if run >= len(runs) else runs["status"][run]
+        raise StudyError(f"survey: run {run} {state}. Choose one whose status is ok in `runs`.")
+    months = {
+        s: settings.whole_number(m, f"stages, {s}")
+        for s, m in settings.mapping(stages or _SURVEYS, "stages").items()
+    }
+    if [month for month in MONTHS[2:] if month in months.values()] != list(months.values()):
+        raise StudyError("stages: give each a different month, in order from April to January.")
+    if settings.number(cv, "cv") <= 0:
+        raise StudyError("cv: give a value above zero.")
+    table = simulation.abundance.query("run == @run")
+    table = table.merge(pd.DataFrame({"stage": list(months), "month": list(months.values())}))
+    variance = np.log1p(cv**2)
+    error = generator(seed, 31, run).lognormal(-variance / 2, np.sqrt(variance), len(table))
+    indices = table[["year", "stage"]].assign(index=table["abundance"] * error, cv=cv)
+    covariates, candidates = _experienced(simulation, months)
+    arguments: dict[str, Any] = {"error": "lognormal", "name": f"Simulated surveys of run {run}"}
+    if "covariates" not in study and len(candidates):
+        arguments |= {"covariates": covariates, "candidates": candidates}
+    return Study(list(months), indices, **arguments | study)

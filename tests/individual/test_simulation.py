@@ -1,0 +1,193 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import maunderderiso as md
+from maunderderiso.cli import main
+from tests.individual import plain
+
+IBM = md.individual
+SMALL = IBM.Parameters(super_adults=40, fecundity=(0.0004, 2.7123), mortality_multiplier=0.55)
+
+
+@pytest.fixture(scope="module")
+def environment():
+    return IBM.example_environment(3)
+
+
+@pytest.fixture(scope="module")
+def baseline(environment):
+    return IBM.simulate(environment, 200, parameters=SMALL, burn_in=[2002])
+
+
+def again(baseline, runs, **changes):
+    arguments = {"parameters": SMALL, "burn_in": [2002]} | changes
+    return IBM.simulate(arguments.pop("environment", baseline.environment), runs, **arguments)
+
+
+def test_the_whole_agrees_with_a_plain_loop_over_fish(environment, baseline):
+    loops = np.array(
+        [plain.run(environment, [2002, 2001], seed, 40, 0.0004, 0.55) for seed in range(40)]
+    )
+    tables = (
+        (baseline.abundance, "abundance"),
+        (baseline.lengths, "length"),
+        (baseline.entrainment, "young"),
+    )
+    for theirs, (table, column), unit in zip(
+        loops.transpose(1, 0, 2), tables, (40, 1, 1), strict=True
+    ):
+        ours = unit * table.query("year == 2001")[column].to_numpy().reshape(200, 12)
+        varies = np.nan_to_num(ours).std(axis=0) > 0
+        np.testing.assert_array_equal(theirs[0, ~varies], ours[0, ~varies])
+        z = stats.ttest_ind(ours[:, varies], theirs[:, varies]).statistic
+        assert np.abs(z).max() < 3
+
+
+def test_growth_is_the_ratio_of_abundances(baseline):
+    abundance = baseline.abundance.pivot(index=["run", "year"], columns="month", values="abundance")
+    ratios = (abundance / abundance.groupby("run").shift()).dropna()
+    later = baseline.growth.query("year > 2001")
+    np.testing.assert_allclose(later[["june", "january"]], ratios[[6, 1]])
+    assert baseline.mean_growth["june"] == pytest.approx(
+        later.groupby("run")["june"].agg(stats.gmean).median()
+    )
+
+
+def test_runs_do_not_depend_on_how_they_are_split(baseline, tmp_path):
+    expected = baseline.growth.query("run < 7")
+    for how in (
+        {"threads": 1},
+        {"checkpoint": tmp_path},
+        {"checkpoint": tmp_path},
+        {"batch_width": 3},
+    ):
+        pd.testing.assert_frame_equal(again(baseline, 7, **how).growth, expected, check_exact=True)
+    assert not again(baseline, 7, seed=1).growth.equals(expected)
+    with pytest.raises(md.StudyError, match="checkpoint of a different study"):
+        again(baseline, 7, checkpoint=tmp_path, environment=IBM.example_environment(3, seed=1))
+
+
+def test_runs_that_die_out_or_outgrow_their_arrays_are_reported(baseline):
+    famine = baseline.environment.changed(
+        {"prey": {"set": 0, "years": [2003], "months": [5, 6, 7, 8]}}
+    )
+    dead = again(baseline, 3, environment=famine)
+    assert dead.growth["status"].tolist() == ["ok", "ok", "died out"] * 3
+    assert (dead.runs["ended"].tolist(), dead.mean_growth.tolist()) == (["2003"] * 3, [0, 0])
+    assert "3 of 3 runs died out" in repr(dead)
+    with pytest.raises(md.StudyError, match="run 0 died out"):
+        IBM.survey(dead)
+
+    full = again(baseline, 3, parameters=replace(SMALL, fecundity=(0.2, 2.7123)))
+    assert full.growth[["june", "january"]].isna().all(axis=None)
+    assert full.mean_growth.isna().all()
+    assert "outgrew their arrays: 0, 1 and 2. Raise capacity" in full.problems[0]
+    assert "3 runs died out or outgrew" in IBM.plots.growth(full).texts[0].get_text()
+
+
+def test_scenarios_share_random_numbers(baseline):
+    changes = {"same": {"flow": {"min": -1e9}}, "no reverse flow": {"flow": {"min": 0}}}
+    result = IBM.compare(again(baseline, 60), changes)
+    assert result.table.loc["same", ["ratio", "lower", "upper"]].tolist() == [1, 1, 1]
+    assert result.table.loc["no reverse flow", "lower"] > 1
+    assert result.simulations["no reverse flow"].entrainment[["young", "adults"]].max().max() == 0
+
+
+def test_sensitivity_finds_the_only_input_that_varies(baseline):
+    table = baseline.environment._held(baseline.environment.conditions.columns[3:], 2001)
+    varied = table.changed({"secchi": {"add": 40, "years": [2002]}})
+    result = IBM.sensitivity(again(baseline, 12, environment=varied))
+    assert (result.worst, result.influence.index[0]) == (2002, "secchi")
+    assert result.influence.iloc[1:].tolist() == [1] * 4
+    assert len(IBM.plots.sensitivity(result).axes) == 1
+
+
+def test_calibration_recovers_known_values(baseline):
+    lengths = baseline.lengths.query("month == 1").groupby("year")["length"].median()
+    start = replace(SMALL, mortality_multiplier=0.5, turbidity_penalty=0.75)
+    result = IBM.calibrate(
+        baseline.environment,
+        baseline.mean_growth["june"],
+        lengths,
+        parameters=start,
+        runs=200,
+        burn_in=[2002],
+        seed=1,
+    )
+    assert result.converged
+    assert result.parameters.turbidity_penalty == pytest.approx(0.63, abs=0.02)
+    assert result.parameters.mortality_multiplier == pytest.approx(0.55, abs=0.02)
+    impossible = IBM.calibrate(
+        baseline.environment, lengths=2 * lengths, parameters=start, runs=4, burn_in=[2002]
+    )
+    assert "NOT CONVERGED" in repr(impossible)
+
+
+def test_the_search_finds_a_planted_driver():
+    table = IBM.example_environment().conditions
+    driver = pd.Series(np.random.default_rng(0).lognormal(0, 0.5, 21), range(2001, 2022))
+    table["mortality"] = table["year"].map(driver).where(table["month"].isin([9, 10, 11]), 1.0)
+    study = IBM.survey(IBM.simulate(IBM.Environment(table), 1))
+    best = md.select(study, scenarios={"none": {}}, max_steps=2).best
+    assert best.parameters["upper"]["mortality_juveniles"] < 0
+
+
+def test_the_command_runs_its_starter_and_the_folder_opens_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("maunderderiso.laplace.cache.use_persistent_cache", lambda: None)
+    assert main(["individual", "init", str(tmp_path)]) == 0
+    assert (
+        main(["individual", "run", str(tmp_path), "--runs", "2", "--out", str(tmp_path / "out")])
+        == 0
+    )
+    loaded = md.load(tmp_path / "out")._tables()
+    for name, table in IBM.simulate(IBM.example_environment(), 2)._tables().items():
+        pd.testing.assert_frame_equal(loaded[name], table)
+    assert len(pd.read_csv(tmp_path / "out" / "scenarios.csv")) == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda t: t.drop(30), "no row for year 2001, month 4, 7"),
+        (lambda t: pd.concat([t, t[:1]]), "a duplicate of row 1"),
+        (
+            lambda t: t.assign(temperature=t["temperature"] * 1.8 + 32),
+            "row 1, column 'temperature'.*-2 to 40",
+        ),
+        (
+            lambda t: t.assign(secchi=t["secchi"].shift()),
+            "row 1, column 'secchi': the cell is empty",
+        ),
+        (lambda t: t.assign(density_krill=1), "not in the diet"),
+        (lambda t: t.assign(share=0), "every share is 0"),
+    ],
+)
+def test_a_bad_table_is_named(environment, change, words):
+    with pytest.raises(md.StudyError, match=words):
+        IBM.Environment(change(environment.conditions))
+
+
+def test_the_published_inputs_give_the_authors_pattern_of_years():
+    folder = Path(__file__).parents[3] / "shared" / "data" / "individual"
+    if not folder.exists():
+        pytest.skip("the authors' inputs are not distributed with the project")
+    real = IBM.read_environment(folder)
+    table = real.conditions.set_index(["year", "month", "stratum"])
+    daily = pd.read_csv(folder / "Zoop.eurytem___.txt", sep=r"\s+").query(
+        "year == 1997 and julday <= 31"
+    )
+    assert table["density_eurytem"][1997, 1, "Yolo"] == pytest.approx(np.exp(daily["X12"]).mean())
+    losses = pd.read_csv(folder / "PEL_DSLCM.txt", sep=r"\s+", index_col="Year")
+    south = table["share"].xs("South Delta", level="stratum")
+    assert [south[2002, 1], south[2002, 3], south[2002, 4]] == pytest.approx(
+        [losses["Jan"][2001], losses["Mar1"][2001], losses["Apr"][2002]]
+    )
+    stored = pd.read_csv(folder / "original_ibmr_output_summary.csv", index_col="cohort")
+    ours = IBM.simulate(real, 20).growth.groupby("year")[["june", "january"]].median()
+    assert np.log(ours["january"]).corr(np.log(stored["lambda_Jan_median"])) > 0.8
+    assert np.log(ours["june"]).corr(np.log(stored["lambda_June_median"])) > 0.8
