@@ -43,10 +43,9 @@ def _fit(options: argparse.Namespace) -> int:
     function, extras = getattr(surveys, name), list[Any]()
     fit = function(**{"device": device} | arguments_for(function, given, path, ["table"]))
     if options.select:
-        yearly = "abundance: C(season)"
-        forced = (
-            [yearly] if options.indices and "C(season)" in fit.formulas.get("abundance", "") else []
-        )
+        abundance = fit._model.processes.get("abundance")
+        terms = abundance.formula.terms if abundance and options.indices else ()
+        forced = [f"abundance: {term}" for term in terms if term.casefold() == "c(season)"]
         extras.append(surveys.select(fit, forced=forced, device=device))
         fit = extras[0].best
     if fit.converged and options.indices:

@@ -122,7 +122,8 @@ def calibrate(
     Args:
         environment: As for `simulate`.
         growth: The mean June growth to reach. The paper's is 0.983.
-        lengths: By cohort, mean length in mm as its February begins, for least squares.
+        lengths: By cohort, mean length in mm at the end of its January, for least squares. A
+            survey in February 2003 is of cohort 2002.
         parameters: Where to start. What is not calibrated stays as it is.
         runs: For each of the few tries.
         how: The other arguments of `simulate`.
@@ -137,6 +138,8 @@ def calibrate(
         raise StudyError(
             "calibrate: give an Environment, and lengths by cohort as a dict or Series."
         )
+    if not isinstance(parameters, Parameters | None):
+        raise StudyError("parameters: give them as Parameters(name=value).")
     given = {} if lengths is None else dict(lengths.items())
     observed = pd.Series(
         {year: settings.number(v, f"lengths, {year}") for year, v in given.items()}, dtype=float

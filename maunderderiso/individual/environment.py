@@ -191,6 +191,8 @@ class Environment(Summarised):
                             [match_name(v, own.unique(), column, place) for v in chosen]
                         )
                 by = {key: settings.number(value, place) for key, value in options.items()}
+                if by.get("min", -np.inf) > by.get("max", np.inf):
+                    raise StudyError(f"{place}: min is above max. Swap them.")
                 if not by:
                     raise StudyError(
                         f"{place}: nothing changes. Give one of {', '.join(_CHANGES)}."

@@ -8,25 +8,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from maunderderiso.display import Part
 from maunderderiso.errors import StudyError
 from maunderderiso.individual.environment import Environment
-from maunderderiso.individual.simulation import DIED_OUT, OUTGREW, Simulation, _digest, simulate
-from maunderderiso.laplace.uncertainty import Z95
+from maunderderiso.individual.simulation import DIED_OUT, OK, OUTGREW, Simulation, _digest, simulate
 from maunderderiso.result import Tabled
 from maunderderiso.study import settings
 
 
 def again(baseline: Simulation, environment: Environment, where: dict[str, Any]) -> Simulation:
     """With the baseline's runs, seed and settings. A checkpoint holds one environment's runs."""
+    known = ("progress", "device", "batch_width", "threads", "client", "checkpoint")
+    where = settings.keyed(where, known, "arguments")
     if where.get("checkpoint") is not None:
         where = where | {
             "checkpoint": Path(where["checkpoint"], _digest(environment._world())[:12])
         }
-    settings.keyed(
-        where, ("progress", "device", "batch_width", "threads", "client", "checkpoint"), "arguments"
-    )
     runs = len(baseline._young)
     return simulate(environment, runs, parameters=baseline.parameters, **baseline._details, **where)
 
@@ -40,15 +39,15 @@ def _require_baseline(given: Any, place: str) -> Simulation:
 
 
 def _against(baseline: Simulation, other: Simulation) -> dict[str, Any]:
-    """The ratio is of the pairs of runs in which both lived. Its interval is for chance alone."""
+    """The ratio is over every year, of the pairs of runs in which both lived."""
     ours, theirs = other.runs, baseline.runs
-    both = (ours["january"] > 0) & (theirs["january"] > 0)
-    logs = (
-        np.log(ours["january"][both] / theirs["january"][both])
-        if other.complete
-        else np.nan * ours["june"]
-    )
-    ratios = np.exp(logs.mean() + np.array([0, -Z95, Z95]) * logs.sem())
+    rates = [
+        s.growth.pivot(index="run", columns="year", values="january") for s in (other, baseline)
+    ]
+    both = (ours["status"] == OK) & (theirs["status"] == OK) & other.complete
+    logs = (rates[0][both] / rates[1][both]).map(np.log).mean(axis=1).astype(float)
+    reach = stdtrit(max(len(logs) - 1, 1), 0.975) * logs.sem()
+    ratios = np.exp(logs.mean() + np.array([0, -reach, reach]))
     columns = dict(zip(("ratio", "lower", "upper"), ratios, strict=True))
     counts = {
         "died_out": (ours["status"] == DIED_OUT).sum(),

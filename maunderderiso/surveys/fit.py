@@ -130,7 +130,7 @@ class SurveyFit(Fitted):
         sigmas = np.array(self._names)[self._folded].tolist()
         values |= stated_values(parameters, self._names, sigmas, "parameters")
         theta = np.linalg.solve(self._units, list(values.values()))
-        table = self._model.visits.frame.copy()
+        table = self._model.visits.as_table()
         table.loc[self._model.visits.made, "y"] = self._model.draw(theta, generator(seed, 20))
         return table
 

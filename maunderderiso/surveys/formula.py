@@ -26,15 +26,22 @@ def as_text(column: pd.Series) -> list[str]:
     return [f"{v:.15g}" if isinstance(v, float) else str(v) for v in column.tolist()]
 
 
+def _without_calls(text: str) -> str:
+    """The formula's own operators, with each quoted name and each call as a plain name."""
+    bare, depth, kept = re.sub(r"`[^`]*`|\{[^{}]*\}", "x", text), 0, ""
+    for character in bare:
+        if depth or (character == "(" and re.search(r"[\w.]\s*$", kept)):
+            depth += (character == "(") - (character == ")")
+        else:
+            kept += character
+    return kept
+
+
 def _terms_at_most(text: str) -> float:
     """An upper bound on the terms that the formula's operators expand to."""
-    bare = re.sub(r"`[^`]*`|\{[^{}]*\}", "x", text)
-    while (shorter := re.sub(r"[\w.]+\([^()]*\)", "x", bare)) != bare or "(" in bare:
-        if shorter == bare:  # an innermost bracket stands as its own count of terms
-            shorter = re.sub(r"\(([^()]*)\)", lambda m: f" #{_sum_of_products(m[1])} ", bare)
-        if shorter == bare:
-            break
-        bare = shorter
+    bare, brackets = _without_calls(text), 1
+    while brackets:  # an innermost bracket stands as its own count of terms
+        bare, brackets = re.subn(r"\(([^()]*)\)", lambda m: f" #{_sum_of_products(m[1])} ", bare)
     return _sum_of_products(bare)
 
 
@@ -62,6 +69,10 @@ def _parse(text: str, place: str) -> list[list[Any]]:
         raise StudyError(
             f"{place}: the formula is too long, or crosses too many terms. Simplify it."
         )
+    if re.search(r"[\w`]\s*(\*\*|\^)", _without_calls(text)):
+        raise StudyError(
+            f"{place}: a power of one term is just that term. Write a square as I(x**2)."
+        )
     if "~" in text or "|" in text:
         raise StudyError(
             f'{place}: give only the right-hand side, as "depth + C(gear)", with no |.'
@@ -71,6 +82,7 @@ def _parse(text: str, place: str) -> list[list[Any]]:
     except (
         FormulaicError,
         SyntaxError,
+        LookupError,
         ValueError,
         TypeError,
         RecursionError,

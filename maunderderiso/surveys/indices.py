@@ -36,6 +36,13 @@ def indices_table(
     years = pd.to_numeric(pd.Series(np.asarray(seasons, object)), errors="coerce").to_numpy(float)
     if len(years) < 2 or not (years % 1 == 0).all():
         raise StudyError("indices: the table needs a column 'season' that holds two or more years.")
+    columns = {"year": years.astype(int), "stage": settings.text(stage, "stage")}
+    table = pd.DataFrame(columns | {"survey": survey or stage})
+    # A year with no catch has an estimate of zero and no error, so it is a gap.
+    caught = np.isfinite(np.diag(covariance))
+    years, logs, covariance = years[caught], logs[caught], covariance[np.ix_(caught, caught)]
+    if len(years) < 2:
+        raise StudyError("indices: fewer than two seasons have a catch.")
     shared = max((covariance.sum() - np.trace(covariance)) / (len(years) * (len(years) - 1)), 0.0)
     centring = np.eye(len(years)) - 1 / len(years)
     contrasts = np.diag(centring @ covariance @ centring)
@@ -44,7 +51,6 @@ def indices_table(
     if len(years) > 2:
         own = (contrasts - contrasts.mean() / (len(years) - 1)) / (1 - 2 / len(years))
     own = np.minimum(np.maximum(own, 0.5 * contrasts), np.diag(covariance))
-    stage, index = settings.text(stage, "stage"), np.exp(logs)
-    columns = {"year": years.astype(int), "stage": stage, "survey": survey or stage, "index": index}
+    index = np.exp(logs)
     errors = {"se": index * np.sqrt(own), "total_se": index * np.sqrt(np.diag(covariance))}
-    return pd.DataFrame(columns | errors)
+    return table.join(pd.DataFrame({"index": index} | errors, table.index[caught]))

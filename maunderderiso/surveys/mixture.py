@@ -1,6 +1,7 @@
 """Abundance from repeated counts or detections: N-mixtures, with equations 17 and 19."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from maunderderiso.laplace.integral import Integral
 from maunderderiso.laplace.kernels import log1p_ratio, log_expit, namespace
 from maunderderiso.study import limits, settings
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
-from maunderderiso.surveys.formula import Formula, as_text
+from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.indices import indices_table
 from maunderderiso.surveys.model import Extra, Model, Solved
 from maunderderiso.surveys.process import Linear, Process
@@ -200,9 +201,32 @@ class _Counts(Model):
         self.arguments["reached"] = self.limit
         return solved
 
-    def mean(self, theta: np.ndarray) -> np.ndarray:
-        log_mean, _, *empty = self.predictors(theta)
-        return np.exp(log_mean + (log_expit(-empty[0]) if empty else 0))
+    @property
+    def seasons(self) -> pd.Series:
+        return self.sites["season"] if "season" in self.sites else pd.Series(1, self.sites.index)
+
+    @cached_property
+    def panel(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """The seasons; by (season, site), the design and weights; and whether the weights are even.
+
+        A site weighs its usual volume. It has no weight where its covariates are not known.
+        """
+        process, seasons = self.processes["abundance"], self.seasons.drop_duplicates()
+        volume = (
+            pd.Series(np.exp(process.linear.offset))
+            .groupby(self.sites["site"], observed=True)
+            .mean()
+        )
+        grid = pd.DataFrame({"season": seasons}).merge(volume.index.to_frame(False), "cross")
+        frame, where = self.visits.gather(process.formula, grid[self.sites.columns])
+        factors = (
+            process.formula.factors[f] for term in process.formula.terms.values() for f in term
+        )
+        known = frame[list({c for factor in factors for c in factor.columns})].notna().all(axis=1)
+        matrix = process.for_rows(frame.ffill().bfill(), where).matrix
+        weights = known.to_numpy().reshape(len(seasons), -1) * volume.to_numpy()
+        weights /= weights.sum(axis=1, keepdims=True)
+        return np.asarray(seasons), matrix.reshape(*weights.shape, -1), weights, bool(known.all())
 
     def expected(self, maximum: Maximum) -> np.ndarray:
         log_mean, detection, *empty = self.predictors(maximum.theta)
@@ -235,6 +259,11 @@ class NMixture(SurveyFit):
 
     def __init__(self, model: _Counts, solved: Solved) -> None:
         super().__init__(model, solved)
+        if not model.panel[3]:
+            self._cautions.append(
+                "Some sites have no covariates in some seasons, so `seasons` and the indices "
+                "average over different sites. Add their rows, with y empty."
+            )
         if model.arguments["limit"] is not None and model.depends_on_limit(
             model.task(), solved.maximum
         ):
@@ -267,20 +296,28 @@ class NMixture(SurveyFit):
         return self._model.sites.assign(estimate=estimate, **ends, converged=self.converged)
 
     def _by_season(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        model = self._model
-        keys = model.sites["season"] if "season" in model.sites else pd.Series(1, model.sites.index)
-        season, labels = pd.factorize(keys)
-        effort = np.bincount(season, np.exp(model.processes["abundance"].linear.offset))
-        logs, jacobian = self._delta(
-            lambda theta: np.log(np.bincount(season, model.mean(theta)) / effort)
-        )
-        return np.asarray(labels), logs, jacobian
+        """The seasons, their log abundances, and the covariance of those; NaN for one at zero."""
+        model, at = self._model, self._model.slices["abundance"]
+        labels, matrix, weights, _ = model.panel
+
+        def logs(theta: np.ndarray) -> np.ndarray:
+            empty = model.predictors(theta)[2:]
+            present = log_expit(-empty[0][0]) if empty else 0.0
+            return special.logsumexp(matrix @ theta[at], axis=1, b=weights) + present
+
+        found, jacobian = self._delta(logs)
+        zero = np.abs(self._solved.unbounded.T @ jacobian).max(axis=0, initial=0) > 1e-3
+        jacobian[:, zero] = np.nan
+        return labels, found, jacobian.T @ self._maximum.covariance @ jacobian
 
     @property
     def seasons(self) -> pd.DataFrame:
-        """By season, the expected abundance for a site or, with an offset, for a unit of volume."""
-        labels, logs, jacobian = self._by_season()
-        columns = on_natural_scale("log", logs, self._se(jacobian))
+        """By season, the expected abundance for a site or, with an offset, for a unit of volume.
+
+        Every season is averaged over all the sites, whether or not they were visited in it.
+        """
+        labels, logs, covariance = self._by_season()
+        columns = on_natural_scale("log", logs, np.sqrt(np.diag(covariance)))
         return pd.DataFrame({"season": labels} | columns).assign(converged=self.converged)
 
     def indices(self, stage: str, survey: str | None = None) -> pd.DataFrame:
@@ -289,28 +326,14 @@ class NMixture(SurveyFit):
         `se` leaves out the error that all years share, and `total_se` includes it.
         """
         self._require_converged("indices")
-        process, (labels, logs, jacobian) = self._model.processes["abundance"], self._by_season()
-        seasons = as_text(self._model.sites["season"]) if len(labels) > 1 else ["1"] * self.n
-        indicators, matrix = (
-            pd.get_dummies(pd.Series(seasons)).to_numpy(float),
-            process.linear.matrix,
-        )
+        model, matrix = self._model, self._model.processes["abundance"].linear.matrix
+        indicators = pd.get_dummies(model.seasons).to_numpy(float)
         if not np.allclose(matrix @ np.linalg.lstsq(matrix, indicators)[0], indicators, atol=1e-6):
             raise StudyError(
                 "indices: the abundance formula must hold C(season), or the indices would only "
                 "echo its covariates."
             )
-        table = indices_table(
-            labels, logs, jacobian.T @ self._maximum.covariance @ jacobian, stage, survey
-        )
-        # A season with no catch has an estimate of zero and no error, so it is a gap.
-        caught = (
-            pd.Series(np.bincount(self._model.group, self._model.y))
-            .groupby(seasons, sort=False)
-            .sum()
-        )
-        table.loc[caught.to_numpy() == 0, ["index", "se", "total_se"]] = np.nan
-        return table
+        return indices_table(*self._by_season(), stage, survey)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return super()._tables() | {"sites": self.sites, "seasons": self.seasons}

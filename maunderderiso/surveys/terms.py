@@ -1,5 +1,6 @@
 """Choosing among survey models: a table of fits, or a search of one model's terms."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -84,9 +85,21 @@ def _needs(formula: Formula, term: str) -> list[str]:
     return lower
 
 
+def _require_margins(formula: Formula) -> None:
+    """A term is dropped by holding its columns at zero, so no other's coding may depend on it."""
+    terms = {frozenset(factors): term for term, factors in formula.terms.items()}
+    for first, second in itertools.combinations(terms, 2):
+        if first & second and first & second not in terms:
+            raise StudyError(
+                f"select: {terms[first]} and {terms[second]} share {':'.join(first & second)}, "
+                f"which is not in the {formula.place} formula. Add it."
+            )
+
+
 def _pool(model: Model, forced: Sequence[str]) -> Pool:
     requires, always = {}, []
     for name, process in model.processes.items():
+        _require_margins(process.formula)
         for term in process.formula.terms:
             requires[f"{name}: {term}"] = tuple(
                 f"{name}: {t}" for t in _needs(process.formula, term)
@@ -154,5 +167,5 @@ def select(
     for name in model.processes.keys() & arguments.keys():
         formula = Formula(arguments[name], name)
         arguments[name] = formula.with_only([t for t in formula.terms if f"{name}: {t}" in chosen])
-    best = type(full)._fit(type(full)._MODEL(model.visits.frame, **arguments), device)
+    best = type(full)._fit(type(full)._MODEL(model.visits.as_table(), **arguments), device)
     return TermSelection(best, models)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.errors import StudyError, listing, spans
+from maunderderiso.errors import StudyError, find_name, fold, listing, spans
 from maunderderiso.study import columns, limits, numerals
 from maunderderiso.study.tables import Table
 from maunderderiso.surveys.formula import Formula, Where, as_text
@@ -54,15 +54,16 @@ class Visits:
         source: Any,
         formulas: Sequence[Formula],
         keys: Sequence[str] = (),
-        extra: Sequence[str] = (),
     ) -> "Visits":
         notes: list[str] = []
         table = columns.open_table(source, "visits", KEYS, notes)
         frame: dict[str, Any] = {}
         for key in dict.fromkeys(["site", *["season"] * bool(table.find("season")), *keys]):
-            texts = columns.labels(table, key)
-            names = key in ("site", "region")
-            frame[key] = _factor(texts) if names else read_column(table, key, source, labels=True)
+            texts, found = columns.labels(table, key), read_column(table, key, source, labels=True)
+            if isinstance(found, pd.Categorical):
+                frame[key] = found.remove_unused_categories()
+            else:
+                frame[key] = _factor(texts) if key in ("site", "region") else found
             columns.refuse(table, key, pd.isna(frame[key]), "the cell is empty. Fill it in.")
         frame["y"] = columns.numbers(table, "y", 0, limits.COUNT, whole=True, gaps=True)
         if not np.nansum(frame["y"]):
@@ -71,14 +72,20 @@ class Visits:
             )
         factors = [factor for formula in formulas for factor in formula.factors.values()]
         wrapped = {factor.columns[0] for factor in factors if factor.wrapper == "C"}
-        for name in [*(c for formula in formulas for c in formula.columns), *extra]:
+        for name in (c for formula in formulas for c in formula.columns):
             if table.require(name) == table.require("y"):
                 raise StudyError(
                     f"{table.place}: '{name}' is the response, so no formula may use it."
                 )
-            if name not in frame:
-                frame[name] = read_column(table, name, source, labels=name in wrapped)
+            same = find_name(name, frame)
+            frame[name] = (
+                frame[same] if same else read_column(table, name, source, labels=name in wrapped)
+            )
         return cls(table, pd.DataFrame(frame), notes)
+
+    def as_table(self) -> pd.DataFrame:
+        """The frame as it can be read again: a column that was spelt in two ways is there once."""
+        return self.frame.loc[:, ~self.frame.columns.map(fold).duplicated()].copy()
 
     @property
     def made(self) -> np.ndarray:
@@ -97,6 +104,16 @@ class Visits:
         if len(listed) < 2:
             raise StudyError(
                 f"{self.table.place}: this model needs at least two values of '{key}'."
+            )
+        if (
+            key == "month"
+            and listed[-1] <= 12
+            and np.diff(listed).max() > max(1, listed[0] + 12 - listed[-1])
+        ):
+            raise StudyError(
+                f"{self.table.place}: the months {spans(listed)} seem to cross the new year. "
+                "Number "
+                "them in order, with January as 13."
             )
         step = int(np.gcd.reduce(np.diff(listed)))
         count = int(listed[-1] - listed[0]) // step + 1
@@ -130,7 +147,10 @@ class Visits:
         for name in (name for name in formula.columns if name not in keys):
             values = self.frame[name]
             if average and pd.api.types.is_numeric_dtype(values):
-                values = values.groupby([own[key] for key in keys]).transform("mean")
+                # Adding to the least keeps a value that all tows share exact.
+                cells = [own[key] for key in keys]
+                least = values.groupby(cells).transform("min")
+                values = least + (values - least).groupby(cells).transform("mean")
             known, filled = own.assign(_value=values).dropna(), None
             for by in [
                 keys,
@@ -171,9 +191,10 @@ class Visits:
         return units, position
 
     def record(self) -> dict[str, Any]:
-        factors = self.frame.select_dtypes("category")
+        table = self.as_table()
+        factors = table.select_dtypes("category")
         levels = {name: column.cat.categories.tolist() for name, column in factors.items()}
-        return {"visits": self.frame.astype(dict.fromkeys(levels, object)), "levels": levels}
+        return {"visits": table.astype(dict.fromkeys(levels, object)), "levels": levels}
 
 
 def from_record(record: dict[str, Any]) -> pd.DataFrame:

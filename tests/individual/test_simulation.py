@@ -92,7 +92,9 @@ def test_runs_that_die_out_or_outgrow_their_arrays_are_reported(baseline):
 
 def test_scenarios_share_random_numbers(baseline):
     changes = {"same": {"flow": {"min": -1e9}}, "no reverse flow": {"flow": {"min": 0}}}
+    changes["bad first year"] = {"mortality": {"multiply": 2, "years": [2001], "months": [9]}}
     result = IBM.compare(again(baseline, 60), changes)
+    assert result.table.loc["bad first year", "upper"] < 0.99
     assert result.table.loc["same", ["ratio", "lower", "upper"]].tolist() == [1, 1, 1]
     assert result.table.loc["no reverse flow", "lower"] > 1
     assert result.simulations["no reverse flow"].entrainment[["young", "adults"]].max().max() == 0

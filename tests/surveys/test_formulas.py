@@ -50,6 +50,8 @@ def test_terms_mean_what_they_do_in_r():
         "y ~ a",
         "a + (1 | gear)",
         "a +",
+        "a^2",
+        "log(``)",
         "log(a",
     ],
 )

@@ -92,12 +92,23 @@ def test_counts_that_say_nothing_of_detection_are_not_a_fit():
     assert "depend on the summation limit" in fit.problems[0]
 
 
+def test_indices_do_not_follow_coverage_and_a_season_with_no_catch_is_a_gap():
+    table = S.example("n-mixture").query("season < 2005").rename(columns={"season": "Season"})
+    table = table.query("Season != 2002 or depth > 6").eval("y = y * (Season != 2003)")
+    fit = S.n_mixture(table, "C(Season) + depth", "secchi", volume="volume")
+    indices = fit.indices("adults").set_index("year")
+    ratio = np.exp(fit.parameters["estimate"]["abundance: C(Season)[2002]"])
+    assert indices["index"][2002] / indices["index"][2001] == pytest.approx(ratio)
+    assert indices["se"].isna().tolist() == fit.seasons["se"].isna().tolist() == [0, 0, 1, 0]
+    assert type(fit)._from_record(fit._record()).loglik == fit.loglik
+
+
 def test_indices_go_into_a_life_cycle(mixture):
     indices = mixture.indices("adults", "trawl")
     assert md.Study(["adults"], indices).indices["index"].tolist() == indices["index"].tolist()
     assert (indices["se"] < indices["total_se"]).all()
     np.testing.assert_allclose(indices["total_se"], mixture.seasons["se"])
-    sites = mixture.predict("abundance").groupby("season")[["estimate", "volume"]].sum()
-    np.testing.assert_allclose(indices["index"], sites["estimate"] / sites["volume"])
+    by_season = np.exp(mixture.parameters["estimate"].filter(like="C(season)"))
+    np.testing.assert_allclose(indices["index"][1:] / indices["index"][0], by_season)
     with pytest.raises(md.StudyError, match=r"must hold C\(season\)"):
         S.n_mixture(S.example("n-mixture"), "depth").indices("adults")

@@ -114,3 +114,14 @@ def test_standard_errors_of_abundance_and_survival_match_their_errors(regional):
     ):
         z = np.log(found["estimate"] / truth) * found["estimate"] / found["se"]
         assert np.sqrt(np.mean(z**2)) == pytest.approx(1, abs=spread)
+
+
+def test_months_are_in_order_and_shared_covariates_fill_an_unsampled_region(regional):
+    table, arguments = S.example("regional-abundance"), regional._model.arguments
+    with pytest.raises(md.StudyError, match="January as 13"):
+        S.regional_abundance(table.assign(month=table["month"] % 12 + 1), **arguments)
+    fewer = table.query("site not in ('north 1', 'north 2')")
+    fewer = fewer.query("not (season == 2003 and month == 9 and region == 'west')")
+    model = type(regional._model)(fewer, **arguments | {"habitat": "1"})
+    filled = model.processes["survival"].frame.query("season == 2003 and month == 9")
+    assert filled["outflow"].nunique() == 1
