@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.study import limits, settings
+from maunderderiso import settings
+from maunderderiso.study import limits
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:

@@ -112,10 +112,13 @@ def test_imports_point_one_way():
         "maunderderiso/laplace": ".study .lifecycle .analysis .output",
         "maunderderiso/lifecycle": ".analysis .output",
         "maunderderiso/analysis": ".output",
+        "maunderderiso/entrainment": ".lifecycle .analysis .output",
+        "maunderderiso/surveys": ".lifecycle .analysis .output",
+        "maunderderiso/individual": ".lifecycle .analysis .output",
     }
     for folder, names in barred.items():
         starts = tuple(f"maunderderiso{name}" if name[0] == "." else name for name in names.split())
-        for path in (root / folder).glob("*.py"):
+        for path in (root / folder).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.Import | ast.ImportFrom):
                     assert not (getattr(node, "module", None) or node.names[0].name).startswith(

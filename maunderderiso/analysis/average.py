@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.analysis.compare import compare
 from maunderderiso.analysis.impact import read_scenario, run_scenario
 from maunderderiso.analysis.result import Selection
@@ -18,7 +19,6 @@ from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, resolve
 from maunderderiso.progress import progress_bar
-from maunderderiso.study import settings
 from maunderderiso.study.scenarios import ImpactScenario, density_label
 from selection.averaging import averaged, confidence_set
 from selection.criteria import akaike_weights

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part, Summarised, number
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.laplace.runtime import Device
@@ -16,7 +17,6 @@ from maunderderiso.lifecycle.fit import Fit, require_fit
 from maunderderiso.lifecycle.model import estimated_names
 from maunderderiso.lifecycle.solve import Job, Parent, solve
 from maunderderiso.progress import progress_bar
-from maunderderiso.study import settings
 
 # In internal units: where a log-scale parameter has as good as reached its limit, and how far
 # a coefficient is followed before its interval is called unbounded.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part, Summarised
 from maunderderiso.draws import count, futures, generator, risks
 from maunderderiso.errors import StudyError, match_name, spans
@@ -15,7 +16,7 @@ from maunderderiso.lifecycle.fit import Fit, require_fit
 from maunderderiso.lifecycle.simulate import LOG_RANGE, run_forward
 from maunderderiso.lifecycle.transitions import build_transition, by_state, design_matrices
 from maunderderiso.progress import progress_bar
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.study.scenarios import read_replacements, replaced
 
 _BLOCK = 250

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.analysis import screening
 from maunderderiso.analysis.result import Selection
 from maunderderiso.analysis.searcher import Searcher
@@ -15,7 +16,7 @@ from maunderderiso.lifecycle.fit import MAX_STEEPNESS, Fit, fit_spec
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.prepared import prepare
 from maunderderiso.progress import progress_bar
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.study.study import Study, require_study
 from selection.criteria import akaike_weights
 from selection.exhaustive import Census, exhaustive

@@ -70,8 +70,8 @@ def _fit(options: argparse.Namespace) -> int:
 
 
 def _competing_risks(options: argparse.Namespace, given: dict[str, Any], path: Path) -> int:
+    from maunderderiso import settings
     from maunderderiso.entrainment.risks.study import TABLES
-    from maunderderiso.study import settings
     from maunderderiso.study.study_file import arguments_for
 
     models, device = md.entrainment, options.device

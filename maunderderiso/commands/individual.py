@@ -53,8 +53,8 @@ def _init(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
+    from maunderderiso import settings
     from maunderderiso.laplace.cache import use_persistent_cache
-    from maunderderiso.study import settings
     from maunderderiso.study.study_file import read_settings
 
     individual, path = md.individual, options.settings or options.folder / _SETTINGS

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError
-from maunderderiso.study import columns, settings
+from maunderderiso.study import columns
 from maunderderiso.study.tables import Table
 
 COLUMNS = ["date", "flow", "turbidity", "salvage", "abundance"]

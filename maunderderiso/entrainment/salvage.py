@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.draws import generator
 from maunderderiso.entrainment.days import census, read_days, usable
@@ -17,7 +18,6 @@ from maunderderiso.laplace.fitted import Fitted
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.result import inline
-from maunderderiso.study import settings
 
 # Deriso's a, b, a′, b′ and TUR*, and the residual sd.
 NAMES = ("baseline", "flow_slope", "flow_trigger", "trigger_slope", "turbidity_trigger", "sigma")

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 
 Staged = tuple[float, float, float, float]
 _SHARES = ["female_share", "spawning_loss", "turbidity_penalty", "starvation", "most_survival"]

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.individual.environment import Environment
@@ -20,7 +21,7 @@ from maunderderiso.laplace.runtime import Device, run
 from maunderderiso.laplace.workers import Checkpoint, Workers
 from maunderderiso.progress import progress_bar
 from maunderderiso.result import Result, inline
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 
 OK, DIED_OUT, OUTGREW = "ok", "died out", "outgrew its arrays"
 JUNE, JANUARY = MONTHS.index(6), MONTHS.index(1)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.layout import DERISO_SCHNUTE, NONE
 from maunderderiso.lifecycle.prepared import Prepared, prepare
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.study.scenarios import DENSITY_FORMS, density_form, read_density
 from maunderderiso.study.study import Study, require_study
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, listing, suggestion
-from maunderderiso.study import settings
 from maunderderiso.study.covariate_table import refuse_missing_value_codes
 from maunderderiso.study.tables import Table, read_table, source_options
 

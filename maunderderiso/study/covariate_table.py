@@ -10,8 +10,8 @@ from covariates.collinearity import Component, principal_components
 from covariates.design import Design
 from covariates.effects import Effect
 from covariates.scaling import Moments, scale
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, match_name, spans
-from maunderderiso.study import settings
 from maunderderiso.study.tables import Table
 
 _MISSING_VALUE_CODES = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.0, -99.9, -99.99)

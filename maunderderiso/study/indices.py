@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, listing, match_name, spans, suggestion
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.study.tables import Table
 
 ERROR_FORMS = ("normal", "lognormal")

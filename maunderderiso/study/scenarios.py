@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, match_name, spans
-from maunderderiso.study import settings
 
 DENSITY_FORMS = ("none", "beverton-holt", "ricker", "deriso-schnute")
 ALL = "all"

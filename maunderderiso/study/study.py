@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, fold, match_name, spans
 from maunderderiso.study import candidates as candidate_table
-from maunderderiso.study import covariate_table, limits, settings
+from maunderderiso.study import covariate_table, limits
 from maunderderiso.study import indices as index_table
 from maunderderiso.study.indices import Survey
 from maunderderiso.study.scenarios import ImpactScenario, read_density, read_impact

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from maunderderiso import settings
 from maunderderiso.datasets import bundled
 from maunderderiso.errors import StudyError, fold, suggestion
-from maunderderiso.study import files, settings
+from maunderderiso.study import files
 from maunderderiso.study.study import ORIGIN, Study
 
 FORMAT_VERSION = 1

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, fold, match_name, suggestion
-from maunderderiso.study import files, limits, numerals, settings
+from maunderderiso.study import files, limits, numerals
 from maunderderiso.study.files import Row
 
 SOURCE_KEYS = ("file", "sheet", "encoding", "decimal", "missing")

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.surveys.expressions import Expression
 
 # Expanding a*b*c*… doubles the terms at each step, so a formula is bounded before it is parsed.

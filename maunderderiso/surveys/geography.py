@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.study import settings
 
 _NEVER = -1e30
 

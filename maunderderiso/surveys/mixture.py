@@ -11,12 +11,13 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace import general
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.laplace.kernels import log1p_ratio, log_expit, namespace
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
 from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.indices import indices_table

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, gammaln
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, spans
 from maunderderiso.laplace import uncertainty
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.surveys import geography
 from maunderderiso.surveys.cohorts import EXTRAS, Cohorts, Data
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.laplace import general
 from maunderderiso.laplace.workers import in_threads
 from maunderderiso.result import Tabled
-from maunderderiso.study import settings
 from maunderderiso.surveys.fit import SurveyFit
 from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.model import Model

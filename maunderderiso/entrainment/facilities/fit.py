@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.draws import generator
 from maunderderiso.entrainment.facilities import equations
@@ -20,7 +21,6 @@ from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.result import inline
-from maunderderiso.study import settings
 
 # Equation 12: the mean of Kimmerer's (2011) expansion factor, and the sd of its logarithm.
 _EXPANSION, _EXPANSION_SD = 22.0, 0.22

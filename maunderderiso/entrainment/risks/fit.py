@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.entrainment.risks.equations import Cohort
 from maunderderiso.entrainment.risks.starts import starting_values
@@ -20,7 +21,6 @@ from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.result import inline
-from maunderderiso.study import settings
 
 # F at this multiple of M is the reference point (Zhou and others 2012): 29% of all deaths.
 REFERENCE = 0.41

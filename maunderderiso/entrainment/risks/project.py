@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.draws import count, futures, generator, risks
 from maunderderiso.entrainment.risks.fit import CompetingRisks, require_fit
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.result import Tabled
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 from maunderderiso.study.scenarios import read_replacements, replaced
 
 # A population this many e-folds from where it began is as good as gone, and is held there.

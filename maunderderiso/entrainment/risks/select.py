@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.entrainment.risks.fit import CompetingRisks, choose, integral_for, task_for
 from maunderderiso.entrainment.risks.structure import SIGNS
@@ -13,7 +14,6 @@ from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
 from maunderderiso.laplace.workers import in_threads
 from maunderderiso.result import Tabled
-from maunderderiso.study import settings
 from selection.criteria import aicc, akaike_weights
 from selection.stepwise import stepwise
 from selection.trials import Outcome, Pool, Request, run_together

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, listing, match_name
-from maunderderiso.study import limits, settings
+from maunderderiso.study import limits
 
 PROCESSES = ("recruitment", "natural", "entrainment")
 SIGNS = {"positive": 1, "negative": -1, "any": 0}
