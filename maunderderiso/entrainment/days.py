@@ -14,17 +14,33 @@ from maunderderiso.study.tables import Table
 
 COLUMNS = ["date", "flow", "turbidity", "salvage", "abundance"]
 _FEWEST_DAYS = 30
+_DATE_FORMS = ("ISO", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y")
+
+
+def _date(text: str, form: str) -> datetime.date | None:
+    try:
+        if form == "ISO":
+            return datetime.datetime.fromisoformat(text).date()
+        return datetime.datetime.strptime(text, form).date()
+    except ValueError:
+        return None
 
 
 def _dates(table: Table) -> list[datetime.date]:
-    dates = []
-    for row, text in enumerate(columns.labels(table, "date")):
-        try:
-            dates.append(datetime.datetime.fromisoformat(text).date())
-        except ValueError:
-            message = f"'{text[:40]}' is not a date written like 2009-01-31. Write it that way."
-            raise table.error(row, table.require("date"), message) from None
-    return dates
+    """One form must read the whole column, and no other may read it differently."""
+    texts, column = columns.labels(table, "date"), table.require("date")
+    readings = [[_date(t, form) for t in texts] for form in _DATE_FORMS if _date(texts[0], form)]
+    readings.sort(key=lambda dates: dates.count(None))
+    dates = readings[0] if readings else [None]
+    if None in dates:
+        row = dates.index(None)
+        message = f"'{texts[row][:40]}' cannot be read as a date. Write every one like 2009-01-31."
+        raise table.error(row, column, message)
+    for other in (other for other in readings if None not in other and other != dates):
+        row = next(row for row, date in enumerate(dates) if date != other[row])
+        message = f"'{texts[row]}' could be {dates[row]} or {other[row]}. Write it as one of those."
+        raise table.error(row, column, message)
+    return [date for date in dates if date]
 
 
 def read_days(source: Any, notes: list[str]) -> pd.DataFrame:

@@ -231,8 +231,7 @@ def _published(folder: _Folder) -> Environment:
         for year, month, stratum in table[table[column].isna()].to_numpy()[:1, :3]:
             raise StudyError(
                 f"{folder.path / name}: there is no {column} for {stratum} in month {month} of "
-                f"{year}, "
-                "and nothing to fill it from. Add the data."
+                f"{year}, and nothing to fill it from. Add the data."
             )
     table["exposure"] = 1.0 * (
         table["month"].isin(ENTRAINMENT_MONTHS) & (table["stratum"] == EXPOSED)

@@ -152,7 +152,7 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
     ax.axvline(0, color=GREY, lw=0.6)
     ax.plot(table["bias_in_se"].clip(-3, 3), table["coverage"], "o", color=BLUE)
     worst = table.sort_values("coverage").iloc[0]
-    ax.set_xlabel(f"Median bias in SEs; lowest: {short(str(worst['quantity']), 20)}")
+    ax.set_xlabel(f"Median bias in SEs\nLeast covered: {short(str(worst['quantity']), 20)}")
     ax.set_title("Coverage of 95% intervals in simulations")
 
 

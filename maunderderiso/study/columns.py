@@ -1,6 +1,7 @@
 """Checked columns of a table, for the models that read long tables of their own."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -61,7 +62,8 @@ def numbers(
 def labels(table: Table, column: str) -> list[str]:
     texts = table.texts(table.require(column))
     refuse(table, column, np.array([not text for text in texts]), "the cell is empty. Fill it in.")
-    return texts
+    # A program that passed station 7 through a float writes it as 7.0.
+    return [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
 
 
 def choice(table: Table, row: int, column: str, text: str, known: Iterable[str]) -> str:

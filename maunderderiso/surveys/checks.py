@@ -107,8 +107,8 @@ class GoodnessOfFit(Tabled):
         poor = self.table["p_value"].min() < 0.05
         return [
             f"Bootstrap test of fit: {len(self.simulated)} simulations, of which {self.failures} "
-            "did "
-            f"not converge. {'The model fits poorly' if poor else 'No lack of fit was found'}.",
+            "did not converge. "
+            + ("The model fits poorly." if poor else "No lack of fit was found."),
             self.table.reset_index(),
         ]
 

@@ -54,8 +54,7 @@ class Expression:
         allowed = listing([*WRAPPERS, *_LEARNT, *_FUNCTIONS], 20)
         return StudyError(
             f"{self._place}: '{self.text[:80]}' is not allowed. A formula may use columns, "
-            "numbers, "
-            f"arithmetic, and {allowed}. Put `backticks` round an unusual column name."
+            f"numbers, arithmetic, and {allowed}. Put `backticks` round an unusual column name."
         )
 
     @staticmethod

@@ -13,6 +13,7 @@ from maunderderiso.study.tables import Table
 from maunderderiso.surveys.formula import Formula, Where, as_text
 
 KEYS = ["site", "y", "season", "month", "region"]
+_SUMMARIES = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
 
 
 def _factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> Any:
@@ -57,6 +58,9 @@ class Visits:
     ) -> "Visits":
         notes: list[str] = []
         table = columns.open_table(source, "visits", KEYS, notes)
+        summary = [fold(site).rstrip(":") in _SUMMARIES for site in columns.labels(table, "site")]
+        message = "this looks like a summary of other rows. Delete it, or rename the site."
+        columns.refuse(table, "site", np.array(summary), message)
         frame: dict[str, Any] = {}
         for key in dict.fromkeys(["site", *["season"] * bool(table.find("season")), *keys]):
             texts, found = columns.labels(table, key), read_column(table, key, source, labels=True)
@@ -112,8 +116,7 @@ class Visits:
         ):
             raise StudyError(
                 f"{self.table.place}: the months {spans(listed)} seem to cross the new year. "
-                "Number "
-                "them in order, with January as 13."
+                "Number them in order, with January as 13."
             )
         step = int(np.gcd.reduce(np.diff(listed)))
         count = int(listed[-1] - listed[0]) // step + 1

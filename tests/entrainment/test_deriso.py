@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maunderderiso as md
+from maunderderiso.entrainment.days import read_days
 from maunderderiso.entrainment.examples import SALVAGE_TRUTH
 
 E = md.entrainment
@@ -88,7 +89,21 @@ def test_a_rule_with_no_bend_gives_no_limits(rule):
         E.flow_limits(fit)
 
 
-def test_an_ambiguous_date_is_refused():
-    days = E.example("salvage-rule")["days"]
-    with pytest.raises(md.StudyError, match="row 1, column 'date'.*2009-01-31"):
-        E.salvage_rule(days.assign(date=pd.to_datetime(days["date"]).dt.strftime("%m/%d/%Y")))
+def days_dated(form):
+    days = E.example("salvage-rule")["days"][:400]
+    return days.assign(date=pd.to_datetime(days["date"]).dt.strftime(form))
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y"])
+def test_dates_are_read_in_the_one_form_that_fits_them_all(form):
+    found, clean = (read_days(days_dated(each)[3:], []) for each in (form, "%Y-%m-%d"))
+    pd.testing.assert_frame_equal(found, clean)
+
+
+def test_ambiguous_and_mixed_dates_are_refused():
+    days = days_dated("%m/%d/%Y")
+    with pytest.raises(md.StudyError, match="row 1, column 'date'.*1988-12-01 or 1988-01-12"):
+        E.salvage_rule(days[3:15])
+    days.loc[20, "date"] = "18/12/1988"
+    with pytest.raises(md.StudyError, match="row 21, column 'date'.*2009-01-31"):
+        E.salvage_rule(days)

@@ -115,6 +115,21 @@ def test_units_do_not_matter(single):
     assert S.occupancy(table, "depth", "secchi").loglik == pytest.approx(single.loglik, abs=1e-7)
 
 
+def test_a_row_of_totals_is_not_a_site():
+    table = S.example("occupancy")
+    table.loc[len(table)] = table.sum(numeric_only=True).to_dict() | {"site": "Grand Total"}
+    with pytest.raises(md.StudyError, match="row 451, column 'site'.*summary"):
+        S.occupancy(table)
+
+
+def test_a_site_written_as_7_and_as_7_point_0_is_one_site(single, tmp_path):
+    table = S.example("occupancy")
+    number = table["site"].str[1:].astype(int).astype(str)
+    table.assign(site=number.mask(table["visit"] == 1, number + ".0")).to_csv(tmp_path / "t.csv")
+    fit = S.occupancy(tmp_path / "t.csv", *single.formulas.values())
+    assert fit.loglik == pytest.approx(single.loglik, abs=1e-7)
+
+
 def test_full_occupancy_is_a_boundary_and_one_visit_is_not_a_fit():
     table = S.example("occupancy")
     table["y"] = table["y"].mask((table["depth"] < 5) & (table["visit"] == 1), 1)
