@@ -152,7 +152,15 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
     ax.axvline(0, color=GREY, lw=0.6)
     ax.plot(table["bias_in_se"].clip(-3, 3), table["coverage"], "o", color=BLUE)
     worst = table.sort_values("coverage").iloc[0]
-    ax.set_xlabel(f"Median bias in SEs\nLeast covered: {short(str(worst['quantity']), 20)}")
+    ax.set_xlabel("Median bias in SEs")
+    ax.plot(
+        np.clip(worst["bias_in_se"], -3, 3),
+        worst["coverage"],
+        "s",
+        color=ORANGE,
+        label=short(str(worst["quantity"]), 20),
+    )
+    ax.legend(frameon=True)
     ax.set_title("Coverage of 95% intervals in simulations")
 
 
