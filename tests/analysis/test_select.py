@@ -114,7 +114,9 @@ def twelve_simulated(smelt, options_study):
     return study, {"fry": "beverton-holt", "parr": "beverton-holt", "spawners": "ricker"}
 
 
-@pytest.mark.parametrize("make", [twelve_of_smelt, twelve_simulated])
+@pytest.mark.parametrize(
+    "make", [twelve_of_smelt, pytest.param(twelve_simulated, marks=pytest.mark.slow)]
+)
 def test_the_exhaustive_search_equals_brute_force_on_12_candidates(smelt, options_study, make):
     study, density = make(smelt, options_study)
     candidates = study.candidates.set_index("name")

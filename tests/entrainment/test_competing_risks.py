@@ -86,6 +86,7 @@ def plain_joint(given, p, errors):
     return total + binom.logpmf(*lengths[["counted", "measured"]].to_numpy(float).T, chance).sum()
 
 
+@pytest.mark.slow
 def test_a_dense_laplace_of_the_printed_equations_agrees_with_gaps_and_totals(given):
     rng, lost = np.random.default_rng(0), given["entrainment"]
     winter = lost["stage"].isin(["SA1", "SA2", "A1"]) & (lost["year"] < 1998)
@@ -220,6 +221,7 @@ def test_a_failed_fit_says_so_everywhere(given):
         E.project(fit)
 
 
+@pytest.mark.slow
 def test_the_public_data_give_the_authors_abundances_and_signs():
     folder = Path(__file__).parents[3] / "shared" / "data"
     if not (folder / "entrainment").exists():

@@ -130,6 +130,7 @@ def test_calibration_recovers_known_values(baseline):
     assert "NOT CONVERGED" in repr(impossible)
 
 
+@pytest.mark.slow
 def test_the_search_finds_a_planted_driver():
     table = IBM.example_environment().conditions
     driver = pd.Series(np.random.default_rng(0).lognormal(0, 0.5, 21), range(2001, 2022))

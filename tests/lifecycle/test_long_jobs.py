@@ -129,6 +129,7 @@ def test_a_killed_run_resumes_to_the_same_results(selection, tmp_path):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_cluster_gives_the_threads_results_though_a_worker_is_killed(
     smelt, selection, models, expected, tmp_path
 ):

@@ -26,7 +26,9 @@ def test_cross_validation_is_a_refit_without_those_sites():
     )
 
 
-@pytest.mark.parametrize("name", ["dynamic", "mixture", "regional"])
+@pytest.mark.parametrize(
+    "name", ["dynamic", "mixture", pytest.param("regional", marks=pytest.mark.slow)]
+)
 def test_every_model_predicts_a_little_worse_than_it_fits_and_passes_the_bootstrap(request, name):
     fit = request.getfixturevalue(name)
     assert 0 < fit.loglik - S.cross_validate(fit, 4).loglik < 3 * fit.k
