@@ -17,30 +17,34 @@ _FEWEST_DAYS = 30
 _DATE_FORMS = ("ISO", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y")
 
 
-def _date(text: str, form: str) -> datetime.date | None:
-    try:
-        if form == "ISO":
-            return datetime.datetime.fromisoformat(text).date()
-        return datetime.datetime.strptime(text, form).date()
-    except ValueError:
-        return None
+def _read_as(form: str, texts: Sequence[str]) -> list[datetime.date]:
+    """The dates up to the first that is not in this form."""
+    dates = []
+    for text in texts:
+        try:
+            if form == "ISO":
+                dates.append(datetime.datetime.fromisoformat(text).date())
+            else:
+                dates.append(datetime.datetime.strptime(text, form).date())
+        except ValueError:
+            break
+    return dates
 
 
 def _dates(table: Table) -> list[datetime.date]:
     """One form must read the whole column, and no other may read it differently."""
     texts, column = columns.labels(table, "date"), table.require("date")
-    readings = [[_date(t, form) for t in texts] for form in _DATE_FORMS if _date(texts[0], form)]
-    readings.sort(key=lambda dates: dates.count(None))
-    dates = readings[0] if readings else [None]
-    if None in dates:
-        row = dates.index(None)
+    readings = [_read_as(form, texts) for form in _DATE_FORMS]
+    whole = [dates for dates in readings if len(dates) == len(texts)]
+    if not whole:
+        row = max(map(len, readings))
         message = f"'{texts[row][:40]}' cannot be read as a date. Write every one like 2009-01-31."
         raise table.error(row, column, message)
-    for other in (other for other in readings if None not in other and other != dates):
-        row = next(row for row, date in enumerate(dates) if date != other[row])
-        message = f"'{texts[row]}' could be {dates[row]} or {other[row]}. Write it as one of those."
-        raise table.error(row, column, message)
-    return [date for date in dates if date]
+    for row, (date, *others) in enumerate(zip(*whole, strict=True)):
+        if rival := next((other for other in others if other != date), None):
+            message = f"'{texts[row]}' could be {date} or {rival}. Write it as one of those."
+            raise table.error(row, column, message)
+    return whole[0]
 
 
 def read_days(source: Any, notes: list[str]) -> pd.DataFrame:

@@ -147,19 +147,14 @@ def _jitter(ax: Axes, result: Diagnostics) -> None:
 
 
 def _coverage(ax: Axes, result: Diagnostics) -> None:
-    table = result.self_test
+    table = result.self_test.assign(bias=result.self_test["bias_in_se"].clip(-3, 3))
     ax.axhline(0.95, color=GREY, lw=0.6)
     ax.axvline(0, color=GREY, lw=0.6)
-    ax.plot(table["bias_in_se"].clip(-3, 3), table["coverage"], "o", color=BLUE)
+    ax.plot(table["bias"], table["coverage"], "o", color=BLUE)
     worst = table.sort_values("coverage").iloc[0]
+    name = short(str(worst["quantity"]), 20)
+    ax.plot(worst["bias"], worst["coverage"], "s", color=ORANGE, label=name)
     ax.set_xlabel("Median bias in SEs")
-    ax.plot(
-        np.clip(worst["bias_in_se"], -3, 3),
-        worst["coverage"],
-        "s",
-        color=ORANGE,
-        label=short(str(worst["quantity"]), 20),
-    )
     ax.legend(frameon=True)
     ax.set_title("Coverage of 95% intervals in simulations")
 

@@ -23,6 +23,12 @@ def _factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> Any:
     )
 
 
+def _refuse_summaries(table: Table, sites: Sequence[str]) -> None:
+    summary = np.array([fold(site).rstrip(":") in _SUMMARIES for site in sites])
+    message = "this looks like a summary of other rows. Delete it, or rename the site."
+    columns.refuse(table, "site", summary, message)
+
+
 def read_column(table: Table, name: str, source: Any, *, labels: bool) -> Any:
     """Numbers, or a factor. Text among numbers is a mistake, unless the column holds `labels`."""
     own = table.require(name)
@@ -58,12 +64,12 @@ class Visits:
     ) -> "Visits":
         notes: list[str] = []
         table = columns.open_table(source, "visits", KEYS, notes)
-        summary = [fold(site).rstrip(":") in _SUMMARIES for site in columns.labels(table, "site")]
-        message = "this looks like a summary of other rows. Delete it, or rename the site."
-        columns.refuse(table, "site", np.array(summary), message)
         frame: dict[str, Any] = {}
         for key in dict.fromkeys(["site", *["season"] * bool(table.find("season")), *keys]):
-            texts, found = columns.labels(table, key), read_column(table, key, source, labels=True)
+            texts = columns.labels(table, key)
+            if key == "site":
+                _refuse_summaries(table, texts)
+            found = read_column(table, key, source, labels=True)
             if isinstance(found, pd.Categorical):
                 frame[key] = found.remove_unused_categories()
             else:
