@@ -18,7 +18,7 @@ BEST = ["TpAJ_LB", "TpJul_LA", "EPAJ_LB", "EPJul_LA", "Pred1_JA", "EPJA_JA", "Se
 
 def pytest_configure(config):
     """The test processes, their commands and their notebooks share what they compile."""
-    if not hasattr(config, "workerinput"):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
