@@ -35,6 +35,8 @@ class Outcome(NamedTuple):
     wrong_signs: tuple[str, ...]
     # The family's own record, which comes back to it as a parent.
     detail: Any = None
+    # Whether it would have been excluded even if it had converged.
+    hopeless: bool = False
 
 
 class Request(NamedTuple):

@@ -42,6 +42,8 @@ class Study:
         years: The first and last year. By default, those of the indices.
         error: "normal" or "lognormal", for surveys that do not state their own.
         surveys: `error`, `catchability` and `extra_sd` by survey name.
+        initial_sd: The standard deviation of the first log abundance about `log_initial`. By
+            default 0, or 1 if the first index has no standard error and its error is estimated.
         logistic: Stages whose survival is logistic, and so stays below 1.
         components: Sets of covariates to replace by their principal components.
         forced: Effects that are in every model.
@@ -66,6 +68,7 @@ class Study:
         years: Sequence[int] | None = None,
         error: str = "normal",
         surveys: Mapping[str, Any] | None = None,
+        initial_sd: float | None = None,
         logistic: Sequence[str] = (),
         components: Mapping[str, Any] | None = None,
         forced: Sequence[str] = (),
@@ -82,6 +85,7 @@ class Study:
             for n, s in settings.mapping(surveys, self._at("surveys")).items()
         }
         self._stated = copy.deepcopy({"years": years, "error": error, "surveys": stated})
+        self._stated |= {"initial_sd": None} if initial_sd is None else {}
         self._stated |= {"candidates": None} if candidates is None else {}
         self._name = settings.text(name, self._at("name"))
         self._credit = settings.text(credit, self._at("credit"))
@@ -94,6 +98,7 @@ class Study:
             key: settings.number(value, self._at(f"fixed.{key}"), infinite=True)
             for key, value in settings.mapping(fixed, self._at("fixed")).items()
         }
+        self._initial_sd = self._read_initial_sd(initial_sd)
         self._priors = {
             key: settings.normal_prior(value, self._at(f"priors.{key}"))
             for key, value in settings.mapping(priors, self._at("priors")).items()
@@ -145,6 +150,20 @@ class Study:
             surveys, form, observed, table, self._at("surveys"), self._notes
         )
         return {fold(name): table.numbers(name) for name in taken}
+
+    def _read_initial_sd(self, given: Any) -> float:
+        """A first state that is a parameter could match an index exactly as its τ falls to 0."""
+        if given is not None:
+            if (sd := settings.number(given, self._at("initial_sd"))) < 0:
+                raise StudyError(f"{self._at('initial_sd')}: give a number that is not negative.")
+            return sd
+        table = self._indices
+        first = table[(table["year"] == self.years[0]) & (table["stage"] == self._stages[0])]
+        return 1.0 * any(
+            self._surveys[name].extra_sd == index_table.ESTIMATE
+            and not any(find_name(f"{tau}_{name}", self._fixed) for tau in ("tau", "log_tau"))
+            for name in first["survey"][first["se"].isna()]
+        )
 
     def _read_covariates(
         self, given: Any, candidates: Any, components: Any, taken: dict[str, np.ndarray]
@@ -277,6 +296,7 @@ class Study:
             "credit": self._credit,
             "years": [self.years[0], self.years[-1]],
             "surveys": {name: asdict(survey) for name, survey in self._surveys.items()},
+            "initial_sd": self._initial_sd,
             "logistic": list(self._logistic),
             "components": copy.deepcopy(self._components),
             "forced": list(self._forced),
@@ -291,7 +311,8 @@ class Study:
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "Study":
-        study = cls(**record["arguments"])
+        # In format 1 the first state was always a parameter.
+        study = cls(**{"initial_sd": 0.0} | record["arguments"])
         study._notes, study._stated = list(record["notes"]), record["stated"]
         return study
 
