@@ -24,6 +24,7 @@ class Fitted(Result):
     """Intervals are 95%. If the fit did not converge, its standard errors are NaN."""
 
     _REMEDY = "Try a simpler model."
+    device: str | None = None  # where it was fitted, if that was chosen, and so where refits run
 
     def __init__(
         self,

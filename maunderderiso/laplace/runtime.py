@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.laplace.descent import End, Objective, Start, Task, descend
 from maunderderiso.laplace.kernels import as_one_kernel
@@ -53,9 +54,10 @@ class Device:
                 f"device: JAX finds no {platform.upper()} on this machine. Use the CPU, or install "
                 "JAX's build for your GPU (for NVIDIA, pip install 'jax[cuda12]')."
             ) from error
-        if width is not None and not (isinstance(width, int) and 1 <= width <= 2**16):
+        width = _WIDTHS[platform] if width is None else settings.whole_number(width, "batch_width")
+        if not 1 <= width <= 2**16:
             raise StudyError(f"batch_width: give a whole number from 1 to 65,536, not {width!r}.")
-        return cls(platform, width or _WIDTHS[platform])
+        return cls(platform, width)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from maunderderiso import storage
+from maunderderiso import settings, storage
 from maunderderiso.errors import StudyError
 from maunderderiso.progress import progress_bar
 from maunderderiso.version import __version__
@@ -69,8 +69,8 @@ class Workers:
     checkpoint: Checkpoint | None = None
 
     def __post_init__(self) -> None:
-        if self.threads is not None and not (isinstance(self.threads, int) and self.threads > 0):
-            raise StudyError(f"threads: give a whole number of 1 or more, not {self.threads!r}.")
+        if self.threads is not None:
+            object.__setattr__(self, "threads", settings.whole_number(self.threads, "threads", 1))
         if self.client is not None and not hasattr(self.client, "nthreads"):
             raise StudyError("client: give a dask.distributed Client, as Client(address) returns.")
 
