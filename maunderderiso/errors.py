@@ -1,6 +1,7 @@
 """The error that bad input raises, and help with wording it."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -10,7 +11,7 @@ class StudyError(ValueError):
 
 def fold(name: object) -> str:
     """A name with letter case and spacing taken out of the comparison."""
-    return "_".join(str(name).split()).casefold()
+    return "_".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -44,7 +45,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 def find_name(name: object, known: Iterable[str]) -> str | None:
     """The one known name that `name` spells, apart from letter case and spacing."""
     options = list(known)
-    if name in options:
+    if isinstance(name, str) and name in options:
         return str(name)
     matches = [option for option in options if fold(option) == fold(name)]
     return matches[0] if len(matches) == 1 else None

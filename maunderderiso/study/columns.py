@@ -1,7 +1,6 @@
 """Checked columns of a table, for the models that read long tables of their own."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,8 +9,11 @@ import pandas as pd
 
 from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, listing, suggestion
-from maunderderiso.study.covariate_table import refuse_missing_value_codes
+from maunderderiso.study.cells import label_key
 from maunderderiso.study.tables import Table, read_table, source_options
+
+# No survey is this imprecise, but percentages usually are.
+_LARGEST_TYPICAL_CV = 3.0
 
 
 def open_table(source: Any, role: str, known: Sequence[str], notes: list[str]) -> Table:
@@ -44,7 +46,8 @@ def numbers(
     """A column within its limits. `gaps` says which rows, if any, may be empty."""
     name = table.require(column)
     values = table.numbers(name)
-    refuse_missing_value_codes(table, name, values)
+    if column == "cv":
+        check_cv(table, name, values)
     refuse(
         table, column, np.isnan(values) & ~np.asarray(gaps), "the cell is empty. Enter a number."
     )
@@ -55,19 +58,35 @@ def numbers(
         wanted += f" of {least:g} or more"
     wrong = (values < least) | (values > most) | (whole & (values % 1 > 0))
     for row in np.flatnonzero(wrong)[:1]:
-        raise table.error(row, name, f"{values[row]:g} is not {wanted}. Correct it.")
+        percent = most == 1 and 1 < values[row] <= 100 and not whole
+        remedy = "Write a percentage as a fraction: 0.2 for 20%." if percent else "Correct it."
+        raise table.error(row, name, f"{values[row]:g} is not {wanted}. {remedy}")
     return values
 
 
+def check_cv(table: Table, column: str, cv: np.ndarray) -> None:
+    large = np.flatnonzero(cv > _LARGEST_TYPICAL_CV)
+    if table.checked or not large.size:
+        return
+    if np.nanmedian(cv) > _LARGEST_TYPICAL_CV:
+        message = "these look like percentages. Give the cv as a fraction: 0.2 for 20%."
+        raise table.error(int(np.nanargmax(cv)), column, message)
+    table.note(
+        f"column '{column}' is over {_LARGEST_TYPICAL_CV:g} in {table.row_list(large)}. If that is "
+        "a percentage, write it as a fraction: 0.2 for 20%."
+    )
+
+
 def labels(table: Table, column: str) -> list[str]:
-    texts = table.texts(table.require(column))
+    texts = table.labels(table.require(column))
     refuse(table, column, np.array([not text for text in texts]), "the cell is empty. Fill it in.")
-    # A program that passed station 7 through a float writes it as 7.0.
-    return [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
+    return texts
 
 
 def choice(table: Table, row: int, column: str, text: str, known: Iterable[str]) -> str:
-    found = find_name(text, known)
+    known = list(known)
+    alike = [name for name in known if label_key(name) == label_key(text)]
+    found = find_name(text, known) or (alike[0] if len(alike) == 1 else None)
     if found is None:
         message = f"unknown {column} '{text}'. {suggestion(text, known)}"
         raise table.error(row, table.require(column), message)
@@ -75,7 +94,13 @@ def choice(table: Table, row: int, column: str, text: str, known: Iterable[str])
 
 
 def choices(table: Table, column: str, known: Sequence[str]) -> list[str]:
-    return [choice(table, row, column, t, known) for row, t in enumerate(labels(table, column))]
+    texts = table.texts(table.require(column))
+    refuse(table, column, np.array([not text for text in texts]), "the cell is empty. Fill it in.")
+    found: dict[str, str] = {}
+    for row, text in enumerate(texts):
+        if text not in found:
+            found[text] = choice(table, row, column, text, known)
+    return [found[text] for text in texts]
 
 
 def refuse_duplicates(table: Table, keys: pd.DataFrame) -> None:

@@ -14,8 +14,6 @@ from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, match_name, spans
 from maunderderiso.study.tables import Table
 
-_MISSING_VALUE_CODES = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.0, -99.9, -99.99)
-
 
 def read_components(given: Any, columns: Sequence[str], place: str) -> dict[str, dict[str, Any]]:
     """The sets of covariates that principal components stand in for."""
@@ -66,31 +64,12 @@ def read_values(
     for name in columns:
         try:
             values[name] = table.numbers(name)
-        except StudyError:
+        except StudyError as error:
             if name in needed:
                 raise
-            notes.append(f"Column '{name}' is not numeric and no effect uses it; it is left out.")
-        if name in needed:
-            refuse_missing_value_codes(table, name, values[name])
+            fault = "holds a code for a gap" if "a code for" in str(error) else "is not numeric"
+            notes.append(f"Column '{name}' {fault} and no effect uses it; it is left out.")
     return pd.DataFrame(values, index=pd.Index(listed, name="year"))
-
-
-def refuse_missing_value_codes(table: Table, name: str, values: np.ndarray) -> None:
-    coded = np.isin(values, _MISSING_VALUE_CODES)
-    others = values[~coded & ~np.isnan(values)]
-    if not coded.any() or not others.size:
-        return
-    # A flow really can be −999, so a code is one only where it stands apart from the rest.
-    apart = coded & (
-        (others.min() >= 0) | (values < others.min() - 0.5 * (others.max() - others.min()))
-    )
-    for row in np.flatnonzero(apart)[:1]:
-        raise table.error(
-            row,
-            name,
-            f"{values[row]:g} looks like a code for a missing value. Leave the cell empty, or set "
-            f"missing = [{values[row]:g}] for this table. If it is real, change its last digit.",
-        )
 
 
 def build_design(

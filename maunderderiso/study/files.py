@@ -1,18 +1,16 @@
-"""Bytes to rows of cells: encodings, delimiters and workbooks."""
+"""Bytes to rows of cells: encodings and delimiters."""
 
 import codecs
 import csv
 import io
-import itertools
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from maunderderiso.errors import StudyError
 from maunderderiso.study import limits
+from maunderderiso.study.cells import Cell, clean
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 _MARKS = (
@@ -28,7 +26,8 @@ class Row(NamedTuple):
     """Cells, with the line or spreadsheet row that a person would find them on."""
 
     number: int
-    cells: list[Any]
+    cells: list[Cell]
+    lines: int = 1
 
 
 def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
@@ -56,7 +55,7 @@ def decode(data: bytes, place: str, encoding: str | None, notes: list[str]) -> s
             text = data.decode(str(name))
         except UnicodeError:
             continue
-        except LookupError:
+        except (LookupError, ValueError):
             raise StudyError(f"{place}: unknown encoding '{name}'. Try \"cp1252\".") from None
         if "\0" in text:
             break
@@ -79,7 +78,7 @@ def delimited_rows(text: str, delimiter: str, place: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
-            yield Row(line, cells)
+            yield Row(line, list(map(clean, cells)), reader.line_num + 1 - line)
             line = reader.line_num + 1
     except csv.Error as error:
         raise StudyError(f"{place}, row {line}: {error}. Look for an unclosed quote.") from error
@@ -89,57 +88,3 @@ def is_workbook(data: bytes, place: str) -> bool:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise StudyError(f"{place} is an .xls or password-protected workbook. Save it as .xlsx.")
     return data.startswith(b"PK\x03\x04")
-
-
-def workbook_sheets(data: bytes, place: str) -> dict[str, list[Row]]:
-    """Every sheet's rows. A formula gives its saved value, or its text if it has none."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        limits.require_at_most(
-            unpacked,
-            limits.UNPACKED_WORKBOOK_BYTES,
-            "unpacked bytes",
-            place,
-            "Copy the table into a workbook of its own.",
-        )
-        values, formulas = (_cells(data, place, saved) for saved in (True, False))
-    except StudyError:
-        raise
-    except Exception as error:  # openpyxl raises whatever its XML and zip readers do
-        raise StudyError(
-            f"{place} is not a readable .xlsx workbook ({error}). Save it again, or as CSV."
-        ) from error
-    return {
-        title: [
-            Row(number, [f if v is None else v for v, f in zip(saved, typed, strict=True)])
-            for number, (saved, typed) in enumerate(zip(rows, formulas[title], strict=True), 1)
-        ]
-        for title, rows in values.items()
-    }
-
-
-def _cells(data: bytes, place: str, saved_values: bool) -> dict[str, list[list[Any]]]:
-    import openpyxl
-
-    def content(cell: Any) -> Any:
-        # A formula that gave "" is saved as text without a value; it is a gap, not unsaved.
-        return "" if cell.value is None and cell.data_type == "str" else cell.value
-
-    with warnings.catch_warnings():
-        # These warn of styles and validation rules, which do not touch the values.
-        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved_values)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # the stated size can be wrong
-            rows = []
-            for row in itertools.islice(sheet.iter_rows(), limits.ROWS + 1):
-                limits.require_at_most(
-                    len(row), limits.COLUMNS, "columns", place, "Delete the unused columns."
-                )
-                rows.append([content(cell) for cell in row])
-            limits.require_at_most(len(rows), limits.ROWS, "rows", place, "Delete the unused rows.")
-            sheets[sheet.title] = rows
-        book.close()
-    return sheets
