@@ -66,12 +66,16 @@ def alternative(smelt):
     return md.fit(smelt, md.Model(JRABH, ALTERNATIVE))
 
 
+def shared_data(name):
+    folder = Path(__file__).parents[2] / "shared" / "data" / name
+    if not folder.exists():
+        pytest.skip(f"the {name} data are not distributed with the project")
+    return folder
+
+
 @pytest.fixture(scope="session")
 def usfws_folder():
-    folder = Path(__file__).parents[2] / "shared" / "data" / "usfws_2024"
-    if not folder.exists():
-        pytest.skip("the four-stage data are not distributed with the project")
-    return folder
+    return shared_data("usfws_2024")
 
 
 @pytest.fixture(scope="session")

@@ -166,3 +166,20 @@ def simulate_study(stages, years, seed, *, cv=0.1, gaps=0.1, **options):
         "covariates": covariates,
         "error": "lognormal",
     } | options, truth
+
+
+def simulate_counts(stages, seed, years=35):
+    """Arguments for a study with no standard errors, Ricker spawning and an effect a stage."""
+    rng = np.random.default_rng(seed)
+    z, x, rows = rng.normal(size=(years, 4)), 8.0, []
+    for t, s in np.ndindex(years, stages):
+        rows.append((1980 + t, f"s{s}", f"s{s}", np.exp(x + 0.15 * rng.normal()), np.nan))
+        growth = -0.7 if s < stages - 1 else 0.7 * s + 0.6 - np.exp(x + 0.7 * s) / 5000
+        x += growth - 0.25 * z[t, s] + 0.25 * rng.normal()
+    covariates = pd.DataFrame(z, columns=["c0", "c1", "c2", "c3"])
+    return {
+        "stages": [f"s{s}" for s in range(stages)],
+        "indices": pd.DataFrame(rows, columns=["year", "stage", "survey", "index", "se"]),
+        "covariates": covariates.assign(year=1980 + np.arange(years)),
+        "error": "lognormal",
+    }

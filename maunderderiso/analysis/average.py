@@ -12,14 +12,16 @@ from maunderderiso.analysis.compare import compare
 from maunderderiso.analysis.impact import read_scenario, run_scenario
 from maunderderiso.analysis.result import Selection
 from maunderderiso.display import Part, Summarised
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, listing
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.lifecycle.estimates import with_interval
 from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, resolve
 from maunderderiso.progress import progress_bar
+from maunderderiso.study.indices import ESTIMATE
 from maunderderiso.study.scenarios import ImpactScenario, density_label
+from maunderderiso.study.study import Study
 from selection.averaging import averaged, confidence_set
 from selection.criteria import akaike_weights
 
@@ -35,7 +37,7 @@ class Average(Summarised):
 
     def __init__(self, fits: list[Fit], notes: list[str]) -> None:
         self.fits, self.models, self.notes = fits, compare(fits), notes
-        self._weights = self.models["weight"].to_numpy()
+        self._weights, self._study = self.models["weight"].to_numpy(), _common_study(fits)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -43,9 +45,7 @@ class Average(Summarised):
         zero for the others; and estimate_if_in and se_if_in over those models alone.
         """
         names = [
-            n
-            for n in self.fits[0].study.candidates["name"]
-            if any(n in f.effects for f in self.fits)
+            n for n in self._study.candidates["name"] if any(n in f.effects for f in self.fits)
         ]
         tables = [fit.parameters[["estimate", "se"]].reindex(names) for fit in self.fits]
         # An effect on its bound, or left without influence by a boundary, counts as exactly zero.
@@ -87,7 +87,7 @@ class Average(Summarised):
 
         A model that the scenario does not touch contributes an impact of exactly zero.
         """
-        return self._impact(read_scenario(self.fits[0].study, remove, replace, scenario))
+        return self._impact(read_scenario(self._study, remove, replace, scenario))
 
     def _impact(self, asked: ImpactScenario) -> pd.DataFrame:
         study = self.fits[0].study
@@ -127,16 +127,14 @@ def average(
         share: For a selection, use the fewest models that hold this share of the Akaike weight.
         progress, device, threads, client, checkpoint: As for `fit_many`.
     """
-    if not 0 < settings.number(share, "share") <= 1:
+    if not 0 < (share := settings.number(share, "share")) <= 1:
         raise StudyError(f"share: give a fraction, such as 0.95, not {share!r}.")
     if not isinstance(models, Selection):
-        given = list(models) if isinstance(models, Iterable) else [models]
+        listed = models.values() if isinstance(models, Mapping) else models
+        given = list(listed) if isinstance(listed, Iterable) else [listed]
         compare(given)
-        if len({fit.study.years for fit in given}) > 1:
-            raise StudyError("average: the fits cover different years. Fit them to one study.")
-        distinct = list(
-            {(fit._estimates.prepared.digest, repr(fit._spec)): fit for fit in given}.values()
-        )
+        _common_study(given)
+        distinct = list({_identity(fit): fit for fit in given}.values())
         return _of(distinct, [fit for fit in distinct if fit.converged], "did not converge")
     study, scenarios = models.study, models.scenarios
     table = models.models[models.models["admissible"]].sort_values("aicc", kind="stable")
@@ -151,6 +149,7 @@ def average(
         resolve(study, Model(scenarios[s], e.split()))
         for s, e in chosen[["scenario", "effects"]].to_numpy()
     ]
+    device = models.best._device_for(device, client)
     fitter = Fitter(models.best._estimates.prepared, device, None, threads, client, checkpoint)
     with progress_bar(progress, len(specs), "Averaging") as bar:
         refits = fitter.fits([(study, spec) for spec in specs], bar)
@@ -160,6 +159,44 @@ def average(
         if isinstance(fit, Fit) and fit.converged and abs(fit.aicc - score) < 0.01
     ]
     return _of(refits, kept, "did not return to the search's optimum when refitted")
+
+
+def _identity(fit: Fit) -> str:
+    study, model = fit.study, fit.model
+    stated = (sorted(model.fixed.items()), sorted(model.priors.items()), sorted(fit.effects))
+    return repr((model.density, stated, study.surveys, study._logistic, study._initial_sd))
+
+
+def _meaning(study: Study, name: str) -> tuple[object, ...] | None:
+    """What an effect's coefficient multiplies, and where."""
+    if (effect := study._design.effects.get(name)) is None:
+        return None
+    column = study._design.column(study._covariates, name, study._years)
+    return effect.covariate, effect.from_stage, effect.timing, [f"{v:.9g}" for v in column]
+
+
+def _common_study(fits: Sequence[Fit]) -> Study:
+    """One of the fits' studies in whose terms every fit means what it does in its own."""
+    studies = list({id(fit.study): fit.study for fit in fits}.values())
+    shared: dict[str, list[tuple[object, ...]]] = {
+        "years": [study.years for study in studies],
+        "stages": [study.stages for study in studies],
+    }
+    for name in studies[0].surveys:
+        stated = (getattr(study.surveys.get(name), "catchability", ESTIMATE) for study in studies)
+        shared[f"catchabilities for {name}"] = [(q,) for q in stated if q != ESTIMATE]
+    for what, values in shared.items():
+        if len(set(values)) > 1:
+            raise StudyError(f"average: the fits have different {what}. Fit them to one study.")
+    for study in studies:
+        others = ((f.study, n) for f in fits if f.study is not study for n in f.effects)
+        unlike = [name for own, name in others if _meaning(own, name) != _meaning(study, name)]
+        if not unlike:
+            return study
+    raise StudyError(
+        f"average: the fits' studies do not all define {listing(dict.fromkeys(unlike))} in the "
+        "same way. Fit the models to one study that has all of their effects."
+    )
 
 
 def _of(given: Sequence[Any], kept: list[Fit], fault: str) -> Average:

@@ -134,13 +134,17 @@ def _history(best: Fit, random: np.random.Generator) -> np.ndarray:
     variance = np.tile(estimates.rates(optimum.theta).variance, len(best.study.years))
     shrink = np.maximum(1 - variance * optimum.gain, 0.0)
     noise = np.sqrt(variance * shrink) * random.normal(size=len(shrink))
-    return best.abundance["log_abundance"].to_numpy() + accumulate(optimum.slope * shrink, noise)
+    first = np.sqrt(optimum.state_variance[0]) * random.normal()
+    departures = accumulate(optimum.slope * shrink, noise, first)
+    return best.abundance["log_abundance"].to_numpy() + departures
 
 
-def _without_effects(best: Fit) -> Fit:
+def _without_effects(best: Fit, device: str | None) -> Fit:
     """The best model's density forms, with only what the study itself forces."""
     return require_fit(
-        fit(best.study, Model(best.model.density)), "bootstrap's null", converged=True
+        fit(best.study, Model(best.model.density), device=device),
+        "bootstrap's null",
+        converged=True,
     )
 
 
@@ -173,7 +177,9 @@ def bootstrap(
     )
     repeats = count(repeats, "repeats")
     nulls = repeats if null_repeats is None else count(null_repeats, "null_repeats", 0)
-    null = _without_effects(best) if nulls else None
+    device = best._device_for(device, client)
+    fitter = Fitter(prepare(best.study), device, None, threads, client, checkpoint)
+    null = _without_effects(best, fitter.local_device.platform) if nulls else None
     work = [
         _Repeat(replicate.study, rules, device, _history(best, generator(seed, 5, number)))
         for number, replicate in enumerate(replicates_of(best, repeats, seed, stream=3))
@@ -183,12 +189,9 @@ def bootstrap(
             _Repeat(r.study, rules, device, None)
             for r in replicates_of(null, nulls, seed, stream=4)
         ]
-    workers, results = (
-        Fitter(prepare(best.study), device, None, threads, client, checkpoint).workers,
-        [],
-    )
+    results = []
     with progress_bar(progress, len(work), "Bootstrapping", "searches") as bar:
-        for result in workers.map(_search_again, work, _identity):
+        for result in fitter.workers.map(_search_again, work, _identity):
             results.append(result)
             bar.update()
     return _summarise(best, set(null.effects if null else ()), results, repeats)

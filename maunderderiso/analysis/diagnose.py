@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.analysis import refits
 from maunderderiso.analysis.exact import converged_filter
 from maunderderiso.display import Part, Summarised
@@ -87,8 +88,10 @@ def diagnose(
         progress, device, threads, client, checkpoint: As for `fit_many`.
     """
     require_fit(fit, "diagnose", converged=True)
-    peels = min(count(peels, "peels", 0), len(fit.study.years) - 2)
+    peels = min(count(peels, "peels", 0), max(fit.study.indices["year"].nunique() - 2, 0))
+    leave_one_out = settings.flag(leave_one_out, "leave_one_out")
     jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
+    device = fit._device_for(device, client)
     fitter = Fitter(fit._estimates.prepared, device, None, threads, client, checkpoint)
     residuals = left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)

@@ -60,7 +60,7 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
     chain, lognormal = chain_at(estimates.batch, optimum.theta), observations.is_lognormal(layout)
     target, precision, log_q = chain.observation
     residuals = np.zeros(precision.shape)
-    points, mass, sigma, loglik = np.array([chain.initial]), np.ones(1), 0.0, 0.0
+    points, mass, sigma, loglik = np.array([chain.initial]), np.ones(1), layout.initial_sd, 0.0
     for i, mode_sd in enumerate(np.sqrt(np.maximum(optimum.state_variance, 0.0))):
         mode, ranks = optimum.random[i], np.flatnonzero(precision[:, i])
         # The mass off each end of the grid. What left earlier grids went off the bottom.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.display import Part, Summarised
 from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.laplace.runtime import take
@@ -99,7 +100,7 @@ def read_scenario(study: Study, remove: Any, replace: Any, name: str | None) -> 
     if name is None:
         given = {"remove": remove, "replace": replace}
         return read_impact(given, study._design, study._covariates, "impact")
-    if remove not in ((), []) or replace is not None:
+    if settings.names(remove, "impact, remove") or replace is not None:
         raise StudyError("impact: give a scenario's name, or remove and replace, but not both.")
     return study.impacts[match_name(name, study.impacts, "impact scenario", "impact")]
 
@@ -162,7 +163,7 @@ def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:
         fixed={name: v for name, v in model.fixed.items() if name not in displaced} | dict(fixed),
         priors={name: prior for name, prior in model.priors.items() if name not in displaced},
     )
-    return fit(original.study, refit)
+    return fit(original.study, refit, device=original.device)
 
 
 def _altered(used: Fit, removed: Sequence[str], replacements: dict[str, Any]) -> Batch:
@@ -192,7 +193,9 @@ def _replay(change: Change) -> pd.DataFrame:
             next_state(chain.transition, x + log_ratio + _COMPLEX_STEP * 1j).imag / _COMPLEX_STEP
         )
         shrink = 1 - chain.variance * optimum.gain
-        of_scenario, of_ratio = replay_variance(optimum.slope, shrink, chain.variance, slope)
+        of_scenario, of_ratio = replay_variance(
+            optimum.slope, shrink, chain.variance, slope, optimum.state_variance[0]
+        )
         ratio_se = estimates.standard_error(jacobian, of_ratio)
         scenario_se = estimates.standard_error(
             jacobian + optimum.sensitivity[:, :count], of_scenario

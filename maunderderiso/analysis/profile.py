@@ -18,10 +18,10 @@ from maunderderiso.lifecycle.model import estimated_names
 from maunderderiso.lifecycle.solve import Job, Parent, solve
 from maunderderiso.progress import progress_bar
 
-# In internal units: where a log-scale parameter has as good as reached its limit, and how far
-# a coefficient is followed before its interval is called unbounded.
+# In internal units, how far a log-scale parameter and a coefficient are always followed. Past
+# that, each is followed while a step still costs over _LEVEL in log-likelihood.
 _LOG_LIMIT, _FARTHEST = 10.0, 60.0
-_HIGHER = 0.01
+_LEVEL, _HIGHER, _MOST_STEPS = 1e-4, 0.01, 120
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,7 +70,9 @@ class _Climber:
             )
             nearest = min(self.parents, key=lambda done: abs(done - value), default=math.nan)
             parent = self.parents.get(nearest, Parent(spec, self.fit._optimum.theta.tolist()))
-            (summary,) = solve([Job(self.prepared, held, parent)], Device.choose(None, 1))
+            (summary,) = solve(
+                [Job(self.prepared, held, parent)], Device.choose(self.fit.device, 1)
+            )
             values = {name: summary.estimates[at] for at, name in self.names.items()}
             height = summary.loglik
             for name, estimate in (values | {self.name: value}).items():
@@ -85,13 +87,16 @@ class _Climber:
             self.bar.update()
         return min(self.top - self.points[value][0], 1e6)
 
-    def end(self, start: float, step: float, farthest: float, critical: float) -> float | None:
-        """Walk towards `farthest` until the drop passes `critical`; None if it never does."""
+    def end(self, start: float, step: float, far: float, limit: float, critical: float) -> float:
+        """Walk until the drop passes `critical`. If it levels off past `far`, the `limit`."""
         from scipy.optimize import brentq
 
-        inside = start
-        while (farthest - inside) * step > 0:
-            outside = farthest if (inside + step - farthest) * step > 0 else inside + step
+        inside, falling = start, False
+        for _ in range(_MOST_STEPS):
+            short = (far - inside) * step > 0
+            if inside == limit or not (short or falling):
+                break
+            outside = far if short and (inside + step - far) * step > 0 else inside + step
             if self.drop(outside) > critical:
                 if self.drop(inside) > critical:
                     return inside
@@ -99,8 +104,9 @@ class _Climber:
                 return float(
                     brentq(lambda v: self.drop(v) - critical, inside, outside, xtol=tolerance)
                 )
+            falling = self.drop(outside) - self.drop(inside) > _LEVEL
             inside, step = outside, 1.25 * step
-        return None
+        return limit
 
 
 def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None = None) -> Profile:
@@ -115,7 +121,7 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
         progress: Show a progress bar. By default, on a terminal or in a notebook.
     """
     estimates = require_fit(fit, "profile", converged=True)._estimates
-    if not 0 < settings.number(level, "level") < 1:
+    if not 0 < (level := settings.number(level, "level")) < 1:
         raise StudyError(f"level: give a fraction, such as 0.95, not {level!r}.")
     positions = {n: at for at, n in estimated_names(estimates.prepared, fit._spec).items()}
     name = match_name(name, positions, "estimated parameter", "profile")
@@ -135,6 +141,10 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
             else offset + _LOG_LIMIT * np.nan_to_num(np.sign(estimate))
         )
         ends = [min(start, offset - _LOG_LIMIT), max(start, offset + _LOG_LIMIT)]
+    if name in fit._spec.priors:  # a prior closes the interval, however level the likelihood is
+        mean, sd = fit._spec.priors[name]
+        reach = abs(start - mean) + 10 * sd
+        ends = [min(ends[0], mean - reach), max(ends[1], mean + reach)]
     limits = [-math.inf, math.inf]
     if effect and effect.bounded:
         side = effect.sign == "negative"
@@ -144,11 +154,10 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
     with progress_bar(progress, None, f"Profiling {name}") as bar:
         climber = _Climber(fit, name, bar)
         climber.drop(start)
-        found = [
-            climber.end(start, sign * step, end, critical)
-            for sign, end in zip((-1, 1), ends, strict=True)
-        ]
-    lower, upper = (limit if end is None else end for end, limit in zip(found, limits, strict=True))
+        lower, upper = (
+            climber.end(start, sign * step, end, limit, critical)
+            for sign, end, limit in zip((-1, 1), ends, limits, strict=True)
+        )
     rows = [
         (value, height, climber.top - height, ok)
         for value, (height, ok) in sorted(climber.points.items())

@@ -208,7 +208,8 @@ def project(
     if threshold <= 0:
         raise StudyError(f"threshold: give an abundance of {stage} above zero.")
 
-    future, blocks = _Future(fit, years, np.arange(first, last + 1), parameter_uncertainty), []
+    uncertain = settings.flag(parameter_uncertainty, "parameter_uncertainty")
+    future, blocks = _Future(fit, years, np.arange(first, last + 1), uncertain), []
     with progress_bar(progress, draws, "Projecting", "draws") as bar:
         for done in range(0, draws, _BLOCK):
             blocks.append(

@@ -1,5 +1,6 @@
 """Diagnostics that refit: leaving data out, jittering the start, and simulating."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from scipy.special import logsumexp, ndtr, ndtri
 from maunderderiso.analysis.impact import change_for, run_scenario
 from maunderderiso.draws import generator
 from maunderderiso.laplace import search
+from maunderderiso.laplace.descent import Start
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.laplace.verdict import Status
-from maunderderiso.lifecycle import parameters, starts
+from maunderderiso.lifecycle import parameters
+from maunderderiso.lifecycle.batch import Batch
+from maunderderiso.lifecycle.conditioning import conditioned
 from maunderderiso.lifecycle.fit import Fit
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.simulate import replicates_of
+from maunderderiso.lifecycle.solve import start_at
 from maunderderiso.study.scenarios import ALL, ImpactScenario
 
 _JITTER = 0.25
@@ -68,32 +73,38 @@ def leave_one_out(fit: Fit, fitter: Fitter, bar: Any) -> pd.DataFrame:
 
 
 def retrospective(fit: Fit, peels: int, fitter: Fitter, bar: Any) -> pd.DataFrame:
-    """Abundances with the last years' indices peeled off, and their change from the whole fit."""
-    last, years, whole = fit.study.years[-1], fit.study._indices["year"], fit.abundance
-    refits = _without(fit, [years <= last - peel for peel in range(1, peels + 1)], fitter, bar)
+    """Abundances with the last surveyed years peeled off, and their change from the whole fit."""
+    years, whole = fit.study._indices["year"], fit.abundance
+    ends = np.unique(years)[::-1][: peels + 1]
+    refits = _without(fit, [years <= end for end in ends[1:]], fitter, bar)
     tables = []
     for peel, refit in enumerate([fit, *refits]):
         estimate = refit.abundance["estimate"] if refit else np.nan
         table = whole[["year", "stage"]].assign(peel=peel, estimate=estimate, converged=bool(refit))
         table["relative_change"] = table["estimate"] / whole["estimate"] - 1
-        tables.append(table[table["year"] <= last - peel])
+        tables.append(table[table["year"] <= ends[peel]])
     return pd.concat(tables, ignore_index=True)
 
 
 def mohns_rho(peeled: pd.DataFrame) -> pd.Series:
     """By stage, the mean relative change in each converged peel's last year."""
-    terminal = peeled[
-        (peeled["peel"] > 0) & (peeled["year"] + peeled["peel"] == peeled["year"].max())
-    ]
+    last = peeled.groupby("peel")["year"].transform("max")
+    terminal = peeled[(peeled["peel"] > 0) & (peeled["year"] == last)]
     return terminal.groupby("stage", sort=False)["relative_change"].mean()
 
 
 def jitter(fit: Fit, number: int, seed: int, fitter: Fitter) -> pd.DataFrame:
     """Single descents from scattered starts, with no rescue to hide where they lead."""
     batch, theta = fit._estimates.batch.rows(np.zeros(number, int)), fit._optimum.theta
-    scatter = _JITTER * (1 + np.abs(theta)) * generator(seed, 1).normal(size=batch.free.shape)
-    start = batch.start(starts.FIRST_GUESSES[0])._replace(theta=theta + scatter * batch.free)
-    end, verdict = search.settle(batch, fitter.local_device, start, search.Effort.FULL)
+    scatter = _JITTER * generator(seed, 1).normal(size=batch.free.shape)
+
+    def climb(batch: Batch, first: Sequence[Start]) -> search.Solution:
+        start = first[0]._replace(
+            theta=first[0].theta + (1 + np.abs(first[0].theta)) * scatter * batch.free
+        )
+        return search.settle(batch, fitter.local_device, start, search.Effort.FULL)
+
+    end, verdict = conditioned(climb, batch, [start_at(batch, [theta] * number)])
     constant = fit._estimates.prepared.constant
     own = parameters.prior_cost(
         batch.layout, batch.problem, batch.rates(np.tile(theta, (number, 1)))

@@ -76,6 +76,11 @@ class Selection(Summarised):
         """What the final check dropped, and anything that limits trust in the search."""
         return list(self._details["notes"])
 
+    @property
+    def lost(self) -> str:
+        """A warning if models that might have won did not converge; otherwise an empty string."""
+        return str(self._details.get("lost", ""))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the selection and its study as one JSON file, which `load` reads."""
         storage.write_file(path, self._archive())
@@ -99,13 +104,17 @@ class Selection(Summarised):
         return cls(best, alternative, record["tables"], record["details"])
 
     def _parts(self) -> list[Part]:
-        models = self._tables["models"]
+        models, density = self._tables["models"], self._tables["density"]
+        screened = density.get("converged", pd.Series([], dtype=bool))
         parts: list[Part] = [
+            self.lost,
             f"{self.settings['method'].capitalize()} selection for {self.study.name}\n"
             f"Scenarios: {', '.join(self._details['scenarios'])}\n"
+            f"Density forms screened: {len(screened):,}, of which {(~screened).sum():,} did not "
+            "converge\n"
             f"Models fitted: {len(models):,}, of which "
             f"{models['admissible'].sum():,} are admissible "
-            f"and {(~models['converged']).sum():,} did not converge"
+            f"and {(~models['converged']).sum():,} did not converge",
         ]
         for title, fit in (("Best", self._best), ("Alternative", self._alternative)):
             parts.append(
@@ -114,4 +123,4 @@ class Selection(Summarised):
                 f"Density dependence: {density_label(fit.model.density)}\n"
                 f"Effects: {' '.join(fit.effects) or 'none'}"
             )
-        return [*parts, self.notes]
+        return [*parts, [note for note in self.notes if note != self.lost]]

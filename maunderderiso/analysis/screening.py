@@ -21,8 +21,8 @@ def screen(
     stages: Sequence[str],
     choices: Sequence[Forms],
     fit_forms: Callable[[list[Forms]], list[Outcome]],
-) -> pd.DataFrame:
-    """A row for each combination of density forms that was fitted, given each stage's choices."""
+) -> tuple[pd.DataFrame, list[Outcome]]:
+    """A row and an outcome for each combination of density forms that was fitted."""
     fitted: dict[Forms, Outcome] = {}
     centre = tuple(options[0] for options in choices)
     wanted = (
@@ -39,7 +39,7 @@ def screen(
     table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
     table["admissible"] = [not outcome.objection for outcome in fitted.values()]
     table["reason"] = [outcome.objection for outcome in fitted.values()]
-    return table
+    return table, list(fitted.values())
 
 
 def _near(centre: Forms, choices: Sequence[Forms]) -> list[Forms]:

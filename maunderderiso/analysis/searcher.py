@@ -6,6 +6,7 @@ from typing import Any
 
 from covariates.effects import Effect
 from maunderderiso.lifecycle.batch import RUNAWAY_STEEPNESS
+from maunderderiso.lifecycle.diagnosis import hopeless
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, Spec, check_settings, resolve, with_effects
 from maunderderiso.lifecycle.prepared import prepare
@@ -104,5 +105,12 @@ class Searcher:
         wrong = tuple(name for name in wrong if name not in spec.fixed)
         parent = Parent(spec, summary.theta) if summary.theta else None
         return Outcome(
-            summary.k, summary.loglik, summary.aicc, summary.converged, objection, wrong, parent
+            summary.k,
+            summary.loglik,
+            summary.aicc,
+            summary.converged,
+            objection,
+            wrong,
+            parent,
+            hopeless(summary.reason),
         )

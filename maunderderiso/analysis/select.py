@@ -21,6 +21,7 @@ from maunderderiso.study.study import Study, require_study
 from selection.criteria import akaike_weights
 from selection.exhaustive import Census, exhaustive
 from selection.finalists import finalists
+from selection.losses import lost_models
 from selection.stepwise import Step, stepwise
 from selection.trials import Outcome, Pool, Request, Trial, run_together
 
@@ -94,8 +95,8 @@ def select(
 
 def _with_choices(study: Study, scenarios: Any, forced: Sequence[str]) -> Study:
     changes: dict[str, Any] = {}
-    if forced:
-        changes["forced"] = [*study._forced, *settings.names(forced, "forced")]
+    if named := settings.names(forced, "forced"):
+        changes["forced"] = [*study._forced, *named]
     if isinstance(scenarios, Mapping):
         changes["scenarios"] = scenarios
     elif scenarios is not None:
@@ -119,9 +120,11 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
             study._at("candidates"),
             "List fewer, or search stepwise.",
         )
-    density = pd.DataFrame()
+    density, outcomes = pd.DataFrame(), list[Outcome]()
     if screened or not study.scenarios:
-        density = screening.screen(study.stages, searcher.density_choices(), searcher.fit_forms)
+        density, outcomes = screening.screen(
+            study.stages, searcher.density_choices(), searcher.fit_forms
+        )
     scenarios = study.scenarios or screening.best_supported(density, study.stages)
     pools = {name: searcher.add_scenario(name, forms) for name, forms in scenarios.items()}
     search = _stepwise if rules.method == "stepwise" else _exhaustive
@@ -139,8 +142,10 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
         "weights": pd.DataFrame(weights, columns=["scenario", "step", "effect", "weight"]),
         "pruning": pd.DataFrame(censuses, columns=list(Census._fields)),
     }
-    notes = check.notes + _cautions(trials, censuses, best)
-    details = {"settings": rules._asdict(), "scenarios": scenarios, "notes": notes}
+    outcomes += [trial.outcome for trial in (*trials, *check.trials)]
+    lost = lost_models(outcomes, best.aicc)
+    notes = [lost] * bool(lost) + check.notes + _cautions(outcomes, censuses, best)
+    details = {"settings": rules._asdict(), "scenarios": scenarios, "notes": notes, "lost": lost}
     return Selection(best, alternative, tables, details)
 
 
@@ -281,20 +286,20 @@ def _models_table(searcher: Searcher, searched: list[Trial], checked: list[Trial
     return pd.DataFrame(rows, columns=[*columns, "reason", "phase"])
 
 
-def _cautions(trials: list[Trial], censuses: list[Census], best: Fit) -> list[str]:
+def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> list[str]:
     notes = []
-    failures = Counter(t.outcome.objection for t in trials if not t.outcome.converged)
-    if failures.total() > _MANY_FAILURES * len(trials):
+    failures = Counter(outcome.objection for outcome in outcomes if not outcome.converged)
+    if failures.total() > _MANY_FAILURES * len(outcomes):
         commonest = failures.most_common(1)[0][0].removeprefix("not converged: ")
         notes.append(
-            f"{failures.total():,} of {len(trials):,} models did not converge and were excluded, "
+            f"{failures.total():,} of {len(outcomes):,} models did not converge and were excluded, "
             f"which can distort the choice. The commonest reason: {commonest}."
         )
-    rivals = sum(not t.outcome.converged and t.outcome.aicc < best.aicc for t in trials)
+    rivals = sum(o.hopeless and o.aicc < best.aicc for o in outcomes)
     if rivals:
         notes.append(
             f"{rivals:,} of the models that did not converge stopped at a lower AICc than the best "
-            "model's. They have no weight; the table of models gives the reason for each."
+            "model's, but would have been excluded anyway. The table of models gives the reasons."
         )
     if censuses:
         notes.append(

@@ -5,6 +5,8 @@ g[i] is the negative log-likelihood of the observations of state i. The mode is 
 stationary point of the Lagrangian Σ g[i] + λ[i] (x[i+1] − m[i]) − ½ s[i] λ[i]². Nothing
 divides by σ, so σ = 0 is an ordinary point. docs/method.md has the derivation.
 
+The first state may also have a variance of its own, which is known when compiling.
+
 Arrays have an element for each state. The last transition leads nowhere, and its λ stays at zero.
 """
 
@@ -38,6 +40,7 @@ class Laws(NamedTuple):
 
     mean: Elementwise
     misfit: Elementwise
+    initial_variance: float = 0.0
 
 
 class Mode(NamedTuple):
@@ -152,11 +155,31 @@ def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Arr
     return x, lam, length <= _LAST_STEP
 
 
+def _with_origin(laws: Laws, chain: Chain, mode: Mode) -> tuple[Laws, Chain, Mode]:
+    """A random first state is the second of a chain that starts one unobserved step earlier."""
+
+    def led(first: Any, rest: Array) -> Array:
+        return jnp.concatenate([jnp.reshape(first, 1), rest])
+
+    return (
+        Laws(
+            lambda inputs, x: led(x[0], laws.mean(inputs, x[1:])),
+            lambda inputs, x: led(0.0, laws.misfit(inputs, x[1:])),
+        ),
+        chain._replace(variance=led(laws.initial_variance, chain.variance)),
+        mode._replace(state=led(chain.initial, mode.state), multiplier=led(0.0, mode.multiplier)),
+    )
+
+
 def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]:
     """−log marginal likelihood, its exact gradient with respect to `chain`, and the mode.
 
     The value is infinite where no mode was found or the stationary point is a saddle.
     """
+    if laws.initial_variance:
+        value, gradient, (x, lam, smallest) = marginal(*_with_origin(laws, chain, start))
+        gradient = gradient._replace(variance=gradient.variance[1:])
+        return value, gradient, Mode(x[1:], lam[1:], smallest)
     x, lam, found = _find_mode(laws, chain, start)
     s = chain.variance
     (m, m1, m2, g, g1, g2), pull_back = jax.vjp(lambda c: _expand(laws, c, x), chain)
@@ -186,6 +209,8 @@ def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]
 
 def conditional(laws: Laws, chain: Chain, mode: Mode) -> Conditional:
     """The curvature at a mode, from which conditional variances follow."""
+    if laws.initial_variance:
+        return Conditional(*(part[1:] for part in conditional(*_with_origin(laws, chain, mode))))
     _, m1, m2, _, _, g2 = _expand(laws, chain, mode.state)
     _, shrink, gain = _factorize(g2 - mode.multiplier * m2, m1, chain.variance)
     return Conditional(m1, gain, _state_variance(m1, chain.variance, shrink))

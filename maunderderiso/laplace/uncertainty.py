@@ -49,16 +49,20 @@ def differenced(values: np.ndarray) -> np.ndarray:
     return (up - down) / (2 * STEP)
 
 
-def accumulate(factor: np.ndarray, term: np.ndarray) -> np.ndarray:
-    """y[0] = 0 and y[i+1] = factor[i]·y[i] + term[i]."""
-    values = [0.0]
+def accumulate(factor: np.ndarray, term: np.ndarray, first: float = 0.0) -> np.ndarray:
+    """y[0] = first and y[i+1] = factor[i]·y[i] + term[i]."""
+    values = [first]
     for a, b in zip(factor[:-1].tolist(), term[:-1].tolist(), strict=True):
         values.append(a * values[-1] + b)
     return np.array(values)
 
 
 def replay_variance(
-    slope: np.ndarray, shrink: np.ndarray, variance: np.ndarray, replay_slope: np.ndarray
+    slope: np.ndarray,
+    shrink: np.ndarray,
+    variance: np.ndarray,
+    replay_slope: np.ndarray,
+    first_variance: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Conditional variances for a second chain that is driven by a fitted chain's errors.
 
@@ -68,7 +72,7 @@ def replay_variance(
     d[i+1] = replay_slope·d[i] + (replay_slope − m′)·x[i].
     """
     carried, leak = slope * shrink, replay_slope - slope
-    own = accumulate(carried**2, variance * shrink)
+    own = accumulate(carried**2, variance * shrink, first_variance)
     shared = accumulate(carried * replay_slope, carried * leak * own)
     difference = accumulate(replay_slope**2, leak**2 * own + 2 * replay_slope * leak * shared)
     return own + 2 * shared + difference, difference

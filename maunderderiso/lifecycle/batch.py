@@ -107,7 +107,7 @@ class Batch:
         So can each later state of the first year that is reached with σ = 0.
         """
         parts, stages = self.layout.slices, self.layout.stages
-        if not self.free[:, parts.tau].any():
+        if self.layout.initial_sd or not self.free[:, parts.tau].any():
             return np.zeros(len(theta), bool)
         first = take(self.problem.observations, (..., slice(stages)))
         of_cell = parts.tau.start + np.array(self.layout.tau_of)

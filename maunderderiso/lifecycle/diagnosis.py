@@ -14,6 +14,7 @@ from maunderderiso.lifecycle.prepared import Prepared
 from maunderderiso.lifecycle.transitions import design_matrices
 
 _SUSPECT_LOADING = 0.3
+_RUNAWAY = "with b running away to infinity"
 
 
 def too_few_observations(k: int, n: int) -> str:
@@ -39,6 +40,13 @@ def collinear_effects(prepared: Prepared, batch: Batch, row: int) -> str:
     return f"{listing(names)} are exactly collinear" if names else ""
 
 
+def hopeless(reason: str) -> bool:
+    """Whether a model that failed for this reason could not have won a search in any case."""
+    return reason.endswith(("exactly collinear", "its stage's a", _RUNAWAY)) or reason.startswith(
+        "too few observations"
+    )
+
+
 def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> str:
     """Why a fit did not converge."""
     end, verdict = take(solution, [row])
@@ -46,15 +54,15 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> s
         stage = prepared.stages[
             int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))
         ]
-        return f"density dependence too strong in {stage}, with b running away to infinity"
+        return f"density dependence too strong in {stage}, {_RUNAWAY}"
     if verdict.status[0] == verdicts.Status.UNBOUNDED:
         taus = batch.layout.slices.tau
         name = prepared.names[taus][int(np.argmin(np.abs(end.theta[0, taus])))]
         return (
             f"the likelihood rises without limit as {natural_name(name)} "
             "falls to zero, because the "
-            "first index has no standard error; give that survey's extra_sd a number, or "
-            f"{name} a prior"
+            "first year's index has no standard error; set initial_sd = 1 in the study, or give "
+            f"that survey's extra_sd a number, or {name} a prior"
         )
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]

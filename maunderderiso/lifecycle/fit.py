@@ -33,8 +33,15 @@ class Fit(Summarised):
     """
 
     def __init__(
-        self, study: Study, spec: Spec, optimum: Optimum, software: dict[str, str] | None = None
+        self,
+        study: Study,
+        spec: Spec,
+        optimum: Optimum,
+        software: dict[str, str] | None = None,
+        device: str | None = None,
     ) -> None:
+        # Where it was fitted, and so where its refits are done. A loaded fit has none.
+        self.device = device
         self._study, self._spec, self._optimum, self._software = study, spec, optimum, software
         prepared = prepare(study)
         self._estimates = Estimates(prepared, spec, single(prepared, spec), optimum, study.years)
@@ -146,6 +153,10 @@ class Fit(Summarised):
         """h(0.05) = f(0.05 N̄) / f(N̄) by stage, with effects at zero. It is 0.05 if b = 0."""
         return self._estimates.steepness()
 
+    def _device_for(self, device: str | None, client: Any) -> str | None:
+        """Refits stay on this fit's device, unless another is named or a cluster does them."""
+        return self.device if device is None and client is None else device
+
     @cached_property
     def _without_effects(self) -> "Fit":
         if not self._spec.effects:
@@ -154,7 +165,7 @@ class Fit(Summarised):
         fixed = {name: value for name, value in self._spec.fixed.items() if name in own}
         priors = {name: prior for name, prior in self._spec.priors.items() if name in own}
         return fit_spec(
-            self._study, Spec(self._spec.forms, (), fixed, priors), Device.choose(None, 1)
+            self._study, Spec(self._spec.forms, (), fixed, priors), Device.choose(self.device, 1)
         )
 
     @property
@@ -246,7 +257,9 @@ def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
 
 
 def fit_spec(study: Study, spec: Spec, device: Device, theta: Any = ()) -> Fit:
-    return Fit(study, spec, find_optimum(prepare(study), spec, device, theta))
+    return Fit(
+        study, spec, find_optimum(prepare(study), spec, device, theta), device=device.platform
+    )
 
 
 def fit(study: Study, model: Model | None = None, *, device: str | None = None) -> Fit:

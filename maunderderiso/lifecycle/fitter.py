@@ -62,7 +62,7 @@ class Fitter:
         self._width, self._chunk = width, max(_CHUNK, width)
         # Single fits are done here, where a cluster's GPU is not.
         self.local_device = Device.choose(device if client is None else "cpu", 1)
-        saved = None if checkpoint is None else Checkpoint(checkpoint, subject.digest.hex())
+        saved = None if checkpoint is None else Checkpoint(checkpoint, subject.subject.hex())
         self.workers = Workers(threads, client, saved)
 
     def chunks(self, jobs: Iterable[Job], size: int | None = None) -> Iterator[list[Summary]]:
@@ -83,7 +83,9 @@ class Fitter:
             records += chunk
             bar.update(len(chunk))
         return [
-            record if isinstance(record, str) else Fit(*model, Optimum.from_record(record))
+            record
+            if isinstance(record, str)
+            else Fit(*model, Optimum.from_record(record), device=self.local_device.platform)
             for model, record in zip(models, records, strict=True)
         ]
 

@@ -1,6 +1,6 @@
 """The shape of a batch of fits: what is compiled in, and what varies from fit to fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -40,6 +40,7 @@ class Layout:
     effect_slots: int
     # Whether any fit holds a or b at a value, has a prior or is a bound. All cost extra arithmetic.
     constrained: bool = False
+    initial_sd: float = field(default=0.0, repr=False)
 
     @property
     def stages(self) -> int:

@@ -33,7 +33,7 @@ def build_chain(
 
 
 def laws(layout: Layout) -> Laws:
-    return Laws(transitions.next_state, partial(observations.misfit, layout))
+    return Laws(transitions.next_state, partial(observations.misfit, layout), layout.initial_sd**2)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitter import Fitter
 from maunderderiso.lifecycle.model import Model, estimated_names, resolve
@@ -37,6 +38,7 @@ def iter_fits(
 
     With a generator of studies or of models, memory stays flat however many there are.
     """
+    estimates = settings.flag(estimates, "estimates")
     studies = [study] if isinstance(study, Study) or not isinstance(study, Iterable) else study
     listed = [models] if isinstance(models, Model) or not isinstance(models, Iterable) else models
     if not isinstance(study, Study):

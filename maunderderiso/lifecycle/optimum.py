@@ -15,7 +15,7 @@ from maunderderiso.lifecycle.batch import Batch, encode, layout_for
 from maunderderiso.lifecycle.likelihood import Curvature, build_chain
 from maunderderiso.lifecycle.model import Spec, estimated_names
 from maunderderiso.lifecycle.prepared import Prepared
-from maunderderiso.lifecycle.solve import start_at
+from maunderderiso.lifecycle.solve import maximize, start_at
 from maunderderiso.lifecycle.transitions import design_matrices
 
 # Moving onto a boundary may cost this much log-likelihood.
@@ -84,7 +84,7 @@ def find_optimum(
     if collinear := diagnosis.collinear_effects(prepared, batch, 0):
         raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
     known = [start_at(batch, [theta])] if len(theta) else []
-    solution = search.maximize(batch, device, known + batch.first_starts(), search.Effort.PRECISE)
+    solution = maximize(batch, device, known + batch.first_starts(), search.Effort.PRECISE)
     end, verdict = take(solution, 0)
     converged = verdict.status == Status.CONVERGED
     positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)

@@ -49,6 +49,12 @@ class Prepared:
     @cached_property
     def digest(self) -> bytes:
         """Equal for two studies only if every model of them has the same likelihood."""
+        sd = self.layout.initial_sd
+        return self.subject + (repr(sd).encode() if sd else b"")
+
+    @cached_property
+    def subject(self) -> bytes:
+        """What a checkpoint folder knows its study by. Checkpoint format 1 fixes these bytes."""
         arrays = (*self.observations, *self.terms, self.spread, self.sign, self.offset)
         words = repr((self.layout, self.constant, self.effect_names, self.names)).encode()
         return hashlib.sha256(b"".join([words, *(array.tobytes() for array in arrays)])).digest()
@@ -88,6 +94,7 @@ def _prepare(study: Study) -> Prepared:
         tau_of=positions(with_tau),
         unit_q=tuple(with_q.index(own[0]) if {*own} <= {*with_q} else -1 for own in by_stage),
         effect_slots=min(len(study._design.effects), _USUAL_EFFECT_SLOTS) or 1,
+        initial_sd=study._initial_sd,
     )
     mean, q = _units(study, stage, survey, index, with_q)
     unit = mean[stage] * np.array([q[name] for name in survey.tolist()])

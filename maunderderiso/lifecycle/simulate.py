@@ -48,7 +48,9 @@ def replicates(
     prepared, layout, chain = prepare(study), batch.layout, chain_at(batch, theta)
     randoms = [generator(seed, stream, replicate) for replicate in range(number)]
     errors = np.array([random.normal(size=len(chain.variance)) for random in randoms])
-    states = run_forward(chain.transition, chain.initial, errors * np.sqrt(chain.variance))
+    # Nothing follows the last state, so its error is free to be the first state's.
+    first = chain.initial + layout.initial_sd * errors[:, -1]
+    states = run_forward(chain.transition, first, errors * np.sqrt(chain.variance))
 
     table, cells = study._indices, prepared.cells
     lognormal = observations.is_lognormal(layout)[cells]
@@ -101,7 +103,7 @@ def simulate(
         A Study, or a list of them. A negative draw under normal error is drawn again.
     """
     number = 1 if n is None else count(n, "n")
-    stated = dict(Model(fixed=parameters or {}).fixed)
+    stated = dict(Model(fixed={} if parameters is None else parameters).fixed)
     if isinstance(source, Study):
         made = replicates(source, *_stated(source, model or Model(), stated), number, seed)
     elif model is not None:

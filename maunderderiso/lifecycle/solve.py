@@ -14,6 +14,7 @@ from maunderderiso.laplace.runtime import Device, put, take
 from maunderderiso.laplace.search import Solution
 from maunderderiso.lifecycle import diagnosis, parameters, starts
 from maunderderiso.lifecycle.batch import Batch, concatenate, encode, layout_for, slot_names, units
+from maunderderiso.lifecycle.conditioning import conditioned
 from maunderderiso.lifecycle.layout import Layout
 from maunderderiso.lifecycle.model import Spec
 from maunderderiso.lifecycle.prepared import Prepared
@@ -95,6 +96,12 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
     return start
 
 
+def maximize(
+    batch: Batch, device: Device, first: Sequence[Start], effort: search.Effort
+) -> Solution:
+    return conditioned(lambda b, s: search.maximize(b, device, s, effort), batch, first)
+
+
 def _layout(job: Job) -> Layout:
     return layout_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
 
@@ -126,7 +133,7 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
         first = [] if orphan else [_from_parents(batch, group, device)]
         first += batch.first_starts() if orphan or thorough else []
         effort = search.Effort.BRISK if brisk else search.Effort.FULL
-        summaries = _summarise(batch, group, search.maximize(batch, device, first, effort))
+        summaries = _summarise(batch, group, maximize(batch, device, first, effort))
         results.update(zip(numbers, summaries, strict=True))
     return [results[number] for number in range(len(jobs))]
 

@@ -13,6 +13,7 @@ from maunderderiso.analysis.project import Projection
 from maunderderiso.analysis.scenario_set import scenarios_of
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fit import Fit
+from maunderderiso.lifecycle.prepared import prepare
 from maunderderiso.lifecycle.simulate import simulate
 from maunderderiso.output import trust_plots
 from maunderderiso.output.page import Page
@@ -40,15 +41,23 @@ class Extras:
                 "extras: give profiles, and at most one result each of diagnose, average, "
                 "bootstrap and project."
             )
+        own = prepare(main.study).digest
         for result in self.others:
             fit = result.fits[0] if isinstance(result, Average) else getattr(result, "fit", None)
             if (fit or result).study._data_fingerprint() != main.study._data_fingerprint():
                 raise StudyError("extras: one is a result for different data. Leave it out.")
-            if isinstance(result, Diagnostics | Projection) and result.fit.model != main.model:
+            if isinstance(result, Bootstrap) and prepare(result.study).digest != own:
+                raise StudyError("extras: the bootstrap is of a different study. Leave it out.")
+            if isinstance(result, Diagnostics | Projection) and (
+                result.fit.model != main.model or abs(result.fit.loglik - main.loglik) > 1e-3
+            ):
                 raise StudyError("extras: diagnose and project the report's best or only model.")
         for profile in self.profiles:
-            own = main.parameters["estimate"].get(profile.name)
-            if own is None or abs(own - profile.estimate) > 1e-3 * (1 + abs(own)):
+            value, se = main.parameters[["estimate", "se"]].reindex([profile.name]).iloc[0]
+            if (
+                profile.name not in main.parameters.index
+                or abs(value - profile.estimate) > 0.01 * se
+            ):
                 raise StudyError("extras: profile the report's best or only model.")
 
     def cautions(self) -> list[str]:

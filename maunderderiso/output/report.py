@@ -53,6 +53,8 @@ def _findings(
     extras: Extras,
 ) -> None:
     title, main = next(iter(fits.items()))
+    if selection and selection.lost:
+        page.alert(selection.lost)
     page.heading("Findings")
     for name, fit in fits.items():
         if not fit.converged:
@@ -85,7 +87,7 @@ def _findings(
             general,
             *findings.cautions(fits),
             *extras.cautions(),
-            *(selection.notes if selection else []),
+            *([note for note in selection.notes if note != selection.lost] if selection else []),
         ]
     )
 

@@ -12,6 +12,7 @@ from maunderderiso.analysis.average import Average
 from maunderderiso.analysis.bootstrap import Bootstrap
 from maunderderiso.analysis.diagnose import Diagnostics
 from maunderderiso.analysis.profile import Profile
+from maunderderiso.lifecycle.prepared import prepare
 from maunderderiso.output import canvas
 from maunderderiso.output.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
 from maunderderiso.study.study import Study
@@ -163,7 +164,7 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
 def average(result: Average) -> Figure:
     """Each effect's weight, and its averaged coefficient times its covariate's sd."""
     table = result.coefficients.nlargest(_MOST_ROWS, "weight")
-    prepared, labels = result.fits[0]._estimates.prepared, [short(name) for name in table.index]
+    prepared, labels = prepare(result._study), [short(name) for name in table.index]
     spread = prepared.spread[[prepared.effect_names.index(name) for name in table.index]]
     figure, (left, right) = panels(
         2, 2, 0.3 + 0.16 * len(table), left=canvas.label_margin(labels), gap=0.3

@@ -261,6 +261,6 @@ def test_indices_without_standard_errors_can_have_no_error_at_all(error):
     assert fit.loglik == pytest.approx(exact, abs=1e-4)
 
     # Observed, the first state can match its index exactly, and the likelihood has no maximum.
-    singular = md.fit(md.Study(["adults"], indices, error=error))
+    singular = md.fit(md.Study(["adults"], indices, error=error, initial_sd=0))
     assert not singular.converged
     assert "without limit as tau_adults falls to zero" in singular.problems[0]

@@ -1,0 +1,50 @@
+"""Searches of simulated counts with no standard errors: how many fits fail, and TMB's likelihoods.
+
+python -m benchmarks.counts [STUDIES] [FOLDER_OF_THE_TMB_PEER]
+"""
+
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+import maunderderiso as md
+from tests.oracle import simulate_counts
+
+_STUDY = """stages = {}
+error = "lognormal"
+indices = "indices.csv"
+covariates = "covariates.csv"
+candidates = "candidates.csv"
+"""
+
+
+def against_tmb(result: md.Selection, peer: Path) -> pd.Series:
+    """Our log-likelihood less TMB's, for ten of the search's models."""
+    study, models = result.study, result.models.query("converged")
+    models = models[~models["scenario"].str.contains("deriso")]
+    models = models.sample(min(10, len(models)), random_state=0).reset_index(drop=True)
+    asked = models[["effects"]].assign(density=models["scenario"].replace("none", ""))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "study.toml").write_text(_STUDY.format(list(study.stages)))
+        for name in ("indices", "covariates", "candidates"):
+            getattr(study, name).to_csv(Path(folder, f"{name}.csv"), index=False)
+        theirs = runpy.run_path(str(peer / "graph.py"))["Study"](folder)
+        return models["loglik"] - theirs.fits(asked.assign(autocorrelated=""))["loglik"]
+
+
+def main(studies: str = "50", peer: str = "") -> None:
+    for stages in (1, 2):
+        made = (md.Study(**simulate_counts(stages, seed)) for seed in range(int(studies)))
+        results = [md.select(study) for study in made]
+        converged = pd.concat(t["converged"] for r in results for t in (r.density, r.models))
+        print(f"{stages} stages: {(~converged).sum()} of {len(converged)} fits did not converge")
+        if peer:
+            gaps = pd.concat(against_tmb(result, Path(peer)) for result in results[:8])
+            print(f"  less TMB's, in {len(gaps)} fits: {gaps.min():.5f} to {gaps.max():.5f}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
