@@ -126,18 +126,24 @@ def evaluate(integral: Integral, task: Task, device: Device, *, hessian: bool = 
     return take(end, 0)
 
 
-def _sensitivity(surface: _Surface, end: End, device: Device) -> np.ndarray:
-    """How the mode of one fit follows each parameter."""
-    positions = np.flatnonzero(surface.free[0])
-    points, modes = uncertainty.nudged(end.theta[0], positions), []
+def differences(
+    integral: Integral, task: Task, device: Device, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """At the task's start: the Hessian, and how the mode follows each parameter."""
+    surface, size = _Surface.of(integral, [task]), len(task.theta)
+    moves = step * np.eye(size)[task.free]
+    points, found = task.theta + np.concatenate([moves, -moves]), []
     for first in range(0, len(points), _NUDGES_AT_ONCE):
         some = points[first : first + _NUDGES_AT_ONCE]
-        same = np.zeros(len(some), int)
-        moved = search.evaluate(surface.rows(same), device, some, take(end.mode, same))
-        modes.append(np.where(np.isfinite(moved.value)[:, None], moved.mode.random, np.nan))
-    sensitivity = np.zeros((end.theta.shape[1], end.mode.random.shape[1]))
-    sensitivity[positions] = uncertainty.differenced(np.concatenate(modes))
-    return sensitivity
+        same = surface.rows(np.zeros(len(some), int))
+        moved = search.evaluate(same, device, some, same.mode())
+        both = np.hstack([moved.gradient, moved.mode.random])
+        found.append(np.where(np.isfinite(moved.value)[:, None], both, np.nan))
+    slopes = np.zeros((size, size + len(task.random)))
+    if found:
+        up, down = np.split(np.concatenate(found), 2)
+        slopes[task.free] = (up - down) / (2 * step)
+    return slopes[:, :size], slopes[:, size:]
 
 
 def _failure(task: Task, solution: search.Solution) -> str:
@@ -174,7 +180,8 @@ def maximum(
 
     sensitivity = np.zeros((len(end.theta), len(task.random)))
     if whole and not failure and len(task.random):
-        sensitivity = _sensitivity(surface, solution.end, device)
+        there = task._replace(theta=end.theta, random=end.mode.random)
+        sensitivity = differences(integral, there, device, uncertainty.STEP)[1]
         failure = "" if np.isfinite(sensitivity).all() else _NO_MODE
     covariance = verdicts.positive_inverse(end.hessian[None], surface.free, verdicts.FLAT)[0]
     loglik = float(task.prior.penalty(end.theta) - end.value)

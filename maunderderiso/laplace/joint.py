@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
+from maunderderiso import settings
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.laplace import banded
+from maunderderiso.laplace.arrays import widened
 from maunderderiso.laplace.integral import Integral
+from maunderderiso.laplace.kernels import namespace
 from maunderderiso.laplace.sparsity import Arrangement
 
 
 def numbers(value: Any, place: str) -> np.ndarray:
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError):
-        raise StudyError(f"{place}: give a number or an array of numbers.") from None
+    array = widened(value, place).astype(float)
     if not np.isfinite(array).all():
         raise StudyError(f"{place}: every value must be finite.")
     return array
@@ -31,9 +32,10 @@ class Named:
     """Named arrays, and the one vector that holds them all."""
 
     def __init__(self, values: Mapping[str, Any], place: str) -> None:
-        if not isinstance(values, Mapping):
+        if not isinstance(values, Mapping | pd.Series):
             raise StudyError(f"{place}: give starting values by name, as {{'beta': [0.0, 0.0]}}.")
-        arrays = {str(name): numbers(v, f"{place}, {name}") for name, v in values.items()}
+        given = settings.mapping(values, place)
+        arrays = {name: numbers(v, f"{place}, {name}") for name, v in given.items()}
         self.shapes = {name: array.shape for name, array in arrays.items()}
         self.start = np.concatenate([np.zeros(0), *(a.ravel() for a in arrays.values())])
         ends = np.cumsum([array.size for array in arrays.values()])
@@ -55,10 +57,10 @@ class Named:
 
     def stated(self, values: Mapping[str, Any] | None, place: str) -> np.ndarray:
         """The vector of these values, given by array or by element, with NaN for the others."""
-        if not isinstance(values, Mapping | None):
+        if not isinstance(values, Mapping | pd.Series | None):
             raise StudyError(f"{place}: give values by name, as {{'log_sd': 0.0}}.")
         vector = np.full(len(self.start), np.nan)
-        for given, value in (values or {}).items():
+        for given, value in settings.mapping(values, place).items():
             name = match_name(given, dict.fromkeys([*self.shapes, *self.labels]), "name", place)
             array, shape = numbers(value, f"{place}, {name}"), self.shapes.get(name, ())
             if array.shape not in (shape, ()):
@@ -69,10 +71,20 @@ class Named:
 
 
 class Inputs(NamedTuple):
-    """The fixed effects are `scale` times the internal parameters."""
+    """The data, and the axes along which the internal parameters move the free fixed effects."""
 
-    scale: Any
+    origin: Any
+    axes: Any
+    free: Any
     data: Any
+
+    @classmethod
+    def at(cls, fixed: np.ndarray, free: np.ndarray, data: Any) -> "Inputs":
+        return cls(fixed, np.eye(len(fixed)), free, data)
+
+    def fixed(self, theta: Any) -> Any:
+        """A held value may have no finite derivative, which must not reach the others'."""
+        return self.origin + namespace(theta, self.free).where(self.free, self.axes @ theta, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +96,7 @@ class Joint:
 
     def call(self, function: Callable[..., Any], theta: Any, random: Any, inputs: Inputs) -> Any:
         extra = [inputs.data] if self.has_data else []
-        return function(self.fixed.split(theta * inputs.scale), self.random.split(random), *extra)
+        return function(self.fixed.split(inputs.fixed(theta)), self.random.split(random), *extra)
 
     def negative(self, theta: Array, random: Array, inputs: Inputs) -> Array:
         return -jnp.asarray(self.call(self.log_joint, theta, random, inputs), float)

@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.experimental import checkify
 from scipy import sparse
 
 from maunderderiso.display import Part
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace import general, sparsity
+from maunderderiso.laplace import arrays, conditioning, general, sparsity
 from maunderderiso.laplace.descent import End
 from maunderderiso.laplace.fitted import Fitted
 from maunderderiso.laplace.general import Maximum, Task
@@ -21,8 +21,6 @@ from maunderderiso.laplace.runtime import Device, run
 from maunderderiso.laplace.uncertainty import Z95
 
 MOST_FIXED, MOST_RANDOM = 500, 200_000
-# The optimiser's differences suit curvatures up to this, so steeper parameters are rescaled.
-_STEEPEST = 1e6
 
 
 class Marginal:
@@ -49,8 +47,8 @@ class Marginal:
         self._learn_structure(fixed, random)
 
     def _products(self, fixed: np.ndarray, random: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        inputs = Inputs(np.ones(len(fixed)), self._data)
-        return np.asarray(run(self._joint.products, self._device, fixed, random, inputs, vectors))
+        point = 0 * fixed, random, Inputs.at(fixed, np.zeros(len(fixed), bool), self._data)
+        return np.asarray(run(self._joint.products, self._device, *point, vectors))
 
     def _finite_at(self, fixed: np.ndarray, random: np.ndarray) -> bool:
         ones = np.ones((sparsity.PROBES_PER_CALL, len(random)))
@@ -73,11 +71,11 @@ class Marginal:
         random = padded[self._arranged.arrangement.places]
         return self._finite_at(fixed, random) and self._learn_structure(fixed, random)
 
-    def _task(self, fixed: np.ndarray, free: np.ndarray, scale: np.ndarray) -> Task:
-        joint, inputs = self._joint, Inputs(scale, self._data)
+    def _task(self, fixed: np.ndarray, free: np.ndarray) -> Task:
+        joint, inputs = self._joint, Inputs.at(fixed, free, self._data)
         random = self._arranged.pad(joint.random.start)
         folded, prior = np.zeros_like(free), Prior.none(len(free))
-        return Task(joint.fixed.labels, fixed / scale, free, folded, inputs, prior, random)
+        return Task(joint.fixed.labels, 0 * fixed, free, folded, inputs, prior, random)
 
     def _filled(self, values: Mapping[str, Any] | None, place: str) -> np.ndarray:
         stated = self._joint.fixed.stated(values, place)
@@ -86,7 +84,7 @@ class Marginal:
     def _at(self, values: Mapping[str, Any] | None) -> End:
         fixed = self._filled(values, "values")
         while True:
-            task = self._task(fixed, np.ones(len(fixed), bool), np.ones(len(fixed)))
+            task = self._task(fixed, np.ones(len(fixed), bool))
             end = general.evaluate(self._arranged.integral, task, self._device)
             doubtful = end.mode.stray or not np.isfinite(end.value)
             if not (doubtful and self._outgrown(fixed, end.mode.random)):
@@ -123,30 +121,17 @@ class Marginal:
         held = self._joint.fixed.stated(hold, "hold")
         free = np.isnan(held)
         fixed = np.where(free, self._filled(start, "start"), held)
-        scale = self._scale(fixed, free)
         while True:
-            task = self._task(fixed, free, scale)
-            maximum = general.maximum(self._arranged.integral, task, self._device)
-            task = task._replace(theta=maximum.theta, random=maximum.random)
+            task = self._task(fixed, free)
+            task, maximum = conditioning.maximum(self._arranged.integral, task, self._device)
             end = general.evaluate(self._arranged.integral, task, self._device)
             doubtful = end.mode.stray or maximum.failure
-            if not (doubtful and self._outgrown(maximum.theta * scale, maximum.random)):
+            if not (doubtful and self._outgrown(task.data.fixed(task.theta), maximum.random)):
                 break
         if end.mode.stray:
             failure = "the structure of the random effects' Hessian could not be found"
             maximum = maximum._replace(failure=failure, covariance=maximum.covariance * np.nan)
         return MarginalFit(self, task, maximum, end.mode.border_covariance)
-
-    def _scale(self, fixed: np.ndarray, free: np.ndarray) -> np.ndarray:
-        scale = np.maximum(np.abs(fixed), 1.0)
-        for _ in range(5):
-            task = self._task(fixed, free, scale)
-            end = general.evaluate(self._arranged.integral, task, self._device, hessian=True)
-            steep = free & ~(np.abs(np.diag(end.hessian)) < _STEEPEST)
-            if not steep.any():
-                break
-            scale = np.where(steep, scale / 100, scale)
-        return scale
 
     def __repr__(self) -> str:
         fixed, random = (len(named.start) for named in (self._joint.fixed, self._joint.random))
@@ -162,19 +147,25 @@ class MarginalFit(Fitted):
     _REMEDY = "Try starting values of the right size, or hold a parameter."
 
     def __init__(self, source: Marginal, task: Task, maximum: Maximum, border: np.ndarray) -> None:
-        super().__init__(task.names, task.free, task.folded, maximum, 0, np.diag(task.data.scale))
+        axes = task.data.axes
+        natural = maximum._replace(
+            theta=task.data.fixed(maximum.theta), covariance=axes @ maximum.covariance @ axes.T
+        )
+        super().__init__(task.names, task.free, task.folded, natural, 0)
+        # Variances are summed along the fit's own axes, where nothing cancels.
+        self._internal = maximum
         self._arranged, self._device, self._inputs = source._arranged, source._device, task.data
         self._border, self._cautions = border, source._cautions
 
     @property
     def estimates(self) -> dict[str, np.ndarray]:
         """The fixed effects, in the shapes that they were given."""
-        return self._arranged.joint.fixed.split(self._units @ self._maximum.theta)
+        return self._arranged.joint.fixed.split(self._maximum.theta.copy())
 
     def _table(
         self, labels: list[str], values: np.ndarray, jacobian: np.ndarray, conditional: np.ndarray
     ) -> pd.DataFrame:
-        se = np.sqrt(self._maximum.linearisation.variance(jacobian) + conditional)
+        se = np.sqrt(self._internal.linearisation.variance(jacobian) + conditional)
         ends = {"lower": values - Z95 * se, "upper": values + Z95 * se}
         columns = {"estimate": values, "se": se, **ends, "converged": self.converged}
         return pd.DataFrame(columns, pd.Index(labels, name="name"))
@@ -182,7 +173,7 @@ class MarginalFit(Fitted):
     @property
     def random(self) -> pd.DataFrame:
         """By element: the mode, and an se that includes the uncertainty of the fixed effects."""
-        maximum, places = self._maximum, self._arranged.arrangement.places
+        maximum, places = self._internal, self._arranged.arrangement.places
         blocks = np.diagonal(maximum.conditional, axis1=-2, axis2=-1)
         conditional = np.concatenate([blocks.ravel(), np.diag(self._border)])[places]
         labels = self._arranged.joint.random.labels
@@ -195,7 +186,7 @@ class MarginalFit(Fitted):
 
         `function` takes the arguments of the joint density, and returns an array or a dict of them.
         """
-        derived, maximum = Derived(self._arranged, function), self._maximum
+        derived, maximum = Derived(self._arranged, function), self._internal
         point = (maximum.theta, maximum.random, self._inputs)
         with self._device.in_use():
             shapes = jax.eval_shape(derived.outputs, *point)
@@ -216,17 +207,6 @@ class MarginalFit(Fitted):
         )
 
 
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(np.isscalar(i) or _is_list_of_numbers(i) for i in node)
-
-
-def _numeric(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
-    if array.dtype.kind not in "biuf":
-        raise StudyError("data: give arrays of numbers. Turn labels into codes with pd.factorize.")
-    return array.astype(float) if array.dtype.kind == "f" else array
-
-
 def marginalize(
     log_joint: Callable[..., Any],
     fixed: Mapping[str, Any],
@@ -244,8 +224,8 @@ def marginalize(
             given, which returns the joint log density (not its negative). It runs in float64.
         fixed: The starting value of each fixed effect, by name: numbers or arrays.
         random: The same for the random effects.
-        data: Arrays, or a dict or data frame of them. They compile faster from here than from
-            the function's closure.
+        data: Arrays, or a dict or data frame of them. They are copied and widened to 64 bits,
+            and compile faster from here than from the function's closure.
         device: "cpu" or "gpu". By default, JAX's own choice.
     """
     named = Named(fixed, "fixed"), Named({} if random is None else random, "random")
@@ -255,26 +235,36 @@ def marginalize(
             "random ones."
         )
     joint, place = Joint(log_joint, *named, data is not None), general.device_for(device)
-    data = dict(data.items()) if isinstance(data, pd.DataFrame) else data
-    data = jax.tree.map(_numeric, data, is_leaf=_is_list_of_numbers)
-    inputs = Inputs(np.ones(len(joint.fixed.start)), data)
-    start = (joint.fixed.start, joint.random.start, inputs)
+    data, scatter = arrays.copied(data), np.random.default_rng(0)
+    # Starting values are often zeros, at which a wrong index would make no difference.
+    near, effects = (
+        n.start + 1e-3 * (1 + np.abs(n.start)) * scatter.random(len(n.start)) for n in named
+    )
+
+    def density(data: Any) -> jax.Array:
+        inputs = Inputs.at(near, np.ones(len(near), bool), data)
+        return joint.negative(jnp.zeros(len(near)), jnp.asarray(effects), inputs)
+
     with place.in_use():
         try:
-            traced = jax.make_jaxpr(joint.negative)(*start)
+            traced = jax.make_jaxpr(density)(data)
         except jax.errors.ConcretizationTypeError as error:
             raise StudyError(
                 "marginalize: log_joint uses an argument's value as a size or in an `if`. Take "
                 "sizes from .shape, and branch with jnp.where."
             ) from error
-        # JAX would quietly clamp an index that is out of range.
-        checked = checkify.checkify(joint.negative, checkify.index_checks)
-        if fault := jax.jit(checked)(*start)[0].get():
-            raise StudyError(f"marginalize: {fault.strip()} Indices start at 0.")
-    if traced.out_avals[0].shape:
-        raise StudyError(
-            f"marginalize: log_joint returns the shape {traced.out_avals[0].shape}. Sum its terms."
-        )
-    single = any(getattr(constant, "dtype", None) == np.float32 for constant in traced.consts)
-    caution = "log_joint holds float32 arrays, good to 7 digits. Make them with NumPy, not JAX."
-    return Marginal(joint, data, place, [caution] if single else [])
+        except TypeError as error:
+            if "Indexer must have integer" not in str(error):
+                raise
+            raise StudyError(
+                "marginalize: log_joint indexes with floats. Give codes as whole numbers, and "
+                "leave out the rows where one is missing."
+            ) from error
+        if shape := traced.out_avals[0].shape:
+            raise StudyError(f"marginalize: log_joint returns the shape {shape}. Sum its terms.")
+        arrays.check_indices(density, data)
+    caution = (
+        "log_joint works partly in float32, good to 7 digits. Pass its arrays in `data`, or make "
+        "them float64 with NumPy, and take no function of a boolean array."
+    )
+    return Marginal(joint, data, place, [caution] if "f32[" in str(traced) else [])
