@@ -5,27 +5,62 @@ python bootstrap.py test
 """
 
 import os
+import platform
 import subprocess
 import sys
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+# Looks for packages without importing them, which would take seconds.
+PROBE = (
+    "import sys; from importlib.metadata import distribution as d; "
+    "assert sys.prefix != sys.base_prefix; [d(name) for name in sys.argv[1:]]"
+)
+
+
+def has(python: Path, *packages: str) -> bool:
+    """Whether the environment's interpreter runs, and finds these packages."""
+    try:
+        probe = subprocess.run([python, "-I", "-c", PROBE, *packages], capture_output=True)
+    except OSError:
+        return False
+    return probe.returncode == 0
+
+
+def create(folder: Path, python: Path) -> None:
+    """Make the environment, or mend one that was interrupted or has lost its interpreter."""
+    ours = {"bin", "Scripts", "include", "Include", "lib", "lib64", "Lib", ".gitignore"}
+    if not (folder / "pyvenv.cfg").exists() and any(
+        path.name not in ours or (path.is_dir() and any(map(Path.is_file, path.rglob("*"))))
+        for path in folder.glob("*")
+    ):
+        sys.exit(f"{folder} is not a Python environment. Move it, or set MAUNDERDERISO_VENV.")
+    for path in (*python.parent.glob("python*"), *folder.glob("installed*.txt")):
+        path.unlink()
+    try:
+        # A copied interpreter cannot find its library on macOS, if it is one of uv's.
+        venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"{folder} could not be made: {error}\nOn Debian or Ubuntu, install python3-venv.")
 
 
 def python_with(extras: str) -> Path:
-    """The environment's Python, installing only if pyproject.toml or the extras are new."""
-    folder = Path(os.environ.get("MAUNDERDERISO_VENV", ROOT / ".venv"))
+    """The environment's Python, installing only if something is missing or new."""
+    folder = Path(os.environ.get("MAUNDERDERISO_VENV", ROOT / ".venv")).absolute()
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     stamp, wanted = folder / f"installed{extras}.txt", (ROOT / "pyproject.toml").read_bytes()
-    if not python.exists():
-        venv.create(folder, with_pip=True)
-    if not stamp.exists() or stamp.read_bytes() != wanted:
-        print(f"Installing into {folder}. This happens once.", file=sys.stderr)
-        install = ["-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extras}"]
-        if subprocess.call([python, *install]):
-            sys.exit("The installation failed; pip's message is above.")
-        stamp.write_bytes(wanted)
+    if stamp.exists() and stamp.read_bytes() == wanted and has(python, "maunderderiso", "jaxlib"):
+        return python
+    if not has(python, "pip"):
+        create(folder, python)
+    print(f"Installing into {folder}. This happens once.", file=sys.stderr)
+    install = ["-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extras}"]
+    if subprocess.call([python, *install]):
+        intel_mac = sys.platform == "darwin" and platform.machine() == "x86_64"
+        why = " JAX has no wheel for Intel Macs, or for an Intel build of Python." * intel_mac
+        sys.exit(f"The installation failed; pip's message is above.{why}")
+    stamp.write_bytes(wanted)
     return python
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
@@ -19,6 +18,8 @@ def as_one_kernel(function: Callable[[Array], T], packed: Array) -> T:
     Otherwise each step of each loop is dispatched separately, at ten times its arithmetic.
     The inputs must come as one array: XLA aborts on a kernel with an argument it does not use.
     """
+    from jax.experimental.xla_metadata import set_xla_metadata  # a later JAX may have moved it
+
     result = jax.jit(function)(packed)
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 

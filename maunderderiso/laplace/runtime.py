@@ -1,5 +1,6 @@
 """Running compiled programs: precision, device and batch width."""
 
+import logging
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -99,7 +100,23 @@ def _compiled(function: Callable[..., Any], device: Device, structure: Any, shap
     packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
     if device != Device("cpu", 1):
         return jax.jit(unpacking).lower(packed).compile()
-    return jax.jit(partial(as_one_kernel, unpacking)).lower(packed).compile(_CPU_OPTIONS)
+    # The hint and the options are experimental, and change only the speed. A fault that is not
+    # theirs comes out of the last attempt.
+    hinted = partial(as_one_kernel, unpacking)
+    refusal: Exception | None = None
+    for form, options in ((hinted, _CPU_OPTIONS), (hinted, None), (unpacking, None)):
+        try:
+            program = jax.jit(form).lower(packed).compile(options)
+            break
+        except Exception as error:
+            if form is unpacking:
+                raise
+            refusal = error
+    if refusal is not None:
+        logging.getLogger("maunderderiso").warning(
+            "JAX %s refused a compiler hint, so fits may be slower: %s", jax.__version__, refusal
+        )
+    return program
 
 
 def run(function: Callable[..., T], device: Device, *arguments: Any) -> T:

@@ -1,0 +1,59 @@
+"""bootstrap.py makes a real environment here, with pip's own work left out."""
+
+import os
+import subprocess
+import venv
+
+import pytest
+
+import bootstrap
+
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="Windows copies its interpreters")
+
+
+@pytest.fixture
+def installs(tmp_path, monkeypatch):
+    calls = []
+
+    def add(name):
+        about = next(tmp_path.glob("lib/*/site-packages")) / f"{name}-1.dist-info"
+        about.mkdir(exist_ok=True)
+        (about / "METADATA").write_text(f"Name: {name}\nVersion: 1\n")
+
+    def install(command):
+        calls.append(command)
+        add("maunderderiso")
+        add("jaxlib")
+
+    monkeypatch.setenv("MAUNDERDERISO_VENV", str(tmp_path))
+    monkeypatch.setattr(venv.EnvBuilder, "_setup_pip", lambda *_: add("pip"))
+    monkeypatch.setattr(subprocess, "call", install)
+    return calls
+
+
+def test_the_interpreter_is_linked_and_the_package_installed_once(installs):
+    assert bootstrap.python_with("").is_symlink()
+    bootstrap.python_with("")
+    assert len(installs) == 1
+
+
+@pytest.mark.parametrize("fault", ["no pip", "dangling", "aborts"])
+def test_a_half_made_environment_is_mended(installs, tmp_path, fault):
+    if fault == "no pip":
+        venv.create(tmp_path, symlinks=True)
+    else:
+        python = bootstrap.python_with("")
+        python.unlink()
+        if fault == "dangling":
+            python.symlink_to(tmp_path / "uninstalled")
+        else:
+            python.write_text("#!/bin/sh\nexit 134\n")
+            python.chmod(0o755)
+    assert bootstrap.has(bootstrap.python_with(""), "pip", "maunderderiso")
+
+
+def test_a_folder_of_other_files_is_left_alone(installs, tmp_path):
+    (tmp_path / "installed-nets.txt").write_text("mine")
+    with pytest.raises(SystemExit, match="not a Python environment"):
+        bootstrap.python_with("")
+    assert [path.name for path in tmp_path.iterdir()] == ["installed-nets.txt"]
