@@ -12,7 +12,7 @@ from typing import Any
 
 import maunderderiso as md
 from maunderderiso.commands import entrainment, individual, surveys
-from maunderderiso.commands.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, cluster
+from maunderderiso.commands.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, check_out, cluster
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.cache import use_persistent_cache
 
@@ -223,11 +223,9 @@ def _pairs(
     return pairs
 
 
-def _prepare_to_write(folder: Path, kind: str) -> threading.Thread:
+def _prepare_to_write(options: argparse.Namespace) -> threading.Thread:
     """Refuse a bad folder before any fitting, and import matplotlib while XLA compiles."""
-    from maunderderiso.output.folder import check_folder
-
-    check_folder(folder, kind)
+    check_out(options, "selection")
     importing = threading.Thread(
         target=importlib.import_module, args=["maunderderiso.output.report"]
     )
@@ -241,7 +239,7 @@ def _run(options: argparse.Namespace) -> int:
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
     with cluster(options.scheduler) as client:
-        importing = _prepare_to_write(options.out, "selection")
+        importing = _prepare_to_write(options)
         progress = False if options.quiet else None
         result = select(study, client=client, progress=progress, **given)
         importing.join()
@@ -252,10 +250,8 @@ def _run(options: argparse.Namespace) -> int:
     md.write_results(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
     if not options.quiet or not converged:
-        print(
-            *(f"Note: {note}" for note in study.notes), sep="\n", end="\n\n" if study.notes else ""
-        )
-        print(result, *extras, f"Report: {options.out / 'report.html'}", sep="\n\n")
+        notes = (f"Note: {note}" for note in study.notes)
+        print(result, *extras, *notes, f"Report: {options.out / 'report.html'}", sep="\n\n")
     return options.status or (0 if converged else NOT_CONVERGED)
 
 
@@ -272,6 +268,7 @@ def _fit(options: argparse.Namespace) -> int:
             lambda v: tuple(map(float, v.split(","))),
         ),
     )
+    check_out(options, "fit")
     use_persistent_cache()
     fit = md.fit(study, model, device=options.device)
     extras = list(_extras(options, fit, None, device=options.device))

@@ -50,3 +50,9 @@ def inline(record: dict[str, Any], *names: str) -> dict[str, Any]:
         if not isinstance(record[name], pd.DataFrame | None):
             raise ValueError(f"{name} is not a table")
     return record
+
+
+def lost_models(*results: object) -> list[str]:
+    """What any searches among these say of models that they lost, and that might have won."""
+    said = (getattr(result, "lost", None) for result in results)
+    return list(dict.fromkeys(text for text in said if isinstance(text, str) and text))

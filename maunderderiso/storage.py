@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
@@ -70,8 +71,27 @@ def _swap_in(folder: Path, staging: Path, contents: Mapping[str, bytes]) -> None
         raise
 
 
+def is_saved_result(path: Path) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return bool(re.match(rb'\s*\{\s*"maunderderiso_format"\s*:', file.read(200)))
+
+
 def write_file(path: str | os.PathLike[str], content: bytes) -> None:
-    write_files(Path(path).parent, {Path(path).name: content})
+    """Save a result. It may replace only another saved result, or an empty file."""
+    file = Path(path)
+    with writing_to(file):
+        if file.is_symlink():
+            raise StudyError(f"{file} is a link, which saving would replace. Choose another name.")
+        empty = file.is_file() and not file.stat().st_size
+        if file.is_dir():
+            raise StudyError(f"{file} is a folder. Give a file's name, as {file / 'result.json'}.")
+        if file.exists() and not empty and not is_saved_result(file):
+            raise StudyError(
+                f"{file} is not a saved result, so it will not be replaced. Choose another name."
+            )
+    write_files(file.parent, {file.name: content})
 
 
 def plain(value: Any) -> Any:

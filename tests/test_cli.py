@@ -68,7 +68,7 @@ def test_fit(command):
     [
         ("run delta-smel", "Did you mean 'delta-smelt'"),
         ("run delta-smelt --scenarios JRX", "Did you mean 'JR'"),
-        ("run delta-smelt --threads 0", "threads: give"),
+        ("run delta-smelt --threads 0", "threads: expected"),
         ("run delta-smelt --stop-delta nan", "stop_delta"),
         ("fit delta-smelt --density ricker", "like juveniles=ricker"),
         ("fit delta-smelt --fixed Aent_AB=one", "like Aent_AB=1"),

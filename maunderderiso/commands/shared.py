@@ -10,6 +10,19 @@ import maunderderiso as md
 from maunderderiso.errors import StudyError, listing, match_name
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# The main table that each flag adds to a results folder.
+_TABLE_OF = {
+    "select": "models",
+    "indices": "indices",
+    "leave_one_out": "leave_one_out",
+    "sensitivity": "sensitivity",
+    "flow_limits": "projection",
+    "cross_validate": "cross_validation",
+    "calibrate": "calibration",
+    "project": "projection",
+    "average": "average_coefficients",
+    "diagnose": "retrospective",
+}
 
 
 def family(commands: Any, name: str, summary: str) -> Callable[..., argparse.ArgumentParser]:
@@ -106,11 +119,14 @@ def check_out(options: argparse.Namespace, kind: str) -> None:
     from maunderderiso.output.folder import check_folder
 
     if options.out:
-        check_folder(options.out, kind)
+        asked = [table for flag, table in _TABLE_OF.items() if getattr(options, flag, None)]
+        check_folder(options.out, kind, [f"{table}.csv" for table in asked])
 
 
 def finish(options: argparse.Namespace, result: Any, extras: Sequence[Any]) -> int:
-    print(result, *extras, sep="\n\n")
+    from maunderderiso.result import lost_models
+
+    print(*lost_models(result, *extras), result, *extras, sep="\n\n")
     if options.out:
         md.write_results(result, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")

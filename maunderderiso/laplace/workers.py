@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,7 @@ T = TypeVar("T")
 # Chunks in hand for each thread: enough that one slow chunk leaves no thread idle.
 _AHEAD = 4
 _MANIFEST = "checkpoint.json"
+_WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": 1, "study": "\w+"\}')
 
 
 def cores() -> int:
@@ -36,13 +38,22 @@ class Checkpoint:
         self.folder = Path(folder)
         manifest = json.dumps({"maunderderiso_checkpoint": 1, "study": subject}).encode()
         with storage.writing_to(self.folder):
-            if not (self.folder / _MANIFEST).exists():
-                storage.write_file(self.folder / _MANIFEST, manifest)
-            elif (self.folder / _MANIFEST).read_bytes() != manifest:
+            path = self.folder / _MANIFEST
+            found = path.read_bytes() if os.path.lexists(path) else b""
+            if found == manifest:
+                return
+            if _WHOLE_MANIFEST.fullmatch(found):
                 raise StudyError(
                     f"{self.folder} is the checkpoint of a different study. Choose another "
                     "folder, or delete this one to start again."
                 )
+            # One that was cut short is renewed: chunks are named by their data, so none can stray.
+            if path.is_symlink() or not manifest.startswith(found.rstrip(b"\0")):
+                raise StudyError(
+                    f"{path} is damaged, or was not written by maunderderiso. Move it, or choose "
+                    "another folder. Finished work in this one will still be used."
+                )
+            storage.write_files(self.folder, {_MANIFEST: manifest})
 
     def path(self, identity: bytes) -> Path:
         name = hashlib.sha256(__version__.encode() + identity).hexdigest()[:32]
@@ -59,7 +70,8 @@ class Checkpoint:
     @staticmethod
     def write(path: Path, result: Any) -> None:
         body = json.dumps(result, separators=(",", ":")).encode()
-        storage.write_file(path, hashlib.sha256(body).hexdigest().encode() + b"\n" + body)
+        digest = hashlib.sha256(body).hexdigest().encode()
+        storage.write_files(path.parent, {path.name: digest + b"\n" + body})
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from maunderderiso import storage
 from maunderderiso.errors import StudyError
+from maunderderiso.output.ownership import LEDGER, Ownership
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Each kind of saved result, which is KIND.json in its folder, and the class that holds it.
@@ -23,6 +24,22 @@ KINDS = {
     "n_mixture": "surveys.mixture.NMixture",
     "regional_abundance": "surveys.regional.RegionalAbundance",
     "simulation": "individual.simulation.Simulation",
+}
+# The tables that every run of a kind writes, so that a clash is found before any fitting.
+_LIFE_CYCLE = "parameters correlations abundance process_errors stages impact"
+_SITES = "parameters sites seasons predicted_detection"
+_TABLES = {
+    "selection": f"{_LIFE_CYCLE} density models steps weights pruning",
+    "fit": _LIFE_CYCLE,
+    "competing_risks": "parameters abundance natural_mortality entrainment fitted evidence",
+    "facility_counts": "parameters months years",
+    "salvage_rule": "parameters days comparison flow_limits",
+    "occupancy": f"{_SITES} predicted_occupancy",
+    "dynamic_occupancy": f"{_SITES} predicted_initial predicted_colonization predicted_extinction",
+    "n_mixture": f"{_SITES} predicted_abundance",
+    "regional_abundance": "parameters abundance cohort_survival movement predicted_initial "
+    "predicted_survival predicted_habitat predicted_capture",
+    "simulation": "growth runs abundance lengths entrainment",
 }
 
 
@@ -42,8 +59,12 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     return safe.to_csv(index=False, lineterminator="\n").encode()
 
 
-def check_folder(folder: Path, kind: str) -> None:
-    """Refuse a folder that cannot be written, or that would end up a mix of two analyses."""
+def check_folder(folder: Path, kind: str, also: Iterable[str] = ()) -> None:
+    """Refuse a folder that cannot be written, would mix two analyses, or would lose a user's file.
+
+    `also` names files to be written beyond those that every run of this kind writes.
+    """
+    always = ["report.html", f"{kind}.json", *(f"{name}.csv" for name in _TABLES[kind].split())]
     with storage.writing_to(folder):
         nearest = next(
             path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
@@ -53,21 +74,28 @@ def check_folder(folder: Path, kind: str) -> None:
                 f"{folder} cannot be written: {nearest} is not a writable folder. Choose another."
             )
         for other in KINDS.keys() - {kind}:
-            if (folder / f"{other}.json").exists() and (folder / "report.html").exists():
+            if (
+                storage.is_saved_result(folder / f"{other}.json")
+                and (folder / "report.html").exists()
+            ):
                 raise StudyError(
                     f"{folder} holds the results of a {other.replace('_', ' ')}, which these "
                     "would partly overwrite. Choose another folder."
                 )
+        Ownership(folder, kind).require(dict.fromkeys(also, False) | dict.fromkeys(always, True))
 
 
 def replace_results(
     folder: Path, kind: str, saved: bytes, files: Mapping[str, bytes], optional: Iterable[str]
 ) -> None:
     """An earlier run's `optional` tables took time to make, but must not pass for this run's."""
-    check_folder(folder, kind)
-    stale = [folder / f"{name}.csv" for name in optional if f"{name}.csv" not in files]
-    stale = [file for file in stale if file.is_file() and (folder / f"{kind}.json").exists()]
-    storage.write_files(folder, {**files, f"{kind}.json": saved})
+    check_folder(folder, kind, files)
     with storage.writing_to(folder):
+        earlier = Ownership(folder, kind)
+        unmade = [f"{name}.csv" for name in optional if f"{name}.csv" not in files]
+        stale = [folder / name for name in unmade if earlier.owns(name)]
+        contents = {earlier.spare_name(file.name): file.read_bytes() for file in stale}
+        contents |= {**files, f"{kind}.json": saved}
+        storage.write_files(folder, contents | {LEDGER: earlier.ledger_with(contents)})
         for file in stale:
-            file.replace(file.with_suffix(".earlier.csv"))
+            file.unlink()

@@ -8,7 +8,7 @@ from typing import Any
 from maunderderiso.errors import StudyError
 from maunderderiso.output.folder import csv_bytes, replace_results
 from maunderderiso.output.page import Page
-from maunderderiso.result import Result, Tabled
+from maunderderiso.result import Result, Tabled, lost_models
 
 # Tables that one run may write and the next not.
 _OPTIONAL_TABLES = ["models", "weights", "leave_one_out", "sensitivity", "projection", "risks"]
@@ -27,6 +27,8 @@ def write_neighbour(result: Result, folder: Path, extras: Sequence[Any]) -> None
             raise StudyError(f"extras: {type(extra).__name__} cannot go in this model's report.")
     plots = importlib.import_module(f"maunderderiso.output.{family}_plots")
     page, tables = Page(result._TITLE), dict[str, Any]()
+    for warning in lost_models(result, *extras):
+        page.alert(warning)
     if not getattr(result, "converged", True):
         page.alert(result.problems[0])  # type: ignore[attr-defined]
     for item in (result, *extras):

@@ -14,8 +14,10 @@ from maunderderiso.output.folder import KINDS
 from maunderderiso.result import Result, inline
 from maunderderiso.study.files import read_bytes
 from maunderderiso.study.study import Study
+from maunderderiso.study.tables import verbatim
 
 _LARGEST_FILE = 500 * 2**20
+_MISFITS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -47,12 +49,13 @@ def load(path: str | os.PathLike[str]) -> Any:
         )
     if storage.checksum(document.get("content")) != document.get("sha256"):
         raise StudyError(damaged.replace("{}", "its checksum does not match"))
-    kind = document["content"].get("kind") if isinstance(document["content"], dict) else None
+    kind = document["content"].get("kind") if isinstance(document.get("content"), dict) else None
     if isinstance(kind, str) and kind not in KINDS:
         raise StudyError(f"{file} holds a kind of result that is newer than this release. Upgrade.")
     try:
-        return _build(storage.restored(document["content"]))
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
+        with verbatim():
+            return _build(storage.restored(document["content"]))
+    except _MISFITS as error:
         raise StudyError(
             damaged.replace("{}", f"its contents do not fit together ({error})")
         ) from error

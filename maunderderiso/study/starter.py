@@ -1,5 +1,6 @@
 """Writing a starter study."""
 
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -18,7 +19,7 @@ def write_starter(folder: Path) -> list[str]:
 
 def write_new(folder: Path, files: dict[str, bytes]) -> list[str]:
     with storage.writing_to(folder):
-        present = [name for name in files if (folder / name).exists()]
+        present = [name for name in files if os.path.lexists(folder / name)]
     if present:
         raise StudyError(f"{folder} already holds {listing(present)}. Choose a new folder.")
     storage.write_files(folder, files)
