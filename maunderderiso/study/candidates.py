@@ -67,6 +67,8 @@ def read_effects(
     header = {key: table.find(key) or key for key in COLUMNS}
     blank = [""] * len(table.rows)
     cells = {key: table.texts(name) if table.find(key) else blank for key, name in header.items()}
+    if table.find("group") and not table.checked:
+        cells["group"] = table.labels(header["group"], _NO_GROUP)
     offsets = np.zeros(len(blank))
     if table.find("year_offset"):
         offsets = np.nan_to_num(table.numbers(header["year_offset"]))

@@ -92,12 +92,15 @@ def _series(study: Study, covariate: str, years: np.ndarray) -> np.ndarray:
 
 def _correlated(study: Study) -> pd.DataFrame:
     effects = study._design.effects.values()
-    names = list(dict.fromkeys(effect.covariate for effect in effects if not effect.main_effects))
-    rows = []
+    series = {}
+    for effect in (effect for effect in effects if not effect.main_effects):
+        own = _series(study, effect.covariate, study._years)
+        if not np.ptp(own):  # it varies only in the years that its offset reaches
+            own = _series(study, effect.covariate, study._years + effect.year_offset)
+        series[effect.covariate] = own
+    names, rows = list(series), []
     if names:
-        matrix = collinearity.correlations(
-            np.array([_series(study, n, study._years) for n in names])
-        )
+        matrix = collinearity.correlations(np.array(list(series.values())))
         rows = [(names[i], names[j], matrix[i, j]) for i, j in combinations(range(len(names)), 2)]
     high = sorted(
         (row for row in rows if abs(row[2]) > HIGH_CORRELATION), key=lambda row: -abs(row[2])

@@ -1,6 +1,7 @@
 """The table of covariates, checked against the effects that read it."""
 
-from collections.abc import Sequence
+import fnmatch
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,59 @@ from covariates.design import Design
 from covariates.effects import Effect
 from covariates.scaling import Moments, scale
 from maunderderiso import settings
-from maunderderiso.errors import StudyError, find_name, match_name, spans
+from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
 from maunderderiso.study.tables import Table
 
 
-def read_components(given: Any, columns: Sequence[str], place: str) -> dict[str, dict[str, Any]]:
+def offered(
+    table: Table, year: str, options: dict[str, Any], taken: dict[str, np.ndarray], place: str
+) -> tuple[list[str], list[str]]:
+    """The columns that an effect may name, and those that are covariates even if none does."""
+    counters = list(filter(table.is_row_numbers, table.header))
+    others = [c for c in table.header if c != year]
+    columns = [c for c in others if c in counters or not _repeats(table, c, taken)]
+    # A frame's index labels its rows, unless it was made from the year and other columns.
+    margins = [] if year in table.index_levels else table.index_levels
+    plain = [c for c in columns if c not in margins + counters]
+    if "columns" in options:
+        columns = plain = matching(options["columns"], table.header, plain, f"{place}, columns")
+    if other_year := find_name("year", columns):
+        table.notes.append(f"Column '{other_year}' is left out. To use it, give it another name.")
+    return [c for c in columns if c != other_year], [c for c in plain if c != other_year]
+
+
+def _repeats(table: Table, column: str, taken: dict[str, np.ndarray]) -> bool:
+    """Whether a column has the name and the values of one that holds indices or their errors."""
+    if fold(column) not in taken:
+        return False
+    values = [np.unique(v[~np.isnan(v)]) for v in (table.numbers(column), taken[fold(column)])]
+    return bool(np.isin(values[1], values[0]).all() or np.isin(values[0], values[1]).all())
+
+
+def matching(given: Any, columns: Sequence[str], plain: Sequence[str], place: str) -> list[str]:
+    """The `columns` that are named, and the `plain` ones that "all" or a pattern takes in."""
+    chosen = []
+    for name in settings.names(given, place):
+        pattern = "*" if fold(name) == "all" else fold(name).replace("[", "[[]")
+        if find_name(name, columns) or not set(pattern) & set("*?"):
+            chosen.append(match_name(name, columns, "covariate", place))
+        elif found := [column for column in plain if fnmatch.fnmatchcase(fold(column), pattern)]:
+            chosen += found
+        else:
+            raise StudyError(f"{place}: '{name}' matches none of {listing(plain)}. Correct it.")
+    return list(dict.fromkeys(chosen))
+
+
+def read_components(
+    given: Any, columns: Sequence[str], plain: Sequence[str], place: str
+) -> dict[str, dict[str, Any]]:
     """The sets of covariates that principal components stand in for."""
     sets = {}
     for name, entry in settings.mapping(given, place).items():
         here = f"{place}.{name}"
-        entry = {"covariates": entry} if isinstance(entry, list | tuple) else entry
+        entry = entry if isinstance(entry, Mapping) else {"covariates": entry}
         options = settings.keyed(entry, ("covariates", "keep"), here)
-        listed = settings.names(options.get("covariates"), f"{here}, covariates")
-        members = list(dict.fromkeys(match_name(c, columns, "covariate", here) for c in listed))
+        members = matching(options.get("covariates"), columns, plain, here)
         keep = settings.whole_number(options.get("keep", 1), f"{here}, keep", least=1)
         if len(members) < max(2, keep):
             raise StudyError(f"{here}: list two or more covariates, and keep no more than that.")
@@ -46,7 +87,7 @@ def read_values(
     years: np.ndarray,
     notes: list[str],
 ) -> pd.DataFrame:
-    """The numeric columns, indexed by year in the table's own row order."""
+    """The numeric columns, indexed by year in the table's own row order, and then absent years."""
     listed = table.years(year_column)
     first_rows: dict[int, int] = {}
     for row, year in enumerate(listed):
@@ -54,12 +95,9 @@ def read_values(
         if first != row:
             message = f"a duplicate of row {table.rows[first].number}: both are {year}. Keep one."
             raise table.error(row, year_column, message)
-    absent = set(years.tolist()) - set(first_rows)
-    if absent and needed:
-        raise StudyError(
-            f"{table.place}: no row for {spans(absent)}, though the study runs from {years[0]} to "
-            f"{years[-1]}. Add the rows; a cell left empty gets its covariate's mean."
-        )
+    absent = sorted(set(years.tolist()) - set(first_rows)) if needed else []
+    if absent:
+        table.note(f"there is no row for {spans(absent)}, which is read as a gap.")
     values = {}
     for name in columns:
         try:
@@ -69,7 +107,8 @@ def read_values(
                 raise
             fault = "holds a code for a gap" if "a code for" in str(error) else "is not numeric"
             notes.append(f"Column '{name}' {fault} and no effect uses it; it is left out.")
-    return pd.DataFrame(values, index=pd.Index(listed, name="year"))
+    frame = pd.DataFrame(values, index=pd.Index(listed, name="year"))
+    return frame.reindex(pd.Index([*listed, *absent], name="year")) if absent else frame
 
 
 def build_design(
@@ -78,31 +117,44 @@ def build_design(
     effects: dict[str, Effect],
     sets: dict[str, dict[str, Any]],
     years: np.ndarray,
+    notes: list[str],
 ) -> Design:
-    """Learn each covariate's scaling over the study's years, refusing those that have none."""
-    in_study = frame.reindex(years)
+    """Learn each covariate's scaling over the study's years, refusing those that have none.
+
+    One that varies only outside them is scaled over the years that its effects read.
+    """
     moments: dict[str, Moments] = {}
     components: dict[str, Component] = {}
     design = Design(effects, moments, components)
 
-    def learn(name: str) -> None:
-        moments[name] = Moments.of(design.raw(in_study, name, years))
-        if moments[name].constant or (name in components and moments[name].sd < 1e-7):
+    def learn(name: str, read_as: Sequence[str]) -> np.ndarray:
+        offsets = {e.year_offset for e in effects.values() if e.covariate in read_as} or {0}
+        for over in (years, np.unique([years + offset for offset in offsets])):
+            moments[name] = Moments.of(design.raw(frame, name, over))
+            if not (moments[name].constant or (name in components and moments[name].sd < 1e-7)):
+                break
+        else:
             state = "has no values" if np.isnan(moments[name].mean) else "is constant"
             raise StudyError(
-                f"{table.place}, column '{name}': it {state} over {years[0]}–{years[-1]}, so its "
+                f"{table.place}, column '{name}': it {state} over {spans(years)}, so its "
                 "effect cannot be estimated. Remove it from the table or from the candidates."
             )
+        if over is not years:
+            notes.append(f"{name} is scaled over {spans(over)}, the years in which it is read.")
+        return over
 
     for name, entry in sets.items():
-        for member in entry["covariates"]:
-            learn(member)
-        rows = [scale(in_study[m].to_numpy(), "normalize", moments[m]) for m in entry["covariates"]]
-        found = principal_components(entry["covariates"], np.array(rows))
+        members = entry["covariates"]
+        over = np.unique(
+            np.concatenate([learn(m, component_names({name: entry})) for m in members])
+        )
+        rows = [scale(design.raw(frame, m, over), "normalize", moments[m]) for m in members]
+        found = principal_components(members, np.array(rows))
         components.update(zip(component_names({name: entry}), found, strict=False))
     for effect in effects.values():
         if not effect.main_effects:
-            learn(effect.covariate)
+            if effect.covariate not in moments:
+                learn(effect.covariate, [effect.covariate])
             _check_scaling(table, frame, effect, design)
     return design
 
@@ -126,6 +178,12 @@ def _check_scaling(table: Table, frame: pd.DataFrame, effect: Effect, design: De
                 f"a mortality must be at least 0 and below 1, not {values[row]:g}. Give the "
                 "fraction that dies: 0.25 for 25%.",
             )
+
+
+def unread_years(design: Design, frame: pd.DataFrame, years: np.ndarray) -> set[int]:
+    """The years with a row that are neither the study's nor reached by a year offset."""
+    offsets = {0, *(effect.year_offset for effect in design.effects.values())}
+    return set(frame.index).difference(*((years + offset).tolist() for offset in offsets))
 
 
 def filled_values(

@@ -1,6 +1,8 @@
 """The indices of abundance, long or wide, and the surveys that they come from."""
 
+import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,13 +13,12 @@ import pandas as pd
 from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, listing, match_name, spans, suggestion
 from maunderderiso.study import limits
+from maunderderiso.study.columns import check_cv, choice
 from maunderderiso.study.tables import Table
 
 ERROR_FORMS = ("normal", "lognormal")
 ESTIMATE = "estimate"
 LONG_COLUMNS = ("year", "stage", "survey", "index", "se", "cv")
-# No survey is this imprecise, but percentages usually are.
-_LARGEST_TYPICAL_CV = 3.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def read_observations(
     """The observed indices, and the columns of the table that they were read from."""
     years = table.years(table.require(options.get("year", "year")))
     if "columns" in options:
-        blocks = list(_wide_blocks(table, options["columns"], years, stages, place))
+        blocks = _wide_blocks(table, options["columns"], years, stages, place)
     else:
         blocks = [_long_block(table, options, stages, notes)]
     found = [item for block in blocks for item in _observations(table, years, block)]
@@ -57,6 +58,12 @@ def read_observations(
     seen: dict[tuple[int, str, str], Observation] = {}
     for item in observed:
         first = seen.setdefault(item[:3], item)
+        if first is not item and first.row == item.row:
+            raise StudyError(
+                f"{place}.columns: two entries, for '{first.index_column}' and "
+                f"'{item.index_column}', both give survey '{item.survey}' of {item.stage} in "
+                f"{item.year}. Give each its own 'survey' or its own 'years'."
+            )
         if first is not item:
             raise table.error(
                 item.row,
@@ -104,28 +111,32 @@ def _long_block(
     rows = range(len(table.rows))
     row_stages = [stages[0]] * len(rows)
     if stage is not None:
+        table.aliases["stage"] = stage
         texts = enumerate(table.texts(stage))
-        row_stages = [match_name(t, stages, "stage", table.where(row, stage)) for row, t in texts]
+        row_stages = [choice(table, row, "stage", text, stages) for row, text in texts]
+    names = row_stages
     if survey is not None:
-        names = table.texts(survey)
+        names = table.texts(survey) if table.checked else table.labels(survey)
         named = {stage for stage, name in zip(row_stages, names, strict=True) if name}
         indexed = ~np.isnan(table.numbers(index))
         for row in (r for r in rows if indexed[r] and not names[r] and row_stages[r] in named):
             message = f"other rows of {row_stages[row]} name their survey. Name it on every row."
             raise table.error(row, survey, message)
     surveys, spelling = [], dict[str, str]()
-    for row, name in enumerate(table.texts(survey) if survey else row_stages):
+    for row, name in enumerate(names):
         surveys.append(spelling.setdefault(fold(name or row_stages[row]), name or row_stages[row]))
     return _Block(rows, row_stages, surveys, index, found["se"], found["cv"])
 
 
 def _wide_blocks(
     table: Table, columns: Any, years: np.ndarray, stages: Sequence[str], place: str
-) -> Iterator[_Block]:
+) -> list[_Block]:
     if not isinstance(columns, list | tuple):
         raise StudyError(f"{place}: write each survey's columns under its own [[indices.columns]].")
     unread: dict[str, np.ndarray] = {}
     spelling: dict[str, str] = {}
+    blocks: list[_Block] = []
+    unnamed: dict[str, list[int]] = {}
     for number, entry in enumerate(columns, 1):
         here = f"{place}.columns, entry {number}"
         given = settings.keyed(entry, ("stage", "survey", "index", "se", "cv", "years"), here)
@@ -141,29 +152,41 @@ def _wide_blocks(
         index = table.require(given["index"])
         se, cv = (table.require(given[key]) if key in given else None for key in ("se", "cv"))
         unread[index] = unread.get(index, ~np.isnan(table.numbers(index))) & ~chosen
-        yield _Block(
-            np.flatnonzero(chosen).tolist(),
-            [stage] * len(years),
-            [survey] * len(years),
-            index,
-            se,
-            cv,
+        if "survey" not in given:
+            unnamed.setdefault(stage, []).append(len(blocks))
+        rows = np.flatnonzero(chosen).tolist()
+        blocks.append(_Block(rows, [stage] * len(years), [survey] * len(years), index, se, cv))
+    for stage, positions in unnamed.items():
+        own = {position: blocks[position] for position in positions}
+        if len(names := dict.fromkeys(block.index_ for block in own.values())) < 2:
+            continue
+        seen = np.concatenate(
+            [years[b.rows][~np.isnan(table.numbers(b.index_)[b.rows])] for b in own.values()]
         )
+        if len(set(seen)) == len(seen):
+            table.note(
+                f"columns {listing(names)} share no year, and are read as one survey of {stage}. "
+                "If their gear differs, give each its own 'survey'."
+            )
+            continue
+        for position, block in own.items():
+            survey = spelling.setdefault(fold(block.index_), block.index_)
+            blocks[position] = block._replace(surveys=[survey] * len(years))
     for index, left in unread.items():
         if left.any():
             raise StudyError(
                 f"{place}.columns: no entry covers column '{index}' in {spans(years[left])}. "
                 "Widen an entry's years, or empty those cells."
             )
+    return blocks
 
 
 def _observations(table: Table, years: np.ndarray, block: _Block) -> Iterator[Observation]:
     index = table.numbers(block.index_)
     gaps = np.full(len(index), np.nan)
     se, cv = (table.numbers(name) if name else gaps for name in (block.se, block.cv))
-    if block.cv and np.any(cv > 0) and np.nanmedian(cv) > _LARGEST_TYPICAL_CV:
-        message = "these look like percentages. Give the cv as a fraction: 0.2 for 20%."
-        raise table.error(int(np.nanargmax(cv)), block.cv, message)
+    if block.cv:
+        check_cv(table, block.cv, cv)
     for row in block.rows:
         if index[row] < 0:
             raise table.error(
@@ -174,6 +197,14 @@ def _observations(table: Table, years: np.ndarray, block: _Block) -> Iterator[Ob
             )
         from_cv = cv[row] * index[row]
         error, column = (from_cv, block.cv) if np.isnan(se[row]) else (se[row], block.se)
+        if index[row] == 0 and np.isnan(se[row]) and cv[row] >= 0:
+            raise table.error(
+                row,
+                block.index_,
+                "a zero index cannot take its error from a cv, nor be lognormal. Give it a "
+                "standard error in a column 'se', under normal error, or leave the cell empty if "
+                "nothing was sampled.",
+            )
         if error <= 0 and not np.isnan(index[row]):
             raise table.error(
                 row,
@@ -226,7 +257,7 @@ def read_surveys(
                 without_se[0].row,
                 without_se[0].error_column,
                 'this index has no standard error. Enter one, or set extra_sd = "estimate" '
-                f"under [surveys.{name}].",
+                f"under [surveys.{_toml_key(name)}].",
             )
         for item in items:
             if survey.error == "lognormal" and item.value == 0:
@@ -243,9 +274,39 @@ def read_surveys(
 def _number_or_estimate(value: Any, place: str) -> float | str:
     if isinstance(value, str):
         return match_name(value, [ESTIMATE], "value", place)
-    if settings.number(value, place) < 0:
+    if (number := settings.number(value, place)) < 0:
         raise StudyError(f'{place}: give a number that is not negative, or "estimate".')
-    return float(value)
+    return number
+
+
+def unlike_levels(indices: pd.DataFrame, surveys: dict[str, Survey]) -> Iterator[str]:
+    """Notes on surveys of one stage whose levels do not agree with their known catchabilities."""
+    for stage, rows in indices[indices["index"] > 0].groupby("stage", sort=False):
+        levels = {
+            str(name): np.log(own.set_index("year")["index"] / float(known))
+            for name, own in rows.groupby("survey")
+            if (known := surveys[str(name)].catchability) != ESTIMATE
+        }
+        for one, other in itertools.combinations(levels, 2):
+            shared = (levels[one] - levels[other]).dropna()
+            if len(shared) >= 3:
+                gap, error, least = shared.mean(), shared.sem(), 1.25
+            else:  # the population may have changed between them, so it takes more to tell
+                gap, least = levels[one].mean() - levels[other].mean(), 2.5
+                error = np.hypot(*np.nan_to_num([levels[one].sem(), levels[other].sem()]))
+            if abs(gap) > max(math.log(least), 3 * error):
+                high, low = (one, other) if gap > 0 else (other, one)
+                values = dict.fromkeys(f"{surveys[name].catchability:g}" for name in (high, low))
+                yield (
+                    f"Surveys '{high}' and '{low}' of {stage} are given a catchability of "
+                    f"{listing(values)}, yet '{high}' implies {np.exp(abs(gap)):.3g} times the "
+                    'abundance. Unless they are on one scale, set catchability = "estimate" '
+                    f"under [surveys.{_toml_key(low)}]."
+                )
+
+
+def _toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
 
 
 def as_frame(observed: list[Observation], stages: Sequence[str], place: str) -> pd.DataFrame:

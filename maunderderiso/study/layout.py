@@ -35,7 +35,7 @@ def row_list(numbers: Iterable[int]) -> str:
     return f"row{'s' * (len(distinct) > 1)} {spans(distinct)}"
 
 
-def from_frame(frame: pd.DataFrame, place: str, *, checked: bool) -> Grid:
+def from_frame(frame: pd.DataFrame, place: str, *, checked: bool, named_rows: bool) -> Grid:
     _check_size(len(frame), frame.shape[1], place)
     names = [_column_name(name) for name in frame.columns]
     columns = [frame.iloc[:, position].tolist() for position in range(len(names))]
@@ -56,7 +56,9 @@ def from_frame(frame: pd.DataFrame, place: str, *, checked: bool) -> Grid:
     comments = [] if checked else [row for row in rows if _is_comment(row.cells)]
     # A frame has no comments of its own, so '# 4' among other names is a name.
     firsts = [row.cells[0] for row in rows if not _is_comment(row.cells) and row.cells[0] != ""]
-    if comments and not (firsts and all(map(is_number, firsts))):
+    if comments and named_rows and not (firsts and all(map(is_number, firsts))):
+        if named := [row.number for row in comments if len(_filled(row.cells)) > 1]:
+            remarks.append(f"what starts with '#', in {row_list(named)}, is read as data.")
         comments = [row for row in comments if len(_filled(row.cells)) == 1]
     if swallowing := [row.number for row in rows if _holds_rows(row.cells, ",", len(names))]:
         remarks.append(
@@ -149,11 +151,12 @@ def from_text(text: str, place: str, key: str, *, ragged: bool) -> Grid:
 
 
 def _holds_rows(cells: Sequence[Cell], delimiter: str, width: int) -> bool:
-    """Whether a cell that spans lines has as many parts as a row, with a number among them."""
+    """Whether a cell that spans lines has the parts of a row, and holds a number or ends as one."""
     for cell in cells:
         if isinstance(cell, str) and ("\n" in cell or "\r" in cell):
             parts = re.split(f"[\r\n{re.escape(delimiter)}]", cell)
-            if len(parts) >= width and any(is_number(part.strip()) for part in parts):
+            opens_a_cell = cell.rstrip("\r\n").endswith(delimiter)
+            if len(parts) >= width and (opens_a_cell or any(is_number(p.strip()) for p in parts)):
                 return True
     return False
 
@@ -163,7 +166,9 @@ def _quotes(rows: Sequence[Row], delimiter: str, place: str) -> list[str]:
     remarks, width = [], len(_filled(rows[0].cells))
     for row in (row for row in rows if row.lines > 1):
         lines = f"lines {row.number}–{row.number + row.lines - 1}"
-        if _holds_rows([f"{cell}\n" for cell in row.cells], delimiter, width):
+        # Trimming took the line break from a cell that began with it.
+        spanning = [cell for cell in map(str, row.cells) if "\n" in cell or "\r" in cell]
+        if _holds_rows(spanning or [f"{cell}\n" for cell in row.cells], delimiter, width):
             raise StudyError(
                 f'{place}, row {row.number}: a quote (") joins {lines} into one row. Close or '
                 "delete the quote, and write out what a ditto mark stands for."

@@ -12,18 +12,19 @@ import pandas as pd
 
 from covariates.design import Design
 from maunderderiso import settings
-from maunderderiso.errors import StudyError, find_name, fold, match_name, spans
+from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
 from maunderderiso.study import candidates as candidate_table
 from maunderderiso.study import covariate_table, limits
 from maunderderiso.study import indices as index_table
 from maunderderiso.study.indices import Survey
 from maunderderiso.study.scenarios import ImpactScenario, read_density, read_impact
-from maunderderiso.study.tables import Table, read_table, source_options
+from maunderderiso.study.tables import Checked, Table, read_table, source_options, verbatim
 
 # What errors call the settings: the study file while one is being loaded.
 ORIGIN: ContextVar[str] = ContextVar("origin", default="Study")
 # The density table has a column for each stage beside these.
 _RESERVED = ("k", "loglik", "aicc", "delta_aicc", "weight", "converged", "admissible", "reason")
+_TABLES = ("indices", "covariates", "candidates")
 
 
 class Study:
@@ -79,20 +80,21 @@ class Study:
     ) -> None:
         self._origin = ORIGIN.get()
         self._notes: list[str] = []
+        # These cannot be worked out again from the tables as they are kept.
+        self._table_notes: dict[str, list[str]] = {role: [] for role in _TABLES}
+        years = None if years is None else list(settings.year_range(years, self._at("years")))
         # What `replace` must not take from the values that were inferred.
-        stated = {
-            n: vars(s) if isinstance(s, Survey) else s
-            for n, s in settings.mapping(surveys, self._at("surveys")).items()
-        }
-        self._stated = copy.deepcopy({"years": years, "error": error, "surveys": stated})
+        self._stated: dict[str, Any] = {"years": years}
         self._stated |= {"initial_sd": None} if initial_sd is None else {}
         self._stated |= {"candidates": None} if candidates is None else {}
         self._name = settings.text(name, self._at("name"))
         self._credit = settings.text(credit, self._at("credit"))
         self._stages = _read_stages(stages, self._at("stages"))
         self._logistic = self._known(logistic, self._stages, "stage", "logistic")
-        taken = self._read_indices(indices, years, error, surveys)
-        self._read_covariates(covariates, candidates, components, taken)
+        table, taken = self._read_indices(indices, years, error, surveys)
+        _account(table, self._read_covariates(covariates, candidates, components, taken))
+        self._inferred_notes = self._notes
+        self._notes = [n for notes in self._table_notes.values() for n in notes] + self._notes
         self._forced = self._known(forced, list(self._design.effects), "effect", "forced")
         self._fixed = {
             key: settings.number(value, self._at(f"fixed.{key}"), infinite=True)
@@ -122,19 +124,17 @@ class Study:
 
     def _read_indices(
         self, given: Any, years: Any, error: Any, surveys: Any
-    ) -> dict[str, np.ndarray]:
-        """Returns the columns that were read, so that none is taken for a covariate."""
-        place = self._at("indices")
+    ) -> tuple[Table, dict[str, np.ndarray]]:
+        """Returns the columns that were read too, so that none is taken for a covariate."""
+        place, notes = self._at("indices"), self._table_notes["indices"]
         options = source_options(given, (*index_table.LONG_COLUMNS, "columns"), place)
-        table = read_table(options, "indices", options.get("year", "year"), self._notes)
-        observed, taken = index_table.read_observations(
-            table, options, self._stages, place, self._notes
-        )
+        table = read_table(options, "indices", options.get("year", "year"), notes)
+        observed, taken = index_table.read_observations(table, options, self._stages, place, notes)
         form = match_name(error, index_table.ERROR_FORMS, "error form", self._at("error"))
         if years is not None:
-            first, last = settings.year_range(years, self._at("years"))
+            first, last = years
             if outside := {item.year for item in observed if not first <= item.year <= last}:
-                self._notes.append(f"Indices of {spans(outside)} are outside 'years' and unused.")
+                notes.append(f"Indices of {spans(outside)} are outside 'years' and unused.")
             observed = [item for item in observed if item.year not in outside]
         self._indices = index_table.as_frame(observed, self._stages, table.place)
         if years is None:
@@ -149,7 +149,13 @@ class Study:
         self._surveys = index_table.read_surveys(
             surveys, form, observed, table, self._at("surveys"), self._notes
         )
-        return {fold(name): table.numbers(name) for name in taken}
+        self._notes += index_table.unlike_levels(self._indices, self._surveys)
+        self._stated |= {"error": form, "surveys": {}}
+        for name, stated in settings.keyed(surveys, self._surveys, place).items():
+            read = asdict(self._surveys[name])
+            keys = read if isinstance(stated, Survey) else settings.keyed(stated, read, place)
+            self._stated["surveys"][name] = {key: read[key] for key in keys}
+        return table, {fold(name): table.numbers(name) for name in taken}
 
     def _read_initial_sd(self, given: Any) -> float:
         """A first state that is a parameter could match an index exactly as its τ falls to 0."""
@@ -167,45 +173,41 @@ class Study:
 
     def _read_covariates(
         self, given: Any, candidates: Any, components: Any, taken: dict[str, np.ndarray]
-    ) -> None:
+    ) -> Table | None:
         self._covariates = pd.DataFrame(index=pd.Index(self._years, name="year"))
         self._design = Design({}, {}, {})
         self._components: dict[str, dict[str, Any]] = {}
         if given is None:
-            if candidates is not None or components:
+            if candidates is not None or settings.mapping(components, self._at("components")):
                 raise StudyError(f"{self._origin}: effects need a table of 'covariates'. Add one.")
-            return
-        place = self._at("covariates")
+            return None
+        place, notes = self._at("covariates"), self._table_notes["covariates"]
         options = source_options(given, ("year", "columns"), place)
-        table = read_table(options, "covariates", options.get("year", "year"), self._notes)
+        table = read_table(options, "covariates", options.get("year", "year"), notes)
         year = table.require(options.get("year", "year"))
-        columns = [c for c in table.header if c != year and not _repeats(table, c, taken)]
-        if "columns" in options:
-            listed = settings.names(options["columns"], f"{place}, columns")
-            columns = list(dict.fromkeys(map(table.require, listed)))
-        if other_year := find_name("year", columns):
-            columns.remove(other_year)
-            self._notes.append(
-                f"Column '{other_year}' is left out. To use it, give it another name."
-            )
+        columns, plain = covariate_table.offered(table, year, options, taken, place)
         self._components = covariate_table.read_components(
-            components, columns, self._at("components")
+            components, columns, plain, self._at("components")
         )
         members = {c for entry in self._components.values() for c in entry["covariates"]}
         derived = covariate_table.component_names(self._components)
         if candidates is None:
-            free = [c for c in columns if c not in members] + derived
+            free = [c for c in plain if c not in members] + derived
             effects = candidate_table.every_covariate_at_every_stage(free, self._stages, place)
+            for name in filter(table.counts_rows, (c for c in plain if c not in members)):
+                table.note(f"column '{name}' counts the rows, and is tried as a covariate.")
         else:
             options = source_options(candidates, (), self._at("candidates"))
-            listing = read_table(options, "candidates", "covariate", self._notes)
+            listed = read_table(options, "candidates", "covariate", self._table_notes["candidates"])
             effects = candidate_table.read_effects(
-                listing, columns + derived, self._stages, self._notes
+                listed, columns + derived, self._stages, listed.notes
             )
         needed = members | {effect.covariate for effect in effects.values()}
-        frame = covariate_table.read_values(table, year, columns, needed, self._years, self._notes)
+        columns = [c for c in columns if c in plain or c in needed]
+        frame = covariate_table.read_values(table, year, columns, needed, self._years, notes)
+        table.used = {year, *needed, *(c for c in columns if c not in frame)}
         self._design = covariate_table.build_design(
-            table, frame, effects, self._components, self._years
+            table, frame, effects, self._components, self._years, self._notes
         )
         self._covariates = frame.sort_index()
         filled = covariate_table.filled_values(
@@ -216,6 +218,13 @@ class Study:
             self._notes.append(
                 f"{name} has no value in {spans(gaps)}; its mean, {mean:.4g}, is used."
             )
+        if unread := covariate_table.unread_years(self._design, frame, self._years):
+            self._notes.append(f"Covariates of {spans(unread)} are outside the fitted years.")
+        idle = [name for name in frame if name not in needed]
+        if idle:
+            self._notes.append(f"No effect uses {listing(idle, len(idle))}.")
+        table.used |= set(idle)
+        return table
 
     @property
     def name(self) -> str:
@@ -270,10 +279,21 @@ class Study:
         """A new study with some arguments changed, as in `study.replace(forced=["flow"])`."""
         arguments: dict[str, Any] = self._arguments() | self._stated
         changed = settings.keyed(changes, arguments, "Study.replace")
+        kept = [role for role in _TABLES if role not in changed]
+        for role in kept:
+            # Other effects may read a covariate that none did when it was checked.
+            newly_read = role == "covariates" and changed.keys() & {"candidates", "components"}
+            if arguments[role] is not None and not newly_read:
+                arguments[role] = Checked(arguments[role])
         study = Study(**arguments | changed)
-        if "indices" in changed or "covariates" in changed:
-            return study
-        study._notes = list(dict.fromkeys(self._notes + study._notes))
+        stale = self._inferred_notes + [n for r in changed for n in self._table_notes.get(r, ())]
+        if "covariates" in kept:
+            study._notes = [n for n in study._notes if n not in study._table_notes["covariates"]]
+        study._notes = list(
+            dict.fromkeys([n for n in self._notes if n not in stale] + study._notes)
+        )
+        for role in kept:
+            study._table_notes[role] = self._table_notes[role] + study._table_notes[role]
         return study
 
     def _with_indices(self, indices: pd.DataFrame) -> "Study":
@@ -312,7 +332,10 @@ class Study:
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "Study":
         # In format 1 the first state was always a parameter.
-        study = cls(**{"initial_sd": 0.0} | record["arguments"])
+        with verbatim():
+            study = cls(**{"initial_sd": 0.0} | record["arguments"])
+        on_tables = [note for note in record["notes"] if note not in study._inferred_notes]
+        study._table_notes = dict.fromkeys(_TABLES, on_tables)
         study._notes, study._stated = list(record["notes"]), record["stated"]
         return study
 
@@ -332,12 +355,14 @@ class Study:
         )
 
 
-def _repeats(table: Table, column: str, taken: dict[str, np.ndarray]) -> bool:
-    """Whether a column has the name and the values of one that holds indices or their errors."""
-    if fold(column) not in taken:
-        return False
-    values = [np.unique(v[~np.isnan(v)]) for v in (table.numbers(column), taken[fold(column)])]
-    return bool(np.isin(values[1], values[0]).all() or np.isin(values[0], values[1]).all())
+def _account(indices: Table, covariates: Table | None) -> None:
+    """Name the columns that nothing used. One sheet may serve as both tables."""
+    if covariates is not None:
+        if (covariates.header, covariates.rows) == (indices.header, indices.rows):
+            indices.used |= covariates.used
+        else:
+            covariates.account()
+    indices.account(index_table.LONG_COLUMNS)
 
 
 def require_study(study: object) -> Study:
@@ -349,7 +374,7 @@ def require_study(study: object) -> Study:
 
 
 def _read_stages(given: Any, place: str) -> tuple[str, ...]:
-    stages = settings.names(given, place)
+    stages = settings.names(given, place, ordered=True)
     limits.require_at_most(len(stages), limits.STAGES, "stages", place, "Merge adjacent stages.")
     if not stages or len(set(map(fold, stages))) < len(stages):
         raise StudyError(f"{place}: list one or more stages, each once, in the life cycle's order.")

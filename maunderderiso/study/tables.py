@@ -8,7 +8,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -95,7 +95,7 @@ class Table:
         return layout.row_list(self.rows[row].number for row in rows)
 
     def account(self, optional: Iterable[str] = ()) -> None:
-        """Name the columns that nothing read, and any that nearly spell an absent `optional` one."""
+        """Name the columns that nothing read, and near misses of an absent `optional` one."""
         unused = [name for name in self.header if name not in self.used]
         if not unused:
             return
@@ -145,12 +145,12 @@ class Table:
         }
         return ["" if word in gaps else word for word in words]
 
-    def labels(self, column: str) -> list[str]:
-        """As `texts`, with one spelling, the commonest, for each label."""
+    def labels(self, column: str, gaps: Container[str] = ()) -> list[str]:
+        """As `texts`, with one spelling, the commonest, for each label. `gaps` adds marks."""
         texts = self.texts(column)
         if self.checked:
             return list(map(cells.without_point, texts))
-        counts = Counter(filter(None, texts))
+        counts = Counter(text for text in texts if text and text.casefold() not in gaps)
         spellings: dict[str, list[str]] = {}
         for text in sorted(counts, key=lambda text: (-counts[text], text)):
             spellings.setdefault(cells.label_key(text), []).append(text)
@@ -209,11 +209,8 @@ class Table:
     def _gap_codes(self) -> np.ndarray:
         """The declared codes, also as a 32-bit column would hold them."""
         declared = np.array([cells.as_number(code) for code in self.missing], float)
-        narrow = declared[
-            (np.abs(declared) < 3.41e38) & (declared % 1 != 0) | (abs(declared) > 1e9)
-        ]
         with np.errstate(over="ignore"):
-            return np.concatenate([declared, narrow.astype(np.float32)])
+            return np.concatenate([declared, declared.astype(np.float32)])
 
     def _refuse_stand_in(self, text: str, row: int, column: str) -> None:
         """Refuse a cell that only points to its value."""
@@ -340,7 +337,7 @@ def read_table(options: dict[str, Any], role: str, key: str, notes: list[str]) -
         source, checked = source.frame, True
     if isinstance(source, pd.DataFrame):
         title = f"the {role} table"
-        grid = layout.from_frame(source, title, checked=checked)
+        grid = layout.from_frame(source, title, checked=checked, named_rows=role != "candidates")
     else:
         place, title, data = str(source), Path(source).name, files.read_bytes(Path(source))
         if files.is_workbook(data, place):

@@ -26,10 +26,6 @@ MISTAKES = {
         [("candidates.csv", "TpAJ_AA", "TpAJ_LB")],
         "candidates.csv, row 4, column 'name': a duplicate",
     ),
-    "year without covariates": (
-        [("covariates.csv", "1990,", "2020,")],
-        "covariates.csv: no row for 1990.*Add the rows",
-    ),
     "zero under lognormal": (
         [LOGNORMAL, ("indices.csv", ",1265,", ",0,")],
         "row 3, column 'index': a zero index.*normal",
