@@ -39,18 +39,18 @@ def _dots(ax: Axes, x: pd.Series, table: pd.DataFrame, column: str, label: str =
 
 
 def _varied(fit: SurveyFit) -> list[tuple[str, str]]:
-    found = []
-    for name, process in fit._model.processes.items():
-        factors = (
-            process.formula.factors[f] for term in process.formula.terms.values() for f in term
-        )
-        found += [(name, c) for c in dict.fromkeys(c for factor in factors for c in factor.columns)]
-    return found
+    return [(name, c) for name, p in fit._model.processes.items() for c in p.formula.covariates]
+
+
+def _require(given: object, kind: type, plot: str, wanted: str) -> None:
+    if not isinstance(given, kind):
+        raise StudyError(f"{plot}: give {wanted}, not {type(given).__name__}.")
 
 
 @styled
 def effects(fit: SurveyFit) -> Figure:
     """Each process against each of its covariates, with the others at their middle values."""
+    _require(fit, SurveyFit, "effects", "a fitted survey model")
     pairs = _varied(fit)[:_MOST_PANELS]
     if not pairs:
         raise StudyError("effects: this fit has no covariates.")
@@ -78,6 +78,7 @@ def effects(fit: SurveyFit) -> Figure:
 @styled
 def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
     """By season: the share of sites occupied, the abundance, or the cohort's survival."""
+    _require(fit, SurveyFit, "seasons", "a fitted survey model")
     figure, (ax,) = panels(1, 1, 2.0, converged=fit.converged, below=0.35, above=0.1)
     if isinstance(fit, Occupancy):
         table = fit.seasons
@@ -98,6 +99,7 @@ def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
 @styled
 def regions(fit: RegionalAbundance) -> Figure:
     """Each region's abundance in the first and the last month, by cohort."""
+    _require(fit, RegionalAbundance, "regions", "a fit from regional_abundance")
     table = fit.abundance
     groups, months = list(table.groupby("region", sort=False)), table["month"].agg(["min", "max"])
     figure, axes = panels(len(groups), 2, 1.3, converged=fit.converged, below=0.3)
@@ -117,6 +119,7 @@ def regions(fit: RegionalAbundance) -> Figure:
 @styled
 def goodness_of_fit(result: GoodnessOfFit) -> Figure:
     """Each statistic's simulated values, with the observed one."""
+    _require(result, GoodnessOfFit, "goodness_of_fit", "the result of surveys.goodness_of_fit")
     figure, axes = panels(len(result.table), 3, 1.3, below=0.3, gap=0.45)
     for ax, (name, row) in zip(axes, result.table.iterrows(), strict=True):
         ax.hist(result.simulated[name].dropna(), 20, color=GREY, alpha=0.5, label="Simulated")

@@ -57,7 +57,8 @@ def cross_validate(
 
     Fits of the same table, with the same seed, get the same folds.
     """
-    model, place = require_fit(fit, "cross_validate")._model, general.device_for(device)
+    model = require_fit(fit, "cross_validate")._model
+    place = general.device_for(fit._device_name(device))
     members, folds = np.unique(model.fold, return_inverse=True)[1], count(folds, "folds", 2)
     if folds > members.max() + 1:
         raise StudyError(
@@ -134,7 +135,8 @@ def goodness_of_fit(
     threads: int | None = None,
 ) -> GoodnessOfFit:
     """A parametric bootstrap: simulate from the fit, refit, and compare measures of misfit."""
-    model, place = require_fit(fit, "goodness_of_fit")._model, general.device_for(device)
+    model = require_fit(fit, "goodness_of_fit")._model
+    place = general.device_for(fit._device_name(device))
 
     def replicate(number: int) -> dict[str, float]:
         y = model.draw(fit._maximum.theta, generator(seed, 22, number))

@@ -3,6 +3,7 @@
 import ast
 import operator
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,6 +24,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _FUNCTIONS: dict[str, Callable[..., Any]] = {"I": np.asarray, "logit": logit}
 _FUNCTIONS |= {f.__name__: f for f in (np.log, np.log10, np.log1p, np.exp, np.sqrt)}
 _LEARNT = ("scale", "center")
+# Expressions are worked out by recursion.
+_MOST_NODES = 300
 # These wrap a whole factor, and take this many arguments.
 WRAPPERS = {"C": 1, "offset": 1, "poly": 2}
 
@@ -44,8 +47,13 @@ class Expression:
             self._tree = ast.parse(source.replace("^", "**").strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._refusal() from None
+        self.written = text if self._called(self._tree) else f"{{{text}}}"
+        if lookup:
+            self.written = text if text.isidentifier() else f"`{text}`"
         if (name := self._called(self._tree)) in WRAPPERS:
             self._unwrap(name, self._tree)
+        if sum(1 for _ in ast.walk(self._tree)) > _MOST_NODES:
+            raise StudyError(f"{place}: '{text[:80]}' is too long. Work it out as a column.")
         self.columns = list(dict.fromkeys(self._names(self._tree)))
         if not self.columns or (self.wrapper == "C" and not self.is_column):
             raise self._refusal()
@@ -90,6 +98,28 @@ class Expression:
     @property
     def is_column(self) -> bool:
         return isinstance(self._tree, ast.Name)
+
+    @property
+    def degrees(self) -> Counter[str]:
+        """Its degree as a polynomial in each column, or in each other function of columns."""
+        return Counter([self.text]) if self.wrapper else self._degrees(self._tree)
+
+    def _degrees(self, node: ast.AST) -> Counter[str]:
+        if isinstance(node, ast.Name | ast.Constant):
+            return Counter(self._names(node))
+        parts = [self._degrees(part) for part in self._parts(node)]
+        if isinstance(node, ast.UnaryOp) or self._called(node) in ("I", *_LEARNT):
+            return parts[0]
+        match node:
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return parts[0] | parts[1]
+            case ast.BinOp(op=ast.Mult()):
+                return parts[0] + parts[1]
+            case ast.BinOp(op=ast.Div()) if not parts[1]:
+                return parts[0]
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(power))):
+                return Counter({name: degree * power for name, degree in parts[0].items()})
+        return Counter([ast.unparse(node)] if any(parts) else [])
 
     def values(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """`scale` and `center` learn their moments at the first call, and keep them."""

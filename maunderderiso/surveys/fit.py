@@ -5,8 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from scipy.special import expit
 
+from maunderderiso import settings
 from maunderderiso.display import Part
 from maunderderiso.draws import generator
 from maunderderiso.errors import StudyError, listing, match_name
@@ -39,6 +41,8 @@ class SurveyFit(Fitted):
     _MODEL: Callable[..., Model]
     _SOURCE = "The models are those proposed by Fleishman and others, by maximum likelihood."
     _REMEDY = "Use fewer terms, or more visits to each site."
+    # The warning of the search that chose this fit, if it lost models that might have won.
+    _lost = ""
 
     def __init__(self, model: Model, solved: Solved) -> None:
         super().__init__(
@@ -57,7 +61,17 @@ class SurveyFit(Fitted):
 
     @classmethod
     def _fit(cls, model: Model, device: str | None) -> Self:
-        return cls(model, model.solve(model.task(), general.device_for(device)))
+        fit = cls(model, model.fit(general.device_for(device)))
+        fit.device = device
+        return fit
+
+    def _device_name(self, asked: str | None) -> str | None:
+        return self.device if asked is None else asked
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
+        return super().problems + [self._lost] * bool(self._lost)
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -92,9 +106,8 @@ class SurveyFit(Fitted):
         `new` has the formula's columns, which are scaled and coded as they were in the fit. By
         default the rows are the fitted ones. A prediction that is at a limit has no interval.
         """
-        own = self._model.processes[
-            match_name(process, self._model.processes, "process", "predict")
-        ]
+        processes, process = self._model.processes, settings.text(process, "process")
+        own = processes[match_name(process, processes, "process", "predict")]
         at, keys, linear = self._model.slices[own.name], own.frame, own.linear
         if new is not None:
             if not isinstance(new, pd.DataFrame) or not len(new):
@@ -126,10 +139,12 @@ class SurveyFit(Fitted):
     ) -> pd.DataFrame:
         """The table with a new y, from the estimates or with `parameters` in place of some."""
         self._require_converged("simulate")
-        values = dict(zip(self._names, self._units @ self._maximum.theta, strict=True))
+        fitted = self._units @ self._maximum.theta
+        values = dict(zip(self._names, fitted, strict=True))
         sigmas = np.array(self._names)[self._folded].tolist()
         values |= stated_values(parameters, self._names, sigmas, "parameters")
-        theta = np.linalg.solve(self._units, list(values.values()))
+        change = np.array(list(values.values())) - fitted
+        theta = self._maximum.theta + linalg.solve_triangular(self._units, change)
         table = self._model.visits.as_table()
         table.loc[self._model.visits.made, "y"] = self._model.draw(theta, generator(seed, 20))
         return table
@@ -139,29 +154,32 @@ class SurveyFit(Fitted):
         return super()._tables() | {f"predicted_{name}": t for name, t in predictions.items()}
 
     def _record(self) -> dict[str, Any]:
-        model = {"arguments": self._model.arguments, "unbounded": self._solved.unbounded}
-        return (
-            super()._record()
-            | self._model.visits.record()
-            | model
-            | {"notes": self._model.visits.notes}
-        )
+        model = self._model
+        own = {"arguments": model.arguments, "unbounded": self._solved.unbounded}
+        own |= {"notes": model.visits.notes, "orthogonal": model.orthogonal, "lost": self._lost}
+        return super()._record() | model.visits.record() | own
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> Self:
         model = cls._MODEL(visits.from_record(inline(record, "visits")), **record["arguments"])
+        model = model.rebased(orthogonal=record.get("orthogonal", False))
         model.visits.notes[:] = record["notes"]
         unbounded = np.reshape(record["unbounded"], (len(model.names), -1))
         fit = cls(model, Solved(Maximum.from_record(record["maximum"]), unbounded))
+        fit._lost = record.get("lost", "")
         fit._check_against(record)
         return fit
 
-    def _parts(self) -> list[Part]:
+    def _heading(self) -> list[str]:
         sites = self._model.visits.frame["site"].iloc[self._model.visits.made].nunique()
         lines = [f"{self._TITLE}: {len(self._model.y):,} visits to {sites:,} sites"]
         lines += [f"{name} ~ {text}" for name, text in self.formulas.items()]
         lines.append(f"{self._verdict()}, n {self.n:,}, AIC {self.aic:.4f}, AICc {self.aicc:.4f}")
-        return self._summary("\n".join(lines))
+        return lines
+
+    def _parts(self) -> list[Part]:
+        first: list[Part] = [[self._lost]] if self._lost else []
+        return [*first, "\n".join(self._heading()), super().problems, self.parameters.reset_index()]
 
 
 def require_fit(given: Any, place: str) -> SurveyFit:

@@ -4,6 +4,7 @@ formulaic expands the terms and codes the factors. It would run any Python that 
 is never handed a user's text to work out: only names and levels that are made up here.
 """
 
+import itertools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.study import limits
+from maunderderiso.surveys import syntax
 from maunderderiso.surveys.expressions import Expression
 
-# Expanding a*b*c*… doubles the terms at each step, so a formula is bounded before it is parsed.
-_LONGEST, _MOST_CROSSINGS, _HIGHEST_POWER = 2000, 100_000, 3
+# Squares of anything larger overflow.
+_LARGEST = 1e150
 
 # (a frame's row, a column) -> the place that a message names
 Where = Callable[[int, str], str]
@@ -27,82 +28,16 @@ def as_text(column: pd.Series) -> list[str]:
     return [f"{v:.15g}" if isinstance(v, float) else str(v) for v in column.tolist()]
 
 
-def _without_calls(text: str) -> str:
-    """The formula's own operators, with each quoted name and each call as a plain name."""
-    bare, depth, kept = re.sub(r"`[^`]*`|\{[^{}]*\}", "x", text), 0, ""
-    for character in bare:
-        if depth or (character == "(" and re.search(r"[\w.]\s*$", kept)):
-            depth += (character == "(") - (character == ")")
-        else:
-            kept += character
-    return kept
-
-
-def _terms_at_most(text: str) -> float:
-    """An upper bound on the terms that the formula's operators expand to."""
-    bare, brackets = _without_calls(text), 1
-    while brackets:  # an innermost bracket stands as its own count of terms
-        bare, brackets = re.subn(r"\(([^()]*)\)", lambda m: f" #{_sum_of_products(m[1])} ", bare)
-    return _sum_of_products(bare)
-
-
-def _sum_of_products(text: str) -> int:
-    total = 0
-    for term in re.split(r"[+-]", text):
-        product = 1
-        for factor in re.split(r"(?<!\*)\*(?!\*)|[:/]|%in%", term):
-            base, *powers = re.split(r"\*\*|\^", factor)
-            size = 1 + sum(map(int, re.findall(r"#(\d+)", base) or ["1"]))
-            if len(powers) > 1 or any(
-                p.strip() not in map(str, range(_HIGHEST_POWER + 1)) for p in powers
-            ):
-                return _MOST_CROSSINGS + 1
-            product *= size ** (int(powers[0]) if powers else 1)
-        total += product
-    return min(total, _MOST_CROSSINGS + 1)
-
-
-def _parse(text: str, place: str) -> list[list[Any]]:
-    from formulaic import Formula as Parsed  # slow to import, and only surveys need it
-    from formulaic.errors import FormulaicError
-
-    if len(text) > _LONGEST or _terms_at_most(text) > _MOST_CROSSINGS:
-        raise StudyError(
-            f"{place}: the formula is too long, or crosses too many terms. Simplify it."
-        )
-    if re.search(r"[\w`]\s*(\*\*|\^)", _without_calls(text)):
-        raise StudyError(
-            f"{place}: a power of one term is just that term. Write a square as I(x**2)."
-        )
-    if "~" in text or "|" in text:
-        raise StudyError(
-            f'{place}: give only the right-hand side, as "depth + C(gear)", with no |.'
-        )
-    try:
-        return [list(term.factors) for term in Parsed(text or "1")]
-    except (
-        FormulaicError,
-        SyntaxError,
-        LookupError,
-        ValueError,
-        TypeError,
-        RecursionError,
-        MemoryError,
-    ) as error:
-        reason = str(error).splitlines()[0] if str(error) else "it is malformed"
-        raise StudyError(f"{place}: cannot read the formula '{text[:80]}': {reason}") from None
-
-
 class Formula:
     """`terms` maps each term to its factors. The intercept and the offsets are apart from them."""
 
-    def __init__(self, text: Any, place: str) -> None:
-        self.text = settings.text(text, place).strip().removeprefix("~").strip()
+    def __init__(self, text: str, place: str) -> None:
+        self.text = syntax.right_side(text, place)
         self.place, self.intercept = place, False
         self.factors: dict[str, Expression] = {}
         self.terms: dict[str, tuple[str, ...]] = {}
         self.offsets: list[str] = []
-        for term in _parse(self.text, place):
+        for term in syntax.parse(self.text, place):
             if [factor.expr for factor in term] == ["1"]:
                 self.intercept = True
                 continue
@@ -115,6 +50,7 @@ class Formula:
                 raise StudyError(f"{place}: an offset cannot be in an interaction.")
         self._levels: dict[str, list[str]] = {}
         self._spec: Any = None
+        self.cautions: list[str] = []
 
     def _add(self, text: str, lookup: bool) -> str:
         if text not in self.factors:
@@ -125,14 +61,16 @@ class Formula:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(c for factor in self.factors.values() for c in factor.columns))
 
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that are in a term, and not only in an offset."""
+        factors = (self.factors[name] for term in self.terms.values() for name in term)
+        return list(dict.fromkeys(c for factor in factors for c in factor.columns))
+
     def with_only(self, terms: list[str]) -> str:
         """The text of this formula with its intercept, its offsets and these terms."""
-
-        def written(name: str) -> str:
-            bare = self.factors[name].columns == [name] and not name.isidentifier()
-            return f"`{name}`" if bare else name
-
-        listed = [":".join(map(written, self.terms[term])) for term in terms] + self.offsets
+        listed = [":".join(self.factors[f].written for f in self.terms[term]) for term in terms]
+        listed += self.offsets
         return " + ".join(listed if self.intercept else ["0", *listed]) or "1"
 
     def _codes(self, name: str, column: pd.Series, where: Where) -> Any:
@@ -190,12 +128,29 @@ class Formula:
                 for name, factor in self.factors.items()
             }
             self._require_affordable(len(frame))
+            self._caution(values)
             listed = [":".join(safe[name] for name in term) for term in self.terms.values()]
             text = " + ".join([str(int(self.intercept)), *listed])
             self._spec = model_matrix(text, data, context={}, output="numpy").model_spec
         matrix = np.asarray(self._spec.get_model_matrix(data, context={}), float)
         offset = sum((values[name] for name in self.offsets), np.zeros(len(frame)))
-        return matrix.reshape(len(frame), len(self._spec.column_names)), offset
+        matrix = matrix.reshape(len(frame), len(self._spec.column_names))
+        if not (np.abs(np.column_stack([matrix, offset])) < _LARGEST).all():
+            raise StudyError(f"{self.place}: a term is too large to work with. Rescale it.")
+        return matrix, offset
+
+    def _caution(self, values: dict[str, Any]) -> None:
+        self.cautions += [
+            f"In the {self.place} formula, {name} has only one level, {levels[0]}."
+            for name, levels in self._levels.items()
+            if len(levels) == 1
+        ]
+        self.cautions += [
+            f"In the {self.place} formula, {a} and {b} vary alike, so one quantity seems to be "
+            "applied twice. If so, drop one."
+            for a, b in itertools.combinations(self.offsets, 2)
+            if np.ptp(values[a] - values[b]) < 0.02 * np.ptp(values[a])
+        ]
 
     def _require_affordable(self, rows: int) -> None:
         widths = {n: len(self._levels.get(n, ())) or f.degree or 1 for n, f in self.factors.items()}

@@ -1,30 +1,65 @@
 """How far apart regions are, or a known matrix of moves between them."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso import settings
-from maunderderiso.errors import StudyError, listing
+from maunderderiso.errors import StudyError, find_name, fold, listing
+from maunderderiso.surveys.formula import as_text
 
 _NEVER = -1e30
 
 
 def _by_region(given: Any, regions: Sequence[str], place: str) -> list[Any]:
-    stated = settings.keyed(given, regions, place, "region")
-    if missing := [region for region in regions if region not in stated]:
+    named = settings.keyed(given, regions, place, "region")
+    if missing := [region for region in regions if region not in named]:
         raise StudyError(f"{place}: give a value for {listing(missing)} too.")
-    return [stated[region] for region in regions]
+    return [named[region] for region in regions]
 
 
-def as_mapping(given: Any) -> Any:
+def _labelled(given: object, place: str) -> dict[str, Any]:
     """Regions as text, and a data frame's rows as the outer keys."""
-    given = given.T.to_dict() if isinstance(given, pd.DataFrame) else given
-    if isinstance(given, dict):
-        return {str(key): as_mapping(value) for key, value in given.items()}
-    return given.tolist() if isinstance(given, np.ndarray) else given
+    if isinstance(given, pd.DataFrame):
+        heading = find_name("region", map(str, given)) or find_name("from", map(str, given))
+        pairs = list((given.set_index(heading) if heading else given).iterrows())
+    elif isinstance(given, Mapping | pd.Series):
+        pairs = list(given.items())
+    else:
+        raise StudyError(
+            f"{place}: a {type(given).__name__} does not say which region each value is for. "
+            "Give a dictionary, or a data frame with the regions as its index."
+        )
+    names = as_text(pd.Series([name for name, _ in pairs], dtype=object))
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise StudyError(f"{place}: '{twice[0]}' is given twice. Keep one.")
+    return {name: value for name, (_, value) in zip(names, pairs, strict=True)}
+
+
+def stated(given: object, place: str) -> dict[str, Any] | None:
+    """Centroids or moves by region, as plain numbers that a saved result can hold."""
+    if given is None:
+        return None
+    found: dict[str, Any] = {}
+    for region, row in _labelled(given, place).items():
+        own = f"{place}, {region}"
+        if place == "movement" or isinstance(row, Mapping | pd.Series):
+            # Sorted, so that coordinates given as (x, y) and as (y, x) line up.
+            pairs = sorted(_labelled(row, own).items(), key=lambda pair: fold(pair[0]))
+            found[region] = {name: settings.number(value, own) for name, value in pairs}
+        elif isinstance(row, Set):
+            raise StudyError(f"{own}: a set has no order. Give two coordinates, as [12.5, 40.0].")
+        else:
+            found[region] = list(settings.numbers(row, own))
+    axes = {
+        tuple(map(fold, row)) if isinstance(row, dict) else ("x", "y") for row in found.values()
+    }
+    if place == "centroids" and len(axes) > 1:
+        raise StudyError("centroids: give every region's coordinates in the same way.")
+    return found
 
 
 def distances(centroids: Any, regions: Sequence[str]) -> np.ndarray:

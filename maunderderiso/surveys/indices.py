@@ -37,7 +37,8 @@ def indices_table(
     if len(years) < 2 or not (years % 1 == 0).all():
         raise StudyError("indices: the table needs a column 'season' that holds two or more years.")
     columns = {"year": years.astype(int), "stage": settings.text(stage, "stage")}
-    table = pd.DataFrame(columns | {"survey": survey or stage})
+    name = None if survey is None else settings.text(survey, "survey")
+    table = pd.DataFrame(columns | {"survey": name or stage})
     # A year with no catch has an estimate of zero and no error, so it is a gap.
     caught = np.isfinite(np.diag(covariance))
     years, logs, covariance = years[caught], logs[caught], covariance[np.ix_(caught, caught)]

@@ -13,16 +13,17 @@ from scipy import special
 
 from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, match_name
-from maunderderiso.laplace import general
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.laplace.kernels import log1p_ratio, log_expit, namespace
+from maunderderiso.laplace.runtime import Device
 from maunderderiso.study import limits
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
 from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.indices import indices_table
 from maunderderiso.surveys.model import Extra, Model, Solved
 from maunderderiso.surveys.process import Linear, Process
+from maunderderiso.surveys.syntax import checked
 from maunderderiso.surveys.visits import Visits
 
 MIXTURES = (
@@ -191,10 +192,10 @@ class _Counts(Model):
             )
         return ""
 
-    def solve_far_enough(self, device: str | None) -> Solved:
+    def fit(self, device: Device) -> Solved:
         for enlarged in range(_ENLARGEMENTS + 1):
             task, larger = self.task(), _GROWTH * (self.limit + 1) - 1
-            solved = self.solve(task, general.device_for(device))
+            solved = self.solve(task, device)
             stuck = enlarged == _ENLARGEMENTS or self.cells(larger) > limits.CELLS
             if stuck or not self.objection(task, solved.maximum):
                 break
@@ -220,10 +221,7 @@ class _Counts(Model):
         )
         grid = pd.DataFrame({"season": seasons}).merge(volume.index.to_frame(False), "cross")
         frame, where = self.visits.gather(process.formula, grid[self.sites.columns])
-        factors = (
-            process.formula.factors[f] for term in process.formula.terms.values() for f in term
-        )
-        known = frame[list({c for factor in factors for c in factor.columns})].notna().all(axis=1)
+        known = frame[process.formula.covariates].notna().all(axis=1)
         matrix = process.for_rows(frame.ffill().bfill(), where).matrix
         weights = known.to_numpy().reshape(len(seasons), -1) * volume.to_numpy()
         weights /= weights.sum(axis=1, keepdims=True)
@@ -273,10 +271,6 @@ class NMixture(SurveyFit):
                 f"The estimates depend on the summation limit of {model.limit}. Raise it, or "
                 "leave it out.",
             )
-
-    @classmethod
-    def _fit(cls, model: Any, device: str | None) -> "NMixture":
-        return cls(model, model.solve_far_enough(device))
 
     @property
     def limit(self) -> int:
@@ -339,14 +333,21 @@ class NMixture(SurveyFit):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return super()._tables() | {"sites": self.sites, "seasons": self.seasons}
 
-    def _parts(self) -> list[Any]:
-        heading, *rest = super()._parts()
+    def _heading(self) -> list[str]:
         kind = "detections" if self._model.likelihood.binary else "counts"
-        return [
-            f"{heading}\nMixture: {self._model.arguments['mixture']}, of {kind}, summed to "
-            f"{self.limit:,}",
-            *rest,
-        ]
+        mixture = self._model.arguments["mixture"]
+        return [*super()._heading(), f"Mixture: {mixture}, of {kind}, summed to {self.limit:,}"]
+
+
+def _require_volume_once(abundance: Formula, volume: str) -> None:
+    if "`" in volume:
+        raise StudyError("volume: give the column's name with no backticks.")
+    for offset in abundance.offsets:
+        if fold(volume) in map(fold, abundance.factors[offset].columns):
+            raise StudyError(
+                f"volume: the abundance formula already has {offset}, so '{volume}' would be "
+                "applied twice. Keep one of the two."
+            )
 
 
 def n_mixture(
@@ -373,6 +374,9 @@ def n_mixture(
         limit: The largest abundance to sum over. By default it grows until it does not matter.
         device: "cpu" or "gpu". By default, JAX's own choice.
     """
-    return NMixture._fit(
-        _Counts(table, abundance, detection, mixture, volume, binary, limit), device
-    )
+    abundance, detection = checked(abundance, "abundance"), checked(detection, "detection")
+    if volume is not None:
+        _require_volume_once(Formula(abundance, "abundance"), settings.text(volume, "volume"))
+    limit = None if limit is None else settings.whole_number(limit, "limit")
+    options = settings.text(mixture, "mixture"), volume, settings.flag(binary, "binary"), limit
+    return NMixture._fit(_Counts(table, abundance, detection, *options), device)

@@ -1,7 +1,8 @@
 """What a survey model must provide, and how one is fitted."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -44,6 +45,8 @@ class Model:
     fold_name = "site"
     # Likelihoods of hidden states often have several optima.
     scatter = True
+    # Results saved by release 0.1 hold coefficients of columns that were only standardised.
+    orthogonal = True
 
     def lay_out(self, processes: Sequence[Process], extras: Mapping[str, Extra]) -> None:
         self.processes, self.extras = {p.name: p for p in processes}, dict(extras)
@@ -60,8 +63,23 @@ class Model:
         self.folded = np.array([False] * ends[-1] + [e.folded for e in extras.values()], bool)
         if not self.free.any():
             raise StudyError("formulas: there is nothing to estimate. Give one an intercept.")
-        self.units = linalg.block_diag(*(p.units for p in processes), np.eye(len(extras)))
         self.y = self.visits.frame["y"].to_numpy()[self.visits.made]
+        self.visits.notes.extend(caution for p in processes for caution in p.formula.cautions)
+
+    @property
+    def units(self) -> np.ndarray:
+        blocks = (process.units for process in self.processes.values())
+        return linalg.block_diag(*blocks, np.eye(len(self.extras)))
+
+    def rebased(self, dropped: Collection[str] = (), *, orthogonal: bool = True) -> Self:
+        """The model without some terms, named as "process: term". It compiles nothing new."""
+        model = copy.copy(self)
+        model.processes, model.free, model.orthogonal = {}, self.free.copy(), orthogonal
+        for name, process in self.processes.items():
+            used = np.array([f"{name}: {term}" not in dropped for term in process.terms], bool)
+            model.processes[name] = process.rebased(used, orthogonal=orthogonal)
+            model.free[self.slices[name]] = used
+        return model
 
     @property
     def n(self) -> int:
@@ -116,6 +134,9 @@ class Model:
     def objection(self, task: Task, maximum: Maximum) -> str:
         """A reason of the model's own not to call this a fit."""
         return ""
+
+    def fit(self, device: Device) -> Solved:
+        return self.solve(self.task(), device)
 
     def solve(self, task: Task, device: Device, *, first: bool = True) -> Solved:
         """A probability of 0 or 1 is a proper estimate, though its coefficients are infinite.

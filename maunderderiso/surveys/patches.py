@@ -18,6 +18,7 @@ from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
 from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.model import Model
 from maunderderiso.surveys.process import Linear, Process
+from maunderderiso.surveys.syntax import checked
 from maunderderiso.surveys.visits import Visits
 
 _NEVER = -1e30
@@ -232,7 +233,8 @@ def occupancy(
         detection: A formula of site or visit covariates.
         device: "cpu" or "gpu". By default, JAX's own choice.
     """
-    return Occupancy._fit(_OneSeason(table, occupancy, detection), device)
+    formulas = checked(occupancy, "occupancy"), checked(detection, "detection")
+    return Occupancy._fit(_OneSeason(table, *formulas), device)
 
 
 def dynamic_occupancy(
@@ -253,4 +255,5 @@ def dynamic_occupancy(
         detection, device: As for `occupancy`.
     """
     formulas = {"initial": initial, "colonization": colonization, "extinction": extinction}
-    return DynamicOccupancy._fit(_ManySeasons(table, **formulas, detection=detection), device)
+    formulas = {n: checked(text, n) for n, text in (formulas | {"detection": detection}).items()}
+    return DynamicOccupancy._fit(_ManySeasons(table, **formulas), device)

@@ -1,5 +1,6 @@
 """One process of a survey model: a formula, a link, and a design scaled for the optimiser."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,16 +44,35 @@ class Process:
         self._kept = np.array([not relative or bool(term) for _, term in labels], bool)
         self.names = [f"{self.name}: {label}" for label, term in labels if term or not relative]
         self.terms = [term for _, term in labels if term or not relative]
-        matrix, self.has_intercept = matrix[:, self._kept], formula.intercept and not relative
-        centre = matrix.mean(axis=0) * self.has_intercept
-        centre[: int(self.has_intercept)] = 0
-        self.units = np.diag(np.mean((matrix - centre) ** 2, axis=0) ** -0.5)
-        self.units[: int(self.has_intercept)] -= centre * np.diag(self.units)
-        self.linear = Linear(matrix @ self.units, offset)
+        matrix, self._intercept = matrix[:, self._kept], int(formula.intercept and not relative)
+        self._centre = matrix.mean(axis=0) * self._intercept
+        self._centre[: self._intercept] = 0
+        self._centred = Linear(matrix - self._centre, offset)
+        self._choose_basis(np.ones(len(self.names), bool), orthogonal=True)
+
+    def _choose_basis(self, used: np.ndarray, *, orthogonal: bool) -> None:
+        columns = self._centred.matrix[:, used]
+        basis = np.diag(np.mean(columns**2, axis=0) ** -0.5)
+        if orthogonal and used.any():
+            # Gram-Schmidt in the formula's order, so year and year² give the very columns that
+            # their centred twins do.
+            root = np.linalg.qr(columns @ basis, mode="r") / np.sqrt(len(columns))
+            basis = basis @ linalg.solve_triangular(root, np.diag(np.sign(np.diag(root))))
+        self._basis = np.zeros((len(used), len(used)))
+        self._basis[np.ix_(used, used)] = basis
+        self.units = self._basis.copy()
+        self.units[: self._intercept] -= self._centre @ self._basis
+        self.linear = Linear(self._centred.matrix @ self._basis, self._centred.offset)
+
+    def rebased(self, used: np.ndarray, *, orthogonal: bool) -> "Process":
+        """The process with only the `used` columns. The others are zeros, so shapes are kept."""
+        process = copy.copy(self)
+        process._choose_basis(used, orthogonal=orthogonal)
+        return process
 
     def for_rows(self, frame: pd.DataFrame, where: Where) -> Linear:
         matrix, offset = self.formula.design(frame, where)
-        return Linear(matrix[:, self._kept] @ self.units, offset)
+        return Linear((matrix[:, self._kept] - self._centre) @ self._basis, offset)
 
     def nearest(self, predictor: Any) -> np.ndarray:
         """The coefficients that come closest to this linear predictor."""
@@ -75,11 +95,13 @@ class Process:
 def _require_full_rank(matrix: np.ndarray, labels: list[str], place: str) -> None:
     if not labels:
         return
-    unit = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    norms = np.linalg.norm(matrix, axis=0)
+    unit = matrix / np.where(norms > 0, norms, 1.0)
     _, values, vectors = np.linalg.svd(np.linalg.qr(unit, mode="r"))
-    if len(values) < len(labels) or values[-1] < 1e-10:
+    if len(values) < len(labels) or values[-1] < 1e-12:
         tied = listing(labels[at] for at in np.flatnonzero(np.abs(vectors[-1]) > 1e-4))
         raise StudyError(
             f"{place}: the data cannot separate {tied}. A term is constant, has an empty "
-            "combination of levels, or follows from the others. Drop one."
+            "combination of levels, or follows from the others. Drop one, or for a high power "
+            "use poly(x, 4)."
         )

@@ -20,6 +20,7 @@ from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.indices import indices_table
 from maunderderiso.surveys.model import Extra, Model, Solved
 from maunderderiso.surveys.process import Process
+from maunderderiso.surveys.syntax import checked
 from maunderderiso.surveys.visits import Visits
 
 _ERRORS = ("cohort", "initial", "survival", "capture")
@@ -32,7 +33,7 @@ class _Regions(Model):
     fold_name, scatter = "season", False
 
     def __init__(self, table: Any, **arguments: Any) -> None:
-        self.arguments = {name: geography.as_mapping(value) for name, value in arguments.items()}
+        self.arguments = arguments
         formulas = {name: Formula(arguments[name], name) for name in _PROCESSES}
         self.visits = visits = Visits.read(
             table, list(formulas.values()), ["season", "month", "region"]
@@ -204,9 +205,11 @@ class RegionalAbundance(SurveyFit):
 
     def _month(self, month: int | None, default: int, place: str) -> int:
         months = self._model.months.tolist()
-        if month is not None and month not in months:
-            raise StudyError(f"{place}: give a month of {spans(months)}, not {month!r}.")
-        return default if month is None else months.index(month)
+        if month is None:
+            return default
+        if (number := settings.whole_number(month, place)) not in months:
+            raise StudyError(f"{place}: give a month of {spans(months)}, not {number}.")
+        return int(months.index(number))
 
     @property
     def abundance(self) -> pd.DataFrame:
@@ -285,7 +288,8 @@ def regional_abundance(
         habitat: A formula for the log of habitat quality, of the month that is being entered.
         capture: A formula for the chance that a tow catches one of its region's fish.
         initial: A formula for the log of abundance in the first month.
-        centroids: Each region's (x, y). By default all are 1 apart.
+        centroids: Each region's (x, y), or a data frame with a row for each region. By
+            default all are 1 apart.
         dispersal: Hold the distance scale σ_D² of equation 7 at this. By default it is estimated.
         movement: In place of those two, known shares as {from: {to: share}}, or a data frame with
             a row for each origin. Habitat quality then reweights them.
@@ -294,5 +298,11 @@ def regional_abundance(
         device: "cpu" or "gpu". By default, JAX's own choice.
     """
     formulas = {"initial": initial, "survival": survival, "habitat": habitat, "capture": capture}
-    places = {"centroids": centroids, "dispersal": dispersal, "movement": movement}
-    return RegionalAbundance._fit(_Regions(table, **formulas, **places, errors=errors), device)
+    options = {
+        "centroids": geography.stated(centroids, "centroids"),
+        "dispersal": None if dispersal is None else settings.number(dispersal, "dispersal"),
+        "movement": geography.stated(movement, "movement"),
+        "errors": list(settings.names(errors, "errors")),
+    }
+    formulas = {name: checked(text, name) for name, text in formulas.items()}
+    return RegionalAbundance._fit(_Regions(table, **formulas, **options), device)

@@ -1,24 +1,46 @@
 """Choosing among survey models: a table of fits, or a search of one model's terms."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from maunderderiso import settings
 from maunderderiso.display import Part
-from maunderderiso.errors import StudyError, match_name
+from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace import general
 from maunderderiso.laplace.workers import in_threads
 from maunderderiso.result import Tabled
 from maunderderiso.surveys.fit import SurveyFit
-from maunderderiso.surveys.formula import Formula
+from maunderderiso.surveys.formula import Formula, as_text
 from maunderderiso.surveys.model import Model
+from maunderderiso.surveys.visits import KEYS
 from selection.criteria import aicc, akaike_weights
+from selection.losses import lost_models
 from selection.stepwise import stepwise
 from selection.trials import Outcome, Pool, Request, run_together
+
+
+def _require_alike(fits: Sequence[SurveyFit]) -> None:
+    visits = [fit._model.visits.frame.iloc[fit._model.visits.made] for fit in fits]
+    keys = [key for key in KEYS if key != "y" and all(key in frame for frame in visits)]
+    data = [
+        sorted(zip(*(map(fold, as_text(frame[key])) for key in keys), fit._model.y, strict=True))
+        for fit, frame in zip(fits, visits, strict=True)
+    ]
+    for number, fit in enumerate(fits[1:], 1):
+        if data[number] != data[0]:
+            raise StudyError(
+                f"compare: fits 1 and {number + 1} are of different data, so their AICs do not "
+                "compare. Give both the same visits, and both counts or both detections."
+            )
+        if fit.n != fits[0].n:
+            raise StudyError(
+                f"compare: fits 1 and {number + 1} group the visits into {fits[0].n:,} and "
+                f"{fit.n:,} units, so their AICcs do not compare. Compare models of one kind."
+            )
 
 
 def compare(fits: Iterable[SurveyFit]) -> pd.DataFrame:
@@ -30,11 +52,7 @@ def compare(fits: Iterable[SurveyFit]) -> pd.DataFrame:
     if not listed or not all(isinstance(fit, SurveyFit) for fit in listed):
         raise StudyError("compare: give a list of fitted survey models.")
 
-    def data(fit: SurveyFit) -> tuple[int, list[tuple[str, float]]]:
-        return fit.n, sorted(zip(fit.fitted["site"], fit._model.y, strict=True))
-
-    if any(data(fit) != data(listed[0]) for fit in listed[1:]):
-        raise StudyError("compare: these fits are of different data, so their AICs do not compare.")
+    _require_alike(listed)
     scores = ("k", "loglik", "aic", "aicc", "converged")
     table = pd.DataFrame(
         [{"kind": fit._model.arguments.get("mixture", fit._KIND)} | fit.formulas for fit in listed]
@@ -62,7 +80,9 @@ class TermSelection(Tabled):
 
     def _parts(self) -> list[Part]:
         top = self.models[self.models["reason"] == ""].nsmallest(5, "aicc")
+        first: list[Part] = [[self.best._lost]] if self.best._lost else []
         return [
+            *first,
             f"Stepwise selection: {len(self.models)} models, of which "
             f"{(~self.models['converged']).sum()} did not converge. The best:",
             top[["k", "aicc", "weight", "terms"]],
@@ -71,9 +91,16 @@ class TermSelection(Tabled):
 
 
 def _needs(formula: Formula, term: str) -> list[str]:
-    """An interaction needs its lower terms, and I(x**2) needs x, where the formula has them."""
+    """An interaction or a power needs its lower terms, where the formula has them.
+
+    Otherwise the choice would depend on where a covariate's zero is.
+    """
     own = formula.terms[term]
-    lower = [other for other, factors in formula.terms.items() if set(factors) < set(own)]
+    degrees = {
+        other: sum((formula.factors[name].degrees for name in factors), Counter[str]())
+        for other, factors in formula.terms.items()
+    }
+    lower = [other for other in formula.terms if degrees[other] < degrees[term]]
     if len(own) == 1 and term.startswith("I("):
         columns = formula.factors[term].columns
         single = (
@@ -82,7 +109,7 @@ def _needs(formula: Formula, term: str) -> list[str]:
             if len(factors) == 1 and not t.startswith("I(")
         )
         lower += [other for other in single if set(formula.factors[other].columns) <= set(columns)]
-    return lower
+    return list(dict.fromkeys(lower))
 
 
 def _require_margins(formula: Formula) -> None:
@@ -109,7 +136,8 @@ def _pool(model: Model, forced: Sequence[str]) -> Pool:
     always += [
         match_name(term, requires, "term", "forced") for term in settings.names(forced, "forced")
     ]
-    always += [need for term in always for need in requires[term]]
+    for term in always:  # the list grows, until it holds the needs of every need
+        always.extend([need for need in requires[term] if need not in always])
     return Pool(
         tuple(t for t in requires if t not in always), tuple(dict.fromkeys(always)), {}, requires
     )
@@ -134,15 +162,13 @@ def select(
     """
     if not isinstance(full, SurveyFit):
         raise StudyError(f"select: give a fitted survey model, not {type(full).__name__}.")
+    device = full._device_name(device)
     model, place, pool = full._model, general.device_for(device), _pool(full._model, forced)
-    base = model.task()
-    owners = [f"{name}: {term}" for name, p in model.processes.items() for term in p.terms]
-    owners += list(model.extras)
 
     def fit_one(request: Request) -> Outcome:
-        out = np.isin(owners, [term for term in pool.names if term not in request.effects])
-        task = base._replace(theta=base.theta * ~out, free=base.free & ~out)
-        maximum, k = model.solve(task, place, first=False).maximum, int(task.free.sum())
+        smaller = model.rebased(set(pool.names) - set(request.effects))
+        maximum = smaller.solve(smaller.task(), place, first=False).maximum
+        k = int(smaller.free.sum())
         objection = f"not converged: {maximum.failure}" if maximum.failure else ""
         objection = objection if model.n > k + 1 else "too few sites for AICc"
         return Outcome(
@@ -168,4 +194,6 @@ def select(
         formula = Formula(arguments[name], name)
         arguments[name] = formula.with_only([t for t in formula.terms if f"{name}: {t}" in chosen])
     best = type(full)._fit(type(full)._MODEL(model.visits.as_table(), **arguments), device)
+    lowest = float(models["aicc"][models["reason"] == ""].min())
+    best._lost = lost_models((trial.outcome for trial in path.trials), lowest)
     return TermSelection(best, models)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import maunderderiso as md
 from maunderderiso.surveys.formula import Formula
+from maunderderiso.surveys.syntax import checked
 
 S = md.surveys
 FRAME = pd.DataFrame(
@@ -14,7 +15,7 @@ FRAME = pd.DataFrame(
 
 
 def design(text, frame=FRAME):
-    formula = Formula(text, "test")
+    formula = Formula(checked(text, "test"), "test")
     matrix, offset = formula.design(frame, lambda row, column: f"row {row}, {column}")
     return pd.DataFrame(matrix, columns=[name for name, _ in formula.labels()]), offset
 
@@ -119,3 +120,63 @@ def test_a_european_spreadsheet_with_its_own_names_gives_the_same_fit(single, tm
     )
     source = {"file": tmp_path / "t.csv", "columns": {"site": "Station", "y": "Fångst"}}
     assert S.occupancy(source, *single.formulas.values()).loglik == pytest.approx(single.loglik)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("depth - offset(secchi)", "taken away"),
+        ("-offset(secchi)", "taken away"),
+        ("depth - secchi", r"I\(a - b\)"),
+        ("depth * secchi - depth:visit", "depth:visit is taken away"),
+        ("offset(log( secchi )) + depth + offset(log(`Secchi`))", "written twice"),
+        ("depth + (secchi - 1)", "intercept"),
+        ("0 * depth", "intercept"),
+        ("depth:(secchi + 0)", "intercept"),
+        ("depth * depth", "square"),
+        ("log(depth):log(depth)", "square"),
+        ("(depth)^2", "square"),
+        ("2 * depth", "cannot read"),
+        ("2:depth", "'2' is not allowed"),
+        (".", "name each column"),
+        ("depth:offset(secchi)", "interaction"),
+        ("`log(depth)` + log(depth)", "Rename the column"),
+        ("`depth:secchi` + depth:secchi", "Rename the column"),
+    ],
+)
+def test_a_part_that_would_have_no_effect_is_refused(text, words):
+    with pytest.raises(md.StudyError, match=f"^detection: .*{words}"):
+        S.occupancy(S.example("occupancy"), detection=text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I((a - 3)^2)", [4, 1, 1, 25]),
+        ("I(a^(1/2))", np.sqrt([1, 2, 4, 8])),
+        ("I((2 * a)^2 / `b c`)", [4 / 3, 16, 32, 51.2]),
+        ("I(-a^2)", [-1, -4, -16, -64]),
+        ("I((-a)^2)", [1, 4, 16, 64]),
+        ("{(a + 1)^2}", [4, 9, 25, 81]),
+        ("(a + `b c`)^2 - a - `b c`", [3, 2, 8, 40]),
+    ],
+)
+def test_a_caret_keeps_its_brackets(text, expected):
+    np.testing.assert_allclose(design(f"0 + {text}")[0].to_numpy().ravel(), expected)
+
+
+def test_a_harmless_caret_stays_in_the_name():
+    assert design("I(a^2)")[0].columns[1] == "I(a ^ 2)"
+
+
+@pytest.mark.parametrize("offset", ["offset(log(volume))", "offset(log(`Volume` / 1000))"])
+def test_volume_is_not_applied_twice(offset):
+    with pytest.raises(md.StudyError, match="applied twice"):
+        S.n_mixture(S.example("n-mixture"), f"depth + {offset}", volume="volume")
+
+
+def test_a_copy_of_the_volume_and_a_factor_of_one_level_are_noted():
+    table = S.example("n-mixture").eval("logs = log(1000 * volume)").assign(gear="trawl")
+    fit = S.n_mixture(table, "C(season) + depth + offset(logs)", "secchi + gear", volume="volume")
+    assert "seems to be applied twice" in fit.problems[0]
+    assert "gear has only one level, trawl" in fit.problems[1]
