@@ -18,9 +18,9 @@ from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.laplace.uncertainty import Z95
 from maunderderiso.result import inline
-from maunderderiso.study.tables import read_table
 from maunderderiso.surveys import visits
 from maunderderiso.surveys.model import Model, Solved
+from maunderderiso.surveys.reading import read_new
 
 
 def on_natural_scale(link: str, predictor: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
@@ -74,6 +74,11 @@ class SurveyFit(Fitted):
         return super().problems + [self._lost] * bool(self._lost)
 
     @property
+    def notes(self) -> list[str]:
+        """The rest of how the table was read: unused columns, missed visits and filled gaps."""
+        return list(self._model.visits.remarks)
+
+    @property
     def parameters(self) -> pd.DataFrame:
         """By "process: column": estimate, se, lower, upper and a note."""
         table, infinite = super().parameters, self._infinite[self._shown]
@@ -110,18 +115,7 @@ class SurveyFit(Fitted):
         own = processes[match_name(process, processes, "process", "predict")]
         at, keys, linear = self._model.slices[own.name], own.frame, own.linear
         if new is not None:
-            if not isinstance(new, pd.DataFrame) or not len(new):
-                raise StudyError("predict: give the new rows as a data frame.")
-            table = read_table({"file": new.assign(_row=0)}, "new", "_row", [])
-            frame = pd.DataFrame(index=range(len(new)))
-            for name in own.formula.columns:
-                is_factor = not pd.api.types.is_numeric_dtype(own.frame[name])
-                frame[name] = visits.read_column(
-                    table, name, new if is_factor else None, labels=is_factor
-                )
-                if is_factor:
-                    frame[name] = frame[name].astype("category")
-            keys, linear = new, own.for_rows(frame, table.where)
+            keys, linear = new, own.for_rows(*read_new(new, own.frame[own.formula.columns]))
         variance = np.sum(linear.matrix @ self._maximum.covariance[at, at] * linear.matrix, axis=1)
         at_limit = np.abs(linear.matrix @ self._solved.unbounded[at]).max(axis=1, initial=0) > 1e-6
         se = np.where(at_limit, np.nan, np.sqrt(np.maximum(variance, 0)))
@@ -156,14 +150,14 @@ class SurveyFit(Fitted):
     def _record(self) -> dict[str, Any]:
         model = self._model
         own = {"arguments": model.arguments, "unbounded": self._solved.unbounded}
-        own |= {"notes": model.visits.notes, "orthogonal": model.orthogonal, "lost": self._lost}
+        own |= {"orthogonal": model.orthogonal, "lost": self._lost}
         return super()._record() | model.visits.record() | own
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> Self:
         model = cls._MODEL(visits.from_record(inline(record, "visits")), **record["arguments"])
         model = model.rebased(orthogonal=record.get("orthogonal", False))
-        model.visits.notes[:] = record["notes"]
+        model.visits.take_notes(record["notes"], record.get("remarks", []))
         unbounded = np.reshape(record["unbounded"], (len(model.names), -1))
         fit = cls(model, Solved(Maximum.from_record(record["maximum"]), unbounded))
         fit._lost = record.get("lost", "")
@@ -179,7 +173,8 @@ class SurveyFit(Fitted):
 
     def _parts(self) -> list[Part]:
         first: list[Part] = [[self._lost]] if self._lost else []
-        return [*first, "\n".join(self._heading()), super().problems, self.parameters.reset_index()]
+        heading, table = "\n".join(self._heading()), self.parameters.reset_index()
+        return [*first, heading, super().problems + self.notes, table]
 
 
 def require_fit(given: Any, place: str) -> SurveyFit:

@@ -220,7 +220,7 @@ class _Counts(Model):
             .mean()
         )
         grid = pd.DataFrame({"season": seasons}).merge(volume.index.to_frame(False), "cross")
-        frame, where = self.visits.gather(process.formula, grid[self.sites.columns])
+        frame, where = self.visits.gather(process.formula, grid[self.sites.columns], offsets=False)
         known = frame[process.formula.covariates].notna().all(axis=1)
         matrix = process.for_rows(frame.ffill().bfill(), where).matrix
         weights = known.to_numpy().reshape(len(seasons), -1) * volume.to_numpy()
@@ -257,8 +257,9 @@ class NMixture(SurveyFit):
     _model: _Counts
 
     def __init__(self, model: _Counts, solved: Solved) -> None:
+        even = model.panel[3]  # this comes first, since it may add to the notes
         super().__init__(model, solved)
-        if not model.panel[3]:
+        if not even:
             self._cautions.append(
                 "Some sites have no covariates in some seasons, so `seasons` and the indices "
                 "average over different sites. Add their rows, with y empty."

@@ -119,9 +119,8 @@ def _unheeded(tree: "ASTNode | Token") -> str:
                 return "0 and 1 set the intercept only outside brackets and products. Move them."
         elif symbol in ("*", ":") and len(own := _terms(right)) == 1 and own == _terms(left[0]):
             return _NO_SQUARE
-        if symbol == "-" and getattr(right, "token", "") != "1":
-            absent = _terms(right) - (_terms(left[0]) if left else set())
-            for term in (term for term in absent if "1" not in term):  # 0 * x arrives as - 1 * x
+        if symbol == "-" and not any("1" in term for term in _terms(right)):  # 0 arrives as - 1
+            for term in _terms(right) - (_terms(left[0]) if left else set()):
                 return (
                     f"{':'.join(sorted(term))} is taken away, but is not among the terms before "
                     "it. Write a difference as I(a - b), and a negative offset as offset(-x)."

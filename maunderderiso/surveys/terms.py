@@ -13,6 +13,7 @@ from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace import general
 from maunderderiso.laplace.workers import in_threads
 from maunderderiso.result import Tabled
+from maunderderiso.study.tables import Checked
 from maunderderiso.surveys.fit import SurveyFit
 from maunderderiso.surveys.formula import Formula, as_text
 from maunderderiso.surveys.model import Model
@@ -193,7 +194,9 @@ def select(
     for name in model.processes.keys() & arguments.keys():
         formula = Formula(arguments[name], name)
         arguments[name] = formula.with_only([t for t in formula.terms if f"{name}: {t}" in chosen])
-    best = type(full)._fit(type(full)._MODEL(model.visits.as_table(), **arguments), device)
+    smaller = type(full)._MODEL(Checked(model.visits.as_table()), **arguments)
+    smaller.visits.take_notes(model.visits.notes, model.visits.remarks)
+    best = type(full)._fit(smaller, device)
     lowest = float(models["aicc"][models["reason"] == ""].min())
     best._lost = lost_models((trial.outcome for trial in path.trials), lowest)
     return TermSelection(best, models)

@@ -1,97 +1,83 @@
 """The long table of visits, and its covariates gathered by site, season or region."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, find_name, fold, listing, spans
-from maunderderiso.study import columns, limits, numerals
-from maunderderiso.study.tables import Table
+from maunderderiso.study import columns, limits
+from maunderderiso.study.tables import Checked, Table, source_options
+from maunderderiso.surveys import reading
 from maunderderiso.surveys.formula import Formula, Where, as_text
 
 KEYS = ["site", "y", "season", "month", "region"]
-_SUMMARIES = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
 
 
-def _factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> Any:
-    levels = sorted(set(texts) - {""}) if levels is None else levels
-    return pd.Categorical.from_codes(
-        pd.Index(levels).get_indexer(pd.Index(texts)), pd.Index(levels)
-    )
-
-
-def _refuse_summaries(table: Table, sites: Sequence[str]) -> None:
-    summary = np.array([fold(site).rstrip(":") in _SUMMARIES for site in sites])
-    message = "this looks like a summary of other rows. Delete it, or rename the site."
-    columns.refuse(table, "site", summary, message)
-
-
-def read_column(table: Table, name: str, source: Any, *, labels: bool) -> Any:
-    """Numbers, or a factor. Text among numbers is a mistake, unless the column holds `labels`."""
-    own = table.require(name)
-    texts = table.texts(own)
-    if isinstance(source, pd.DataFrame) and own in source:
-        if isinstance(source[own].dtype, pd.CategoricalDtype):
-            levels = as_text(source[own].cat.categories.to_series())
-            return _factor(texts, list(dict.fromkeys([*levels, *filter(None, texts)])))
-        # Whole numbers that a data frame holds as text were made text on purpose.
-        if pd.api.types.infer_dtype(source[own]) == "string" and "".join(texts).isdigit():
-            return _factor(texts)
-    filled = {text for text in texts if text.casefold() not in numerals.GAPS}
-    numeric = [any(numerals.parse(text, mark) is not None for mark in ".,") for text in filled]
-    if filled and not (all(numeric) if labels else any(numeric)):
-        return _factor(texts)
-    return columns.numbers(table, name, gaps=True)
+def _read_keys(table: Table, given: pd.DataFrame | None, keys: Sequence[str]) -> dict[str, Any]:
+    if "season" in keys and not table.find("season") and (alike := reading.season_like(table)):
+        raise StudyError(f"{table.place}: no column 'season'. If '{alike[0]}' is it, rename it.")
+    frame: dict[str, Any] = {}
+    for key in dict.fromkeys(["site", *["season"] * bool(table.find("season")), *keys]):
+        if key in ("site", "region"):
+            frame[key] = reading.read_labels(table, key, given)
+        else:
+            frame[key] = reading.read_column(table, key, given, labels=True)
+        columns.refuse(table, key, pd.isna(frame[key]), "the cell is empty. Fill it in.")
+        if isinstance(frame[key], pd.Categorical):
+            frame[key] = frame[key].remove_unused_categories()
+    reading.refuse_summaries(table, frame["site"].tolist())
+    return frame
 
 
 @dataclass(frozen=True)
 class Visits:
-    """`frame` has the keys, y and the formulas' columns, with a row for each of the table's."""
+    """`frame` has the keys, y and the formulas' columns, with a row for each of the table's.
+
+    `notes` are of what may be a mistake. `remarks` account for the rest of the reading.
+    """
 
     table: Table
     frame: pd.DataFrame
     notes: list[str]
+    remarks: list[str]
 
     @classmethod
-    def read(
-        cls,
-        source: Any,
-        formulas: Sequence[Formula],
-        keys: Sequence[str] = (),
-    ) -> "Visits":
+    def read(cls, source: Any, formulas: Sequence[Formula], keys: Sequence[str] = ()) -> "Visits":
         notes: list[str] = []
         table = columns.open_table(source, "visits", KEYS, notes)
-        frame: dict[str, Any] = {}
-        for key in dict.fromkeys(["site", *["season"] * bool(table.find("season")), *keys]):
-            texts = columns.labels(table, key)
-            if key == "site":
-                _refuse_summaries(table, texts)
-            found = read_column(table, key, source, labels=True)
-            if isinstance(found, pd.Categorical):
-                frame[key] = found.remove_unused_categories()
-            else:
-                frame[key] = _factor(texts) if key in ("site", "region") else found
-            columns.refuse(table, key, pd.isna(frame[key]), "the cell is empty. Fill it in.")
+        given = source_options(source, ("columns",), "visits")["file"]
+        given = given.frame if isinstance(given, Checked) else given
+        given = given if isinstance(given, pd.DataFrame) else None
+        frame = _read_keys(table, given, keys)
+        unit = pd.DataFrame(frame).groupby(list(frame), observed=True).ngroup().to_numpy()
+        keys = list(frame)
         frame["y"] = columns.numbers(table, "y", 0, limits.COUNT, whole=True, gaps=True)
         if not np.nansum(frame["y"]):
             raise StudyError(
                 f"{table.place}: column 'y' has no detections, so nothing can be fitted."
             )
         factors = [factor for formula in formulas for factor in formula.factors.values()]
-        wrapped = {factor.columns[0] for factor in factors if factor.wrapper == "C"}
+        wrapped = {fold(factor.columns[0]) for factor in factors if factor.wrapper == "C"}
         for name in (c for formula in formulas for c in formula.columns):
             if table.require(name) == table.require("y"):
                 raise StudyError(
                     f"{table.place}: '{name}' is the response, so no formula may use it."
                 )
-            same = find_name(name, frame)
-            frame[name] = (
-                frame[same] if same else read_column(table, name, source, labels=name in wrapped)
-            )
-        return cls(table, pd.DataFrame(frame), notes)
+            if same := find_name(name, frame):
+                frame[name] = frame[same]
+            else:
+                frame[name] = reading.read_column(table, name, given, labels=fold(name) in wrapped)
+        # Regional abundance takes tows as samples of a region, and not as repeats at a site.
+        if "region" not in keys and not table.checked:
+            reading.note_pooling(table, unit, keys)
+        remarks: list[str] = []
+        replace(table, notes=remarks).account(["season"])
+        if len(missed := np.flatnonzero(np.isnan(frame["y"]))):
+            remarks.append(f"Read as missed visits, since y is empty: {table.row_list(missed)}.")
+        return cls(table, pd.DataFrame(frame), notes, remarks)
 
     def as_table(self) -> pd.DataFrame:
         """The frame as it can be read again: a column that was spelt in two ways is there once."""
@@ -142,12 +128,13 @@ class Visits:
         return pd.to_numeric(self.frame[key].astype(object)).to_numpy(int)
 
     def gather(
-        self, formula: Formula, units: pd.DataFrame, *, average: bool = False
+        self, formula: Formula, units: pd.DataFrame, *, average: bool = False, offsets: bool = True
     ) -> tuple[pd.DataFrame, Where]:
         """A formula's columns for each row of `units`, whose columns are keys.
 
         A covariate must be the same in all a unit's visits, unless it is to be averaged. A unit
         with no value takes it from one of its keys, if the covariate never varies within that key.
+        That is noted, for the columns of offsets too unless `offsets` is false.
         """
         keys = [str(key) for key in units]
         own = pd.DataFrame({key: as_text(self.frame[key]) for key in keys})
@@ -161,6 +148,9 @@ class Visits:
                 least = values.groupby(cells).transform("min")
                 values = least + (values - least).groupby(cells).transform("mean")
             known, filled = own.assign(_value=values).dropna(), None
+            noted = fold(name) not in keys and (offsets or name in formula.covariates)
+            if noted:
+                self._note_gaps(name, own, average=average)
             for by in [
                 keys,
                 *([k for k in keys if k != out] for out in keys),
@@ -176,6 +166,8 @@ class Visits:
                     )
                 if not len(clash):
                     more = wanted[by].merge(distinct[[*by, "_value"]], "left", by)["_value"]
+                    if noted and filled is not None:
+                        self._note_copied(name, wanted[filled.isna() & more.notna()], own, by)
                     filled = more if filled is None else filled.fillna(more)
                 if filled is not None and filled.notna().all():
                     break
@@ -186,6 +178,32 @@ class Visits:
             return f"{self.table.place}, {unit}, column '{column}'"
 
         return found, where
+
+    def _note_gaps(self, name: str, own: pd.DataFrame, *, average: bool) -> None:
+        """Of visits that lack a covariate which others to their unit have."""
+        given = self.frame[name].notna()
+        others = given.groupby([own[key] for key in own]).transform("any")
+        if len(rows := np.flatnonzero(~given & others & self.frame["y"].notna())):
+            source = "the mean of the other tows in" if average else "that of the other visits to"
+            replace(self.table, notes=self.remarks).note(
+                f"column '{name}' is empty in {self.table.row_list(rows)}. Its value is taken as "
+                f"{source} the same {listing(own)}."
+            )
+
+    def _note_copied(
+        self, name: str, units: pd.DataFrame, own: pd.DataFrame, by: list[str]
+    ) -> None:
+        """Copying is routine only for units with no visit, of a covariate seen to be constant."""
+        if units.empty:
+            return
+        visited = len(units.merge(own.iloc[self.made].drop_duplicates()))
+        constant = own[self.frame[name].notna()].drop_duplicates().duplicated(by).any()
+        first = ", ".join(f"{key} {value}" for key, value in units.iloc[0].items())
+        more = f" and {len(units) - 1:,} more" if len(units) > 1 else ""
+        replace(self.table, notes=self.notes if visited or not constant else self.remarks).note(
+            f"column '{name}' has no value for {first}{more}, so it is copied from other rows of "
+            f"the same {listing(by)}. If it differs among them, enter it."
+        )
 
     def units(self, keys: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
         """The units that were visited, in order, and each made visit's position among them."""
@@ -199,14 +217,18 @@ class Visits:
             )
         return units, position
 
+    def take_notes(self, notes: Sequence[str], remarks: Sequence[str]) -> None:
+        """Keep what was said when the table was first read, since `frame` no longer shows it."""
+        self.notes[:], self.remarks[:] = notes, remarks
+
     def record(self) -> dict[str, Any]:
         table = self.as_table()
         factors = table.select_dtypes("category")
         levels = {name: column.cat.categories.tolist() for name, column in factors.items()}
-        return {"visits": table.astype(dict.fromkeys(levels, object)), "levels": levels}
+        table = table.astype(dict.fromkeys(levels, object))
+        return {"visits": table, "levels": levels, "notes": self.notes, "remarks": self.remarks}
 
 
-def from_record(record: dict[str, Any]) -> pd.DataFrame:
+def from_record(record: dict[str, Any]) -> Checked:
     kinds = {name: pd.CategoricalDtype(levels) for name, levels in record["levels"].items()}
-    visits: pd.DataFrame = record["visits"].astype(kinds)
-    return visits
+    return Checked(record["visits"].astype(kinds))

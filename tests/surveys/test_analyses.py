@@ -80,3 +80,10 @@ def test_the_command_fits_its_starter_and_the_folder_opens_whole(
         pd.testing.assert_frame_equal(loaded[table], expected)
     if "--indices" in flags:
         assert len(md.Study(["adults"], tmp_path / "out" / "indices.csv").indices) > 10
+
+
+def test_the_search_keeps_offsets_and_arithmetic_in_braces():
+    table = S.example("occupancy")
+    result = S.select(S.occupancy(table, "{depth / 2} + offset(depth / 9)", "{secchi + 1}"))
+    assert result.best.loglik == pytest.approx(result.models["loglik"].max(), abs=1e-4)
+    assert result.best.formulas["occupancy"] == "{depth / 2} + offset(depth / 9)"
