@@ -66,25 +66,32 @@ def read_column(
         return read_labels(table, name, frame)
     numeric = [cells.is_number(text) for text in texts]
     if texts and not table.checked and not (all(numeric) if labels else any(numeric)):
+        words = sorted(text for text in texts if not cells.is_number(text))
+        if len(words) <= sum(numeric):
+            table.note(
+                f"column '{own}' has {listing(map(repr, words), 4)} among numbers. Each is read "
+                "as a label of its own."
+            )
         return read_labels(table, name, frame)
     values = columns.numbers(table, name, gaps=True)
     if not table.checked and (merged := _merged(table.texts(own), values)):
+        found = f"column '{own}' has {listing(map(repr, merged), 4)}, which are read as"
         if labels:
+            table.note(f"{found} different labels.")
             return read_labels(table, name, frame)
-        table.note(
-            f"column '{own}' has {listing(map(repr, merged), 4)}, which are read as one number. "
-            f"If they are different labels, write C({name})."
-        )
+        table.note(f"{found} one number. If they are different labels, write C({name}).")
     return values
 
 
 def _merged(texts: Sequence[str], values: np.ndarray) -> list[str]:
     """Some labels, such as 1.1 and 1.10, that differ but are the same number."""
     spellings: dict[str, dict[str, str]] = {}
-    for text, value in set(zip(texts, as_text(pd.Series(values)), strict=True)):
+    for text, value in sorted(set(zip(texts, as_text(pd.Series(values)), strict=True))):
         # A number with more digits than we keep is a label only if it is whole.
         if value != "nan" and (text.isdigit() or len(text) < 15):
-            spellings.setdefault(value, {})[re.sub(r"[.,]0+$", "", text)] = text
+            digits = re.sub(r"\D", "", text)  # so 2,000 is 2000, as 7.0 is 7
+            key = digits if digits == value else re.sub(r"[.,]0+$|\D", "", text)
+            spellings.setdefault(value, {})[key] = text
     return min((sorted(same.values()) for same in spellings.values() if len(same) > 1), default=[])
 
 

@@ -33,7 +33,7 @@ def _without_calls(text: str) -> str:
 
 def _terms_at_most(text: str) -> float:
     """An upper bound on the terms that the formula's operators expand to."""
-    bare, brackets = _without_calls(text), 1
+    bare, brackets = _without_calls(text).translate(str.maketrans("[]", "()")), 1
     while brackets:  # an innermost bracket stands as its own count of terms
         bare, brackets = re.subn(r"\(([^()]*)\)", lambda m: f" #{_sum_of_products(m[1])} ", bare)
     return _sum_of_products(bare)
@@ -50,7 +50,7 @@ def _sum_of_products(text: str) -> int:
                 p.strip() not in map(str, range(_HIGHEST_POWER + 1)) for p in powers
             ):
                 return _MOST_CROSSINGS + 1
-            product *= size ** (int(powers[0]) if powers else 1)
+            product *= size ** (int(powers[0].strip()) if powers else 1)
         total += product
     return min(total, _MOST_CROSSINGS + 1)
 

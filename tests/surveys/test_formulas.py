@@ -48,6 +48,7 @@ def test_terms_mean_what_they_do_in_r():
         "(a + gear)**99999",
         "*".join("abcdefghijklmnopqrstuvwxyz"),
         "((a+b+c+d+e+f)**3)**3",
+        "*".join(["[a+b+c+d+e+f]"] * 20),
         "y ~ a",
         "a + (1 | gear)",
         "a +",

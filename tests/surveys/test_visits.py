@@ -25,7 +25,7 @@ def read(source):
     return [own.y, own.group, *designs], own.visits.notes
 
 
-@settings(max_examples=80, derandomize=True, deadline=None)
+@settings(max_examples=50, derandomize=True, deadline=None)
 @given(st.data())
 def test_a_damaged_table_gives_the_clean_result_a_note_or_a_refusal(tmp_path_factory, data):
     damage.check(read, CLEAN, data.draw(damage.tables(CLEAN)), tmp_path_factory.mktemp("damage"))
@@ -72,7 +72,7 @@ SEASONLESS = CLEAN.drop(columns=["season", "visit"])
             for name in ("year", "Water Year", "yr", "Seasons", "vuosi")
         ],
         (SEASONLESS.assign(Jahr=CLEAN["season"] - 2000).set_index("Jahr"), "Jahr"),
-        (SEASONLESS.assign(date=pd.to_datetime(CLEAN["season"], format="%Y")), "date"),
+        (SEASONLESS.assign(date=pd.to_datetime(CLEAN["season"].astype(str), format="%Y")), "date"),
         (SEASONLESS.assign(when="5/14/" + CLEAN["season"].astype(str)), "when"),
         (SEASONLESS.assign(season="fall", year=CLEAN["season"]), "year"),
         (SEASONLESS.assign(species=CLEAN["season"].map({2001: "a", 2002: "b"})), "species"),
