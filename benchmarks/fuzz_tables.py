@@ -18,8 +18,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 
-with atheris.instrument_imports(include=["maunderderiso.study", "covariates"]):
-    import maunderderiso as md
+with atheris.instrument_imports(include=["maunderderiso", "covariates"]):
+    from maunderderiso import Study, StudyError
 
 CLEAN = {
     "indices": "year,stage,survey,index,se,cv\n"
@@ -78,8 +78,8 @@ def main() -> None:
             role = data.PickValueInList(list(CLEAN))
             tables = clean | ({"candidates": None} if data.ConsumeBool() else {})
             tables[role] = damaged(CLEAN[role], data, Path(folder))
-            with contextlib.suppress(md.StudyError):
-                md.Study(["a", "b"], **tables)
+            with contextlib.suppress(StudyError):
+                Study(["a", "b"], **tables)
 
         atheris.Setup([*sys.argv, "-len_control=0", "-max_len=96"], read)
         atheris.Fuzz()

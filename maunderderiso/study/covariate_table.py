@@ -25,7 +25,7 @@ def offered(
     columns = [c for c in others if c in counters or not _repeats(table, c, taken)]
     # A frame's index labels its rows, unless it was made from the year and other columns.
     margins = [] if year in table.index_levels else table.index_levels
-    plain = [c for c in columns if c not in margins + counters]
+    plain = [c for c in columns if c not in margins + counters and not table.is_remarks(c)]
     if "columns" in options:
         columns = plain = matching(options["columns"], table.header, plain, f"{place}, columns")
     if other_year := find_name("year", columns):

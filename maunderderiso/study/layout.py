@@ -118,9 +118,10 @@ def _no_header(place: str, key: str, rows: Iterable[Row], more: str = "") -> Stu
     listed = list(rows)
     if not any(_filled(row.cells) for row in listed):
         return StudyError(f"{place} is empty. It needs a header row with a column '{key}'.{more}")
+    fullest = max(listed, key=lambda row: len(names(row)))
     return StudyError(
         f"{place}: found no header row with a column '{key}' and at least one other. "
-        f"{suggestion(key, max(map(names, listed), key=len))} Rename the column, or map it in the "
+        f"{suggestion(key, names(fullest))} Rename the column, or map it in the "
         f"study file.{more}"
     )
 

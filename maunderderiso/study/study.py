@@ -205,7 +205,7 @@ class Study:
         needed = members | {effect.covariate for effect in effects.values()}
         columns = [c for c in columns if c in plain or c in needed]
         frame = covariate_table.read_values(table, year, columns, needed, self._years, notes)
-        table.used = {year, *needed, *(c for c in columns if c not in frame)}
+        table.used = {year, *columns}
         self._design = covariate_table.build_design(
             table, frame, effects, self._components, self._years, self._notes
         )
@@ -220,10 +220,9 @@ class Study:
             )
         if unread := covariate_table.unread_years(self._design, frame, self._years):
             self._notes.append(f"Covariates of {spans(unread)} are outside the fitted years.")
-        idle = [name for name in frame if name not in needed]
+        idle = [name for name in columns if name in frame and name not in needed]
         if idle:
             self._notes.append(f"No effect uses {listing(idle, len(idle))}.")
-        table.used |= set(idle)
         return table
 
     @property

@@ -33,6 +33,8 @@ _COUNTER = re.compile(
     r"|(row|record)\.?(id|names?|no|num|number)?"
 )
 _SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|##+)")
+# The variance of larger numbers would overflow.
+_LARGEST = 1e100
 _DITTOS = ('"', "''", "〃", "”", "“", "ditto")
 _LIKE_A_GAP = re.compile(r"[-–—?*]+|n\.?d\.?|n\.a\.?|missing|unknown|-99+(\.9+)?", re.I)
 
@@ -126,6 +128,13 @@ class Table:
         rising = np.all(values % 1 == 0) and np.all(np.diff(values) > 0) and len(values) > 7
         return self.counts_rows(column) or bool(rising and np.median(np.diff(values)) <= 3)
 
+    def is_remarks(self, column: str) -> bool:
+        """Whether a column holds only words, or is an empty one that pandas had to name."""
+        filled = [c for c in self._cells(column) if str(c).casefold() not in numerals.GAPS]
+        if not filled:
+            return not self.checked and column.startswith("Unnamed: ")
+        return all(type(cell) is str and cell[0].isalpha() for cell in filled)
+
     def texts(self, column: str) -> list[str]:
         """A column of names, with "" for a gap."""
         self.used.add(column)
@@ -172,7 +181,8 @@ class Table:
         """A column of numbers, with NaN for a gap."""
         self.used.add(column)
         found = self._cells(column)
-        comma_locale = self._comma_locale(found)
+        pointed = any(isinstance(cell, str) and "." in cell for cell in found)
+        comma_locale = pointed and self._comma_locale(found)
         values = np.array(
             [self._number(cell, row, column, comma_locale) for row, cell in enumerate(found)], float
         )
@@ -232,15 +242,20 @@ class Table:
             return math.nan
         else:
             value = self._parse(cell, row, column, comma_locale)
-        if value is not None and not math.isinf(value):
+        if value is not None and (abs(value) < _LARGEST or (self.checked and math.isfinite(value))):
             return value
-        if cell in self.missing:
+        if cell in self.missing or value in self.missing:
             return math.nan
+        if value is not None and math.isfinite(value):
+            message = f"{value:g} is too large to be real. If it marks a gap, empty the cell."
+            raise self.error(row, column, message)
         text = str(cell)[:60]
         self._refuse_stand_in(cell if isinstance(cell, str) else text, row, column)
         remedy = "Enter a number, or leave the cell empty if there is none."
         if text.endswith("%"):
             remedy = "Write a percentage as a fraction: 0.2 for 20%."
+        elif re.match(r"\d{4}-\d\d(-\d\d|$)", text):
+            remedy = "Enter a number, such as the year alone, in place of the date."
         elif totals.is_summary(text):
             remedy = "If this row is a summary of others, delete it."
         elif _LIKE_A_GAP.fullmatch(text):

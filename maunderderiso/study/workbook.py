@@ -87,8 +87,9 @@ class Workbook:
                     limits.require_at_most(count, limit, what, place, f"Delete the unused {what}.")
                 rows.append(row)
             # openpyxl lists merged cells only in a mode that would build every cell of a range.
-            for name in _MERGE.findall(self._archive.read(self._values[title]._worksheet_path)):
-                column, first, _, last = range_boundaries(name.decode())
+            sheet: Any = self._values[title]
+            for name in _MERGE.findall(self._archive.read(sheet._worksheet_path)):
+                column, first, _, last = (n or 0 for n in range_boundaries(name.decode()))
                 merges.append(Merge(name.decode(), column - 1, first, last))
         for _, column, first, last in merges:
             if 1 <= first <= len(rows) and column < len(rows[first - 1].cells):

@@ -175,9 +175,12 @@ def test_a_workbook_s_cells_and_sheets(tmp_path):
             opened(source, "year")
 
 
-@pytest.mark.parametrize("name", ["X", "...1", "index"])
-def test_row_numbers_are_not_a_covariate(smelt, name):
-    table = smelt.covariates[["year", "TpAJ"]].assign(**{name: range(1, 36)})
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("X", range(1, 36)), ("...1", range(2, 72, 2)), ("index", range(35)), ("Remarks", "checked")],
+)
+def test_row_numbers_and_remarks_are_not_covariates(smelt, name, values):
+    table = smelt.covariates[["year", "TpAJ"]].assign(**{name: values})
     study = md.Study(smelt.stages, smelt.indices, table)
     assert set(study.candidates["covariate"]) == {"TpAJ"}
     assert study.notes == (f"In the covariates table, column '{name}' is not used.",)
