@@ -26,9 +26,10 @@ ENTRAINMENT_MONTHS, EXPOSED = (12, 1, 2, 3, 4, 5, 6), "South Delta"
 _DISTRIBUTION = "DS_distribution_JanDec_1995_2015.txt"
 _SURVEYS = "secchi_temp_monthly_rebuilt.csv"
 
-# Table B1: the water column's temperature from that of the surveys.
+# Table B1: the water column's temperature from that of the surveys. The paper does not define its
+# seasons; the authors' code takes spring as April to June, and summer as July to September.
 _B1_INTERCEPT, _B1_SLOPE = 1.370, 0.891
-_B1_MONTHS = dict.fromkeys((3, 4, 5), 0.529) | dict.fromkeys((6, 7, 8), 1.649)
+_B1_MONTHS = dict.fromkeys((4, 5, 6), 0.529) | dict.fromkeys((7, 8, 9), 1.649)
 _B1_STRATA = {"SW Suisun": -0.197, "South Delta": -0.579, "Confluence": -0.280}
 # Table B2: an intercept, and coefficients of other strata's Secchi depths. As printed, NE Suisun
 # predicts itself: its middle two rows belong one higher.
