@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
+from maunderderiso import series
 from maunderderiso.errors import StudyError
 from maunderderiso.study import columns
 from maunderderiso.study.tables import Table
@@ -65,9 +65,7 @@ def read_days(source: Any, notes: list[str]) -> pd.DataFrame:
 
 def usable(days: pd.DataFrame, months: Sequence[int]) -> pd.DataFrame:
     """The days, with the mean turbidity of the three before, and the reason if one is not used."""
-    wanted = [settings.whole_number(month, "months", 1) for month in np.ravel(months).tolist()]
-    if not wanted or max(wanted) > 12:
-        raise StudyError("months: list them by number, as [12, 1, 2, 3].")
+    wanted = list(series.months(months, "months"))
     dates = days["date"].to_numpy(str).astype("datetime64[D]")
     by_day = pd.Series(days["turbidity"].to_numpy(), dates.astype(int))
     before = np.mean([by_day.reindex(by_day.index - lag).to_numpy() for lag in (1, 2, 3)], axis=0)

@@ -23,6 +23,7 @@ from maunderderiso.result import inline
 NAMES = ("baseline", "flow_slope", "flow_trigger", "trigger_slope", "turbidity_trigger", "sigma")
 _GRID, _REFINED, _MOST_SEARCHED = 14, 8, 5000
 _FEWEST_ON_A_SIDE = 5
+_MOST_LIMITS = 100_000
 
 
 def trigger(theta: np.ndarray, turbidity: np.ndarray) -> np.ndarray:
@@ -109,8 +110,8 @@ def _maximum(days: np.ndarray) -> Maximum:
     )
 
 
-def _gives_limits(theta: np.ndarray) -> bool:
-    return bool(theta[1] <= 0 < theta[3] and 0 < theta[4] < 1e5)
+def _rises(theta: np.ndarray) -> bool:
+    return bool(theta[1] <= 0 < theta[3])
 
 
 def _columns(days: pd.DataFrame) -> np.ndarray:
@@ -132,8 +133,7 @@ class SalvageRule(Fitted):
         folded = np.array(NAMES) == "sigma"
         super().__init__(NAMES, np.ones(6, bool), folded, maximum, len(_columns(days)[0]))
         self._days, self._notes, self._cautions = days, notes, list(notes)
-        self._gives_limits = self.converged and _gives_limits(maximum.theta)
-        if self.converged and not self._gives_limits:
+        if self.converged and not _rises(maximum.theta):
             self._cautions.append(
                 "Salvage does not rise with both reverse flow and turbidity, so the trigger is no "
                 "basis for a flow limit."
@@ -153,7 +153,9 @@ class SalvageRule(Fitted):
     def comparison(self) -> pd.DataFrame:
         """For the piecewise model and the linear one: k, rss, loglik, aic, delta_aic, converged."""
         flow, turbidity, salvage = _columns(self._days)
-        design = np.column_stack([np.ones(self.n), flow / flow.std(), turbidity / turbidity.std()])
+        design = np.column_stack(
+            [np.ones(self.n), *((x - x.mean()) / x.std() for x in (flow, turbidity))]
+        )
         linear = design @ np.linalg.lstsq(design, salvage)[0]
         fitted = np.array([expected(self._maximum.theta, flow, turbidity), linear])
         rss = np.sum((salvage - fitted) ** 2, axis=1)
@@ -174,7 +176,8 @@ class SalvageRule(Fitted):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"days": self.days, "comparison": self.comparison.reset_index()}
-        if self._gives_limits:
+        theta = self._maximum.theta
+        if self.converged and _rises(theta) and 0 < theta[4] < _MOST_LIMITS:
             tables["flow_limits"] = flow_limits(self, floor=-math.inf)
         return super()._tables() | tables
 
@@ -225,7 +228,7 @@ def flow_limits(
 
     Args:
         rule: A converged fit, or values for flow_trigger, trigger_slope and turbidity_trigger.
-        floor: No limit is more negative than this.
+        floor: No limit is more negative than this. The default is in ft³/s.
         bin_width: The column `binned` is the mean limit over this many units.
 
     Returns:
@@ -238,13 +241,20 @@ def flow_limits(
     if missing := [name for name in NAMES[2:5] if name not in values]:
         raise StudyError(f"flow_limits: give {listing(missing)}.")
     theta = np.array([values.get(name, 0.0) for name in NAMES])
-    if not _gives_limits(theta):
+    if not _rises(theta):
         raise StudyError(
-            "flow_limits: salvage must rise with reverse flow and with turbidity, up to a "
-            "turbidity_trigger between 0 and 100,000. This rule gives no limits."
+            "flow_limits: salvage must rise with reverse flow and with turbidity. This rule "
+            "gives no limits."
         )
     width = settings.whole_number(bin_width, "bin_width", 1)
+    if not 0 < theta[4] < _MOST_LIMITS or width > _MOST_LIMITS:
+        raise StudyError(
+            "flow_limits: there is a row for each whole unit of turbidity, so turbidity_trigger "
+            f"and bin_width must be between 0 and {_MOST_LIMITS:,}. Use other units."
+        )
+    if (floor := settings.number(floor, "floor", infinite=True)) > 0:
+        raise StudyError(f"floor: reverse flow is negative. Give {-floor:g}, not {floor:g}.")
     turbidity = np.arange(1, width * math.ceil(theta[4] / width) + 1)
-    limit = np.maximum(trigger(theta, turbidity), settings.number(floor, "floor", infinite=True))
+    limit = np.maximum(trigger(theta, turbidity), floor)
     binned = np.repeat(limit.reshape(-1, width).mean(axis=1), width)
     return pd.DataFrame({"turbidity": turbidity, "limit": limit, "binned": binned})

@@ -1,7 +1,7 @@
 """Deriso's (2011) incidental take limit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,16 +20,16 @@ def take_limit(rates: Iterable[float], level: float = 0.8, *, drop_zeros: bool =
         level: The one-sided probability.
         drop_zeros: Leave out zeros, as Deriso did. That raises the limit.
     """
-    if not 0 < settings.number(level, "level") < 1:
+    level, drop_zeros = settings.number(level, "level"), settings.flag(drop_zeros, "drop_zeros")
+    if not 0 < level < 1:
         raise StudyError(f"level: give a probability, such as 0.8, not {level!r}.")
-    if not isinstance(rates, Iterable) or isinstance(rates, str | dict):
+    if isinstance(rates, str | Mapping):
         raise StudyError("rates: give a list of numbers, one for each year.")
     kept = []
-    for position, given in enumerate(rates, 1):
-        rate = settings.number(given, f"rates, number {position}")
+    for position, rate in enumerate(settings.numbers(rates, "rates"), 1):
         if rate < 0 or (rate == 0 and not drop_zeros):
             remedy = "Correct it." if rate else "Set drop_zeros (--drop-zeros) to leave zeros out."
-            raise StudyError(f"rates, number {position}: a lognormal cannot be {rate:g}. {remedy}")
+            raise StudyError(f"rates, value {position}: a lognormal cannot be {rate:g}. {remedy}")
         kept += [math.log(rate)] if rate else []
     if len(kept) < 2:
         raise StudyError("rates: give at least two that are above zero.")

@@ -70,11 +70,11 @@ def survey(
         raise StudyError(f"survey: run {run} {state}. Choose one whose status is ok in `runs`.")
     months = {
         s: settings.whole_number(m, f"stages, {s}")
-        for s, m in settings.mapping(stages or _SURVEYS, "stages").items()
+        for s, m in (settings.mapping(stages, "stages") or _SURVEYS).items()
     }
     if [month for month in MONTHS[2:] if month in months.values()] != list(months.values()):
         raise StudyError("stages: give each a different month, in order from April to January.")
-    if settings.number(cv, "cv") <= 0:
+    if (cv := settings.number(cv, "cv")) <= 0:
         raise StudyError("cv: give a value above zero.")
     table = simulation.abundance.query("run == @run")
     table = table.merge(pd.DataFrame({"stage": list(months), "month": list(months.values())}))

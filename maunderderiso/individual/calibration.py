@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.display import Part
 from maunderderiso.errors import StudyError, spans
 from maunderderiso.individual.environment import Environment
@@ -130,7 +130,7 @@ def calibrate(
     """
     if growth is None and lengths is None:
         raise StudyError("calibrate: give a growth rate to reach, or lengths to fit, or both.")
-    if growth is not None and settings.number(growth, "growth") <= 0:
+    if growth is not None and (growth := settings.number(growth, "growth")) <= 0:
         raise StudyError("growth: give a yearly multiplier above zero, such as 0.983.")
     if not isinstance(environment, Environment) or not isinstance(
         lengths, Mapping | pd.Series | None
@@ -140,11 +140,11 @@ def calibrate(
         )
     if not isinstance(parameters, Parameters | None):
         raise StudyError("parameters: give them as Parameters(name=value).")
-    given = {} if lengths is None else dict(lengths.items())
-    observed = pd.Series(
-        {year: settings.number(v, f"lengths, {year}") for year, v in given.items()}, dtype=float
-    )
-    if lengths is not None and (not given or set(given) - set(environment.years)):
+    observed = series.by_year(lengths, "lengths")
+    given = set(observed.index)
+    if len(wrong := observed.index[~(observed > 0)]):
+        raise StudyError(f"lengths: give one above zero for {spans(wrong)}, or leave the year out.")
+    if lengths is not None and (not given or given - set(environment.years)):
         raise StudyError(f"lengths: give them for cohorts within {spans(environment.years)}.")
     search = _Search(environment, parameters or Parameters(), observed, how | {"runs": runs})
     failures = [search.fit_lengths() if given else "", search.fit_growth(growth) if growth else ""]

@@ -1,7 +1,7 @@
 """The conditions that the fish live through, from tidy tables."""
 
 import calendar
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,20 @@ def _read_conditions(source: Any, prey: Sequence[str], notes: list[str]) -> pd.D
     return whole.assign(share=whole["share"] / total.mask((total - 1).abs() < 1e-9, 1.0))
 
 
+def _labels(given: object, place: str) -> list[str]:
+    """Months, years or strata, by number or by name, as they are written in the table."""
+    flat = isinstance(given, Iterable) and getattr(given, "ndim", 1) == 1
+    items = list(given) if flat and not isinstance(given, str | Mapping) else [given]  # type: ignore[call-overload]
+    found = [item for item in items if isinstance(item, str)]
+    for item in items:
+        found += (
+            [] if isinstance(item, str) else [f"{n:.15g}" for n in settings.numbers(item, place)]
+        )
+    if not found:
+        raise StudyError(f"{place}: the list is empty, so nothing would change. Leave it out.")
+    return found
+
+
 class Environment(Summarised):
     """What the fish live through. A cohort runs from February to the next January.
 
@@ -181,13 +195,13 @@ class Environment(Summarised):
         """
         table, known = self.conditions, [*self._conditions.columns[3:], "prey"]
         for name, listed in settings.keyed(changes, known, "changes", "column").items():
-            for change in listed if isinstance(listed, list) else [listed]:
+            for change in listed if isinstance(listed, list | tuple) else [listed]:
                 place, rows = f"changes, {name}", pd.Series(True, table.index)
                 options = settings.keyed(change, (*_CHANGES, "months", "years", "strata"), place)
                 for key, column in (("months", "month"), ("years", "year"), ("strata", "stratum")):
                     if key in options:
                         own = table[column].astype(str)
-                        chosen = np.ravel(options.pop(key)).astype(str).tolist()
+                        chosen = _labels(options.pop(key), f"{place}, {key}")
                         rows &= own.isin(
                             [match_name(v, own.unique(), column, place) for v in chosen]
                         )

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.display import Part
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, listing
 from maunderderiso.individual.environment import Environment
 from maunderderiso.individual.simulation import DIED_OUT, OK, OUTGREW, Simulation, _digest, simulate
 from maunderderiso.result import Tabled
@@ -22,6 +22,7 @@ def again(baseline: Simulation, environment: Environment, where: dict[str, Any])
     """With the baseline's runs, seed and settings. A checkpoint holds one environment's runs."""
     known = ("progress", "device", "batch_width", "threads", "client", "checkpoint")
     where = settings.keyed(where, known, "arguments")
+    where["device"] = where.get("device") or baseline.device
     if where.get("checkpoint") is not None:
         where = where | {
             "checkpoint": Path(where["checkpoint"], _digest(environment._world())[:12])
@@ -56,6 +57,15 @@ def _against(baseline: Simulation, other: Simulation) -> dict[str, Any]:
     return {"growth": other.mean_growth["january"]} | columns | counts
 
 
+def _rows(table: pd.DataFrame) -> set[tuple[object, ...]]:
+    return set(table.fillna(0).itertuples(index=False, name=None))
+
+
+def _without_the_dead(table: pd.DataFrame) -> list[str]:
+    note = "Ratios leave out the runs that died out, so they understate what killed them."
+    return [note] if table["died_out"].any() else []
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Tabled):
     """Scenarios beside the baseline.
@@ -74,7 +84,26 @@ class Comparison(Tabled):
         return {"scenarios": self.table.reset_index()}
 
     def _parts(self) -> list[Part]:
-        return ["Mean yearly growth, and its ratio to the baseline's", self.table.reset_index()]
+        heading = "Mean yearly growth, and its ratio to the baseline's"
+        return [heading, self.table.reset_index(), self._notes()]
+
+    def _notes(self) -> list[str]:
+        """A whole Environment may differ in more than was meant, as when `moves` is left out."""
+        own, notes = self.simulations["baseline"].environment, []
+        for name, simulation in self.simulations.items():
+            other = simulation.environment
+            same = {
+                "strata": set(other.strata) == set(own.strata),
+                "diet": _rows(other.diet) == _rows(own.diet),
+                "moves": _rows(other.moves) == _rows(own.moves),
+            }
+            if differ := [part for part in same if not same[part]]:
+                notes.append(
+                    f"'{name}' also differs from the baseline in its {listing(differ)}, which "
+                    "its ratio includes."
+                )
+            notes += [f"{name}: {note}" for note in other.notes if note not in own.notes]
+        return notes + _without_the_dead(self.table)
 
 
 def compare(baseline: Simulation, scenarios: Mapping[str, Any], **where: Any) -> Comparison:
@@ -120,7 +149,7 @@ class InputSensitivity(Tabled):
         heading = (
             f"Mean yearly growth with inputs held at {self.best}, the best year, or at {self.worst}"
         )
-        return [heading, self.table, self.influence.reset_index()]
+        return [heading, self.table, self.influence.reset_index(), _without_the_dead(self.table)]
 
 
 def sensitivity(
@@ -143,7 +172,8 @@ def sensitivity(
         baseline._yearly()["january"],
     )
     ends: Any = (growth.idxmax(), growth.idxmin()) if years is None else years
-    chosen = np.ravel(ends).tolist()
+    chosen = [settings.whole_number(year, "years") for year in series.in_order(ends, "years")]
+    pairs = settings.flag(pairs, "pairs")
     if len(chosen) != 2 or set(chosen) - set(own.years) or chosen[0] == chosen[1]:
         raise StudyError("years: give two of the environment's cohorts, the good one first.")
     inputs = {

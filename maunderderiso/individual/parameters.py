@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.errors import StudyError
 from maunderderiso.study import limits
 
@@ -124,9 +124,7 @@ class Parameters:
 def _checked(name: str, given: Any, default: Any) -> Any:
     if not isinstance(default, tuple):
         values = [settings.number(given, name)]
-    elif isinstance(given, list | tuple | np.ndarray) and len(given) == len(default):
-        values = [settings.number(item, name) for item in given]
-    else:
+    elif len(values := series.in_order(given, name)) != len(default):
         raise StudyError(f"{name}: give {len(default)} numbers, as {list(default)}.")
     if name in _SHARES and max(values) > 1:
         raise StudyError(f"{name}: give a share from 0 to 1, not {given!r}.")

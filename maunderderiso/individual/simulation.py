@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.display import Part
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.individual.environment import Environment
@@ -58,6 +58,9 @@ class Simulation(Result):
 
     Every table has each run in every year, with its `status`. A run that died out has no fish from
     then on, and one that outgrew its arrays has NaN.
+
+    Attributes:
+        device: The one that was chosen, if any. Scenarios and sensitivities run there too.
     """
 
     _KIND, _TITLE = "simulation", "Individual-based simulation"
@@ -71,9 +74,10 @@ class Simulation(Result):
         parameters: Parameters,
         details: dict[str, Any],
         record: Record,
+        device: str | None = None,
     ) -> None:
         """`record` is by (run, year, month), with the burn-in."""
-        self.environment, self.parameters = environment, parameters
+        self.environment, self.parameters, self.device = environment, parameters, device
         self._details, self._whole, self._first = details, record, len(details["burn_in"])
         outgrown = np.logical_or.accumulate(record.full.any(axis=2), axis=1)
         extinct = record.young[..., JANUARY] == 0
@@ -222,7 +226,7 @@ class Simulation(Result):
 def _burn_in(years: Sequence[int], given: Any) -> list[int]:
     if given is None:
         return [years[min(position, len(years) - 1)] for position in (1, 2, 1, 2)]
-    listed = [settings.whole_number(year, "burn_in") for year in np.ravel(given).tolist()]
+    listed = [settings.whole_number(year, "burn_in") for year in series.in_order(given, "burn_in")]
     if not 0 < len(listed) <= limits.COHORTS or set(listed) - set(years):
         raise StudyError(f"burn_in: list 1 to {limits.COHORTS} of the cohorts {spans(years)}.")
     return listed
@@ -266,6 +270,8 @@ def simulate(
     limits.require_at_most(seed, 2**52, "as a seed", "seed", "Use a smaller one.")
     slots = _SLOTS_PER_ADULT * parameters.super_adults if capacity is None else capacity
     slots = settings.whole_number(slots, "capacity", 1)
+    if batch_width is not None:
+        batch_width = settings.whole_number(batch_width, "batch_width", 1)
     platform = Device.choose(device, batch_width, here=client is None).platform
     width = batch_width or (1 if platform == "cpu" else _GPU_WIDTH)
     limits.require_at_most(
@@ -289,4 +295,5 @@ def simulate(
             parts.append(np.array(result))
             bar.update(len(result[0]))
     details = {"seed": seed, "burn_in": burn_in, "capacity": slots}
-    return Simulation(environment, parameters, details, Record(*np.concatenate(parts, axis=1)))
+    record = Record(*np.concatenate(parts, axis=1))
+    return Simulation(environment, parameters, details, record, device)

@@ -64,11 +64,12 @@ def plain_model(given, p, errors):
     logits = [first, first + p["logit_bias_early_PL2"], *[p["logit_bias_late"] + 0 * first] * 3]
     at = np.array([0, 1, 3, 4, 5])
     share = (f / (f + m))[:, at]
-    return n, share, (n[:, :6] * (1 - rows[1]))[:, at] * share, jax.nn.sigmoid(jnp.stack(logits, 1))
+    lost = (n[:, :6] * (1 - rows[1]))[:, at] * share
+    return n, share, lost, jax.nn.sigmoid(jnp.stack(logits, 1)), f[:, at], m
 
 
 def plain_joint(given, p, errors):
-    n, _, lost, omega = plain_model(given, p, errors.reshape(-1, 14))
+    n, _, lost, omega, _, _ = plain_model(given, p, errors.reshape(-1, 14))
     total, first = norm.logpdf(errors).sum(), given["covariates"]["year"].min()
     for table, value, stages, expected in (
         (given["indices"], "index", given["stages"], n * np.array([1, 1, 0.42, 0.19, 1, 1, 1])),
@@ -105,7 +106,7 @@ def test_a_dense_laplace_of_the_printed_equations_agrees_with_gaps_and_totals(gi
         def joint(e):
             return -plain_joint(given, p, e)
 
-        n, share, _, _ = plain_model(given, p, errors.reshape(-1, 14))
+        n, share, *_ = plain_model(given, p, errors.reshape(-1, 14))
         return *jax.value_and_grad(joint)(errors), jax.hessian(joint)(errors), n, share
 
     with jax.enable_x64(True):

@@ -50,10 +50,10 @@ def test_the_limit_is_in_the_units_of_the_rates(rates, unit):
 @pytest.mark.parametrize(
     ("rates", "words"),
     [
-        ([1, 0, 2], "number 2.*drop_zeros"),
+        ([1, 0, 2], "value 2.*drop_zeros"),
         ([1, -1], "cannot be -1"),
         ([1], "at least two"),
-        ([1, np.nan], "number 2"),
+        ([1, np.nan], "value 2"),
     ],
 )
 def test_bad_rates_are_named(rates, words):

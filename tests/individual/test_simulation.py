@@ -1,4 +1,5 @@
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,75 @@ def test_scenarios_share_random_numbers(baseline):
     assert result.table.loc["same", ["ratio", "lower", "upper"]].tolist() == [1, 1, 1]
     assert result.table.loc["no reverse flow", "lower"] > 1
     assert result.simulations["no reverse flow"].entrainment[["young", "adults"]].max().max() == 0
+
+
+def test_a_scenarios_interval_is_the_paired_t_interval(baseline):
+    result = IBM.compare(again(baseline, 12), {"clearer": {"secchi": {"add": 10}}})
+    before, after = (
+        np.log(simulation.growth["january"].to_numpy()).reshape(12, 3).mean(axis=1)
+        for simulation in result.simulations.values()
+    )
+    expected = [np.mean(after - before), *stats.ttest_rel(after, before).confidence_interval()]
+    found = result.table.loc["clearer", ["ratio", "lower", "upper"]].to_numpy(float)
+    np.testing.assert_allclose(np.log(found), expected)
+
+
+def test_prey_is_absent_as_often_as_stated(baseline):
+    """With every prey but one gone in September, a run is that with none or that with the one."""
+    when, columns = {"years": [2001], "months": [9]}, baseline.environment.conditions.columns
+    never = baseline.environment.changed({c: {"set": 0} for c in columns if "absent" in c})
+    empty = never.changed({"prey": {"set": 0} | when})
+    stocked = empty.changed({"density_other": {"set": 30} | when})
+    patchy = stocked.changed({"absent_other": {"set": 0.3} | when})
+    without, fed, found = (
+        again(baseline, 80, environment=environment)
+        .lengths.query("year == 2001 and month == 9")["length"]
+        .fillna(0)
+        for environment in (empty, stocked, patchy)
+    )
+    assert (without != fed).all()
+    assert ((found == without) | (found == fed)).all()
+    assert stats.binomtest((found == without).sum(), 80, 0.3).pvalue > 0.01
+
+
+def test_a_scenario_that_differs_in_more_than_its_conditions_is_noted(baseline):
+    own = baseline.environment
+    scenarios = {"free": IBM.Environment(own.conditions), "same": own.changed({})}
+    summary = repr(IBM.compare(again(baseline, 2), scenarios))
+    assert "'free' also differs from the baseline in its moves" in summary
+    assert "'same' also" not in summary
+
+
+def test_scenarios_run_on_the_device_of_their_baseline(baseline):
+    result = IBM.compare(again(baseline, 1, device="cpu"), {"dry": {"flow": {"add": -1}}})
+    assert result.simulations["dry"].device == "cpu"
+
+
+def test_arguments_may_come_from_numpy_and_pandas(baseline):
+    own, year = baseline.environment, pd.Period("2002", "Y")
+    odd = {"add": Decimal(5), "months": np.array([3.0, 4.0]), "years": year, "strata": {2, "7"}}
+    table = own.conditions
+    chosen = table.eval("year == 2002 and month in (3, 4) and stratum in ('2', '7')")
+    np.testing.assert_allclose(
+        own.changed({"secchi": odd}).conditions["secchi"], table["secchi"] + 5 * chosen
+    )
+    parameters = replace(SMALL, fecundity=pd.Series(SMALL.fecundity), super_adults=np.int8(40))
+    found = again(
+        baseline, np.int8(2), parameters=parameters, burn_in=[year], batch_width=np.int8(1)
+    )
+    pd.testing.assert_frame_equal(found.growth, baseline.growth.query("run < 2"))
+    study = IBM.survey(found, stages=pd.Series({"young": 6, "old": 1}), cv=Decimal("0.1"))
+    assert list(study.stages) == ["young", "old"]
+    for call, words in (
+        (lambda: own.changed({"flow": {"add": 1, "months": []}}), "months: the list is empty"),
+        (lambda: own.changed({"flow": {"add": 1, "months": np.ma.masked_all(1)}}), "months"),
+        (lambda: IBM.Parameters(maturity={60, 0.25}), "maturity: the order matters"),
+        (lambda: IBM.sensitivity(found, years={2001, 2002}), "years: the order matters"),
+        (lambda: IBM.sensitivity(found, years=(2001, 2002), pairs="no"), "pairs"),
+        (lambda: IBM.calibrate(own, lengths={2001: 60, year: -999}), "above zero for 2002"),
+    ):
+        with pytest.raises(md.StudyError, match=words):
+            call()
 
 
 def test_sensitivity_finds_the_only_input_that_varies(baseline):

@@ -1,12 +1,13 @@
 """Fitting facility counts together with mark-recapture trials."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.display import Part
 from maunderderiso.draws import generator
 from maunderderiso.entrainment.facilities import equations
@@ -151,11 +152,8 @@ class FacilityCounts(Fitted):
         """
         self._require_converged("by_stage")
         tables, offset = [], settings.whole_number(year_offset, "year_offset")
-        for stage, listed in settings.mapping(stages, "stages").items():
-            wanted = {
-                settings.whole_number(m, f"stages, {stage}") for m in np.ravel(listed).tolist()
-            }
-            if not wanted or wanted - set(self._months["month"]):
+        for stage, wanted in _read_stages(stages).items():
+            if wanted - set(self._months["month"]):
                 raise StudyError(f"stages, {stage}: give months of {spans(self._months['month'])}.")
             months = self._months[self._months["month"].isin(wanted)]
             whole = months.groupby("year")["month"].transform("size") == len(wanted)
@@ -180,14 +178,9 @@ class FacilityCounts(Fitted):
         """
         every = {"all": self._months["month"].unique().tolist()}
         totals = self.by_stage(every, year_offset=year_offset).set_index("year")["estimate"]
-        if not 0 < settings.number(bias, "bias") <= 1:
+        if not 0 < (bias := settings.number(bias, "bias")) <= 1:
             raise StudyError("bias: give a share above 0 and at most 1.")
-        if not isinstance(abundance, Mapping | pd.Series):
-            raise StudyError("abundance: give numbers by cohort, as a dict or a Series.")
-        fish = pd.to_numeric(pd.Series(abundance), errors="coerce")
-        if fish.index.has_duplicates or fish.count() < pd.Series(abundance).count():
-            raise StudyError("abundance: give one number for each cohort, at one stage.")
-        share = totals / bias / fish.reindex(totals.index)
+        share = totals / bias / series.by_year(abundance, "abundance").reindex(totals.index)
         if not share.count():
             raise StudyError(f"abundance: it has none of the cohorts {spans(totals.index)}.")
         if len(wrong := share.index[(share >= 1) | (share < 0)]):
@@ -210,8 +203,10 @@ class FacilityCounts(Fitted):
         """
         self._require_converged("simulate")
         values = self.parameters["estimate"].to_dict() | _stated(parameters, "parameters")
-        numbers = self.months["median"] if entrained is None else np.ravel(entrained).tolist()
-        true = np.array([settings.number(value, "entrained") for value in numbers])
+        numbers: object = self.months["median"] if entrained is None else entrained
+        # An array may have a row for each year. A frame's columns could be in any order.
+        flat = numbers.ravel() if isinstance(numbers, np.ndarray) else numbers
+        true = np.array(series.in_order(flat, "entrained"))
         if len(true) != len(self._months) or not 0 <= true.min() <= true.max() < 1e15:
             raise StudyError(f"entrained: give {len(self._months)} numbers of fish, one a month.")
         theta = np.array([values[name] for name in NAMES])
@@ -240,6 +235,19 @@ class FacilityCounts(Fitted):
         )
         years = self.years[["year", "count", "estimate", "se", "lower", "upper", "kimmerer"]]
         return [*self._summary(heading), years.round().astype("Int64") if self.converged else []]
+
+
+def _read_stages(given: object) -> dict[str, set[int]]:
+    listed = settings.mapping(given, "stages").items()
+    found = {stage: series.months(months, f"stages, {stage}") for stage, months in listed}
+    for one, other in itertools.combinations(found, 2):
+        apart = not set(one.split("+")) & set(other.split("+"))
+        if apart and (both := found[one] & found[other]):
+            raise StudyError(
+                f"stages: {one} and {other} both have month {min(both)}, whose fish would be "
+                "counted twice. Give it to one of them."
+            )
+    return found
 
 
 def _stated(values: Any, place: str) -> dict[Any, float]:
@@ -271,6 +279,7 @@ def facility_counts(
         seed: For the draws of the numbers entrained.
     """
     records, held = read_records(counts, trials, forebay), _stated(fixed, "fixed")
+    transport_error = settings.flag(transport_error, "transport_error")
     model = {
         "priors": parameters.chosen_priors(priors, equations.PRIORS, NAMES),
         "fixed": held if transport_error else {"sigma_transport": 0.0} | held,
@@ -278,6 +287,7 @@ def facility_counts(
     }
     task = _task(records, model["priors"], model["fixed"])  # type: ignore[arg-type]
     integral = Integral(equations.density, Shape(1, len(task.random) // 3, 3))
-    return FacilityCounts(
-        records, model, general.maximum(integral, task, general.device_for(device))
-    )
+    maximum = general.maximum(integral, task, general.device_for(device))
+    fit = FacilityCounts(records, model, maximum)
+    fit.device = device
+    return fit

@@ -95,11 +95,19 @@ class CompetingRisks(Fitted):
     _SOURCE = "The model is that of Smith, Polansky and Nobriga (2021), by Laplace approximation."
     _REMEDY = "Use the priors, share or fix more parameters, or entrain only observed stages."
 
-    def __init__(self, study: Study, choice: Choice, maximum: Maximum) -> None:
+    def __init__(
+        self,
+        study: Study,
+        choice: Choice,
+        maximum: Maximum,
+        device: str | None = None,
+        lost: str = "",
+    ) -> None:
+        """`lost` is the warning of the search that chose this model, if it lost others."""
         task = task_for(study, choice)
         n = sum(len(getattr(study, name)) for name in TABLES[:3])
         super().__init__(task.names, task.free, task.folded, maximum, n)
-        self._study, self._choice = study, choice
+        self._study, self._choice, self.device, self._lost = study, choice, device, lost
         self._shown = np.array([n not in study.effects or n in choice.effects for n in task.names])
         if vague := parameters.led_by_priors(task.prior, maximum.covariance, task.names):
             self._cautions.append(f"The data say little about {listing(vague)}: the prior leads.")
@@ -244,14 +252,15 @@ class CompetingRisks(Fitted):
         return super()._tables() | tables | {"evidence": self.evidence.reset_index()}
 
     def _record(self) -> dict[str, Any]:
-        inputs = {"study": self._study._arguments(), "notes": self._study.notes}
+        inputs = {"study": self._study._arguments(), "notes": self._study.notes, "lost": self._lost}
         return super()._record() | inputs | {"model": self._choice._asdict()}
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> Self:
         study = Study(**inline(record["study"], *TABLES))
         study._notes = list(record["notes"])
-        fit = cls(study, Choice(**record["model"]), Maximum.from_record(record["maximum"]))
+        maximum = Maximum.from_record(record["maximum"])
+        fit = cls(study, Choice(**record["model"]), maximum, lost=record.get("lost", ""))
         fit._check_against(record)
         return fit
 
@@ -262,7 +271,12 @@ class CompetingRisks(Fitted):
             f"{self._verdict()}, n {self.n}, AICc {self.aicc:.3f}"
         )
         evidence = self.evidence.drop(columns=["estimate", "se", "converged"]).round(3)
-        return [*self._summary(heading), evidence.reset_index(), list(self._study.notes)]
+        return [
+            self._lost,
+            *self._summary(heading),
+            evidence.reset_index(),
+            list(self._study.notes),
+        ]
 
 
 def competing_risks(
@@ -281,12 +295,12 @@ def competing_risks(
         priors: Whether to use the paper's priors as penalties; or, by parameter, what to use in
             their place: a normal's (mean, sd), or for a σ a gamma's (shape, rate).
         fixed: Parameters to hold at a value.
-        device: "cpu" or "gpu". By default, JAX's own choice.
+        device: "cpu" or "gpu". By default, JAX's own choice. Refits use the same one.
     """
     choice = choose(study, effects, priors, fixed)
     task = task_for(study, choice)
     maximum = general.maximum(integral_for(study), task, general.device_for(device))
-    return CompetingRisks(study, choice, maximum)
+    return CompetingRisks(study, choice, maximum, device)
 
 
 def require_fit(given: Any, place: str) -> CompetingRisks:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.display import Part
 from maunderderiso.draws import count, futures, generator, risks
 from maunderderiso.entrainment.risks.fit import CompetingRisks, require_fit
@@ -42,13 +42,15 @@ class RiskProjection(Tabled):
 
 
 def _scenarios(fit: CompetingRisks, scenarios: Any, flow_limits: Any) -> dict[str, dict[str, Any]]:
-    study = fit.study
-    given: dict[str, Any] = {"baseline": {}} | settings.mapping(scenarios, "scenarios")
-    for limit in np.atleast_1d(flow_limits).tolist():
+    study, stated = fit.study, settings.mapping(scenarios, "scenarios")
+    given: dict[str, Any] = {"baseline": {}} | stated
+    listed = settings.numbers(flow_limits, "flow_limits")
+    for limit, label in zip(listed, series.labels(listed, 6), strict=True):
         if not study._flow:
             raise StudyError("flow_limits: list the flow covariates in the study's 'flow'.")
-        label = f"flow limit {settings.number(limit, 'flow_limits'):g}"
-        given[label] = {name: {"min": limit} for name in study._flow}
+        if f"flow limit {label}" in stated:
+            raise StudyError(f"scenarios: flow_limits also makes 'flow limit {label}'. Rename it.")
+        given[f"flow limit {label}"] = {name: {"min": limit} for name in study._flow}
     known = list(study._design.moments())
     changes = {name: read_replacements(v, known, f"project, {name}") for name, v in given.items()}
     used = {c for name in fit.effects for c in study._design.effects[name].covariates.values()}
@@ -102,6 +104,7 @@ def project(
     life, design, names = study._life, study._design, list(study._parameters)
     years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
     limits.require_at_most(years * draws, _MOST_COHORTS, "cohorts", "project", "Use fewer draws.")
+    stage = "" if stage is None else settings.text(stage, "stage")
     stage = match_name(stage or study.stages[min(life.spawners)], study.stages, "stage", "project")
     whole = (study.years[0], study.years[-1])
     first, last = whole if resample is None else settings.year_range(resample, "resample")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
+from maunderderiso import series, settings
 from maunderderiso.display import Part
 from maunderderiso.entrainment.risks.fit import CompetingRisks, integral_for, require_fit, task_for
 from maunderderiso.errors import StudyError
@@ -50,7 +50,8 @@ def leave_one_out(
     threads: int | None = None,
 ) -> LeaveOneOut:
     """Refit without each index and each entrainment estimate in turn, and predict it."""
-    study, place = require_fit(fit, "leave_one_out").study, general.device_for(device)
+    study = require_fit(fit, "leave_one_out").study
+    place = general.device_for(device or fit.device)
     task, roles = task_for(study, fit._choice, fit._maximum), ("indices", "entrainment")
 
     def predict(which: tuple[int, int]) -> tuple[float, float, bool]:
@@ -123,10 +124,11 @@ def _cases(fit: CompetingRisks, catchability: Any, bias: Any) -> dict[str, dict[
         ("bias", bias, study._bias, 1.0),
     ):
         for name, values in settings.keyed(given, known, kind, "name").items():
-            for value in np.atleast_1d(values).tolist():
-                if not 0 < settings.number(value, f"{kind}, {name}") < most:
+            listed = settings.numbers(values, f"{kind}, {name}")
+            for value, label in zip(listed, series.labels(listed, 3), strict=True):
+                if not 0 < value < most:
                     raise StudyError(f"{kind}, {name}: give a value between 0 and {most:g}.")
-                cases[f"{kind} of {name} = {value:.3g}"] = (
+                cases[f"{kind} of {name} = {label}"] = (
                     {f"logit_bias_{name}": math.log(value / (1 - value))}
                     if kind == "bias"
                     else {f"log_q_{name}": math.log(value)}
@@ -151,13 +153,15 @@ def sensitivity(
     is the same for all its stages and years at 0.5. For a bias that varies, the value is that of
     its first stage in a typical year.
     """
-    study, place = require_fit(fit, "sensitivity").study, general.device_for(device)
+    study, device = require_fit(fit, "sensitivity").study, device or fit.device
+    place = general.device_for(device)
     cases, base = _cases(fit, catchability, bias), _summary(fit)
 
     def refit(held: dict[str, float]) -> CompetingRisks:
         choice = fit._choice._replace(fixed={**fit._choice.fixed, **held})
         task = task_for(study, choice, fit._maximum)
-        return CompetingRisks(study, choice, general.maximum(integral_for(study), task, place))
+        maximum = general.maximum(integral_for(study), task, place)
+        return CompetingRisks(study, choice, maximum, device)
 
     results = in_threads(refit, list(cases.values()), threads, progress, "Refitting")
     fits, rows = dict(zip(cases, results, strict=True)), []

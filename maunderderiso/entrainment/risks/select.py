@@ -15,6 +15,7 @@ from maunderderiso.laplace import general
 from maunderderiso.laplace.workers import in_threads
 from maunderderiso.result import Tabled
 from selection.criteria import aicc, akaike_weights
+from selection.losses import lost_models
 from selection.stepwise import stepwise
 from selection.trials import Outcome, Pool, Request, run_together
 
@@ -41,6 +42,7 @@ class EffectSelection(Tabled):
     def _parts(self) -> list[Part]:
         top = self.models[self.models["admissible"]].nsmallest(5, "aicc")
         return [
+            self.best._lost,
             f"Stepwise selection: {len(self.models)} models, of which "
             f"{(~self.models['converged']).sum()} did not converge. The best:",
             top[["k", "aicc", "weight", "effects"]],
@@ -70,6 +72,7 @@ def select(
         stop_delta: Stop when a step's best model is this far above the lowest AICc.
         progress, threads: As for `fit_many`.
     """
+    forced = settings.names(forced, "forced")
     base, place = choose(study, forced, priors, fixed), general.device_for(device)
     effects, integral = study._design.effects, integral_for(study)
     n = len(study.indices) + len(study.entrainment) + len(study.lengths)
@@ -89,7 +92,16 @@ def select(
         objection = f"not converged: {maximum.failure}" if maximum.failure else ""
         objection = objection if n > k + 1 else "too few observations for AICc"
         score = aicc(maximum.loglik, k, n)
-        return Outcome(k, maximum.loglik, score, not maximum.failure, objection, wrong, maximum)
+        return Outcome(
+            k,
+            maximum.loglik,
+            score,
+            not maximum.failure,
+            objection,
+            wrong,
+            maximum,
+            hopeless=n <= k + 1,
+        )
 
     search = stepwise("", pool, settings.number(stop_delta, "stop_delta"), None)
     (path,) = run_together(
@@ -111,7 +123,8 @@ def select(
     top = int(models["weight"].argmax())
     choice = choose(study, models["effects"][top].split(), priors, fixed)
     task = task_for(study, choice, path.trials[top].outcome.detail)
-    best = CompetingRisks(study, choice, general.maximum(integral, task, place))
+    lost = lost_models((t.outcome for t in path.trials), path.trials[top].outcome.aicc)
+    best = CompetingRisks(study, choice, general.maximum(integral, task, place), device, lost)
     weights = [(step.step, *pair) for step in path.steps for pair in step.weights.items()]
     return EffectSelection(
         best, models, pd.DataFrame(weights, columns=["step", "effect", "weight"])

@@ -1,7 +1,10 @@
 """The settings that describe a competing-risks life cycle, checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, listing, match_name
@@ -39,8 +42,24 @@ class Effect(NamedTuple):
     group: str
 
 
+def plain(given: Any, place: str) -> Any:
+    """A copy of a setting in the types of a study file, so that it can be saved and read again."""
+    if isinstance(given, Mapping | pd.Series):
+        return {k: plain(v, f"{place}.{k}") for k, v in settings.mapping(given, place).items()}
+    if isinstance(given, np.ndarray | np.generic):
+        given = given.tolist()
+    if isinstance(given, str | int | None):
+        return given
+    if isinstance(given, Iterator):
+        raise StudyError(f"{place}: give a list, not a {type(given).__name__}.")
+    if isinstance(given, Iterable):
+        items = [plain(item, place) for item in given]
+        return sorted(items) if isinstance(given, set | frozenset) else items
+    return settings.number(given, place, infinite=True)
+
+
 def read_stages(given: Any) -> tuple[str, ...]:
-    stages = settings.names(given, "stages")
+    stages = settings.names(given, "stages", ordered=True)
     limits.require_at_most(len(stages), limits.STAGES, "stages", "stages", "Merge some.")
     if len(stages) < 2 or len(set(map(fold, stages))) < len(stages) or "+" in "".join(stages):
         raise StudyError("stages: list two or more, in order, with different names and no '+'.")
@@ -76,12 +95,6 @@ def read_recruitment(given: Any, stages: Sequence[str]) -> list[Recruitment]:
     return sorted(found, key=lambda event: stages.index(event.recruits))
 
 
-def _flag(value: Any, place: str) -> bool:
-    if not isinstance(value, bool):
-        raise StudyError(f"{place}: expected true or false, not {value!r}.")
-    return value
-
-
 def _require_disjoint(groups: Sequence[Sequence[str]], place: str) -> None:
     listed = [stage for group in groups for stage in group]
     if twice := sorted({stage for stage in listed if listed.count(stage) > 1}):
@@ -96,7 +109,9 @@ def read_bias(given: Any, entrained: Sequence[str]) -> dict[str, Bias]:
         place = f"bias.{name}"
         entry = entry if isinstance(entry, Mapping) else {"stages": entry}
         options = settings.keyed(entry, Bias._fields, place)
-        flags = (_flag(options.get(key, False), f"{place}, {key}") for key in Bias._fields[1:])
+        flags = (
+            settings.flag(options.get(key, False), f"{place}, {key}") for key in Bias._fields[1:]
+        )
         stages = some_stages(options.get("stages"), entrained, f"{place}, of the entrained stages")
         found[name] = Bias(stages, *flags)
     _require_disjoint([bias.stages for bias in found.values()], "bias")

@@ -1,6 +1,5 @@
 """The data and structure of a competing-risks life cycle."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -40,7 +39,7 @@ class Study(Summarised):
         effects: By name, {process: {stage: covariate}} or {"product": [effect, effect]}, with
             a "sign" and a "group" of rivals if wanted. A process is "recruitment" (by the stage
             recruited to), "natural" or "entrainment".
-        weights: Each stage's mean weight, for equation 5's trend in M.
+        weights: Each stage's mean weight in grams, for equation 5's trend in M.
         bias: By name, {"stages": [...]} whose entrainment estimates share a bias ω, with
             "by_stage" and "by_year" if it varies so. Other stages' estimates are unbiased.
         catchability: By survey, its bias ψ, or "estimate". It is otherwise 1.
@@ -108,9 +107,9 @@ class Study(Summarised):
         if self._effective_size < 1:
             raise StudyError("effective_size: give a number of fish, 1 or more.")
         self._lay_out()
-        self._settings = copy.deepcopy(
-            given | {"stages": self.stages, "entrained": self.entrained, "flow": self._flow}
-        ) | {"years": [self.years[0], self.years[-1]]}
+        given |= {"stages": self.stages, "entrained": self.entrained, "flow": self._flow}
+        given["years"] = [self.years[0], self.years[-1]]
+        self._settings = {key: structure.plain(value, key) for key, value in given.items()}
 
     def _read_observations(self, indices: Any, entrainment: Any, lengths: Any, years: Any) -> None:
         notes = self._notes
