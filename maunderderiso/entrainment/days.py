@@ -33,7 +33,9 @@ def _read_as(form: str, texts: Sequence[str]) -> list[datetime.date]:
 
 def _dates(table: Table) -> list[datetime.date]:
     """One form must read the whole column, and no other may read it differently."""
-    texts, column = columns.labels(table, "date"), table.require("date")
+    column = table.require("date")
+    texts = table.texts(column)
+    columns.refuse(table, "date", np.array(texts) == "", "the cell is empty. Fill it in.")
     readings = [_read_as(form, texts) for form in _DATE_FORMS]
     whole = [dates for dates in readings if len(dates) == len(texts)]
     if not whole:
@@ -60,6 +62,7 @@ def read_days(source: Any, notes: list[str]) -> pd.DataFrame:
         columns.refuse(table, "abundance", index == 0, "salvage cannot be divided by 0. Empty it.")
         days["salvage"] /= index
         notes.append("Salvage is divided by the column 'abundance'.")
+    table.account(["abundance"])
     return days.sort_values("date", ignore_index=True)
 
 

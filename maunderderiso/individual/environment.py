@@ -12,6 +12,7 @@ from maunderderiso.display import Part, Summarised
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.individual.population import MONTHS, Conditions, World
 from maunderderiso.study import columns, limits
+from maunderderiso.study.tables import verbatim
 
 STAGES = ["larva", "postlarva", "juvenile", "adult"]
 # Each column's limits, and its default if it may be left out.
@@ -57,6 +58,7 @@ def _read_diet(source: Any, notes: list[str]) -> pd.DataFrame:
         columns.refuse(
             table, name, diet[name].to_numpy() == 0, "it is 0. Leave it empty if uneaten."
         )
+    table.account()
     return diet
 
 
@@ -69,6 +71,7 @@ def _read_moves(source: Any, strata: Sequence[str], notes: list[str]) -> pd.Data
         raise StudyError(
             f"{table.place}: no move leaves {listing(stuck)}. List staying put as a move."
         )
+    table.account()
     return moves
 
 
@@ -90,6 +93,7 @@ def _read_conditions(source: Any, prey: Sequence[str], notes: list[str]) -> pd.D
     for name, (least, most, default) in wanted.items():
         left_out = default is not None and not table.find(name)
         frame[name] = default if left_out else columns.numbers(table, name, least, most)
+    table.account(wanted)
 
     strata = sorted(
         set(frame["stratum"]), key=lambda name: (not name.isdigit(), name.zfill(9 * name.isdigit()))
@@ -177,7 +181,8 @@ class Environment(Summarised):
         return tuple(self._notes)
 
     def _with(self, conditions: pd.DataFrame) -> "Environment":
-        changed = Environment(conditions, self._diet, self._moves, name=self.name)
+        with verbatim():
+            changed = Environment(conditions, self._diet, self._moves, name=self.name)
         changed._notes = list(self._notes)
         return changed
 

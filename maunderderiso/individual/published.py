@@ -80,7 +80,9 @@ class _Folder:
                 if ((least <= numbers) & (numbers <= most)).all():
                     return numbers.T
         table = self.open(name, names[0])
-        return np.array([columns.numbers(table, n, *b) for n, b in zip(names, bounds, strict=True)])
+        found = [columns.numbers(table, n, *b) for n, b in zip(names, bounds, strict=True)]
+        table.account()
+        return np.array(found)
 
     def daily(self, name: str, year: str, day: str, prefix: str, *limits: float) -> pd.DataFrame:
         """Indexed by year and month, for months that lack at most two days, as in leap years.
@@ -114,6 +116,9 @@ class _Folder:
         flow = pd.Series(
             table.numbers(table.require("OMR.final")), self.keyed(table, "Year", "Month", "Day")
         )
+        if len(gaps := np.flatnonzero(flow.isna())):
+            table.note(f"monthly means leave out the missing flow of {table.row_list(gaps)}.")
+        table.account()
         return flow.groupby(level=[0, 1]).mean()
 
     def shares(self) -> pd.DataFrame:
@@ -127,6 +132,8 @@ class _Folder:
             lost |= {
                 (year - offset, month): value for year, value in zip(years, values, strict=True)
             }
+        table.account()
+        losses.account()
         south, others = pd.Series(lost, dtype=float).reindex(fish.index), fish.drop(columns=EXPOSED)
         rest = (
             others.div(others.sum(axis=1), axis=0).mul(1 - south, axis=0).assign(**{EXPOSED: south})
@@ -146,6 +153,7 @@ class _Folder:
             .set_axis(list(STRATA), axis=1)
             for name in ("secchi_cm", "survey_temp_c")
         )
+        table.account()
         return secchi, temperature
 
     def diet(self) -> pd.DataFrame:
@@ -161,6 +169,7 @@ class _Folder:
             eaten = columns.numbers(table, f"V_{own}", 0, 1)
             half = columns.numbers(table, f"K_{own}", 1e-9, gaps=eaten == 0)
             diet[stage] = half / np.where(eaten > 0, eaten, np.nan)
+        table.account()
         return diet
 
     def moves(self) -> pd.DataFrame:
@@ -217,6 +226,10 @@ def _published(folder: _Folder) -> Environment:
             f"{folder.path}: the prey and {_DISTRIBUTION} share no February to January."
         )
     index = _months(range(whole[0], whole[-1] + 1))
+    folder.notes.append(
+        f"The prey and the distributions cover the cohorts {whole[0]} to {whole[-1]}. Rows for "
+        "other months are not used."
+    )
     secchi, surveyed = (frame.reindex(index) for frame in folder.surveys())
     temperature, sd = folder.temperatures(surveyed)
     inputs["share"] = (f"{_DISTRIBUTION} with PEL_DSLCM.txt", shares)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from covariates.scaling import Moments
 from maunderderiso.entrainment.facilities.equations import UNSAMPLED, Data, Months, Trials
-from maunderderiso.errors import StudyError, fold, listing, match_name
+from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.study import columns, limits
 
 COUNT_COLUMNS = ["facility", "year", "month", "count", "subsampling", "velocity", "exports"]
@@ -60,16 +60,16 @@ class Records(NamedTuple):
 def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
     table = columns.open_table(source, "counts", COUNT_COLUMNS, notes)
     limits.require_at_most(len(table.rows), 2 * limits.MONTHS, "rows", table.place, "Split it.")
-    spellings = {fold(name): name for name in sorted(columns.labels(table, "facility"))[::-1]}
-    if len(spellings) != 2:
+    facility = columns.labels(table, "facility")
+    if len(names := sorted(set(facility))) != 2:
         raise StudyError(
             f"{table.place}: the model has two facilities, and column 'facility' names "
-            f"{listing(spellings.values())}. Correct it."
+            f"{listing(names)}. Correct it."
         )
-    forebay = match_name(forebay, spellings.values(), "facility", "forebay")
+    forebay = match_name(forebay, names, "facility", "forebay")
     frame = pd.DataFrame({"year": table.years(table.require("year"))})
     frame["month"] = columns.numbers(table, "month", 1, 12, whole=True).astype(int)
-    frame["facility"] = columns.choices(table, "facility", list(spellings.values()))
+    frame["facility"] = facility
     columns.refuse_duplicates(table, frame)
     count = columns.numbers(table, "count", 0, gaps=True)
     columns.refuse(
@@ -83,6 +83,8 @@ def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
         table, "subsampling", (rate == 0) & (count > 0), "it is 0, yet fish were counted."
     )
     sampled = (rate > 0) & (count >= 0)
+    if len(idle := np.flatnonzero((rate == 0) & (count == 0))):
+        table.note(f"a subsampling of 0 in {table.row_list(idle)} means no samples, not no fish.")
     frame = frame.assign(
         count=np.where(sampled, count, np.nan),
         subsampling=np.where(sampled, rate, 0.0),
@@ -104,6 +106,16 @@ def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
     # A season may run over the new year, so it starts after the longest gap in its months.
     listed = np.unique(frame["month"])
     start = listed[np.argmax((listed - np.roll(listed, 1)) % 12)]
+    # With calendar years, the first has no start of a season and the last no end of one.
+    years, early = frame["year"], frame["month"] >= start
+    if not early.all() and (
+        early[years == years.max()].all() or not early[years == years.min()].any()
+    ):
+        table.note(
+            f"month {start} is read as the start of the season that its 'year' labels. If these "
+            "are calendar years, add 1 to the year of the months before January."
+        )
+    table.account()
     order = np.lexsort((frame["facility"] != forebay, (frame["month"] - start) % 12, frame["year"]))
     return frame.iloc[order].reset_index(drop=True)
 
@@ -132,4 +144,5 @@ def read_records(counts: Any, trials: Any, forebay: str) -> Records:
         misplaced.to_numpy(),
         f"only {facilities[0]} has a forebay. Correct the row, or the setting 'forebay'.",
     )
+    table.account()
     return Records(counts, frame, facilities[0], notes)

@@ -17,6 +17,7 @@ from maunderderiso.entrainment.risks.equations import Data, Life, Observed
 from maunderderiso.errors import StudyError, fold, listing, spans
 from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.study import limits
+from maunderderiso.study.tables import verbatim
 
 TABLES = ("indices", "entrainment", "lengths", "covariates")
 _LARGEST_LOG = 700.0
@@ -258,7 +259,8 @@ class Study(Summarised):
         measured = np.ceil(measured).astype(int)
         counted = random.binomial(measured, np.exp(cohorts.bias[self._cells["lengths"]]))
         lengths = self._lengths.assign(counted=counted, measured=measured)
-        return self.replace(**drawn, lengths=lengths if len(lengths) else None)
+        with verbatim():
+            return self.replace(**drawn, lengths=lengths if len(lengths) else None)
 
     def _parts(self) -> list[Part]:
         return [

@@ -1,6 +1,6 @@
 """The tables of a competing-risks study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,9 @@ def _with_errors(table: Table, keys: dict[str, Any], value: str) -> pd.DataFrame
     frame = pd.DataFrame({"year": table.years(table.require("year"))} | keys)
     named = [name for name in frame if table.find(str(name))]
     columns.refuse_duplicates(table, frame[named])
+    if gap.any():
+        table.note(f"there is no {value} in {table.row_list(np.flatnonzero(gap))}, read as a gap.")
+    table.account(["survey"] if "survey" in keys else [])
     return frame.assign(**{value: estimate, "se": se})[~gap].reset_index(drop=True)
 
 
@@ -58,7 +61,14 @@ def read_entrainment(source: Any, entrained: Sequence[str], notes: list[str]) ->
     for row, text in enumerate(columns.labels(table, "stage")):
         named = {columns.choice(table, row, "stage", s.strip(), entrained) for s in text.split("+")}
         totals.append("+".join(stage for stage in entrained if stage in named))
-    return _with_errors(table, {"stage": totals}, "estimate")
+    frame = _with_errors(table, {"stage": totals}, "estimate")
+    parts = frame.assign(stage=frame["stage"].str.split("+")).explode("stage")
+    if len(twice := parts["year"][parts.duplicated(["year", "stage"])]):
+        table.note(
+            f"a stage is in more than one row for {spans(twice)}. They are read as independent "
+            "estimates, so delete any total that is only the sum of other rows."
+        )
+    return frame
 
 
 def read_lengths(source: Any, biased: Sequence[str], notes: list[str]) -> pd.DataFrame:
@@ -74,15 +84,29 @@ def read_lengths(source: Any, biased: Sequence[str], notes: list[str]) -> pd.Dat
     measured = columns.numbers(table, "measured", 0, gaps=np.isnan(counted))
     columns.refuse(table, "counted", counted > measured, "it is more than 'measured'. Correct it.")
     frame = frame.assign(counted=counted, measured=measured)
-    return frame[(counted >= 0) & (measured > 0)].reset_index(drop=True)
+    if len(empty := np.flatnonzero(~(sampled := (counted >= 0) & (measured > 0)))):
+        table.note(f"there is no sample in {table.row_list(empty)}, read as a gap.")
+    if len(parts := np.flatnonzero((counted > 0) & (counted < 1))):
+        table.note(
+            f"'counted' is under 1 in {table.row_list(parts)}. It is read as a number of fish, "
+            "not as a share of those measured."
+        )
+    table.account()
+    return frame[sampled].reset_index(drop=True)
+
+
+def _note_outside(listed: Iterable[int], years: np.ndarray, role: str, notes: list[str]) -> None:
+    if outside := spans(set(listed) - set(years)):
+        notes.append(f"Rows of {role} for {outside} are outside the study's years, and left out.")
 
 
 def within(frame: pd.DataFrame, years: np.ndarray, role: str, notes: list[str]) -> pd.DataFrame:
-    inside = frame["year"].isin(years)
-    if not inside.all():
-        outside = spans(frame["year"][~inside])
-        notes.append(f"Rows of {role} for {outside} are outside the study's years, and left out.")
-    return frame[inside].sort_values(list(frame.columns[:-2])).reset_index(drop=True)
+    _note_outside(frame["year"], years, role, notes)
+    return (
+        frame[frame["year"].isin(years)]
+        .sort_values(list(frame.columns[:-2]))
+        .reset_index(drop=True)
+    )
 
 
 def read_covariates(
@@ -94,6 +118,8 @@ def read_covariates(
 ) -> pd.DataFrame:
     """The `wanted` columns by year. It maps each to the setting that names it."""
     if not wanted:
+        if source is not None:
+            notes.append("No effect or recruitment names a covariate, so that table is not read.")
         return pd.DataFrame(index=pd.Index(years, name="year"))
     if source is None:
         raise StudyError(f"covariates: give the table that holds {listing(wanted)}.")
@@ -104,7 +130,10 @@ def read_covariates(
         columns.refuse(table, own[name], values <= 0, "a length must be above zero. Correct it.")
     needed = set(own.values())
     frame = read_values(table, table.require("year"), sorted(needed), needed, years, notes)
-    frame = pd.DataFrame({name: frame[theirs] for name, theirs in own.items()}).reindex(years)
+    table.account()
+    _note_outside(frame.index, years, "covariates", notes)
+    frame = pd.DataFrame({name: frame[theirs] for name, theirs in own.items()})
+    frame = frame.reindex(years)
     for name in wanted:
         gaps = frame.index[frame[name].isna()]
         if len(gaps) == len(years):
