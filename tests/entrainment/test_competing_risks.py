@@ -253,7 +253,7 @@ def changed(table, row, column, value):
         ("entrainment", 1, "stage", "SA1+J", "row 2, column 'stage': unknown stage 'J'"),
         ("entrainment", 1, "estimate", "many", "'many' is not a number"),
         ("lengths", 2, "counted", 99, "row 3, column 'counted': it is more than 'measured'"),
-        ("covariates", 5, "year", 1950, "no row for 2000"),
+        ("covariates", 5, "year", 1995, "row 6, column 'year': a duplicate of row 1"),
         ("covariates", 5, "length", 0, "row 6, column 'length': a length must be above zero"),
     ],
 )

@@ -106,11 +106,10 @@ def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
     # A season may run over the new year, so it starts after the longest gap in its months.
     listed = np.unique(frame["month"])
     start = listed[np.argmax((listed - np.roll(listed, 1)) % 12)]
-    # With calendar years, the first has no start of a season and the last no end of one.
+    # With calendar years, the first holds only the start of a season, and the last only the end.
     years, early = frame["year"], frame["month"] >= start
-    if not early.all() and (
-        early[years == years.max()].all() or not early[years == years.min()].any()
-    ):
+    first, last = early[years == years.min()], early[years == years.max()]
+    if not early.all() and (first.all() or not last.any()):
         table.note(
             f"month {start} is read as the start of the season that its 'year' labels. If these "
             "are calendar years, add 1 to the year of the months before January."

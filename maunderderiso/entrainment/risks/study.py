@@ -97,6 +97,7 @@ class Study(Summarised):
         self._design = Design(stages_of, events, listed, frame)
         surveys = sorted(set(self._indices["survey"]))
         self._catchability = _read_catchability(catchability, surveys)
+        self._notes += tables.unlike_surveys(self._indices, self._catchability)
         self._parameters = self._design.parameters(
             structure.read_shared(shared, stages_of),
             _read_weights(weights, self.stages),

@@ -1,5 +1,6 @@
 """The tables of a competing-risks study."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.study import columns
 from maunderderiso.study.covariate_table import read_values
+from maunderderiso.study.indices import ESTIMATE, Survey, unlike_levels
 from maunderderiso.study.tables import Table
 
 INDEX_COLUMNS = ["year", "stage", "survey", "index", "se"]
@@ -50,6 +52,20 @@ def read_indices(source: Any, stages: Sequence[str], notes: list[str]) -> pd.Dat
     if frame["year"].nunique() < 3:
         raise StudyError(f"{table.place}: give indices for at least three years.")
     return frame
+
+
+def unlike_surveys(indices: pd.DataFrame, log_q: Mapping[str, float]) -> list[str]:
+    """The main model's notes on surveys at different levels, with this model's remedy."""
+    surveys = {
+        name: Survey(
+            catchability=np.exp(log_q[key]) if (key := f"log_q_{name}") in log_q else ESTIMATE
+        )
+        for name in set(indices["survey"])
+    }
+    return [
+        re.sub(r'"estimate" under \[surveys\.(.*)\]', r'{ \1 = "estimate" }', note)
+        for note in unlike_levels(indices, surveys)
+    ]
 
 
 def read_entrainment(source: Any, entrained: Sequence[str], notes: list[str]) -> pd.DataFrame:
@@ -131,7 +147,8 @@ def read_covariates(
     needed = set(own.values())
     frame = read_values(table, table.require("year"), sorted(needed), needed, years, notes)
     table.account()
-    _note_outside(frame.index, years, "covariates", notes)
+    listed = set(table.years(table.require("year")).tolist())
+    _note_outside(listed, years, "covariates", notes)
     frame = pd.DataFrame({name: frame[theirs] for name, theirs in own.items()})
     frame = frame.reindex(years)
     for name in wanted:
@@ -140,6 +157,6 @@ def read_covariates(
             raise StudyError(
                 f"{table.place}, column '{name}' is empty for {spans(years)}. Fill it."
             )
-        if len(gaps):
-            notes.append(f"'{name}' is missing for {spans(gaps)}, where its mean is used.")
+        if empty := set(gaps) & listed:
+            notes.append(f"'{name}' is missing for {spans(empty)}, where its mean is used.")
     return frame

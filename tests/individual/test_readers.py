@@ -1,0 +1,51 @@
+"""What an environment makes of other people's tables."""
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import maunderderiso as md
+from tests import damage
+
+IBM = md.individual
+
+
+@pytest.fixture(scope="module")
+def clean():
+    whole, names = IBM.example_environment(1), {"1": "north bay", "2": "delta"}
+    conditions = whole.conditions.filter(regex="^(?!density|absent)|_(limno|other)$")
+    return {
+        "conditions": conditions.query("stratum in @names").replace({"stratum": names}),
+        "diet": whole.diet.query("prey in ('limno', 'other')"),
+        "moves": pd.DataFrame(
+            {"from": ["north bay", "north bay", "delta"], "to": ["north bay", "delta", "delta"]}
+        ),
+    }
+
+
+@pytest.mark.parametrize("name", ["conditions", "diet", "moves"])
+@given(data=st.data())
+def test_damage_to_a_table_is_undone_noted_or_refused(clean, tmp_path_factory, name, data):
+    def read(source):
+        found = IBM.Environment(**clean | {name: source})
+        return (found.conditions, found.diet, found.moves), found.notes
+
+    damaged = data.draw(damage.tables(clean[name]))
+    damage.check(read, clean[name], damaged, tmp_path_factory.mktemp("damage"))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"), [("temperature_sd", "temperature.sd"), ("absent_limno", "absence_limno")]
+)
+def test_a_nearly_spelt_optional_column_is_named(clean, right, wrong):
+    table = clean["conditions"].rename(columns={right: wrong})
+    (note,) = IBM.Environment(**clean | {"conditions": table}).notes
+    assert f"If '{wrong}' is meant as '{right}', rename it" in note
+
+
+def test_a_stratum_spelt_two_ways_is_one_stratum(clean):
+    table = clean["conditions"].copy()
+    table.loc[table.index[1], "stratum"] = "Delta"
+    found = IBM.Environment(**clean | {"conditions": table})
+    pd.testing.assert_frame_equal(found.conditions, IBM.Environment(**clean).conditions)
