@@ -43,8 +43,9 @@ def test_the_salvage_rules_errors_are_the_spread_of_its_estimates(rule):
     np.testing.assert_allclose(np.mean([fit["se"] for fit in fits], axis=0), spread, rtol=0.4)
 
 
-def test_competing_risks_intervals_match_the_errors_of_known_values(given):
-    rng = np.random.default_rng(0)
+def standardised_errors(given, seed):
+    """Of each kind of estimate, from data drawn by the printed equations."""
+    rng = np.random.default_rng(seed)
     with jax.enable_x64(True):
         true = plain_model(given, RISK_TRUTH, rng.normal(size=(21, 14)))
     n, share, lost, omega, f, m = map(np.asarray, true)
@@ -58,7 +59,7 @@ def test_competing_risks_intervals_match_the_errors_of_known_values(given):
         seen = mean.ravel() * rng.lognormal(-np.log(1.09) / 2, np.sqrt(np.log(1.09)), mean.size)
         data[name] = given[name].assign(**{column: seen, "se": 0.3 * seen})
     fit = E.competing_risks(E.Study(**given | data))
-    losses, fitted = fit.entrainment, fit.fitted
+    losses, fitted, found = fit.entrainment, fit.fitted, []
     for table, column, truth, link in (
         (fit.abundance, "estimate", n, np.log),
         (fit.natural_mortality, "estimate", m, np.log),
@@ -72,19 +73,29 @@ def test_competing_risks_intervals_match_the_errors_of_known_values(given):
         for end in ("lower", "upper"):
             name = end if column == "estimate" else f"{column}_{end}"
             se = (link(table[name]) - link(table[column])) / 1.96
-            assert 0.7 < rms((link(table[column]) - link(truth.ravel())) / se) < 1.4, name
+            found.append(rms((link(table[column]) - link(truth.ravel())) / se))
     table = fit.abundance
-    assert 0.7 < rms((table["log_abundance"] - np.log(n.ravel())) / table["log_abundance_se"]) < 1.4
+    return [*found, rms((table["log_abundance"] - np.log(n.ravel())) / table["log_abundance_se"])]
+
+
+def test_competing_risks_intervals_match_the_errors_of_known_values(given):
+    """One study's estimates of F share the error in its bias, so it takes several studies."""
+    found = np.array([standardised_errors(given, seed) for seed in range(4)])
+    np.testing.assert_allclose(np.sqrt(np.mean(found**2, axis=0)), 1.05, atol=0.35)
+
+
+def test_probabilities_follow_from_the_standard_errors(risks):
+    losses = risks.entrainment
     odds, se = (
         logit(losses["share"]),
         (logit(losses["share_upper"]) - logit(losses["share"])) / 1.96,
     )
     over = stats.norm.sf(np.log(0.41), odds, se)
     np.testing.assert_allclose(losses["p_over_reference"], over, atol=1e-4)
-    table = fit.parameters.loc[list(fit.effects)]
-    signs = [1 if name == "flow_secchi" else -1 for name in fit.effects]
+    table = risks.parameters.loc[list(risks.effects)]
+    signs = [1 if name == "flow_secchi" else -1 for name in risks.effects]
     np.testing.assert_allclose(
-        fit.evidence["evidence"], stats.norm.cdf(signs * table["estimate"] / table["se"])
+        risks.evidence["evidence"], stats.norm.cdf(signs * table["estimate"] / table["se"])
     )
 
 

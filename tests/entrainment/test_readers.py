@@ -10,6 +10,7 @@ import maunderderiso as md
 from maunderderiso.entrainment.days import read_days
 from maunderderiso.entrainment.facilities.tables import read_records
 from maunderderiso.entrainment.risks.study import TABLES
+from maunderderiso.study.tables import Checked
 from tests import damage
 
 E = md.entrainment
@@ -31,7 +32,8 @@ def test_damage_to_a_competing_risks_table_is_undone_noted_or_refused(
     small, tmp_path_factory, name, data
 ):
     def read(source):
-        study = E.Study(**small | {name: source})
+        others = {other: Checked(small[other]) for other in TABLES}
+        study = E.Study(**small | others | {name: source})
         return getattr(study, name), study.notes
 
     damaged = data.draw(damage.tables(small[name]))

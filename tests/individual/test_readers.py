@@ -29,7 +29,8 @@ def clean():
 def test_damage_to_a_table_is_undone_noted_or_refused(clean, tmp_path_factory, name, data):
     def read(source):
         found = IBM.Environment(**clean | {name: source})
-        return (found.conditions, found.diet, found.moves), found.notes
+        # A prey's only spelling is its name, so the numbers are what must stay the same.
+        return found._world(), found.notes
 
     damaged = data.draw(damage.tables(clean[name]))
     damage.check(read, clean[name], damaged, tmp_path_factory.mktemp("damage"))
