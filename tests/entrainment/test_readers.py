@@ -18,7 +18,8 @@ E = md.entrainment
 
 @pytest.fixture(scope="module")
 def small(given):
-    return given | {name: given[name].query("year < 1999") for name in TABLES}
+    tables = {name: given[name].query("year < 1999") for name in TABLES}
+    return given | tables | {"lengths": tables["lengths"].assign(measured=[28, 31, 40, 35] * 2)}
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +60,9 @@ def test_damage_to_the_days_is_undone_noted_or_refused(rule, tmp_path_factory, d
         notes = []
         return read_days(source, notes), notes
 
-    clean = rule.days[["date", "flow", "turbidity", "salvage"]][:30].assign(abundance=250)
+    # Flows stay above -9999 on these days. Among stronger ones, a lone code could be real.
+    clean = rule.days[["date", "flow", "turbidity", "salvage"]][40:70]
+    clean = clean.assign(abundance=np.repeat([250, 410], 15))
     damage.check(read, clean, data.draw(damage.tables(clean)), tmp_path_factory.mktemp("damage"))
 
 

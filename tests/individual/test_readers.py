@@ -1,5 +1,6 @@
 """What an environment makes of other people's tables."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -14,10 +15,16 @@ IBM = md.individual
 @pytest.fixture(scope="module")
 def clean():
     whole, names = IBM.example_environment(1), {"1": "north bay", "2": "delta"}
-    conditions = whole.conditions.filter(regex="^(?!density|absent)|_(limno|other)$")
+    conditions = whole.conditions.filter(
+        regex="^(?!density|absent)|_(limno|othcyc|pdiapjuv|other)$"
+    )
+    varied = conditions.filter(regex="_sd|exposure|mortality|absent").columns
+    conditions[varied] = np.random.default_rng(0).uniform(size=(144, len(varied))).round(2)
     return {
         "conditions": conditions.query("stratum in @names").replace({"stratum": names}),
-        "diet": whole.diet.query("prey in ('limno', 'other')"),
+        "diet": whole.diet.query("prey in ('pdiapjuv', 'limno', 'othcyc', 'other')").assign(
+            energy=[2400, 1813, 2500, 2590]
+        ),
         "moves": pd.DataFrame(
             {"from": ["north bay", "north bay", "delta"], "to": ["north bay", "delta", "delta"]}
         ),
