@@ -6,6 +6,7 @@ Each input picks a saved result and changes a few of its values. The checksum is
 that the changes get past it.
 """
 
+import importlib
 import json
 import sys
 import tempfile
@@ -18,6 +19,9 @@ with atheris.instrument_imports(include=["maunderderiso"]):
     import maunderderiso as md
     from maunderderiso import storage
     from maunderderiso.output.folder import KINDS
+
+    for name in ("output.saved.load", *KINDS.values()):  # or they would be imported uninstrumented
+        importlib.import_module(f"maunderderiso.{name.rpartition('.')[0]}")
 
 FORMATS = Path(__file__).parents[1] / "tests" / "data" / "formats"
 SEEDS = [(FORMATS / f"{kind}_1.json").read_text(encoding="utf-8") for kind in KINDS]

@@ -125,18 +125,15 @@ def test_a_quadratic_in_the_calendar_year_has_the_standard_errors_of_least_squar
         np.testing.assert_allclose(table["upper"] - table["lower"], 2 * 1.959964 * se, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "log_joint",
-    [
-        lambda a, b: -jnp.sum((NOISE + 2 - a * b) ** 2),
-        lambda a, b: -jnp.sum((NOISE - 0.3 * a - 0.7 * b) ** 2),
-        lambda a, b: -((a + b) ** 2) - jnp.logaddexp(0, b - a),
-    ],
-    ids=["bent ridge", "straight ridge", "runaway"],
-)
-def test_no_change_of_units_determines_what_the_data_do_not(log_joint):
-    marginal = md.marginalize(
-        lambda f, r: log_joint(f["a"] * f["unit"], f["b"]), {"a": 1.0, "b": 0.5, "unit": 1.0}
-    )
-    for unit in (1e-6, 1.0, 1e5):
-        assert not marginal.fit({"a": 1 / unit}, hold={"unit": unit}).converged
+def test_no_change_of_units_determines_what_the_data_do_not():
+    def log_joint(fixed, random):
+        a, b = fixed["a"] * fixed["unit"], fixed["b"]
+        bent_ridge = jnp.sum((NOISE + 2 - a * b) ** 2)
+        straight_ridge = jnp.sum((NOISE - 0.3 * a - 0.7 * b) ** 2)
+        runaway = (a + b) ** 2 + jnp.logaddexp(0, b - a)
+        return -fixed["which"] @ jnp.array([bent_ridge, straight_ridge, runaway])
+
+    marginal = md.marginalize(log_joint, {"a": 1.0, "b": 0.5, "unit": 1.0, "which": np.zeros(3)})
+    for which in np.eye(3):
+        for unit in (1e-6, 1.0, 1e5):
+            assert not marginal.fit({"a": 1 / unit}, {"unit": unit, "which": which}).converged
