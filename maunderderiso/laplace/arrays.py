@@ -84,7 +84,7 @@ def check_indices(density: Callable[[Any], jax.Array], data: Any) -> None:
         indices = []
         for distance in (_FAR, 2 * _FAR):
             moved = [a - distance * (a < 0) if at == path else a for at, a in leaves]
-            error, other = checked(structure.unflatten(moved))
+            error, other = checked(jax.tree.unflatten(structure, moved))
             if (found := _OUT_OF_BOUNDS.search(error.get() or "")) and other != value:
                 indices.append(int(found[1]) - int(found[2]))
         if len(indices) == 2 and 2 * indices[0] - indices[1] < 0:
