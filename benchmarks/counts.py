@@ -8,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import maunderderiso as md
@@ -32,7 +33,11 @@ def against_tmb(result: md.Selection, peer: Path) -> pd.Series:
         for name in ("indices", "covariates", "candidates"):
             getattr(study, name).to_csv(Path(folder, f"{name}.csv"), index=False)
         theirs = runpy.run_path(str(peer / "graph.py"))["Study"](folder)
-        return models["loglik"] - theirs.fits(asked.assign(autocorrelated=""))["loglik"]
+    asked, written = asked.assign(autocorrelated=""), theirs.model
+    usual = theirs.fits(asked)["loglik"]
+    # TMB's own starts miss an optimum that has no process error, so it gets more near there.
+    theirs.model = lambda *model: written(*model).replace("-0.7", "-4.0")
+    return models["loglik"] - np.fmax(usual, theirs.fits(asked)["loglik"])
 
 
 def main(studies: str = "50", peer: str = "") -> None:
@@ -44,6 +49,7 @@ def main(studies: str = "50", peer: str = "") -> None:
         if peer:
             gaps = pd.concat(against_tmb(result, Path(peer)) for result in results[:8])
             print(f"  less TMB's, in {len(gaps)} fits: {gaps.min():.5f} to {gaps.max():.5f}")
+            print(f"  by over 0.002: {(gaps < -0.002).sum()} lower, {(gaps > 0.002).sum()} higher")
 
 
 if __name__ == "__main__":

@@ -249,9 +249,8 @@ def _run(options: argparse.Namespace) -> int:
         )
     md.write_results(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
-    if not options.quiet or not converged:
-        notes = (f"Note: {note}" for note in study.notes)
-        print(result, *extras, *notes, f"Report: {options.out / 'report.html'}", sep="\n\n")
+    if not options.quiet or not converged or result.lost:
+        print(result, *extras, f"Report: {options.out / 'report.html'}", sep="\n\n")
     return options.status or (0 if converged else NOT_CONVERGED)
 
 
@@ -272,7 +271,7 @@ def _fit(options: argparse.Namespace) -> int:
     use_persistent_cache()
     fit = md.fit(study, model, device=options.device)
     extras = list(_extras(options, fit, None, device=options.device))
-    print(fit, *extras, *(f"Note: {note}" for note in study.notes), sep="\n\n")
+    print(fit, *extras, sep="\n\n")
     if options.out:
         md.write_results(fit, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")

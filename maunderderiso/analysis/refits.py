@@ -104,7 +104,7 @@ def jitter(fit: Fit, number: int, seed: int, fitter: Fitter) -> pd.DataFrame:
         )
         return search.settle(batch, fitter.local_device, start, search.Effort.FULL)
 
-    end, verdict = conditioned(climb, batch, [start_at(batch, [theta] * number)])
+    end, verdict = conditioned(climb, batch, [start_at(batch, [theta.tolist()] * number)])
     constant = fit._estimates.prepared.constant
     own = parameters.prior_cost(
         batch.layout, batch.problem, batch.rates(np.tile(theta, (number, 1)))

@@ -123,4 +123,4 @@ class Selection(Summarised):
                 f"Density dependence: {density_label(fit.model.density)}\n"
                 f"Effects: {' '.join(fit.effects) or 'none'}"
             )
-        return [*parts, [note for note in self.notes if note != self.lost]]
+        return [*parts, [note for note in self.notes if note != self.lost], list(self.study.notes)]

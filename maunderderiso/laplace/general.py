@@ -93,11 +93,11 @@ class _Surface:
     def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
         return np.zeros_like(at_boundary)
 
-    def rugged(self) -> np.ndarray:
-        return np.zeros(len(self.free), bool)
+    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
+        return []
 
     def unbounded(self, theta: np.ndarray) -> np.ndarray:
-        return self.rugged()
+        return np.zeros(len(self.free), bool)
 
     running_away = unbounded
 
@@ -115,8 +115,6 @@ class _Surface:
             )
             for _ in range(_RESCUES)
         ]
-
-    rugged_starts = rescue_starts
 
 
 def evaluate(integral: Integral, task: Task, device: Device, *, hessian: bool = False) -> End:

@@ -55,10 +55,8 @@ class Surface(Protocol):
 
     def rescue_starts(self) -> Sequence[Start]: ...
 
-    def rugged(self) -> np.ndarray:
-        """The fits that are known to have several optima, however well they converge."""
-
-    def rugged_starts(self) -> Sequence[Start]: ...
+    def rugged(self) -> Sequence[tuple[np.ndarray, Sequence[Start]]]:
+        """Rows that have several optima, however well they converge, and starts for them."""
 
 
 class Effort(Enum):
@@ -204,9 +202,8 @@ def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: 
         both = join([take(solution, rows), _from_starts(part, device, others, effort)])
         put(solution, rows, _best_of(both, 2))
 
-    rows = np.flatnonzero(surface.rugged())
-    if len(rows):
-        retry(rows, surface.rows(rows).rugged_starts())
+    for rows, others in surface.rugged():
+        retry(rows, others)
     # An inert parameter may hide a way off the boundary, so those fits are retried too.
     unsettled = (verdict.status != Status.CONVERGED) | verdict.inert.any(axis=1)
     rows = np.flatnonzero(unsettled & (verdict.status != Status.RUNAWAY))

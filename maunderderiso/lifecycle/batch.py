@@ -101,6 +101,12 @@ class Batch:
             inert &= self.problem.constraints.precision == 0
         return inert
 
+    def _without_errors(self) -> np.ndarray:
+        """(fit, rank, state): the indices whose whole error is an estimated τ."""
+        seen, layout = self.problem.observations, self.layout
+        free = self.free[:, layout.slices.tau.start + np.tile(layout.tau_of, layout.years)]
+        return (seen.tau_unit > 0) & (seen.variance < _NO_VARIANCE) & free
+
     def unbounded(self, theta: np.ndarray) -> np.ndarray:
         """The first state is a parameter, so it can match an index with no se exactly as τ → 0.
 
@@ -109,9 +115,8 @@ class Batch:
         parts, stages = self.layout.slices, self.layout.stages
         if self.layout.initial_sd or not self.free[:, parts.tau].any():
             return np.zeros(len(theta), bool)
-        first = take(self.problem.observations, (..., slice(stages)))
         of_cell = parts.tau.start + np.array(self.layout.tau_of)
-        exposed = (first.tau_unit > 0) & (first.variance < _NO_VARIANCE) & self.free[:, of_cell]
+        exposed = self._without_errors()[..., :stages]
         noise = np.cumsum(theta[:, parts.sigma] ** 2, axis=1) - theta[:, parts.sigma] ** 2
         return np.any(exposed & (theta[:, of_cell] ** 2 + noise[:, None] < _VANISHED), axis=(1, 2))
 
@@ -129,14 +134,17 @@ class Batch:
     def rescue_starts(self) -> list[Start]:
         return [self.start(guess) for guess in starts.RESCUE_GUESSES]
 
-    def rugged(self) -> np.ndarray:
-        return np.any(
-            (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects],
-            axis=1,
-        )
-
-    def rugged_starts(self) -> list[Start]:
-        return [self.start(guess) for guess in starts.CAPACITY_GUESSES]
+    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
+        crowded = (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects]
+        kinds = [(np.flatnonzero(crowded.any(axis=1)), starts.CAPACITY_GUESSES)]
+        if self.free[:, self.layout.slices.tau].any():
+            bare = self._without_errors().any(axis=(1, 2))
+            kinds.append((np.flatnonzero(bare), starts.NOISE_GUESSES))
+        return [
+            (rows, [self.rows(rows).start(guess) for guess in guesses])
+            for rows, guesses in kinds
+            if len(rows)
+        ]
 
 
 def layout_for(prepared: Prepared, *specs: Spec) -> Layout:

@@ -230,6 +230,7 @@ class Fit(Summarised):
             f"{verdict}. loglik {self.loglik:.4f}, K {self.k}, n {self.n}, AICc {self.aicc:.3f}",
             self.problems,
             table[["parameter", "estimate", "se", "lower", "upper", "natural", "note"]],
+            list(self._study.notes),
         ]
 
 

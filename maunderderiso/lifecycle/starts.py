@@ -22,6 +22,9 @@ class Guess(NamedTuple):
     effect: float = 0.0
     # Coefficients for the model's capacity effects, in turn.
     capacity: tuple[float, ...] = (0.0,)
+    # τ, and the σ of every second transition, where they do not follow from `sigma`.
+    tau: float | None = None
+    second_sigma: float | None = None
 
 
 FIRST_GUESSES = (Guess(0.3, 0.4, 0.5), Guess(0.85, 0.9, 0.25))
@@ -32,6 +35,16 @@ CAPACITY_GUESSES = tuple(
     Guess(strength, 0.4, 0.4, 0.0, capacity)
     for strength, size in ((0.02, 1.5), (0.3, 0.5))
     for capacity in ((size,), (-size,), (size, -size), (-size, size))
+)
+# With no standard errors, the noise in a series may be all observation error, all process error,
+# or the process error of either of two transitions. Each is often an optimum.
+NOISE_GUESSES = (
+    Guess(0.3, 0.4, 0.03, tau=0.3),
+    Guess(0.02, 0.4, 0.03, tau=0.3),
+    Guess(0.02, 0.4, 0.2, tau=0.2),
+    Guess(0.3, 0.4, 0.35, tau=0.03),
+    Guess(0.85, 0.4, 0.35, tau=0.15, second_sigma=0.03),
+    Guess(0.85, 0.4, 0.03, tau=0.15, second_sigma=0.35),
 )
 
 
@@ -66,7 +79,8 @@ def cold(
     saturating = np.arcsin(np.sqrt(guess.strength * np.minimum(root**2, 1.0))) / root
     theta[:, parts.b] = np.where(gamma > 0, saturating, np.sqrt(0.6 * guess.strength))
     theta[:, parts.gamma] = np.arcsin(np.sqrt(guess.shape))
-    theta[:, parts.sigma], theta[:, parts.tau] = guess.sigma, 0.85 - guess.sigma
+    theta[:, parts.sigma], theta[:, parts.tau] = guess.sigma, guess.tau or 0.85 - guess.sigma
+    theta[:, parts.sigma][:, 1::2] = guess.second_sigma or guess.sigma
     capacity = problem.terms.timing == CAPACITY
     in_turn = np.take(guess.capacity, np.cumsum(capacity, axis=1) - 1, mode="wrap")
     effects = np.where(capacity, in_turn, guess.effect)

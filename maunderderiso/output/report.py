@@ -159,7 +159,7 @@ def _estimates(page: Page, fits: Mapping[str, Fit]) -> None:
     page.heading("Estimates")
     for name, fit in fits.items():
         page.heading(f"{name.capitalize()} model", 3)
-        summary, _, table = fit._parts()
+        summary, _, table, _ = fit._parts()
         h, explained = fit.steepness, fit.variance_explained
         by_stage = (
             h[["form", "estimate", "se"]].rename(columns={"estimate": "h(0.05)"}).join(explained)

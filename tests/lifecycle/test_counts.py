@@ -104,3 +104,13 @@ def test_skagit_escapement_loses_no_model():
     assert result.models.query("effects == 'winter_flow'")["loglik"].tolist() == pytest.approx(
         by_tmb, abs=1e-4
     )
+
+
+def test_the_optimum_with_no_process_error_is_found():
+    """Another optimum has no observation error. Holding σ at zero leaves only the first."""
+    study = md.Study(**simulate_counts(1, 6))
+    result = md.select(study, scenarios={"ricker": {"s0": "ricker"}}, max_steps=1)
+    models = [
+        md.Model(RICKER.density, e.split(), {"sigma_s0": 0}) for e in result.models["effects"]
+    ]
+    assert (result.models["loglik"] > md.fit_many(study, models)["loglik"] - 1e-4).all()
