@@ -45,7 +45,9 @@ def _fit(options: argparse.Namespace) -> int:
     if options.select:
         abundance = fit._model.processes.get("abundance")
         terms = abundance.formula.terms if abundance and options.indices else ()
-        forced = [f"abundance: {term}" for term in terms if term.casefold() == "c(season)"]
+        forced = [
+            f"abundance: {term}" for term in terms if term.casefold() in ("c(season)", "season")
+        ]
         extras.append(surveys.select(fit, forced=forced, device=device))
         fit = extras[0].best
     if fit.converged and options.indices:

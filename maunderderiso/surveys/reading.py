@@ -22,7 +22,7 @@ _VISIT = re.compile(r"(visit|replicate|rep|occasion)\.?(no\.?|num|number|id)?")
 _YEAR_OF_DATE = r"^((?:19|20)\d\d)[-/.]\d\d?[-/.]\d|\w[-/. ]((?:19|20)\d\d)(?: |$)"
 
 
-def factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> pd.Categorical:
+def factor(texts: Sequence[str], levels: Sequence[str] | None = None) -> "pd.Categorical[str]":
     levels = sorted(set(texts) - {""}) if levels is None else levels
     return pd.Categorical.from_codes(
         pd.Index(levels).get_indexer(pd.Index(texts)), pd.Index(levels)
@@ -38,7 +38,7 @@ def _as_given(table: Table, name: str, frame: pd.DataFrame | None) -> pd.Series 
     return frame.index.get_level_values(name) if name in frame.index.names else None
 
 
-def read_labels(table: Table, name: str, frame: pd.DataFrame | None) -> pd.Categorical:
+def read_labels(table: Table, name: str, frame: pd.DataFrame | None) -> "pd.Categorical[str]":
     """A factor. A data frame's own order of levels is kept, since the first is the reference."""
     own = table.require(name)
     texts = table.texts(own) if table.checked else table.labels(own)
@@ -54,7 +54,7 @@ def read_labels(table: Table, name: str, frame: pd.DataFrame | None) -> pd.Categ
 
 def read_column(
     table: Table, name: str, frame: pd.DataFrame | None, *, labels: bool
-) -> np.ndarray | pd.Categorical:
+) -> "np.ndarray | pd.Categorical[str]":
     """Numbers, or a factor. Text among numbers is a mistake, unless the column holds `labels`."""
     own = table.require(name)
     texts, given = set(table.texts(own)) - {""}, _as_given(table, own, frame)
