@@ -47,7 +47,7 @@ def main(studies: str = "50", peer: str = "") -> None:
         converged = pd.concat(t["converged"] for r in results for t in (r.density, r.models))
         print(f"{stages} stages: {(~converged).sum()} of {len(converged)} fits did not converge")
         if peer:
-            gaps = pd.concat(against_tmb(result, Path(peer)) for result in results[:8])
+            gaps = pd.concat(against_tmb(result, Path(peer)) for result in results[:5])
             print(f"  less TMB's, in {len(gaps)} fits: {gaps.min():.5f} to {gaps.max():.5f}")
             print(f"  by over 0.002: {(gaps < -0.002).sum()} lower, {(gaps > 0.002).sum()} higher")
 

@@ -40,7 +40,7 @@ CAPACITY_GUESSES = tuple(
 # or the process error of either of two transitions. Each is often an optimum.
 NOISE_GUESSES = (
     Guess(0.3, 0.4, 0.03, tau=0.3),
-    Guess(0.02, 0.4, 0.03, tau=0.3),
+    Guess(0.02, 0.4, 0.003, tau=0.3),
     Guess(0.02, 0.4, 0.2, tau=0.2),
     Guess(0.3, 0.4, 0.35, tau=0.03),
     Guess(0.85, 0.4, 0.35, tau=0.15, second_sigma=0.03),
