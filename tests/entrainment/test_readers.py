@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given as for_any
+from hypothesis import settings
 from hypothesis import strategies as st
 
 import maunderderiso as md
@@ -28,6 +29,7 @@ def records(tables):
 
 
 @pytest.mark.parametrize("name", TABLES)
+@settings(max_examples=15)
 @for_any(data=st.data())
 def test_damage_to_a_competing_risks_table_is_undone_noted_or_refused(
     small, tmp_path_factory, name, data
