@@ -17,8 +17,8 @@ import atheris
 
 with atheris.instrument_imports(include=["maunderderiso"]):
     import maunderderiso as md
-    from maunderderiso import storage
-    from maunderderiso.output.folder import KINDS
+    from maunderderiso.reporting import archives
+    from maunderderiso.reporting.folder import KINDS
 
     for name in ("output.saved.load", *KINDS.values()):  # or they would be imported uninstrumented
         importlib.import_module(f"maunderderiso.{name.rpartition('.')[0]}")
@@ -55,7 +55,7 @@ def load_one(path: Path, data: bytes) -> None:
     document = json.loads(source.PickValueInList(SEEDS))
     for _ in range(source.ConsumeIntInRange(1, 3)):
         mutate(document["content"], source)
-    path.write_text(json.dumps(document | {"sha256": storage.checksum(document["content"])}))
+    path.write_text(json.dumps(document | {"sha256": archives.checksum(document["content"])}))
     try:
         md.load(path)
     except md.StudyError:

@@ -148,7 +148,7 @@ def tmb(folder: Path) -> Figures:
         printed = subprocess.check_output(["bash", folder / "run"], env=environment, text=True)
         environment |= {
             "SCRIPT_DIR": str(folder),
-            "DATA_DIR": str(Path(md.__file__).parent / "datasets/delta-smelt"),
+            "DATA_DIR": str(Path(md.__file__).parent / "lifecycle/study/bundled/delta-smelt"),
         }
         single = subprocess.check_output(
             ["Rscript", Path(__file__).parent / "peers/tmb_fit.R"], env=environment, text=True

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import series
 from maunderderiso.errors import StudyError
-from maunderderiso.study import columns
-from maunderderiso.study.tables import Table
+from maunderderiso.tables import columns, series
+from maunderderiso.tables.table import Table
 
 COLUMNS = ["date", "flow", "turbidity", "salvage", "abundance"]
 _FEWEST_DAYS = 30

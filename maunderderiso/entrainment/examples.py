@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment import days, salvage
 from maunderderiso.entrainment.facilities.fit import simulate_records
 from maunderderiso.entrainment.facilities.tables import read_records
 from maunderderiso.entrainment.risks.study import TABLES, Study
 from maunderderiso.errors import match_name
-from maunderderiso.study.study_file import example_settings
+from maunderderiso.tables.study_file import example_settings
 
 RISK_TRUTH = {
     "log_initial": 14.0,

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from maunderderiso import settings
-from maunderderiso.display import Part
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.days import census, read_days, usable
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.laplace import verdict
 from maunderderiso.laplace.fitted import Fitted
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
-from maunderderiso.result import inline
+from maunderderiso.optimize import verdict
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import inline
+from maunderderiso.tables import settings
 
 # Deriso's a, b, a′, b′ and TUR*, and the residual sd.
 NAMES = ("baseline", "flow_slope", "flow_trigger", "trigger_slope", "turbidity_trigger", "sigma")

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy.special import stdtrit
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError
+from maunderderiso.tables import settings
 
 
 def take_limit(rates: Iterable[float], level: float = 0.8, *, drop_zeros: bool = False) -> float:

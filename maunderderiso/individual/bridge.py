@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.errors import StudyError
 from maunderderiso.individual.population import MONTHS
 from maunderderiso.individual.simulation import OK, Simulation
-from maunderderiso.study.study import Study
+from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.tables import settings
 
 _SURVEYS = {"larvae": 6, "juveniles": 8, "subadults": 11, "adults": 1}
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import series, settings
-from maunderderiso.display import Part
 from maunderderiso.errors import StudyError, spans
 from maunderderiso.individual.environment import Environment
 from maunderderiso.individual.parameters import Parameters
 from maunderderiso.individual.simulation import Simulation, simulate
-from maunderderiso.result import Tabled
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
+from maunderderiso.tables import series, settings
 
 _MOST_STEPS, _GROWTH_TOLERANCE, _PENALTY_TOLERANCE = 12, 0.002, 0.004
 

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
-from maunderderiso.display import Part, Summarised
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.individual.population import MONTHS, Conditions, World
-from maunderderiso.study import columns, limits
-from maunderderiso.study.tables import verbatim
+from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.tables import columns, limits, settings
+from maunderderiso.tables.table import verbatim
 
 STAGES = ["larva", "postlarva", "juvenile", "adult"]
 # Each column's limits, and its default if it may be left out.

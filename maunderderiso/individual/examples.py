@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from maunderderiso import settings
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.individual.environment import Environment, printed_diet
 from maunderderiso.individual.population import MONTHS
-from maunderderiso.study import limits
+from maunderderiso.tables import limits, settings
 
 _STRATA, _EXPOSED, _FIRST_YEAR = 12, 3, 2001
 # In mg C/m³. It keeps the population about level.

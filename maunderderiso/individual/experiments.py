@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from maunderderiso import series, settings
-from maunderderiso.display import Part
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.individual.environment import Environment
 from maunderderiso.individual.simulation import DIED_OUT, OK, OUTGREW, Simulation, _digest, simulate
-from maunderderiso.result import Tabled
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
+from maunderderiso.tables import series, settings
 
 
 def again(baseline: Simulation, environment: Environment, where: dict[str, Any]) -> Simulation:

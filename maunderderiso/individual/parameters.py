@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from maunderderiso import series, settings
 from maunderderiso.errors import StudyError
-from maunderderiso.study import limits
+from maunderderiso.tables import limits, series, settings
 
 Staged = tuple[float, float, float, float]
 _SHARES = ["female_share", "spawning_loss", "turbidity_penalty", "starvation", "most_survival"]

@@ -6,7 +6,7 @@ stage is 0 to 3 for larvae, post-larvae, juveniles and adults.
 
 from typing import Any
 
-from maunderderiso.laplace.kernels import namespace
+from maunderderiso.compute.arrays import namespace
 
 ADULT = 3
 

@@ -12,8 +12,8 @@ import pandas as pd
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.individual.environment import STAGES, Environment, printed_diet
 from maunderderiso.individual.population import MONTHS
-from maunderderiso.study import columns, files
-from maunderderiso.study.tables import Table
+from maunderderiso.tables import columns, files
+from maunderderiso.tables.table import Table
 
 STRATA = (
     *("Yolo", "Sacramento", "South Delta", "East Delta", "Lower Sacramento", "Lower San Joaquin"),

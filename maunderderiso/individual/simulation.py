@@ -11,17 +11,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from maunderderiso import series, settings
-from maunderderiso.display import Part
+from maunderderiso.compute.checkpoint import Checkpoint
+from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.runtime import Device, run
+from maunderderiso.compute.workers import Workers
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.individual.environment import Environment
 from maunderderiso.individual.parameters import Parameters
 from maunderderiso.individual.population import MONTHS, Population, Record, World
-from maunderderiso.laplace.runtime import Device, run
-from maunderderiso.laplace.workers import Checkpoint, Workers
-from maunderderiso.progress import progress_bar
-from maunderderiso.result import Result, inline
-from maunderderiso.study import limits
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Result, inline
+from maunderderiso.tables import limits, series, settings
 
 OK, DIED_OUT, OUTGREW = "ok", "died out", "outgrew its arrays"
 JUNE, JANUARY = MONTHS.index(6), MONTHS.index(1)

@@ -1,1 +1,1 @@
-"""Integration, optimisation and uncertainty. Nothing here knows about fish."""
+"""The integrals: the state-space sweep, and the general one behind `marginalize`."""

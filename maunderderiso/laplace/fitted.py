@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtr
 
-from maunderderiso.display import Part
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.general import Maximum
-from maunderderiso.laplace.uncertainty import Z95
-from maunderderiso.result import Result
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Result
 from selection.criteria import aicc
 
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from maunderderiso.compute.arrays import take
+from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import listing
-from maunderderiso.laplace import search, uncertainty
-from maunderderiso.laplace import verdict as verdicts
-from maunderderiso.laplace.descent import End, Start
 from maunderderiso.laplace.integral import Integral, Mode, Prior, Problem
-from maunderderiso.laplace.runtime import Device, take
-from maunderderiso.laplace.verdict import Status
+from maunderderiso.optimize import solver, uncertainty
+from maunderderiso.optimize import verdict as verdicts
+from maunderderiso.optimize.descent import End, Start
+from maunderderiso.optimize.verdict import Status
 
 _RESCUES, _SCATTER = 3, 0.3
 _NUDGES_AT_ONCE = 16
@@ -120,7 +121,7 @@ class _Surface:
 def evaluate(integral: Integral, task: Task, device: Device, *, hessian: bool = False) -> End:
     """The negative log-likelihood, gradient and mode at the task's start."""
     surface = _Surface.of(integral, [task])
-    end = search.evaluate(surface, device, surface.theta, surface.mode(), hessian=hessian)
+    end = solver.evaluate(surface, device, surface.theta, surface.mode(), hessian=hessian)
     return take(end, 0)
 
 
@@ -134,7 +135,7 @@ def differences(
     for first in range(0, len(points), _NUDGES_AT_ONCE):
         some = points[first : first + _NUDGES_AT_ONCE]
         same = surface.rows(np.zeros(len(some), int))
-        moved = search.evaluate(same, device, some, same.mode())
+        moved = solver.evaluate(same, device, some, same.mode())
         both = np.hstack([moved.gradient, moved.mode.random])
         found.append(np.where(np.isfinite(moved.value)[:, None], both, np.nan))
     slopes = np.zeros((size, size + len(task.random)))
@@ -144,7 +145,7 @@ def differences(
     return slopes[:, :size], slopes[:, size:]
 
 
-def _failure(task: Task, solution: search.Solution) -> str:
+def _failure(task: Task, solution: solver.Solution) -> str:
     end, verdict = solution
     if verdict.status[0] == Status.CONVERGED:
         return ""
@@ -168,12 +169,12 @@ def maximum(
     other starts, for likelihoods that are known to have several optima.
     """
     surface = _Surface.of(integral, [task])
-    first = search.evaluate(surface, device, surface.theta, surface.mode(), hessian=True)
+    first = solver.evaluate(surface, device, surface.theta, surface.mode(), hessian=True)
     inverse = verdicts.positive_inverse(first.hessian, surface.free, 0.05)
     starts = [Start(surface.theta, inverse, first.mode)]
     starts += surface.rescue_starts() if scatter else []
-    effort = search.Effort.PRECISE if whole else search.Effort.FULL
-    solution = search.maximize(surface, device, starts, effort)
+    effort = solver.Effort.PRECISE if whole else solver.Effort.FULL
+    solution = solver.maximize(surface, device, starts, effort)
     end, failure = take(solution.end, 0), _failure(task, solution)
 
     sensitivity = np.zeros((len(end.theta), len(task.random)))

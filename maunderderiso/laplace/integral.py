@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from maunderderiso.compute.arrays import namespace
 from maunderderiso.laplace import banded
 from maunderderiso.laplace.banded import Blocks, Factor, Shape
-from maunderderiso.laplace.kernels import namespace
 
 _NEWTON_STEPS, _HALVINGS = 300, 40
 # A Newton step that expects to gain less than _SETTLED is the last, and lands on the mode to

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.integral import Prior
+from maunderderiso.tables import settings
 
 
 def stated_values(

@@ -1,1 +1,1 @@
-"""The life-cycle model: transitions, observations, and fitting."""
+"""The life-cycle model: its study, equations, fits, analyses and report."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from maunderderiso.display import Part
-from maunderderiso.draws import count, generator
+from maunderderiso.compute.streams import count, generator
+from maunderderiso.compute.workers import in_threads
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
 from maunderderiso.laplace.general import Maximum
-from maunderderiso.laplace.workers import in_threads
-from maunderderiso.result import Tabled
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
 from maunderderiso.surveys.fit import SurveyFit, require_fit
 from maunderderiso.surveys.model import Model
 

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import softmax
 
+from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.kernels import log1p, log1p_ratio, log_expit
 from maunderderiso.laplace.banded import Shape
-from maunderderiso.laplace.kernels import log1p, log1p_ratio, log_expit, namespace
 from maunderderiso.surveys.process import Linear
 
 EXTRAS = ("log_dispersal", "sigma_cohort", "sigma_initial", "sigma_survival", "sigma_capture")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
 
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.errors import match_name
 
 

@@ -8,19 +8,19 @@ import pandas as pd
 from scipy import linalg
 from scipy.special import expit
 
-from maunderderiso import settings
-from maunderderiso.display import Part
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.laplace import general
 from maunderderiso.laplace.fitted import Fitted
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
-from maunderderiso.laplace.uncertainty import Z95
-from maunderderiso.result import inline
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import inline
 from maunderderiso.surveys import visits
 from maunderderiso.surveys.model import Model, Solved
 from maunderderiso.surveys.reading import read_new
+from maunderderiso.tables import settings
 
 
 def on_natural_scale(link: str, predictor: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:

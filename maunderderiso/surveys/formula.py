@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.study import limits
 from maunderderiso.surveys import syntax
 from maunderderiso.surveys.expressions import Expression
+from maunderderiso.tables import limits
 
 # Squares of anything larger overflow.
 _LARGEST = 1e150

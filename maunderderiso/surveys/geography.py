@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError, find_name, fold, listing
 from maunderderiso.surveys.formula import as_text
+from maunderderiso.tables import settings
 
 _NEVER = -1e30
 

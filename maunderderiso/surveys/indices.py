@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
-from maunderderiso.display import Part
 from maunderderiso.errors import StudyError
-from maunderderiso.result import Tabled
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
+from maunderderiso.tables import settings
 
 
 @dataclass(frozen=True, repr=False, eq=False)

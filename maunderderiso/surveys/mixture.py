@@ -11,13 +11,12 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from maunderderiso import settings
+from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.kernels import log1p_ratio, log_expit
+from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.laplace.kernels import log1p_ratio, log_expit, namespace
-from maunderderiso.laplace.runtime import Device
-from maunderderiso.study import limits
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
 from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.indices import indices_table
@@ -25,6 +24,7 @@ from maunderderiso.surveys.model import Extra, Model, Solved
 from maunderderiso.surveys.process import Linear, Process
 from maunderderiso.surveys.syntax import checked
 from maunderderiso.surveys.visits import Visits
+from maunderderiso.tables import limits, settings
 
 MIXTURES = (
     "poisson",

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
+from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral, Prior
-from maunderderiso.laplace.runtime import Device
-from maunderderiso.study import limits
 from maunderderiso.surveys.process import Process
 from maunderderiso.surveys.visits import Visits
+from maunderderiso.tables import limits
 
 
 class Extra(NamedTuple):

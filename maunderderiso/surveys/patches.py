@@ -10,16 +10,17 @@ import pandas as pd
 from jax import Array, lax
 from scipy.special import expit, logit
 
+from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.kernels import log_expit
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.laplace.kernels import log_expit, namespace
-from maunderderiso.study import limits
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
 from maunderderiso.surveys.formula import Formula
 from maunderderiso.surveys.model import Model
 from maunderderiso.surveys.process import Linear, Process
 from maunderderiso.surveys.syntax import checked
 from maunderderiso.surveys.visits import Visits
+from maunderderiso.tables import limits
 
 _NEVER = -1e30
 

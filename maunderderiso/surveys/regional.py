@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, gammaln
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError, spans
-from maunderderiso.laplace import uncertainty
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.study import limits
+from maunderderiso.optimize import uncertainty
 from maunderderiso.surveys import geography
 from maunderderiso.surveys.cohorts import EXTRAS, Cohorts, Data
 from maunderderiso.surveys.fit import SurveyFit, on_natural_scale
@@ -22,6 +20,7 @@ from maunderderiso.surveys.model import Extra, Model, Solved
 from maunderderiso.surveys.process import Process
 from maunderderiso.surveys.syntax import checked
 from maunderderiso.surveys.visits import Visits
+from maunderderiso.tables import limits, settings
 
 _ERRORS = ("cohort", "initial", "survival", "capture")
 _PROCESSES = {"initial": "log", "survival": "logit", "habitat": "log", "capture": "logit"}

@@ -4,8 +4,8 @@ import ast
 import re
 from typing import TYPE_CHECKING
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold
+from maunderderiso.tables import settings
 
 if TYPE_CHECKING:
     from formulaic.parser.types import ASTNode, Factor, Token

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from maunderderiso import settings
-from maunderderiso.display import Part
+from maunderderiso.compute.workers import in_threads
 from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace import general
-from maunderderiso.laplace.workers import in_threads
-from maunderderiso.result import Tabled
-from maunderderiso.study.tables import Checked
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
 from maunderderiso.surveys.fit import SurveyFit
 from maunderderiso.surveys.formula import Formula, as_text
 from maunderderiso.surveys.model import Model
 from maunderderiso.surveys.visits import KEYS
+from maunderderiso.tables import settings
+from maunderderiso.tables.table import Checked
 from selection.criteria import aicc, akaike_weights
 from selection.losses import lost_models
 from selection.stepwise import stepwise

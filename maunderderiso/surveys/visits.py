@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, find_name, fold, listing, spans
-from maunderderiso.study import columns, limits
-from maunderderiso.study.tables import Checked, Table, source_options
 from maunderderiso.surveys import reading
 from maunderderiso.surveys.formula import Formula, Where, as_text
+from maunderderiso.tables import columns, limits
+from maunderderiso.tables.table import Checked, Table, source_options
 
 KEYS = ["site", "y", "season", "month", "region"]
 

@@ -211,7 +211,7 @@ def test_the_search_finds_a_planted_driver():
 
 
 def test_the_command_runs_its_starter_and_the_folder_opens_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("maunderderiso.laplace.cache.use_persistent_cache", lambda: None)
+    monkeypatch.setattr("maunderderiso.compute.cache.use_persistent_cache", lambda: None)
     assert main(["individual", "init", str(tmp_path)]) == 0
     assert (
         main(["individual", "run", str(tmp_path), "--runs", "2", "--out", str(tmp_path / "out")])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from maunderderiso.laplace.chain import Chain, Laws, Mode, conditional, marginal
-from maunderderiso.laplace.uncertainty import replay_variance
+from maunderderiso.optimize.uncertainty import replay_variance
 
 N = 9
 LINEAR = Laws(lambda p, x: p[0] + p[1] * x, lambda o, x: 0.5 * o[1] * (o[0] - x) ** 2)

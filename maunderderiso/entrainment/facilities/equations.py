@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln
 
-from maunderderiso.laplace.kernels import log_expit, namespace
+from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.kernels import log_expit
 
 NAMES = (
     *("transport_slope", "logit_forebay_survival", "logit_intake_survival"),

@@ -7,9 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from maunderderiso import series, settings
-from maunderderiso.display import Part
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.facilities import equations
 from maunderderiso.entrainment.facilities.equations import NAMES, SIGMAS
 from maunderderiso.entrainment.facilities.numbers import draw_numbers
@@ -20,8 +18,10 @@ from maunderderiso.laplace.banded import Shape
 from maunderderiso.laplace.fitted import Fitted
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.laplace.uncertainty import Z95
-from maunderderiso.result import inline
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import inline
+from maunderderiso.tables import series, settings
 
 # Equation 12: the mean of Kimmerer's (2011) expansion factor, and the sd of its logarithm.
 _EXPANSION, _EXPANSION_SD = 22.0, 0.22

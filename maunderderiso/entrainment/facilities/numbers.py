@@ -7,9 +7,9 @@ parameters, the month's errors are drawn by importance resampling, and δ then e
 import numpy as np
 from scipy import special
 
+from maunderderiso.compute.kernels import log_expit
 from maunderderiso.entrainment.facilities import equations
 from maunderderiso.entrainment.facilities.equations import UNSAMPLED, Data
-from maunderderiso.laplace.kernels import log_expit
 
 PER_PARAMETER_DRAW, _CANDIDATES = 8, 32
 _LOG_X = np.linspace(-60, 3.5, 4000)

@@ -8,7 +8,7 @@ import pandas as pd
 from covariates.scaling import Moments
 from maunderderiso.entrainment.facilities.equations import UNSAMPLED, Data, Months, Trials
 from maunderderiso.errors import StudyError, listing, match_name
-from maunderderiso.study import columns, limits
+from maunderderiso.tables import columns, limits
 
 COUNT_COLUMNS = ["facility", "year", "month", "count", "subsampling", "velocity", "exports"]
 TRIAL_COLUMNS = ["facility", "release", "released", "recaptured", "velocity"]

@@ -14,8 +14,8 @@ from jax import Array
 from jax.scipy.special import logsumexp as traced_logsumexp
 from scipy.special import logsumexp
 
+from maunderderiso.compute.arrays import namespace
 from maunderderiso.laplace.banded import Shape
-from maunderderiso.laplace.kernels import namespace
 
 # Recruits are states, whose density needs a variance. This one lets σ reach zero.
 _LEAST_VARIANCE = 1e-6

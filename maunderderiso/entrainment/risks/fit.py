@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from maunderderiso import settings
-from maunderderiso.display import Part
 from maunderderiso.entrainment.risks.equations import Cohort
 from maunderderiso.entrainment.risks.starts import starting_values
 from maunderderiso.entrainment.risks.structure import SIGNS
 from maunderderiso.entrainment.risks.study import TABLES, Study
 from maunderderiso.errors import StudyError, listing, match_name
-from maunderderiso.laplace import general, parameters, uncertainty
+from maunderderiso.laplace import general, parameters
 from maunderderiso.laplace.fitted import Fitted
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.laplace.uncertainty import Z95
-from maunderderiso.result import inline
+from maunderderiso.optimize import uncertainty
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import inline
+from maunderderiso.tables import settings
 
 # F at this multiple of M is the reference point (Zhou and others 2012): 29% of all deaths.
 REFERENCE = 0.41

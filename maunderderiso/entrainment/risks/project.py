@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
-from maunderderiso import series, settings
-from maunderderiso.display import Part
-from maunderderiso.draws import count, futures, generator, risks
+from maunderderiso.compute.streams import count, generator
 from maunderderiso.entrainment.risks.fit import CompetingRisks, require_fit
 from maunderderiso.errors import StudyError, listing, match_name, spans
-from maunderderiso.result import Tabled
-from maunderderiso.study import limits
-from maunderderiso.study.scenarios import read_replacements, replaced
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.futures import futures, risks
+from maunderderiso.reporting.result import Tabled
+from maunderderiso.tables import limits, series, settings
+from maunderderiso.tables.yearly import read_replacements, replaced
 
 # A population this many e-folds from where it began is as good as gone, and is held there.
 _LOG_RANGE = 150.0

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso import series, settings
-from maunderderiso.display import Part
+from maunderderiso.compute.workers import in_threads
 from maunderderiso.entrainment.risks.fit import CompetingRisks, integral_for, require_fit, task_for
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
-from maunderderiso.laplace.workers import in_threads
-from maunderderiso.result import Tabled
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
+from maunderderiso.tables import series, settings
 
 _USUAL_FACTORS, _USUAL_BIAS = (0.75, 1.5), 0.5
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from maunderderiso import settings
-from maunderderiso.display import Part
+from maunderderiso.compute.workers import in_threads
 from maunderderiso.entrainment.risks.fit import CompetingRisks, choose, integral_for, task_for
 from maunderderiso.entrainment.risks.structure import SIGNS
 from maunderderiso.entrainment.risks.study import Study
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
-from maunderderiso.laplace.workers import in_threads
-from maunderderiso.result import Tabled
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Tabled
+from maunderderiso.tables import settings
 from selection.criteria import aicc, akaike_weights
 from selection.losses import lost_models
 from selection.stepwise import stepwise

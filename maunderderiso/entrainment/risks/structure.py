@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from maunderderiso import settings
 from maunderderiso.errors import StudyError, fold, listing, match_name
-from maunderderiso.study import limits
+from maunderderiso.tables import limits, settings
 
 PROCESSES = ("recruitment", "natural", "entrainment")
 SIGNS = {"positive": 1, "negative": -1, "any": 0}

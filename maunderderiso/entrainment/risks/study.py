@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from maunderderiso import settings
-from maunderderiso.display import Part, Summarised
-from maunderderiso.draws import generator
+from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.risks import structure, tables
 from maunderderiso.entrainment.risks.design import Design, placing
 from maunderderiso.entrainment.risks.equations import Data, Life, Observed
 from maunderderiso.errors import StudyError, fold, listing, spans
 from maunderderiso.laplace.parameters import stated_values
-from maunderderiso.study import limits
-from maunderderiso.study.tables import verbatim
+from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.tables import limits, settings
+from maunderderiso.tables.table import verbatim
 
 TABLES = ("indices", "entrainment", "lengths", "covariates")
 _LARGEST_LOG = 700.0

@@ -1,6 +1,5 @@
 """The tables of a competing-risks study."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing, match_name, spans
-from maunderderiso.study import columns
-from maunderderiso.study.covariate_table import read_values
-from maunderderiso.study.indices import ESTIMATE, Survey, unlike_levels
-from maunderderiso.study.tables import Table
+from maunderderiso.tables import columns
+from maunderderiso.tables.levels import unlike_levels
+from maunderderiso.tables.table import Table
+from maunderderiso.tables.yearly import read_values
 
 INDEX_COLUMNS = ["year", "stage", "survey", "index", "se"]
 ENTRAINMENT_COLUMNS = ["year", "stage", "estimate", "se"]
@@ -55,17 +54,8 @@ def read_indices(source: Any, stages: Sequence[str], notes: list[str]) -> pd.Dat
 
 
 def unlike_surveys(indices: pd.DataFrame, log_q: Mapping[str, float]) -> list[str]:
-    """The main model's notes on surveys at different levels, with this model's remedy."""
-    surveys = {
-        name: Survey(
-            catchability=np.exp(log_q[key]) if (key := f"log_q_{name}") in log_q else ESTIMATE
-        )
-        for name in set(indices["survey"])
-    }
-    return [
-        re.sub(r'"estimate" under \[surveys\.(.*)\]', r'{ \1 = "estimate" }', note)
-        for note in unlike_levels(indices, surveys)
-    ]
+    known = {name.removeprefix("log_q_"): np.exp(value) for name, value in log_q.items()}
+    return list(unlike_levels(indices, known, 'catchability = {{ {} = "estimate" }}'))
 
 
 def read_entrainment(source: Any, entrained: Sequence[str], notes: list[str]) -> pd.DataFrame:

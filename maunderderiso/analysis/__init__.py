@@ -1,1 +1,0 @@
-"""What is done with fits: selection, comparison and impact analysis."""

@@ -1,0 +1,96 @@
+"""maunderderiso entrainment"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import maunderderiso as md
+from maunderderiso.cli import shared
+from maunderderiso.errors import StudyError
+
+_MODELS = ("competing-risks", "facility-counts", "salvage-rule")
+
+
+def add_to(commands: Any) -> None:
+    command = shared.family(commands, "entrainment", "the models of losses to water exports")
+    init = command(_init, "write a commented study with simulated tables", "competing-risks mine")
+    shared.add_init_options(init, _MODELS)
+    fit = command(_fit, "fit the model that a study file describes", "mine --out results")
+    shared.add_fit_options(fit)
+    group = fit.add_argument_group("for the competing-risks model")
+    for flag, meaning in (
+        ("--select", "choose among the effects, two at a time"),
+        ("--leave-one-out", "predict each observation from the others"),
+        ("--sensitivity", "refit with other catchabilities and biases"),
+    ):
+        group.add_argument(flag, action="store_true", help=meaning)
+    group.add_argument(
+        "--flow-limits",
+        metavar="FLOW",
+        type=float,
+        nargs="+",
+        help="project three years under each",
+    )
+    take = command(
+        _take_limit, "the lognormal prediction limit of yearly rates", "1.7 12.3 3.7 3.4"
+    )
+    take.add_argument("rates", metavar="RATE", type=float, nargs="+")
+    take.add_argument("--level", metavar="P", type=float, default=0.8, help="default: 0.8")
+    take.add_argument("--drop-zeros", action="store_true", help="leave out rates of zero")
+
+
+def _init(options: argparse.Namespace) -> int:
+    from maunderderiso.entrainment.examples import settings_text
+
+    text, arguments = settings_text(options.model), md.entrainment.example(options.model)
+    return shared.write_starter(options.folder, text, arguments, "entrainment fit")
+
+
+def _take_limit(options: argparse.Namespace) -> int:
+    limit = md.entrainment.take_limit(options.rates, options.level, drop_zeros=options.drop_zeros)
+    print(f"{limit:.6g}")
+    return 0
+
+
+def _fit(options: argparse.Namespace) -> int:
+    from maunderderiso.tables.study_file import arguments_for
+
+    model, given, path = shared.read_model(options, _MODELS)
+    shared.check_out(options, model.replace("-", "_"))
+    if model == "competing-risks":
+        return _competing_risks(options, given, path)
+    if options.select or options.leave_one_out or options.sensitivity or options.flow_limits:
+        raise StudyError(f"{path} describes a {model} model, and that flag is for competing risks.")
+    if model == "salvage-rule":
+        arguments = arguments_for(md.entrainment.salvage_rule, given, path, ["days"])
+        return shared.finish(options, md.entrainment.salvage_rule(**arguments), [])
+    arguments = {"seed": options.seed, "device": options.device}
+    arguments |= arguments_for(md.entrainment.facility_counts, given, path, ["counts", "trials"])
+    return shared.finish(options, md.entrainment.facility_counts(**arguments), [])
+
+
+def _competing_risks(options: argparse.Namespace, given: dict[str, Any], path: Path) -> int:
+    from maunderderiso.entrainment.risks.study import TABLES
+    from maunderderiso.tables import settings
+    from maunderderiso.tables.study_file import arguments_for
+
+    models, device = md.entrainment, options.device
+    how = settings.keyed(given.pop("fit", None), ("effects", "priors", "fixed"), f"{path}, fit")
+    study = models.Study(**arguments_for(models.Study, given, path, TABLES))
+    if options.flow_limits and not study._flow:
+        raise StudyError(f"{path}: --flow-limits needs 'flow', the list of flow covariates.")
+    extras: list[Any] = []
+    if options.select:
+        extras.append(models.select(study, forced=how.pop("effects", ()), device=device, **how))
+    fit = extras[0].best if extras else models.competing_risks(study, device=device, **how)
+    if fit.converged and options.leave_one_out:
+        extras.append(models.leave_one_out(fit, device=device))
+    if fit.converged and options.sensitivity:
+        extras.append(models.sensitivity(fit, device=device))
+    if fit.converged and options.flow_limits:
+        try:
+            extras.append(models.project(fit, flow_limits=options.flow_limits, seed=options.seed))
+        except StudyError:  # the rest of the run is still worth keeping
+            shared.finish(options, fit, extras)
+            raise
+    return shared.finish(options, fit, extras)

@@ -1,0 +1,312 @@
+"""The command line."""
+
+import argparse
+import importlib
+import io
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import maunderderiso as md
+from maunderderiso.cli import entrainment, individual, surveys
+from maunderderiso.cli.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, check_out, cluster
+from maunderderiso.compute.cache import use_persistent_cache
+from maunderderiso.errors import StudyError
+
+_SEARCH_OPTIONS = (
+    *("method", "stop_delta", "alternative_delta", "max_steepness", "max_steps", "within"),
+    *("scenarios", "forced", "device", "batch_width", "threads", "checkpoint"),
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="maunderderiso",
+        description="Find what drives a population, at which life stage, and what would have "
+        "happened without it, with Maunder and Deriso's life-cycle model.",
+        epilog="Try: maunderderiso run delta-smelt --out results. The exit status is 0 on success, "
+        "1 if a reported fit did not converge, and 2 for bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"maunderderiso {md.__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(
+        action: Callable[[Any], int], summary: str, example: str
+    ) -> argparse.ArgumentParser:
+        name = action.__name__.lstrip("_")
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  maunderderiso {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(action=action, status=0)
+        if name != "init":
+            sub.add_argument(
+                "study", metavar="STUDY", help="a study file, its folder, or delta-smelt"
+            )
+        return sub
+
+    run = command(
+        _run, "search for effects, analyse impacts and write a report", "delta-smelt --out results"
+    )
+    _add_run_options(run)
+    fit = command(
+        _fit,
+        "fit one model and print its estimates",
+        "delta-smelt --density juveniles=ricker --effects TpAJ_LB EPAJ_LB",
+    )
+    _add_fit_options(fit)
+    for sub in (run, fit):
+        _add_trust_options(sub, searching=sub is run)
+        sub.add_argument(
+            "--device", choices=("cpu", "gpu"), help="where to fit (default: JAX's choice)"
+        )
+    command(_check, "say what was read from a study, and flag collinear covariates", "my-study")
+    init = command(_init, "write a commented starter study", "my-study")
+    init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
+    for family in (entrainment, surveys, individual):
+        family.add_to(commands)
+    return parser
+
+
+def _add_run_options(run: argparse.ArgumentParser) -> None:
+    run.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        default=Path("results"),
+        help="the folder for report.html and the tables (default: results)",
+    )
+    run.add_argument("--quiet", action="store_true", help="print no progress and no summary")
+    search = run.add_argument_group("the search")
+    search.add_argument(
+        "--method",
+        choices=("stepwise", "exhaustive"),
+        help="two effects at a time (the default), or every subset",
+    )
+    search.add_argument(
+        "--scenarios", metavar="NAME", nargs="+", help="only these of the study's density scenarios"
+    )
+    search.add_argument(
+        "--forced", metavar="EFFECT", nargs="+", help="effects to put in every model"
+    )
+    for flag, meaning in (
+        ("--stop-delta", "stop when a step is this far above the lowest AICc (default: 4)"),
+        (
+            "--alternative-delta",
+            "the alternative is the simplest model this close to the best (default: 2)",
+        ),
+        ("--max-steepness", "exclude models with h(0.05) above this (default: 0.8)"),
+        ("--within", "an exhaustive search finds every model this close to the best (default: 4)"),
+    ):
+        search.add_argument(flag, metavar="X", type=float, help=meaning)
+    search.add_argument("--max-steps", metavar="N", type=int, help="stop after this many steps")
+    long = run.add_argument_group("long jobs")
+    long.add_argument(
+        "--threads", metavar="N", type=int, help="local threads (default: one for each core)"
+    )
+    long.add_argument(
+        "--batch-width",
+        metavar="N",
+        type=int,
+        help="fits that advance together (default: to suit the device)",
+    )
+    long.add_argument("--scheduler", metavar="ADDRESS", help="do the fits on this Dask cluster")
+    long.add_argument(
+        "--checkpoint", metavar="DIR", help="keep finished fits here; the same command then resumes"
+    )
+
+
+def _add_fit_options(fit: argparse.ArgumentParser) -> None:
+    for flag, metavar, meaning in (
+        (
+            "--density",
+            "STAGE=FORM",
+            "beverton-holt, ricker or deriso-schnute for the transition that leaves a stage",
+        ),
+        ("--effects", "NAME", "candidate effects to estimate"),
+        ("--fixed", "NAME=VALUE", "parameters or effects to hold at a value"),
+        ("--priors", "NAME=MEAN,SD", "normal priors"),
+    ):
+        fit.add_argument(
+            flag, metavar=metavar, nargs="+", action="extend", default=[], help=meaning
+        )
+    fit.add_argument("--out", metavar="DIR", type=Path, help="also write a report and tables here")
+
+
+def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None:
+    group = sub.add_argument_group(
+        "how far to trust it (the report always has the Laplace error and residuals)"
+    )
+    group.add_argument(
+        "--diagnose", action="store_true", help="add leave-one-out, peels, jitter and a self-test"
+    )
+    group.add_argument(
+        "--profile",
+        metavar="NAME",
+        nargs="*",
+        help="profile these parameters, or else every effect",
+    )
+    group.add_argument(
+        "--project", metavar="YEARS", type=int, help="project this far, with covariates resampled"
+    )
+    group.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="for all that is random (default: 0)"
+    )
+    if searching:
+        group.add_argument(
+            "--average", action="store_true", help="average over the well-supported models"
+        )
+        group.add_argument(
+            "--bootstrap",
+            metavar="N",
+            type=int,
+            help="repeat the search on N simulated studies, and on N with no effects",
+        )
+
+
+def _extras(options: argparse.Namespace, fit: Any, selection: Any, **where: Any) -> Iterator[Any]:
+    """One that cannot be made is reported, and does not cost the user the rest of the run."""
+    progress = where.get("progress")
+    skipped: dict[str, Any] = (
+        {}
+        if options.diagnose
+        else {"leave_one_out": False, "peels": 0, "jitters": 0, "replicates": 0}
+    )
+    wanted: list[Callable[[], Any]] = [
+        partial(md.diagnose, fit, seed=options.seed, **skipped, **where)
+    ]
+    if options.profile is not None:
+        wanted += [
+            partial(md.profile, fit, name, progress=progress)
+            for name in options.profile or fit.model.effects
+        ]
+    if selection and options.average:
+        wanted.append(partial(md.average, selection, **where))
+    if selection and options.bootstrap is not None:
+        wanted.append(
+            partial(md.bootstrap, selection, options.bootstrap, seed=options.seed, **where)
+        )
+    if options.project is not None:
+        wanted.append(
+            partial(md.project, fit, options.project, seed=options.seed, progress=progress)
+        )
+    for make in wanted if fit.converged else ():
+        try:
+            yield make()
+        except StudyError as error:
+            print(f"maunderderiso: error: {error}", file=sys.stderr)
+            options.status = BAD_INPUT
+
+
+def _pairs(
+    words: Sequence[str], flag: str, example: str, convert: Callable[[str], Any]
+) -> dict[str, Any]:
+    pairs = {}
+    for word in words:
+        name, _, value = word.rpartition("=")
+        try:
+            pairs[name] = convert(value)
+        except ValueError:
+            name = ""
+        if not name:
+            raise StudyError(f"{flag}: cannot read '{word}'. Write it like {example}.")
+    if len(pairs) < len(words):
+        raise StudyError(f"{flag}: a name is given twice. Keep one value for each.")
+    return pairs
+
+
+def _prepare_to_write(options: argparse.Namespace) -> threading.Thread:
+    """Refuse a bad folder before any fitting, and import matplotlib while XLA compiles."""
+    check_out(options, "selection")
+    importing = threading.Thread(
+        target=importlib.import_module, args=["maunderderiso.lifecycle.report.sections"]
+    )
+    importing.start()
+    return importing
+
+
+def _run(options: argparse.Namespace) -> int:
+    study, select = md.load_study(options.study), md.select
+    use_persistent_cache()
+    given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
+    given = {name: value for name, value in given.items() if value is not None}
+    with cluster(options.scheduler) as client:
+        importing = _prepare_to_write(options)
+        progress = False if options.quiet else None
+        result = select(study, client=client, progress=progress, **given)
+        importing.join()
+        where = {name: given.get(name) for name in ("device", "threads", "checkpoint")}
+        extras = list(
+            _extras(options, result.best, result, client=client, progress=progress, **where)
+        )
+    md.write_results(result, options.out, extras)
+    converged = result.best.converged and result.alternative.converged
+    if not options.quiet or not converged or result.lost:
+        print(result, *extras, f"Report: {options.out / 'report.html'}", sep="\n\n")
+    return options.status or (0 if converged else NOT_CONVERGED)
+
+
+def _fit(options: argparse.Namespace) -> int:
+    study = md.load_study(options.study)
+    model = md.Model(
+        density=_pairs(options.density, "--density", "juveniles=ricker", str),
+        effects=options.effects,
+        fixed=_pairs(options.fixed, "--fixed", "Aent_AB=1", float),
+        priors=_pairs(
+            options.priors,
+            "--priors",
+            "log_b_adults=-5,1",
+            lambda v: tuple(map(float, v.split(","))),
+        ),
+    )
+    check_out(options, "fit")
+    use_persistent_cache()
+    fit = md.fit(study, model, device=options.device)
+    extras = list(_extras(options, fit, None, device=options.device))
+    print(fit, *extras, sep="\n\n")
+    if options.out:
+        md.write_results(fit, options.out, extras)
+        print(f"\nReport: {options.out / 'report.html'}")
+    return options.status or (0 if fit.converged else NOT_CONVERGED)
+
+
+def _check(options: argparse.Namespace) -> int:
+    from maunderderiso.lifecycle.model.specification import check_settings
+
+    study = md.load_study(options.study)
+    print(md.check(study))
+    check_settings(study)
+    return 0
+
+
+def _init(options: argparse.Namespace) -> int:
+    from maunderderiso.lifecycle.study.starter import write_starter
+
+    names = write_starter(options.folder)
+    print(
+        f"Wrote {', '.join(names)} in {options.folder}. The numbers are simulated: put in your own."
+    )
+    print(f"Then: maunderderiso check {options.folder}")
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ
+    try:
+        return int(options.action(options))
+    except StudyError as error:
+        print(f"maunderderiso: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("maunderderiso: interrupted.", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,63 @@
+"""maunderderiso surveys"""
+
+import argparse
+from typing import Any
+
+import maunderderiso as md
+from maunderderiso.cli import shared
+from maunderderiso.errors import StudyError
+
+_MODELS = ("occupancy", "dynamic-occupancy", "n-mixture", "regional-abundance")
+
+
+def add_to(commands: Any) -> None:
+    command = shared.family(commands, "surveys", "occupancy and abundance when fish are missed")
+    init = command(_init, "write a commented study with a simulated table", "n-mixture mine")
+    shared.add_init_options(init, _MODELS)
+    fit = command(_fit, "fit the model that a study file describes", "mine --out results")
+    shared.add_fit_options(fit)
+    fit.add_argument("--select", action="store_true", help="choose among the formulas' terms")
+    fit.add_argument("--cross-validate", metavar="FOLDS", type=int, help="predict held-out sites")
+    fit.add_argument("--bootstrap", metavar="N", type=int, help="test the fit with N simulations")
+    fit.add_argument(
+        "--indices", metavar="STAGE", help="make indices.csv for this life-cycle stage"
+    )
+
+
+def _init(options: argparse.Namespace) -> int:
+    from maunderderiso.surveys.examples import settings_text
+
+    tables = {"table": md.surveys.example(options.model)}
+    return shared.write_starter(options.folder, settings_text(options.model), tables, "surveys fit")
+
+
+def _fit(options: argparse.Namespace) -> int:
+    from maunderderiso.surveys.indices import IndicesTable
+    from maunderderiso.tables.study_file import arguments_for
+
+    model, given, path = shared.read_model(options, _MODELS)
+    name, surveys, device = model.replace("-", "_"), md.surveys, options.device
+    shared.check_out(options, name)
+    if options.indices and model.endswith("occupancy"):
+        raise StudyError(f"--indices needs a model of abundance, and {path} describes {model}.")
+    function, extras = getattr(surveys, name), list[Any]()
+    fit = function(**{"device": device} | arguments_for(function, given, path, ["table"]))
+    if options.select:
+        abundance = fit._model.processes.get("abundance")
+        terms = abundance.formula.terms if abundance and options.indices else ()
+        forced = [
+            f"abundance: {term}" for term in terms if term.casefold() in ("c(season)", "season")
+        ]
+        extras.append(surveys.select(fit, forced=forced, device=device))
+        fit = extras[0].best
+    if fit.converged and options.indices:
+        extras.append(IndicesTable(fit.indices(options.indices)))
+    if fit.converged and options.cross_validate is not None:
+        extras.append(
+            surveys.cross_validate(fit, options.cross_validate, seed=options.seed, device=device)
+        )
+    if fit.converged and options.bootstrap is not None:
+        extras.append(
+            surveys.goodness_of_fit(fit, options.bootstrap, seed=options.seed, device=device)
+        )
+    return shared.finish(options, fit, extras)

@@ -1,1 +1,0 @@
-"""The commands of the neighbouring models. They import no model until they run."""

@@ -1,0 +1,1 @@
+"""Precision, devices, the compile cache, threads, Dask, checkpoints and random streams."""

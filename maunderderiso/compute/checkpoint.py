@@ -1,0 +1,63 @@
+"""Keeping finished work in a folder, so that a long job can resume."""
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from maunderderiso.compute import atomic
+from maunderderiso.errors import StudyError
+from maunderderiso.version import __version__
+
+_MANIFEST = "checkpoint.json"
+
+
+_WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": 1, "study": "\w+"\}')
+
+
+class Checkpoint:
+    """A folder of finished chunks, each in a file named by a hash of all that went into it.
+
+    A chunk that is absent, damaged or from another release is simply computed again.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], subject: str) -> None:
+        self.folder = Path(folder)
+        manifest = json.dumps({"maunderderiso_checkpoint": 1, "study": subject}).encode()
+        with atomic.writing_to(self.folder):
+            path = self.folder / _MANIFEST
+            found = path.read_bytes() if os.path.lexists(path) else b""
+            if found == manifest:
+                return
+            if _WHOLE_MANIFEST.fullmatch(found):
+                raise StudyError(
+                    f"{self.folder} is the checkpoint of a different study. Choose another "
+                    "folder, or delete this one to start again."
+                )
+            # One that was cut short is renewed: chunks are named by their data, so none can stray.
+            if path.is_symlink() or not manifest.startswith(found.rstrip(b"\0")):
+                raise StudyError(
+                    f"{path} is damaged, or was not written by maunderderiso. Move it, or choose "
+                    "another folder. Finished work in this one will still be used."
+                )
+            atomic.write_files(self.folder, {_MANIFEST: manifest})
+
+    def path(self, identity: bytes) -> Path:
+        name = hashlib.sha256(__version__.encode() + identity).hexdigest()[:32]
+        return self.folder / f"{name}.chunk"
+
+    @staticmethod
+    def read(path: Path) -> Any:
+        """The saved result, or None."""
+        if not path.is_file():
+            return None
+        digest, _, body = path.read_bytes().partition(b"\n")
+        return json.loads(body) if hashlib.sha256(body).hexdigest().encode() == digest else None
+
+    @staticmethod
+    def write(path: Path, result: Any) -> None:
+        body = json.dumps(result, separators=(",", ":")).encode()
+        digest = hashlib.sha256(body).hexdigest().encode()
+        atomic.write_files(path.parent, {path.name: digest + b"\n" + body})

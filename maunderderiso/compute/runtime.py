@@ -1,0 +1,115 @@
+"""Running compiled programs: precision, device and batch width."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from maunderderiso.compute.kernels import as_one_kernel
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.tables import settings
+
+T = TypeVar("T")
+
+# A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
+_WIDTHS = {"cpu": 1, "gpu": 4096}
+_CPU_QUEUE, _SHORT_QUEUE = 128, 8
+_QUEUE_BYTES = 2**22
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Device:
+    """Where programs run, and how many fits advance together there."""
+
+    platform: str
+    width: int
+    single_kernel: bool = True
+
+    @classmethod
+    def choose(
+        cls, name: str | None = None, width: int | None = None, *, here: bool = True
+    ) -> "Device":
+        """The named device, or else JAX's default. Unless it is `here`, it is not looked for."""
+        if name is None:
+            name = "gpu" if here and jax.default_backend() == "gpu" else "cpu"
+        platform = match_name(name, _WIDTHS, "device", "device")
+        try:
+            jax.devices(platform if here else "cpu")
+        except RuntimeError as error:
+            raise StudyError(
+                f"device: JAX finds no {platform.upper()} on this machine. Use the CPU, or install "
+                "JAX's build for your GPU (for NVIDIA, pip install 'jax[cuda12]')."
+            ) from error
+        width = _WIDTHS[platform] if width is None else settings.whole_number(width, "batch_width")
+        if not 1 <= width <= 2**16:
+            raise StudyError(f"batch_width: give a whole number from 1 to 65,536, not {width!r}.")
+        return cls(platform, width)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Scope float64 and the device to this thread, leaving JAX's global settings alone."""
+        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend=self.platform)[0]):
+            yield
+
+    def queue_length(self, problem_bytes: int) -> int:
+        longest = _CPU_QUEUE if self.single_kernel else _SHORT_QUEUE
+        wanted = min(longest, _QUEUE_BYTES // problem_bytes)
+        return self.width * max(1, wanted // self.width)
+
+
+@lru_cache(maxsize=32)
+def _compiled(function: Callable[..., Any], device: Device, structure: Any, shapes: Any) -> Any:
+    ends = np.cumsum([math.prod(shape) for shape, _ in shapes])
+
+    def unpacking(packed: jax.Array) -> Any:
+        leaves = [
+            packed[end - math.prod(shape) : end].reshape(shape).astype(dtype)
+            for end, (shape, dtype) in zip(ends, shapes, strict=True)
+        ]
+        return function(*structure.unflatten(leaves))
+
+    packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
+    if device != Device("cpu", 1):
+        return jax.jit(unpacking).lower(packed).compile()
+    # The hint and the options are experimental, and change only the speed. A fault that is not
+    # theirs comes out of the last attempt.
+    hinted = partial(as_one_kernel, unpacking)
+    refusal: Exception | None = None
+    for form, options in ((hinted, _CPU_OPTIONS), (hinted, None), (unpacking, None)):
+        try:
+            program = jax.jit(form).lower(packed).compile(options)
+            break
+        except Exception as error:
+            if form is unpacking:
+                raise
+            refusal = error
+    if refusal is not None:
+        logging.getLogger("maunderderiso").warning(
+            "JAX %s refused a compiler hint, so fits may be slower: %s", jax.__version__, refusal
+        )
+    return program
+
+
+def run(function: Callable[..., T], device: Device, *arguments: Any) -> T:
+    """Call a JAX function on NumPy arrays, compiling it once however many threads ask."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    packed = np.concatenate([leaf.ravel() for leaf in leaves], dtype=np.float64)
+    with device.in_use():
+        with _COMPILING:
+            program = _compiled(function, device, structure, shapes)
+        return jax.tree.map(np.asarray, program(packed))

@@ -1,0 +1,12 @@
+from . import plots as plots
+from .examples import example as example
+from .facilities.fit import facility_counts as facility_counts
+from .risks.fit import competing_risks as competing_risks
+from .risks.project import project as project
+from .risks.refits import leave_one_out as leave_one_out
+from .risks.refits import sensitivity as sensitivity
+from .risks.select import select as select
+from .risks.study import Study as Study
+from .salvage import flow_limits as flow_limits
+from .salvage import salvage_rule as salvage_rule
+from .take import take_limit as take_limit

@@ -1,0 +1,179 @@
+"""The entrainment models' plots, as `entrainment.plots`. Each returns a matplotlib Figure."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from maunderderiso.compute.kernels import log_expit
+from maunderderiso.entrainment import salvage
+from maunderderiso.entrainment.facilities import equations
+from maunderderiso.entrainment.facilities.fit import FacilityCounts
+from maunderderiso.entrainment.risks.fit import REFERENCE, CompetingRisks
+from maunderderiso.entrainment.risks.project import RiskProjection
+from maunderderiso.entrainment.risks.refits import LeaveOneOut
+from maunderderiso.entrainment.salvage import SalvageRule
+from maunderderiso.errors import StudyError
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting import canvas
+from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
+from maunderderiso.reporting.projection_plot import projection
+
+__all__ = [
+    "efficiency",
+    "evidence",
+    "fitted",
+    "numbers",
+    "projection",
+    "residuals",
+    "rule",
+    "shares",
+]
+
+
+@styled
+def fitted(fit: CompetingRisks) -> Figure:
+    """Each series of indices or entrainment estimates, with what the model expects of it."""
+    series = fit.fitted.groupby(["kind", "stage"], sort=False)
+    order = [*fit.study.stages, *sorted(set(fit.study.entrainment["stage"]))]
+    keys = sorted(series.groups, key=lambda key: (key[0] != "index", order.index(key[1])))  # type: ignore[index]
+    figure, axes = panels(len(keys), 3, 1.1, converged=fit.converged, below=0.3, gap=0.55)
+    for ax, key in zip(axes, keys, strict=True):
+        rows = series.get_group(key)
+        for number, (_, one) in enumerate(rows.groupby("survey")):
+            label = "" if number else "Expected"
+            canvas.band(ax, one["year"], one, "expected", BLUE, label)
+        ax.plot(rows["year"], rows["observed"], "o", color="black", mfc="white", label="Observed")
+        shown = rows[["observed", "expected"]].to_numpy()
+        canvas.log_y(ax, np.nanmin(shown) / 1.5, np.nanmax(shown) * 1.5)
+        canvas.year_axis(ax, 3)
+        ax.set_title(f"{short(rows['stage'].iloc[0], 18)}: {rows['kind'].iloc[0]}")
+    canvas.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def shares(fit: CompetingRisks) -> Figure:
+    """Entrainment's share of each stage's deaths, F/(F + M), against the reference point."""
+    if not fit.study.entrained:
+        raise StudyError("shares: this study has no entrained stage.")
+    table, stages = fit.entrainment, fit.study.entrained
+    figure, axes = panels(len(stages), 3, 1.2, converged=fit.converged, below=0.3, gap=0.45)
+    for ax, stage in zip(axes, stages, strict=True):
+        rows = table[table["stage"] == stage]
+        canvas.band(ax, rows["year"], rows, "share", BLUE, "Estimate, with 95% interval")
+        ax.axhline(REFERENCE / (1 + REFERENCE), color=ORANGE, ls="--", lw=1, label="F = 0.41 M")
+        ax.set(ylim=(0, 1), title=short(stage))
+        canvas.year_axis(ax, 3)
+    for ax in axes[::3]:
+        ax.set_ylabel("Share of deaths")
+    canvas.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def evidence(fit: CompetingRisks) -> Figure:
+    """Each effect's coefficient and 95% interval, with the evidence for its sign."""
+    table = fit.evidence
+    labels = [
+        f"{short(str(name))} ({sign}: {chance:.2f})"
+        for name, sign, chance in zip(table.index, table["sign"], table["evidence"], strict=True)
+    ]
+    height, left = 0.3 + 0.2 * len(labels), canvas.label_margin(labels)
+    figure, (ax,) = panels(1, 1, height, converged=fit.converged, left=left, above=0.05)
+    ax.axvline(0, color=GREY, lw=0.6)
+    ax.errorbar(table["estimate"], range(len(labels)), xerr=Z95 * table["se"], fmt="o", color=BLUE)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+    ax.set_xlabel("Change in the log rate for one standard deviation")
+    return figure
+
+
+@styled
+def residuals(result: LeaveOneOut) -> Figure:
+    """Leave-one-out residuals by year. A cross on the axis is a refit that did not converge."""
+    kinds = list(result.table.groupby("kind", sort=False))
+    figure, axes = panels(len(kinds), 2, 1.7, below=0.3)
+    for ax, (kind, rows) in zip(axes, kinds, strict=True):
+        ax.axhspan(-Z95, Z95, color=GREY, alpha=0.1, lw=0)
+        ax.plot(rows["year"], rows["residual"], "o", color=BLUE)
+        failed = rows["year"][~rows["converged"]]
+        ax.plot(failed, 0 * failed, "x", color=ORANGE)
+        ax.set_title(f"Leave-one-out residuals: {kind}")
+        canvas.year_axis(ax, 2)
+    return figure
+
+
+@styled
+def numbers(fit: FacilityCounts) -> Figure:
+    """Each year's number entrained with its 95% interval, beside Kimmerer's expansion."""
+    table = fit.years
+    figure, (ax,) = panels(1, 1, 2.3, converged=fit.converged, below=0.3, above=0.1)
+    ax.vlines(table["year"], table["lower"], table["upper"], color=BLUE)
+    ax.plot(table["year"], table["median"], "o", color=BLUE, label="Median, with 95% interval")
+    expanded = table["kimmerer"].where(table["kimmerer"] > 0)
+    ax.plot(table["year"] + 0.2, expanded, "D", color=ORANGE, label="Kimmerer's expansion")
+    shown = np.array([table["lower"], table["upper"], expanded, 0 * table["year"] + 100])
+    canvas.log_y(ax, np.nanmin(shown), np.nanmax(shown))
+    canvas.year_axis(ax)
+    ax.set_ylabel("Fish entrained")
+    canvas.legend(figure, ax)
+    return figure
+
+
+@styled
+def efficiency(fit: FacilityCounts) -> Figure:
+    """The louvers' efficiency against velocity, with each trial's recaptures over its survival."""
+    theta, (months, trials) = fit._maximum.theta, fit._records.data()[:2]
+    figure, (ax,) = panels(1, 1, 2.1, converged=fit.converged, above=0.1)
+    seen = np.append(months.velocity, trials.velocity)
+    velocity, sd = np.linspace(seen.min(), seen.max(), 100), Z95 * abs(theta[6])
+    logit = equations.efficiency(theta, velocity) + np.array([[0], [-sd], [sd]])
+    middle, lower, upper = np.exp(log_expit(logit))
+    ax.fill_between(velocity, lower, upper, color=BLUE, alpha=0.15, lw=0, label="95% of months")
+    ax.plot(velocity, middle, color=BLUE, label="Median")
+    # A fit that failed may have no survivors to divide by.
+    survival = 1e-9 + np.exp([trials.forebay, trials.intake] * log_expit(theta[1:3, None]))
+    rate = trials.recaptured / trials.released / survival.prod(axis=0)
+    ax.plot(trials.velocity, rate, "o", color="black", mfc="white", label="Trials")
+    ax.set(xlabel="Channel velocity, in standard deviations", ylabel="Efficiency")
+    canvas.legend(figure, ax)
+    return figure
+
+
+@styled
+def rule(fit: SalvageRule) -> Figure:
+    """Each day's salvage by turbidity and flow, with the trigger; and against flow beyond it."""
+    days, theta = fit.days.query("left_out == ''"), fit._maximum.theta
+    figure, (left, right) = panels(2, 2, 2.4, converged=fit.converged, left=0.8, above=0.1)
+    turbidity, area = days["prior_turbidity"], 1 + 90 * days["salvage"] / days["salvage"].max()
+    left.scatter(turbidity, days["flow"], area, BLUE, alpha=0.3, lw=0, label="Day, by salvage")
+    along = np.linspace(turbidity.min(), turbidity.max(), 200)
+    left.plot(along, salvage.trigger(theta, along), color=ORANGE, label="Fitted rule")
+    left.set(xlabel="Turbidity over the three days before", ylabel="Flow")
+    left.set_ylim(1.05 * days["flow"].min(), 0)
+    excess = (days["flow"] - salvage.trigger(theta, turbidity.to_numpy())).sort_values()
+    right.scatter(excess, days["salvage"][excess.index], 4, BLUE, alpha=0.3, lw=0)
+    right.plot(excess, days["predicted"][excess.index], color=ORANGE)
+    right.set(xlabel="Flow less the trigger", ylabel="Salvage")
+    canvas.legend(figure, left)
+    return figure
+
+
+def _for_report(result: Any) -> Iterator[tuple[Figure, str]]:
+    if isinstance(result, CompetingRisks):
+        if result.study.entrained:
+            yield shares(result), "Entrainment's share of deaths, against the reference point."
+        if result.effects:
+            yield evidence(result), "The effects, with the probability that each has its sign."
+        yield fitted(result), "The observations, and what the model expects, with 95% intervals."
+    elif isinstance(result, FacilityCounts):
+        yield numbers(result), "Fish entrained in each year."
+        yield efficiency(result), "The louvers' efficiency."
+    elif isinstance(result, SalvageRule):
+        yield rule(result), "Salvage rises where flow is more negative than the trigger."
+    elif isinstance(result, LeaveOneOut):
+        yield residuals(result), "Each observation against its prediction from the others."
+    elif isinstance(result, RiskProjection):
+        yield projection(result), "Medians and 95% intervals under each scenario."

@@ -1,0 +1,1 @@
+"""`marginalize`: from a user's own joint density to the general integral."""

@@ -1,0 +1,271 @@
+"""`marginalize`: the Laplace approximation of a joint density that the user writes in JAX."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from maunderderiso.compute.runtime import Device, run
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace import general
+from maunderderiso.laplace.fitted import Fitted
+from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.laplace.integral import NO_RANDOM_EFFECTS, Prior
+from maunderderiso.laplace.marginalize import arrays, conditioning, sparsity
+from maunderderiso.laplace.marginalize.joint import Arranged, Derived, Inputs, Joint, Named
+from maunderderiso.optimize.descent import End
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.display import Part
+
+MOST_FIXED, MOST_RANDOM = 500, 200_000
+
+
+class Marginal:
+    """A joint density with its random effects integrated out, from `marginalize`.
+
+    Where `values` are asked for, name some or all of the fixed effects, or elements such as
+    "beta[0]". The others keep their starting values.
+    """
+
+    def __init__(self, joint: Joint, data: Any, device: Device, cautions: list[str]) -> None:
+        self._joint, self._data, self._device, self._cautions = joint, data, device, cautions
+        size = len(joint.random.start)
+        self._entries = sparse.csr_array((size, size), dtype=bool)
+        self._arranged = Arranged(joint, sparsity.Arrangement(NO_RANDOM_EFFECTS, np.zeros(0, int)))
+        # Starting values are often zeros, which would hide entries of the Hessian.
+        scatter = np.random.default_rng(0)
+        for reach in (0.1, 1e-4, 1e-8, 0.0):
+            fixed, random = (
+                s + reach * (1 + np.abs(s)) * scatter.uniform(0.2, 1, len(s))
+                for s in (joint.fixed.start, joint.random.start)
+            )
+            if self._finite_at(fixed, random):
+                break
+        self._learn_structure(fixed, random)
+
+    def _products(self, fixed: np.ndarray, random: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        point = 0 * fixed, random, Inputs.at(fixed, np.zeros(len(fixed), bool), self._data)
+        return np.asarray(run(self._joint.products, self._device, *point, vectors))
+
+    def _finite_at(self, fixed: np.ndarray, random: np.ndarray) -> bool:
+        ones = np.ones((sparsity.PROBES_PER_CALL, len(random)))
+        return not len(random) or bool(np.abs(self._products(fixed, random, ones)).max() < 1e30)
+
+    def _learn_structure(self, fixed: np.ndarray, random: np.ndarray) -> bool:
+        """Make room for the Hessian's entries at this point, and say whether any was new."""
+        if not len(random):
+            return False
+        found = sparsity.pattern(lambda v: self._products(fixed, random, v), len(random))
+        entries = sparse.csr_array(
+            self._entries + found + sparse.eye_array(len(random), dtype=bool)
+        )
+        if entries.nnz == self._entries.nnz:
+            return False
+        self._entries, self._arranged = entries, Arranged(self._joint, sparsity.arrange(entries))
+        return True
+
+    def _outgrown(self, fixed: np.ndarray, padded: np.ndarray) -> bool:
+        random = padded[self._arranged.arrangement.places]
+        return self._finite_at(fixed, random) and self._learn_structure(fixed, random)
+
+    def _task(self, fixed: np.ndarray, free: np.ndarray) -> Task:
+        joint, inputs = self._joint, Inputs.at(fixed, free, self._data)
+        random = self._arranged.pad(joint.random.start)
+        folded, prior = np.zeros_like(free), Prior.none(len(free))
+        return Task(joint.fixed.labels, 0 * fixed, free, folded, inputs, prior, random)
+
+    def _filled(self, values: Mapping[str, Any] | None, place: str) -> np.ndarray:
+        stated = self._joint.fixed.stated(values, place)
+        return np.where(np.isnan(stated), self._joint.fixed.start, stated)
+
+    def _at(self, values: Mapping[str, Any] | None) -> End:
+        fixed = self._filled(values, "values")
+        while True:
+            task = self._task(fixed, np.ones(len(fixed), bool))
+            end = general.evaluate(self._arranged.integral, task, self._device)
+            doubtful = end.mode.stray or not np.isfinite(end.value)
+            if not (doubtful and self._outgrown(fixed, end.mode.random)):
+                break
+        if not np.isfinite(end.value) or end.mode.stray:
+            raise StudyError(
+                "At these values the joint density is not finite, or has no peak in the random "
+                "effects that their starting values lead to. Try other starting values."
+            )
+        return end
+
+    @property
+    def structure(self) -> str:
+        """The form that was found for the Hessian of the random effects."""
+        return self._arranged.arrangement.describe()
+
+    def loglik(self, values: Mapping[str, Any] | None = None) -> float:
+        """The marginal log-likelihood."""
+        return -float(self._at(values).value)
+
+    def gradient(self, values: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+        """The exact gradient of `loglik`, by fixed effect."""
+        return self._joint.fixed.split(-self._at(values).gradient)
+
+    def mode(self, values: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+        """The most probable random effects."""
+        padded = self._at(values).mode.random
+        return self._joint.random.split(padded[self._arranged.arrangement.places])
+
+    def fit(
+        self, start: Mapping[str, Any] | None = None, hold: Mapping[str, Any] | None = None
+    ) -> "MarginalFit":
+        """Maximise `loglik` from `start`, with the fixed effects in `hold` kept at those values."""
+        held = self._joint.fixed.stated(hold, "hold")
+        free = np.isnan(held)
+        fixed = np.where(free, self._filled(start, "start"), held)
+        while True:
+            task = self._task(fixed, free)
+            task, maximum = conditioning.maximum(self._arranged.integral, task, self._device)
+            end = general.evaluate(self._arranged.integral, task, self._device)
+            doubtful = end.mode.stray or maximum.failure
+            if not (doubtful and self._outgrown(task.data.fixed(task.theta), maximum.random)):
+                break
+        if end.mode.stray:
+            failure = "the structure of the random effects' Hessian could not be found"
+            maximum = maximum._replace(failure=failure, covariance=maximum.covariance * np.nan)
+        return MarginalFit(self, task, maximum, end.mode.border_covariance)
+
+    def __repr__(self) -> str:
+        fixed, random = (len(named.start) for named in (self._joint.fixed, self._joint.random))
+        return f"Marginal of {fixed} fixed and {random:,} random effects ({self.structure})"
+
+
+class MarginalFit(Fitted):
+    """What `Marginal.fit` returns. It holds your function, so it cannot be saved.
+
+    The sample size is unknown, so `n` is 0 and `aicc` is NaN.
+    """
+
+    _REMEDY = "Try starting values of the right size, or hold a parameter."
+
+    def __init__(self, source: Marginal, task: Task, maximum: Maximum, border: np.ndarray) -> None:
+        axes = task.data.axes
+        natural = maximum._replace(
+            theta=task.data.fixed(maximum.theta), covariance=axes @ maximum.covariance @ axes.T
+        )
+        super().__init__(task.names, task.free, task.folded, natural, 0)
+        # Variances are summed along the fit's own axes, where nothing cancels.
+        self._internal = maximum
+        self._arranged, self._device, self._inputs = source._arranged, source._device, task.data
+        self._border, self._cautions = border, source._cautions
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """The fixed effects, in the shapes that they were given."""
+        return self._arranged.joint.fixed.split(self._maximum.theta.copy())
+
+    def _table(
+        self, labels: list[str], values: np.ndarray, jacobian: np.ndarray, conditional: np.ndarray
+    ) -> pd.DataFrame:
+        se = np.sqrt(self._internal.linearisation.variance(jacobian) + conditional)
+        ends = {"lower": values - Z95 * se, "upper": values + Z95 * se}
+        columns = {"estimate": values, "se": se, **ends, "converged": self.converged}
+        return pd.DataFrame(columns, pd.Index(labels, name="name"))
+
+    @property
+    def random(self) -> pd.DataFrame:
+        """By element: the mode, and an se that includes the uncertainty of the fixed effects."""
+        maximum, places = self._internal, self._arranged.arrangement.places
+        blocks = np.diagonal(maximum.conditional, axis1=-2, axis2=-1)
+        conditional = np.concatenate([blocks.ravel(), np.diag(self._border)])[places]
+        labels = self._arranged.joint.random.labels
+        return self._table(
+            labels, maximum.random[places], maximum.sensitivity[:, places], conditional
+        )
+
+    def report(self, function: Callable[..., Any]) -> pd.DataFrame:
+        """Derived values with standard errors, as TMB's ADREPORT and sdreport give them.
+
+        `function` takes the arguments of the joint density, and returns an array or a dict of them.
+        """
+        derived, maximum = Derived(self._arranged, function), self._internal
+        point = (maximum.theta, maximum.random, self._inputs)
+        with self._device.in_use():
+            shapes = jax.eval_shape(derived.outputs, *point)
+        labels = Named({name: np.zeros(shapes[name].shape) for name in sorted(shapes)}, "").labels
+        values, jacobian, conditional = run(derived, self._device, *point, maximum.sensitivity)
+        return self._table(labels, values, jacobian.T, conditional)
+
+    def _record(self) -> dict[str, Any]:
+        raise StudyError(
+            "A fit of your own function cannot be saved, since a saved result holds no code. "
+            "Keep its tables, or refit with start=fit.estimates."
+        )
+
+    def _parts(self) -> list[Part]:
+        structure = self._arranged.arrangement.describe()
+        return self._summary(
+            f"Laplace fit. Random effects: {structure}\n{self._verdict()}, AIC {self.aic:.3f}"
+        )
+
+
+def marginalize(
+    log_joint: Callable[..., Any],
+    fixed: Mapping[str, Any],
+    random: Mapping[str, Any] | None = None,
+    data: Any = None,
+    *,
+    device: str | None = None,
+) -> Marginal:
+    """Integrate the random effects out of a joint density by the Laplace approximation.
+
+    The block or band structure of their Hessian is found automatically, and checked at each result.
+
+    Args:
+        log_joint: A JAX function of the dicts `fixed` and `random`, and then of `data` if that is
+            given, which returns the joint log density (not its negative). It runs in float64.
+        fixed: The starting value of each fixed effect, by name: numbers or arrays.
+        random: The same for the random effects.
+        data: Arrays, or a dict or data frame of them. They are copied and widened to 64 bits,
+            and compile faster from here than from the function's closure.
+        device: "cpu" or "gpu". By default, JAX's own choice.
+    """
+    named = Named(fixed, "fixed"), Named({} if random is None else random, "random")
+    if not 0 < len(named[0].start) <= MOST_FIXED or len(named[1].start) > MOST_RANDOM:
+        raise StudyError(
+            f"marginalize: give 1 to {MOST_FIXED} fixed effects, and at most {MOST_RANDOM:,} "
+            "random ones."
+        )
+    joint, place = Joint(log_joint, *named, data is not None), general.device_for(device)
+    data, scatter = arrays.copied(data), np.random.default_rng(0)
+    # Starting values are often zeros, at which a wrong index would make no difference.
+    near, effects = (
+        n.start + 1e-3 * (1 + np.abs(n.start)) * scatter.random(len(n.start)) for n in named
+    )
+
+    def density(data: Any) -> jax.Array:
+        inputs = Inputs.at(near, np.ones(len(near), bool), data)
+        return joint.negative(jnp.zeros(len(near)), jnp.asarray(effects), inputs)
+
+    with place.in_use():
+        try:
+            traced = jax.make_jaxpr(density)(data)
+        except jax.errors.ConcretizationTypeError as error:
+            raise StudyError(
+                "marginalize: log_joint uses an argument's value as a size or in an `if`. Take "
+                "sizes from .shape, and branch with jnp.where."
+            ) from error
+        except TypeError as error:
+            if "Indexer must have integer" not in str(error):
+                raise
+            raise StudyError(
+                "marginalize: log_joint indexes with floats. Give codes as whole numbers, and "
+                "leave out the rows where one is missing."
+            ) from error
+        if shape := traced.out_avals[0].shape:
+            raise StudyError(f"marginalize: log_joint returns the shape {shape}. Sum its terms.")
+        arrays.check_indices(density, data)
+    caution = (
+        "log_joint works partly in float32, good to 7 digits. Pass its arrays in `data`, or make "
+        "them float64 with NumPy, and take no function of a boolean array."
+    )
+    return Marginal(joint, data, place, [caution] if "f32[" in str(traced) else [])

@@ -1,0 +1,1 @@
+"""What is done with fits: selection, impacts, projections and diagnostics."""

@@ -1,0 +1,222 @@
+"""The diagnostics of a fit, each with a plain verdict. docs/trust.md gives the thresholds."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.streams import count
+from maunderderiso.errors import StudyError, listing
+from maunderderiso.lifecycle.analysis import refits
+from maunderderiso.lifecycle.fitting.dispatch import Fitter
+from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
+from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.tables import settings
+
+OK, CAUTION = "ok", "caution"
+_LAPLACE_ERROR, _RHO, _BIAS_IN_SE, _COVERAGE, _FAILED_SHARE = 1.0, 0.2, 0.5, 0.9, 0.1
+# Several tests are made of one fit, so each is at about the 1% level.
+_Z99 = 2.576
+
+
+class _Check(NamedTuple):
+    check: str
+    verdict: str
+    detail: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics(Summarised):
+    """What `diagnose` found. The table of a check that was not asked for is empty.
+
+    Attributes:
+        table: check, verdict ("ok" or "caution") and detail.
+        laplace_error: The Laplace log-likelihood less the exact one.
+        residuals: The indices, with their one-step-ahead residuals.
+        leave_one_out: The indices, each with its prediction, residual and log score from a refit.
+        retrospective: Abundances by peel, and their relative change from the whole fit.
+        mohns_rho: By stage.
+        jitter: Each scattered start's gain in log-likelihood over the fit.
+        self_test: Median bias and the coverage of 95% intervals, in simulations from the fit.
+    """
+
+    fit: Fit
+    table: pd.DataFrame
+    laplace_error: float
+    residuals: pd.DataFrame
+    leave_one_out: pd.DataFrame
+    retrospective: pd.DataFrame
+    mohns_rho: pd.Series
+    jitter: pd.DataFrame
+    self_test: pd.DataFrame
+
+    def _parts(self) -> list[Part]:
+        lines = [
+            f"{check}: {verdict}. {detail}" for check, verdict, detail in self.table.to_numpy()
+        ]
+        return [f"Diagnostics for {self.fit.study.name}", lines]
+
+
+def diagnose(
+    fit: Fit,
+    *,
+    leave_one_out: bool = True,
+    peels: int = 5,
+    jitters: int = 20,
+    replicates: int = 100,
+    seed: int = 0,
+    progress: bool | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Diagnostics:
+    """Check a fit's Laplace error, residuals, predictions, stability, optimum and intervals.
+
+    Args:
+        fit: A converged fit.
+        leave_one_out: Refit without each index in turn.
+        peels: How many last years to peel off, one at a time. 0 skips this check, as below.
+        jitters: How many scattered starts to try.
+        replicates: How many simulations to refit.
+        seed: For the jitter and the simulations.
+        progress, device, threads, client, checkpoint: As for `fit_many`.
+    """
+    require_fit(fit, "diagnose", converged=True)
+    peels = min(count(peels, "peels", 0), max(fit.study.indices["year"].nunique() - 2, 0))
+    leave_one_out = settings.flag(leave_one_out, "leave_one_out")
+    jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
+    device = fit._device_for(device, client)
+    fitter = Fitter(fit._estimates.prepared, device, None, threads, client, checkpoint)
+    residuals = left_out = peeled = scattered = tested = pd.DataFrame()
+    rho = pd.Series(dtype=float)
+    try:
+        filtered = converged_filter(fit)
+    except StudyError as failure:
+        error, checks = np.nan, [_Check("Laplace error and residuals", CAUTION, str(failure))]
+    else:
+        error, residuals = (
+            fit.loglik - filtered.loglik,
+            fit.study.indices.assign(residual=filtered.residuals),
+        )
+        detail = f"The log-likelihood is {error:+.3f} from the exact one."
+        checks = [
+            _verdict("Laplace error", abs(error) < _LAPLACE_ERROR, detail),
+            _residuals(residuals),
+        ]
+    with progress_bar(progress, leave_one_out * fit.n + peels + replicates, "Diagnosing") as bar:
+        if leave_one_out:
+            left_out = refits.leave_one_out(fit, fitter, bar)
+            checks.append(_predictions(left_out))
+        if peels:
+            peeled = refits.retrospective(fit, peels, fitter, bar)
+            rho = refits.mohns_rho(peeled)
+            checks.append(_peels(rho, peeled))
+        if jitters:
+            scattered = refits.jitter(fit, jitters, seed, fitter)
+            checks.append(_starts(scattered))
+        if replicates:
+            tested = refits.self_test(fit, replicates, seed, fitter, bar)
+            checks.append(_intervals(tested))
+    return Diagnostics(
+        fit, pd.DataFrame(checks), error, residuals, left_out, peeled, rho, scattered, tested
+    )
+
+
+def _verdict(check: str, passed: Any, detail: str) -> _Check:
+    return _Check(check, OK if passed else CAUTION, detail)
+
+
+def _failures(converged: pd.Series) -> str:
+    failed = int((~converged).sum())
+    return (
+        f" {failed} of {len(converged)} refits did not converge, or could not be made."
+        if failed
+        else ""
+    )
+
+
+def _residuals(table: pd.DataFrame) -> _Check:
+    z = table["residual"].to_numpy()
+    n, centred = len(z), z - z.mean()
+    # Year to year within a survey, which is where a missing driver or a trend would show.
+    earlier = table.assign(year=table["year"] + 1, previous=centred).drop(columns="residual")
+    pairs = table.assign(now=centred).merge(earlier, on=["year", "stage", "survey"])
+    lag = (
+        float(np.mean(pairs["now"] * pairs["previous"]) / np.mean(centred**2))
+        if len(pairs)
+        else 0.0
+    )
+    worst = table.iloc[int(np.argmax(np.abs(z)))]
+    faults = {
+        "the mean is not 0": abs(z.mean()) > _Z99 / np.sqrt(n),
+        "the spread is not 1": abs(z.std(ddof=1) - 1) > _Z99 / np.sqrt(2 * n),
+        "they are correlated from year to year": abs(lag) * np.sqrt(len(pairs)) > _Z99,
+        "the largest is an outlier": abs(worst["residual"]) > np.sqrt(2 * np.log(30 * n)),
+    }
+    found = [fault for fault, present in faults.items() if present]
+    detail = (
+        f"Mean {z.mean():.2f}, sd {z.std(ddof=1):.2f}, correlation with the year before {lag:.2f}; "
+        f"the largest is {worst['residual']:.1f} ({worst['survey']}, {worst['year']})."
+    )
+    return _verdict(
+        "One-step-ahead residuals",
+        not found,
+        detail + (f" Note that {listing(found)}." if found else ""),
+    )
+
+
+def _predictions(table: pd.DataFrame) -> _Check:
+    z = table["residual"][table["converged"]]
+    inside = float((z.abs() < Z95).mean())
+    passed = inside >= 0.95 - _Z99 * np.sqrt(0.95 * 0.05 / max(len(z), 1))
+    detail = (
+        f"{inside:.0%} of the indices fall in their 95% prediction intervals." if len(z) else ""
+    )
+    passed &= table["converged"].mean() >= 1 - _FAILED_SHARE
+    return _verdict("Leave-one-out prediction", passed, detail + _failures(table["converged"]))
+
+
+def _peels(rho: pd.Series, peeled: pd.DataFrame) -> _Check:
+    converged = peeled[peeled["peel"] > 0].groupby("peel")["converged"].all()
+    values = listing(f"{value:+.2f} for {stage}" for stage, value in rho.dropna().items())
+    detail = (f"Mohn's ρ is {values}." if values else "") + _failures(converged)
+    return _verdict("Retrospective pattern", (rho.abs() <= _RHO).all() and converged.all(), detail)
+
+
+def _starts(table: pd.DataFrame) -> _Check:
+    gains = table["gain"][table["converged"]]
+    same, higher = int((gains.abs() <= 0.01).sum()), int((gains > 0.01).sum())
+    detail = (
+        f"{same} of {len(table)} starts returned to the fit, and {higher} found a higher likelihood"
+    )
+    detail += f" (by {gains.max():.2f}: the fit is a local optimum)." if higher else "."
+    return _verdict(
+        "Jittered starts",
+        not higher and 2 * same >= len(table),
+        detail + _failures(table["converged"]),
+    )
+
+
+def _intervals(table: pd.DataFrame) -> _Check:
+    if table.empty:
+        return _Check("Simulation self-test", CAUTION, "No refit of a simulation converged.")
+    good, number = table[["converged", "replicates"]].iloc[0]
+    floor = _COVERAGE - Z95 * np.sqrt(_COVERAGE * (1 - _COVERAGE) / good)
+    short = table["quantity"][table["coverage"] < floor]
+    biased = table["quantity"][~(table["bias_in_se"].abs() < _BIAS_IN_SE + 2.5 / np.sqrt(good))]
+    detail = (
+        f"95% intervals covered the truth {table['coverage'].min():.0%} to "
+        f"{table['coverage'].max():.0%} of the time."
+    )
+    detail += f" They are too short for {listing(short)}." if len(short) else ""
+    detail += f" Biased: {listing(biased)}." if len(biased) else ""
+    passed = short.empty and biased.empty and good >= (1 - _FAILED_SHARE) * number
+    return _verdict(
+        "Simulation self-test", passed, detail + _failures(pd.Series(np.arange(number) < good))
+    )

@@ -1,0 +1,317 @@
+"""The whole selection procedure: the manuscript's Table 1."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from maunderderiso.compute.progress import progress_bar
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.lifecycle.analysis import screening
+from maunderderiso.lifecycle.analysis.searcher import Searcher
+from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.fitting.dispatch import Fitter
+from maunderderiso.lifecycle.fitting.fit import MAX_STEEPNESS, Fit, fit_spec
+from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.study.study import Study, require_study
+from maunderderiso.tables import limits, settings
+from selection.criteria import akaike_weights
+from selection.exhaustive import Census, exhaustive
+from selection.finalists import finalists
+from selection.losses import lost_models
+from selection.stepwise import Step, stepwise
+from selection.trials import Outcome, Pool, Request, Trial, run_together
+
+METHODS = ("stepwise", "exhaustive")
+# A final fit's extra starts found another optimum if it differs from the search's by more.
+_SAME_AICC = 0.01
+_MANY_FAILURES = 0.05
+
+
+class Rules(NamedTuple):
+    method: str
+    stop_delta: float
+    alternative_delta: float
+    max_steepness: float
+    max_steps: int | None
+    within: float
+
+
+def select(
+    study: Study,
+    *,
+    method: str = "stepwise",
+    scenarios: Mapping[str, Mapping[str, str]] | Sequence[str] | None = None,
+    forced: Sequence[str] = (),
+    stop_delta: float = 4.0,
+    alternative_delta: float = 2.0,
+    max_steepness: float = MAX_STEEPNESS,
+    max_steps: int | None = None,
+    within: float = 4.0,
+    progress: bool | None = None,
+    device: str | None = None,
+    batch_width: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Selection:
+    """Screen the density forms, search the effects by AICc, and check the finalists.
+
+    Args:
+        study: The data and the candidate effects.
+        method: "stepwise" adds two effects at a time. "exhaustive" covers every subset by branch
+            and bound, and admits a model only if all of its coefficients have their stated signs.
+        scenarios: Density forms by scenario name, or some of the study's scenario names. By
+            default the study's or, if it lists none, the best supported in the screen.
+        forced: Effects to put in every model, besides the study's own.
+        stop_delta: Stop when a step's best AICc is this far above the lowest so far.
+        alternative_delta: The alternative has the fewest parameters this close to the best.
+        max_steepness: Exclude a model if any stage's h(0.05) is above this.
+        max_steps: Stop after this many steps.
+        within: An exhaustive search finds every model this close to its scenario's best AICc.
+        progress, device, batch_width, threads, client, checkpoint: As for `fit_many`.
+
+    Raises:
+        StudyError: If no model is admissible.
+    """
+    study = _with_choices(require_study(study), scenarios, forced)
+    deltas = {"stop_delta": stop_delta, "alternative_delta": alternative_delta, "within": within}
+    for name, value in (deltas | {"max_steepness": max_steepness}).items():
+        if settings.number(value, name, infinite=True) < 0:
+            raise StudyError(f"{name}: give a number that is not negative, not {value!r}.")
+    rules = Rules(
+        method=match_name(method, METHODS, "method", "method"),
+        max_steepness=float(max_steepness),
+        max_steps=None if max_steps is None else settings.whole_number(max_steps, "max_steps", 1),
+        **{name: float(value) for name, value in deltas.items()},
+    )
+    fitter = Fitter(prepare(study), device, batch_width, threads, client, checkpoint)
+    with progress_bar(progress, None, "Searching") as bar:
+        return run_selection(Searcher(study, fitter, rules.max_steepness, bar), rules)
+
+
+def _with_choices(study: Study, scenarios: Any, forced: Sequence[str]) -> Study:
+    changes: dict[str, Any] = {}
+    if named := settings.names(forced, "forced"):
+        changes["forced"] = [*study._forced, *named]
+    if isinstance(scenarios, Mapping):
+        changes["scenarios"] = scenarios
+    elif scenarios is not None:
+        listed = study.scenarios
+        names = [
+            match_name(n, listed, "scenario", "scenarios")
+            for n in settings.names(scenarios, "scenarios")
+        ]
+        changes["scenarios"] = {name: listed[name] for name in names}
+    return study.replace(**changes) if changes else study
+
+
+def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) -> Selection:
+    """Unless `screened`, the density screen is skipped where the study lists its scenarios."""
+    study = searcher.study
+    if rules.method == "exhaustive":
+        limits.require_at_most(
+            len(study._design.effects) - len(searcher.forced),
+            limits.EXHAUSTIVE_CANDIDATES,
+            "candidates for an exhaustive search",
+            study._at("candidates"),
+            "List fewer, or search stepwise.",
+        )
+    density, outcomes = pd.DataFrame(), list[Outcome]()
+    if screened or not study.scenarios:
+        density, outcomes = screening.screen(
+            study.stages, searcher.density_choices(), searcher.fit_forms
+        )
+    scenarios = study.scenarios or screening.best_supported(density, study.stages)
+    pools = {name: searcher.add_scenario(name, forms) for name, forms in scenarios.items()}
+    search = _stepwise if rules.method == "stepwise" else _exhaustive
+    trials, steps, weights, censuses = search(searcher, pools, rules)
+
+    check = _FinalCheck(searcher, pools, trials, rules)
+    best, alternative = check.finalists()
+    tables = {
+        "density": density,
+        "models": _models_table(searcher, trials, check.trials),
+        "steps": pd.DataFrame(
+            [(*step[:4], " ".join(step.retained), step.stopped) for step in steps],
+            columns=["scenario", "step", "best_one_added", "best_two_added", "retained", "stopped"],
+        ),
+        "weights": pd.DataFrame(weights, columns=["scenario", "step", "effect", "weight"]),
+        "pruning": pd.DataFrame(censuses, columns=list(Census._fields)),
+    }
+    outcomes += [trial.outcome for trial in (*trials, *check.trials)]
+    lost = lost_models(outcomes, best.aicc)
+    notes = [lost] * bool(lost) + check.notes + _cautions(outcomes, censuses, best)
+    details = {"settings": rules._asdict(), "scenarios": scenarios, "notes": notes, "lost": lost}
+    return Selection(best, alternative, tables, details)
+
+
+_Found = tuple[list[Trial], list[Step], list[tuple[str, int, str, float]], list[Census]]
+
+
+def _stepwise(searcher: Searcher, pools: dict[str, Pool], rules: Rules) -> _Found:
+    most = (limits.EFFECTS_PER_MODEL - len(searcher.forced)) // 2
+    steps_allowed = min(rules.max_steps or most, most)
+    searches = [
+        stepwise(name, pool, rules.stop_delta, steps_allowed) for name, pool in pools.items()
+    ]
+    paths = run_together(searches, searcher.fit_batch)
+    steps = [step for path in paths for step in path.steps]
+    weights = [(s.scenario, s.step, name, w) for s in steps for name, w in s.weights.items()]
+    return [trial for path in paths for trial in path.trials], steps, weights, []
+
+
+def _exhaustive(searcher: Searcher, pools: dict[str, Pool], rules: Rules) -> _Found:
+    reach = max(rules.within, rules.alternative_delta)
+    searches = [exhaustive(name, pool, searcher.prepared.n, reach) for name, pool in pools.items()]
+    results = run_together(searches, searcher.fit_batch)
+    weights = []
+    for trials, census in results:
+        scores = [trial.outcome.aicc for trial in trials]
+        near = [not t.reason and t.outcome.aicc <= census.best_aicc + rules.within for t in trials]
+        weighted = list(zip(trials, akaike_weights(scores, near).tolist(), strict=True))
+        for name in pools[census.scenario].names:
+            weights.append(
+                (census.scenario, 1, name, sum((w for t, w in weighted if name in t.effects), 0.0))
+            )
+    return (
+        [trial for trials, _ in results for trial in trials],
+        [],
+        weights,
+        [c for _, c in results],
+    )
+
+
+class _FinalCheck:
+    """Step 3: drop each effect whose interval holds zero, unless that worsens the AICc."""
+
+    def __init__(
+        self, searcher: Searcher, pools: dict[str, Pool], tried: list[Trial], rules: Rules
+    ) -> None:
+        self.searcher, self.pools, self.tried, self.rules = searcher, pools, tried, rules
+        self.trials: list[Trial] = []
+        self.notes: list[str] = []
+
+    def finalists(self) -> tuple[Fit, Fit]:
+        while True:
+            self.notes = []
+            admissible = [trial for trial in self.tried if not trial.reason]
+            if not admissible:
+                first = self.tried[0]
+                raise StudyError(
+                    "No model is admissible. The first, in scenario "
+                    f"{first.scenario}, was excluded "
+                    f"because: {first.reason}. Run 'maunderderiso fit' on "
+                    "the study to see why, and "
+                    "try simpler density scenarios, or fix a parameter or give it a prior."
+                )
+            lowest, simplest = finalists(admissible, self.rules.alternative_delta)
+            if self._confirmed(lowest) and self._confirmed(simplest):
+                best = self.run(lowest, "best")
+                return best, best if simplest is lowest else self.run(simplest, "alternative")
+
+    def _confirmed(self, trial: Trial) -> bool:
+        """Try a finalist from more starts. If it has a better optimum, judge that one instead."""
+        request = Request(trial.scenario, trial.effects, trial.outcome, thorough=True)
+        (outcome,) = self.searcher.fit_batch([request])
+        if not outcome.aicc < trial.outcome.aicc - _SAME_AICC:
+            return True
+        position = next(at for at, tried in enumerate(self.tried) if tried is trial)
+        self.tried[position] = self._judged(request, trial.step, outcome, trial)
+        return False
+
+    @staticmethod
+    def _judged(request: Request, step: int, outcome: Outcome, before: Trial) -> Trial:
+        """No coefficient is newly added, but none may turn to the wrong sign either."""
+        turned = [name for name in outcome.wrong_signs if name not in before.outcome.wrong_signs]
+        return Trial.judged(request, step, outcome, turned)
+
+    def run(self, trial: Trial, title: str) -> Fit:
+        searcher, parent = self.searcher, trial.outcome.detail
+        fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, parent.theta)
+        if abs(fit.aicc - trial.outcome.aicc) > _SAME_AICC:
+            self.notes.append(
+                f"The {title} model has more than one optimum: its final fit "
+                f"has AICc {fit.aicc:.2f}, "
+                f"and the search's had {trial.outcome.aicc:.2f}. Check its signs and its problems."
+            )
+        table = fit.parameters.loc[list(trial.effects)]
+        # An effect on its bound has no interval, and is the first to go.
+        doubtful = table[~((table["lower"] > 0) | (table["upper"] < 0))]
+        weakest_first = (
+            (doubtful["estimate"] / doubtful["se"]).abs().fillna(0).sort_values(kind="stable")
+        )
+        for name in weakest_first.index:
+            simpler = self._without(trial, name)
+            if simpler and not simpler.reason and simpler.outcome.aicc <= fit.aicc:
+                self.notes.append(
+                    f"{name} was dropped from the {title} model: its interval holds zero, and AICc "
+                    f"is {fit.aicc - simpler.outcome.aicc:.2f} lower without it."
+                )
+                return self.run(simpler, title)
+        return fit
+
+    def _without(self, trial: Trial, name: str) -> Trial | None:
+        effects = tuple(effect for effect in trial.effects if effect != name)
+        if not self.pools[trial.scenario].allows(effects):
+            return None
+        request = Request(trial.scenario, effects, trial.outcome, thorough=True)
+        (outcome,) = self.searcher.fit_batch([request])
+        step = 1 + max(t.step for t in self.tried if t.scenario == trial.scenario)
+        simpler = self._judged(request, step, outcome, trial)
+        listed = (t for t in (*self.tried, *self.trials) if t.scenario == trial.scenario)
+        if not any(set(t.effects) == set(effects) and t.reason == simpler.reason for t in listed):
+            self.trials.append(simpler)
+        return simpler
+
+
+def _models_table(searcher: Searcher, searched: list[Trial], checked: list[Trial]) -> pd.DataFrame:
+    rows = [
+        (
+            t.scenario,
+            t.step,
+            " ".join(searcher.in_table_order(t.effects)),
+            *t.outcome[:4],
+            not t.reason,
+            t.reason,
+            phase,
+        )
+        for phase, trials in (("search", searched), ("check", checked))
+        for t in trials
+    ]
+    columns = ["scenario", "step", "effects", "k", "loglik", "aicc", "converged", "admissible"]
+    return pd.DataFrame(rows, columns=[*columns, "reason", "phase"])
+
+
+def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> list[str]:
+    notes = []
+    failures = Counter(outcome.objection for outcome in outcomes if not outcome.converged)
+    if failures.total() > _MANY_FAILURES * len(outcomes):
+        commonest = failures.most_common(1)[0][0].removeprefix("not converged: ")
+        notes.append(
+            f"{failures.total():,} of {len(outcomes):,} models did not converge and were excluded, "
+            f"which can distort the choice. The commonest reason: {commonest}."
+        )
+    rivals = sum(o.hopeless and o.aicc < best.aicc for o in outcomes)
+    if rivals:
+        notes.append(
+            f"{rivals:,} of the models that did not converge stopped at a lower AICc than the best "
+            "model's, but would have been excluded anyway. The table of models gives the reasons."
+        )
+    if censuses:
+        notes.append(
+            f"Of {sum(c.models for c in censuses):,} models, "
+            f"{sum(c.fitted for c in censuses):,} were "
+            f"fitted and {sum(c.pruned for c in censuses):,} pruned by "
+            f"{sum(c.bounds_fitted for c in censuses):,} fits of larger ones. Pruning assumes that "
+            "each of those found its global optimum; one that did not converge pruned nothing."
+        )
+    if exceeded := sum(census.bounds_exceeded for census in censuses):
+        notes.append(
+            f"{exceeded:,} bounding fits had a higher likelihood than a "
+            "larger model's, which shows "
+            "that some fits stopped at a local optimum. A good model may have been pruned."
+        )
+    return notes

@@ -1,0 +1,126 @@
+"""The result of a covariate search."""
+
+import copy
+import os
+from typing import Any
+
+import pandas as pd
+
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.study.scenarios import density_label
+from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.reporting import archives
+from maunderderiso.reporting.display import Part, Summarised
+
+
+class Selection(Summarised):
+    """What `select` found. Every table is a fresh copy."""
+
+    def __init__(
+        self, best: Fit, alternative: Fit, tables: dict[str, pd.DataFrame], details: dict[str, Any]
+    ) -> None:
+        self._best, self._alternative = best, alternative
+        self._tables, self._details = tables, details
+
+    @property
+    def study(self) -> Study:
+        return self._best.study
+
+    @property
+    def best(self) -> Fit:
+        """The lowest admissible AICc, less any effects that the final check dropped."""
+        return self._best
+
+    @property
+    def alternative(self) -> Fit:
+        """The fewest parameters close to the lowest AICc, after the same check."""
+        return self._alternative
+
+    @property
+    def density(self) -> pd.DataFrame:
+        """The density screen: each stage's form, k, loglik, aicc, weight, and the verdict."""
+        return self._tables["density"].copy()
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """Every model fitted in the search, with the reason if it was excluded."""
+        return self._tables["models"].copy()
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """Each step's best AICc values, the effects it retained, and why the search stopped."""
+        return self._tables["steps"].copy()
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """Each candidate's summed Akaike weight, by scenario and step."""
+        return self._tables["weights"].copy()
+
+    @property
+    def pruning(self) -> pd.DataFrame:
+        """By scenario, how many models an exhaustive search fitted and pruned; else empty."""
+        return self._tables["pruning"].copy()
+
+    @property
+    def scenarios(self) -> dict[str, dict[str, str]]:
+        """The density forms of each scenario that was searched."""
+        return copy.deepcopy(self._details["scenarios"])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method and thresholds of the search."""
+        return dict(self._details["settings"])
+
+    @property
+    def notes(self) -> list[str]:
+        """What the final check dropped, and anything that limits trust in the search."""
+        return list(self._details["notes"])
+
+    @property
+    def lost(self) -> str:
+        """A warning if models that might have won did not converge; otherwise an empty string."""
+        return str(self._details.get("lost", ""))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the selection and its study as one JSON file, which `load` reads."""
+        archives.write_file(path, self._archive())
+
+    def _archive(self) -> bytes:
+        record = {
+            "study": self.study._record(),
+            "best": self._best._record(),
+            "alternative": self._alternative._record(),
+            "tables": self._tables,
+            "details": self._details,
+        }
+        return archives.archive("selection", record, self._best.software)
+
+    @classmethod
+    def _from_record(cls, study: Study, record: dict[str, Any]) -> "Selection":
+        best, alternative = (
+            Fit._from_record(study, record[name], record["software"])
+            for name in ("best", "alternative")
+        )
+        return cls(best, alternative, record["tables"], record["details"])
+
+    def _parts(self) -> list[Part]:
+        models, density = self._tables["models"], self._tables["density"]
+        screened = density.get("converged", pd.Series([], dtype=bool))
+        parts: list[Part] = [
+            self.lost,
+            f"{self.settings['method'].capitalize()} selection for {self.study.name}\n"
+            f"Scenarios: {', '.join(self._details['scenarios'])}\n"
+            f"Density forms screened: {len(screened):,}, of which {(~screened).sum():,} did not "
+            "converge\n"
+            f"Models fitted: {len(models):,}, of which "
+            f"{models['admissible'].sum():,} are admissible "
+            f"and {(~models['converged']).sum():,} did not converge",
+        ]
+        for title, fit in (("Best", self._best), ("Alternative", self._alternative)):
+            parts.append(
+                f"{title} model{'' if fit.converged else ' (NOT CONVERGED)'}: "
+                f"K {fit.k}, loglik {fit.loglik:.4f}, AICc {fit.aicc:.3f}\n"
+                f"Density dependence: {density_label(fit.model.density)}\n"
+                f"Effects: {' '.join(fit.effects) or 'none'}"
+            )
+        return [*parts, [note for note in self.notes if note != self.lost], list(self.study.notes)]

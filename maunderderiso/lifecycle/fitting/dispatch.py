@@ -1,0 +1,100 @@
+"""Cutting a stream of jobs into chunks, and having them solved."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from maunderderiso.compute.checkpoint import Checkpoint
+from maunderderiso.compute.runtime import Device
+from maunderderiso.compute.workers import Workers
+from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary, solve
+from maunderderiso.lifecycle.model.prepared import Prepared, prepare
+from maunderderiso.lifecycle.model.specification import Spec
+from maunderderiso.lifecycle.study.study import Study
+
+# About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
+_CHUNK, _SMALLEST_CHUNK = 256, 16
+_FITS_PER_CHUNK = 8
+
+
+def _solve(jobs: Sequence[Job], device: str | None, width: int | None) -> list[Summary]:
+    """The device is looked for where the work is done, which may be another machine."""
+    return solve(jobs, Device.choose(device, width))
+
+
+def _optima(jobs: Sequence[Job], device: str | None) -> list[Any]:
+    records: list[Any] = []
+    for job in jobs:
+        try:
+            optimum = find_optimum(job.prepared, job.spec, Device.choose(device, 1))
+        except StudyError as error:
+            records.append(str(error))
+        else:
+            records.append({name: np.asarray(v).tolist() for name, v in optimum._asdict().items()})
+    return records
+
+
+def _identity(jobs: Sequence[Job]) -> bytes:
+    return b"".join(job.prepared.digest + repr(job[1:]).encode() for job in jobs)
+
+
+class Fitter:
+    """Where and how a long job's fits are done. `subject` is the study that owns a checkpoint."""
+
+    def __init__(
+        self,
+        subject: Prepared,
+        device: str | None = None,
+        batch_width: int | None = None,
+        threads: int | None = None,
+        client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        width = Device.choose(device, batch_width, here=client is None).width
+        self.device = device
+        self._solve = partial(_solve, device=device, width=batch_width)
+        self._width, self._chunk = width, max(_CHUNK, width)
+        # Single fits are done here, where a cluster's GPU is not.
+        self.local_device = Device.choose(device if client is None else "cpu", 1)
+        saved = None if checkpoint is None else Checkpoint(checkpoint, subject.subject.hex())
+        self.workers = Workers(threads, client, saved)
+
+    def chunks(self, jobs: Iterable[Job], size: int | None = None) -> Iterator[list[Summary]]:
+        """Summaries in the order of the jobs, a chunk at a time."""
+        stream = iter(jobs)
+        chunks = iter(lambda: list(islice(stream, size or self._chunk)), [])
+        for rows in self.workers.map(self._solve, chunks, _identity):
+            yield [Summary(*row) for row in rows]
+
+    def fits(self, models: Sequence[tuple[Study, Spec]], bar: Any) -> list[Fit | str]:
+        """Whole fits, with standard errors; or the reason, for a model that was refused."""
+        jobs = [Job(prepare(study), spec) for study, spec in models]
+        chunks = (
+            jobs[first : first + _FITS_PER_CHUNK] for first in range(0, len(jobs), _FITS_PER_CHUNK)
+        )
+        work, records = partial(_optima, device=self.device), []
+        for chunk in self.workers.map(work, chunks, lambda jobs: b"whole" + _identity(jobs)):
+            records += chunk
+            bar.update(len(chunk))
+        return [
+            record
+            if isinstance(record, str)
+            else Fit(*model, Optimum.from_record(record), device=self.local_device.platform)
+            for model, record in zip(models, records, strict=True)
+        ]
+
+    def summaries(self, jobs: Sequence[Job], bar: Any) -> list[Summary]:
+        # A search's last steps are small and slow, so they too are cut into several chunks.
+        size = min(self._chunk, max(self._width, _SMALLEST_CHUNK, -(-len(jobs) // 4)))
+        found = []
+        for chunk in self.chunks(jobs, size):
+            found += chunk
+            bar.update(len(chunk))
+        return found

@@ -1,0 +1,279 @@
+"""Fitting one model, and the Fit that results."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.compute.runtime import Device
+from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.fitting.estimates import NOT_CONVERGED, Estimates
+from maunderderiso.lifecycle.fitting.failures import boundary_label
+from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum, single
+from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.model.specification import Model, Spec, as_model, resolve
+from maunderderiso.lifecycle.study.scenarios import density_label
+from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.reporting import archives
+from maunderderiso.reporting.display import Part, Summarised
+from selection.criteria import aicc
+
+MAX_STEEPNESS = 0.8
+# Below this the states' distribution is far from Gaussian.
+_DOUBTFUL_PIVOT = 0.1
+
+
+class Fit(Summarised):
+    """A fitted model, from `fit` or `select`. Print it for a summary with its verdict.
+
+    Intervals are 95%. Every table is a fresh copy. If the fit did not converge, its tables say
+    so and its standard errors are NaN.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        spec: Spec,
+        optimum: Optimum,
+        software: dict[str, str] | None = None,
+        device: str | None = None,
+    ) -> None:
+        # Where it was fitted, and so where its refits are done. A loaded fit has none.
+        self.device = device
+        self._study, self._spec, self._optimum, self._software = study, spec, optimum, software
+        prepared = prepare(study)
+        self._estimates = Estimates(prepared, spec, single(prepared, spec), optimum, study.years)
+
+    @property
+    def study(self) -> Study:
+        return self._study
+
+    @property
+    def model(self) -> Model:
+        """The model as fitted, with the study's forced effects, fixed values and priors."""
+        return as_model(self._study, self._spec)
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """Every effect in the model, estimated or fixed, in the candidates' order."""
+        return tuple(self._estimates.prepared.effect_names[i] for i in self._spec.effects)
+
+    @property
+    def loglik(self) -> float:
+        """The marginal log-likelihood of the indices, with every constant and without priors."""
+        return self._optimum.loglik
+
+    @property
+    def log_prior(self) -> float:
+        """The priors' log density. The estimates maximise its sum with `loglik`."""
+        return self._optimum.log_prior
+
+    @property
+    def k(self) -> int:
+        """The number of estimated parameters, those on a boundary included."""
+        return int(self._estimates.batch.free.sum())
+
+    @property
+    def n(self) -> int:
+        """The number of observed indices."""
+        return self._estimates.prepared.n
+
+    @property
+    def aicc(self) -> float:
+        return aicc(self.loglik, self.k, self.n)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient is zero and the Hessian positive, boundaries allowed for."""
+        return not self._optimum.failure
+
+    @property
+    def boundaries(self) -> list[str]:
+        """The names of the parameters that are on a boundary."""
+        return list(self._estimates.boundaries())
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
+        found = []
+        if not self.converged:
+            found.append(
+                f"Not converged: {self._optimum.failure}. Do not use these numbers. Try a simpler "
+                "density form or fewer effects, or fix a parameter or give it a prior."
+            )
+        for name, value in self._estimates.boundaries().items():
+            found.append(
+                f"{name} is at its boundary "
+                f"({boundary_label(name, value)}): {_meaning(name, value)}"
+            )
+        for stage, h in self._estimates.steepness()["estimate"].items():
+            if h > MAX_STEEPNESS:
+                found.append(
+                    f"Density dependence in {stage} is implausibly strong: at 5% of mean abundance "
+                    f"the next stage would still be {h:.0%} of its usual size."
+                )
+        if self.converged and self._optimum.smallest_pivot < _DOUBTFUL_PIVOT:
+            found.append(
+                "Some abundances are barely determined, so the Laplace approximation may overstate "
+                "the likelihood. Lognormal error often helps."
+            )
+        return found
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """By name: estimate, se, lower, upper, the same on the natural scale, and a note."""
+        return self._estimates.parameters()
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the parameters that have a standard error: those neither fixed nor on a boundary."""
+        return self._estimates.covariance()
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """`covariance`, scaled to correlations."""
+        covariance = self.covariance
+        se = np.sqrt(np.diag(covariance))
+        return covariance / np.outer(se, se)
+
+    @property
+    def abundance(self) -> pd.DataFrame:
+        """year, stage, log_abundance, log_abundance_se, estimate, lower, upper, converged."""
+        return self._estimates.abundance()
+
+    @property
+    def process_errors(self) -> pd.DataFrame:
+        """For the transition leaving each year and stage: ε, and the multiplier exp(σε − σ²/2)."""
+        return self._estimates.process_errors()
+
+    @property
+    def steepness(self) -> pd.DataFrame:
+        """h(0.05) = f(0.05 N̄) / f(N̄) by stage, with effects at zero. It is 0.05 if b = 0."""
+        return self._estimates.steepness()
+
+    def _device_for(self, device: str | None, client: Any) -> str | None:
+        """Refits stay on this fit's device, unless another is named or a cluster does them."""
+        return self.device if device is None and client is None else device
+
+    @cached_property
+    def _without_effects(self) -> "Fit":
+        if not self._spec.effects:
+            return self
+        own = set(self._estimates.prepared.names)
+        fixed = {name: value for name, value in self._spec.fixed.items() if name in own}
+        priors = {name: prior for name, prior in self._spec.priors.items() if name in own}
+        return fit_spec(
+            self._study, Spec(self._spec.forms, (), fixed, priors), Device.choose(self.device, 1)
+        )
+
+    @property
+    def variance_explained(self) -> pd.DataFrame:
+        """By stage, 1 − σ²(with effects) / σ²(without), which needs one more fit."""
+        base = self._without_effects
+        without, with_ = (f._estimates.rates(f._optimum.theta).variance for f in (base, self))
+        notes = np.where(without > 0, "", "there is no process variance to explain").tolist()
+        if not (self.converged and base.converged):
+            which = "the fit without effects did not converge" if self.converged else NOT_CONVERGED
+            notes = [which] * len(notes)
+        columns = {
+            "sigma_without": np.sqrt(without),
+            "sigma_with": np.sqrt(with_),
+            "explained": 1 - with_ / np.where(without > 0, without, np.nan),
+            "note": notes,
+        }
+        return pd.DataFrame(columns, pd.Index(self._study.stages, name="stage"))
+
+    @property
+    def software(self) -> dict[str, str]:
+        """The versions that made this fit."""
+        return dict(self._software or archives.software())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its study as one JSON file, which `load` reads."""
+        archives.write_file(path, self._archive())
+
+    def _archive(self) -> bytes:
+        record = {"study": self._study._record(), "fit": self._record()}
+        return archives.archive("fit", record, self.software)
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "model": vars(self.model),
+            "parameters": self.parameters.reset_index(),
+            "optimum": self._optimum._asdict(),
+        }
+
+    @classmethod
+    def _from_record(cls, study: Study, record: dict[str, Any], software: dict[str, str]) -> "Fit":
+        spec = resolve(study, Model(**record["model"]))
+        loaded = cls(study, spec, Optimum.from_record(record["optimum"]), software)
+        # The table was saved as it was shown, so it checks this release's reading of the optimum.
+        saved, now = record["parameters"].set_index("parameter"), loaded.parameters
+        for column in ("estimate", "se"):
+            if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
+                raise ValueError("its table of parameters is not that of its optimum")
+        return loaded
+
+    def _parts(self) -> list[Part]:
+        table = self.parameters.reset_index()
+        natural = table["natural_name"] + " = " + table["natural"].map("{:.4g}".format)
+        table["natural"] = natural.where(
+            (table["natural_name"] != table["parameter"]) & table["natural"].notna(), ""
+        )
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        return [
+            f"Life-cycle fit of {self._study.name}\n"
+            f"Density dependence: {density_label(self.model.density)}\n"
+            f"Effects: {' '.join(self.effects) or 'none'}\n"
+            f"{verdict}. loglik {self.loglik:.4f}, K {self.k}, n {self.n}, AICc {self.aicc:.3f}",
+            self.problems,
+            table[["parameter", "estimate", "se", "lower", "upper", "natural", "note"]],
+            list(self._study.notes),
+        ]
+
+
+def _meaning(name: str, value: float) -> str:
+    if value == 0:
+        return "the data favour the other sign."
+    if name.startswith("log_b_") and value > 0:
+        return "the curve has reached its limiting shape, and a and b are not separately estimable."
+    meanings = {
+        "log_b_": "the data show no density dependence there.",
+        "log_sigma_": "no unexplained variation is left in that transition.",
+        "log_tau_": "that survey needs no extra error.",
+        "log_minus_gamma_": "the curve is a Ricker, which needs one parameter fewer.",
+        "logit_a_": "survival has reached 1. Check the catchabilities.",
+    }
+    return next(meaning for start, meaning in meanings.items() if name.startswith(start))
+
+
+def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
+    if not isinstance(given, Fit):
+        raise StudyError(f"{place}: give a fit, such as result.best, not {type(given).__name__}.")
+    if converged and not given.converged:
+        raise StudyError(f"{place} needs a fit that converged. {given.problems[0]}")
+    return given
+
+
+def fit_spec(study: Study, spec: Spec, device: Device, theta: Any = ()) -> Fit:
+    return Fit(
+        study, spec, find_optimum(prepare(study), spec, device, theta), device=device.platform
+    )
+
+
+def fit(study: Study, model: Model | None = None, *, device: str | None = None) -> Fit:
+    """Fit one model by maximum marginal likelihood, from several starts.
+
+    Args:
+        study: The data.
+        model: The density forms and effects. By default there are none of either.
+        device: "cpu" or "gpu". By default, JAX's own choice.
+
+    Raises:
+        StudyError: If the model does not suit the study, or cannot be identified from any data.
+            A fit that merely fails to converge is returned, and says so.
+    """
+    spec = resolve(study, Model() if model is None else model)
+    return fit_spec(study, spec, Device.choose(device, 1))

@@ -1,0 +1,131 @@
+"""Fitting many models, or many data sets, for a row of results each."""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Sized
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+
+from maunderderiso.compute.progress import progress_bar
+from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.fitting.dispatch import Fitter
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary
+from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.model.specification import Model, estimated_names, resolve
+from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS, density_label
+from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.tables import settings
+
+_COLUMNS = ["study", "density", "effects", "k", "n", "loglik", "aicc", "converged", "reason"]
+_COLUMNS += ["boundaries"]
+
+
+def iter_fits(
+    study: Study | Iterable[Study],
+    models: Model | Iterable[Model],
+    *,
+    estimates: bool = False,
+    progress: bool | None = None,
+    device: str | None = None,
+    batch_width: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Iterator[pd.DataFrame]:
+    """As `fit_many`, but yielding the table in pieces as they finish.
+
+    With a generator of studies or of models, memory stays flat however many there are.
+    """
+    estimates = settings.flag(estimates, "estimates")
+    studies = [study] if isinstance(study, Study) or not isinstance(study, Iterable) else study
+    listed = [models] if isinstance(models, Model) or not isinstance(models, Iterable) else models
+    if not isinstance(study, Study):
+        listed = list(listed)
+    sized = isinstance(studies, Sized) and isinstance(listed, Sized)
+    total = len(studies) * len(listed) if sized else None  # type: ignore[arg-type]
+    waiting: deque[tuple[int, Job]] = deque()
+
+    def jobs() -> Iterator[Job]:
+        for position, data in enumerate(studies):
+            for number, model in enumerate(listed):
+                try:
+                    spec = resolve(data, model)
+                except StudyError as error:
+                    raise StudyError(f"Study {position}, model {number}: {error}") from None
+                waiting.append((position, Job(prepare(data), spec)))
+                yield waiting[-1][1]
+
+    stream = jobs()
+    first = next(stream, None)
+    if first is None:
+        return
+    fitter, done = Fitter(first.prepared, device, batch_width, threads, client, checkpoint), 0
+    with progress_bar(progress, total, "Fitting") as bar:
+        for summaries in fitter.chunks(chain([first], stream)):
+            rows = [_row(*waiting.popleft(), summary, estimates) for summary in summaries]
+            yield pd.DataFrame(rows, pd.RangeIndex(done, done + len(rows)))
+            done += len(rows)
+            bar.update(len(rows))
+
+
+def _row(position: int, job: Job, summary: Summary, estimates: bool) -> dict[str, Any]:
+    prepared, spec = job.prepared, job.spec
+    forms = zip(prepared.stages, spec.forms, strict=True)
+    row = {
+        "study": position,
+        "density": density_label({stage: DENSITY_FORMS[form] for stage, form in forms if form}),
+        "effects": " ".join(prepared.effect_names[index] for index in spec.effects),
+    }
+    row |= {name: getattr(summary, name) for name in _COLUMNS[3:]}
+    if estimates and summary.estimates:
+        for at, name in estimated_names(prepared, spec).items():
+            row[f"estimate_{name}"] = summary.estimates[at]
+    return row
+
+
+def fit_many(
+    study: Study | Iterable[Study],
+    models: Model | Iterable[Model],
+    *,
+    estimates: bool = False,
+    progress: bool | None = None,
+    device: str | None = None,
+    batch_width: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Fit every model to every study, with the same starts and verdict as `fit`.
+
+    Studies of the same shape (years, stages and kinds of survey) share one compiled program.
+
+    Args:
+        study: A study, or several: replicates, left-out points, other populations.
+        models: A model, or several.
+        estimates: Add a column `estimate_NAME` for each parameter; empty where a model lacks it.
+        progress: Show a progress bar. By default, on a terminal or in a notebook.
+        device: "cpu" or "gpu". By default, JAX's own choice.
+        batch_width: How many fits advance together. By default, what suits the device.
+        threads: How many local threads to use. By default, one for each core.
+        client: A dask.distributed Client, to do the fits on its cluster.
+        checkpoint: A folder that results stream into, and that the same call resumes from.
+
+    Returns:
+        A row for each study and model, in order, with the studies outermost: study (its
+        position), density, effects, k, n, loglik, aicc, converged, reason and boundaries.
+        AICc values compare only between rows of the same study.
+    """
+    pieces = iter_fits(
+        study,
+        models,
+        estimates=estimates,
+        progress=progress,
+        device=device,
+        batch_width=batch_width,
+        threads=threads,
+        client=client,
+        checkpoint=checkpoint,
+    )
+    return pd.concat(list(pieces) or [pd.DataFrame(columns=_COLUMNS)])

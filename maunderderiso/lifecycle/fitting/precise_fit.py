@@ -1,0 +1,131 @@
+"""One model fitted to full precision, with all that its standard errors need."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from maunderderiso.compute.arrays import take
+from maunderderiso.compute.runtime import Device, run
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace.chain import Chain
+from maunderderiso.lifecycle.fitting import failures
+from maunderderiso.lifecycle.fitting.quick_fits import maximize, start_at
+from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
+from maunderderiso.lifecycle.model import parameters
+from maunderderiso.lifecycle.model.likelihood import Curvature, build_chain
+from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.model.specification import Spec, estimated_names
+from maunderderiso.lifecycle.model.transitions import design_matrices
+from maunderderiso.optimize import solver, uncertainty
+from maunderderiso.optimize.verdict import Status
+
+# Moving onto a boundary may cost this much log-likelihood.
+_SNAP_LOSS = 1e-4
+
+
+class Optimum(NamedTuple):
+    """In internal units. `random` is the states and then λ; see `Linearisation` for the rest."""
+
+    loglik: float
+    log_prior: float
+    failure: str
+    largest_gradient: float
+    smallest_pivot: float
+    theta: np.ndarray
+    at_boundary: np.ndarray
+    curvature: np.ndarray
+    random: np.ndarray
+    positions: np.ndarray
+    covariance: np.ndarray
+    sensitivity: np.ndarray
+    slope: np.ndarray
+    gain: np.ndarray
+    state_variance: np.ndarray
+
+    @property
+    def linearisation(self) -> uncertainty.Linearisation:
+        return uncertainty.Linearisation(
+            self.theta, self.random, self.positions, self.covariance, self.sensitivity
+        )
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Optimum":
+        arrays: dict[str, Any] = {
+            name: np.array(v, float) for name, v in record.items() if isinstance(v, list)
+        }
+        count = len(arrays["positions"])
+        arrays["positions"] = arrays["positions"].astype(int)
+        arrays["at_boundary"] = arrays["at_boundary"].astype(bool)
+        arrays["covariance"] = arrays["covariance"].reshape(count, count)
+        arrays["sensitivity"] = arrays["sensitivity"].reshape(count, len(arrays["random"]))
+        return cls(**record | arrays)
+
+
+def single(prepared: Prepared, spec: Spec) -> Batch:
+    return encode(prepared, layout_for(prepared, spec), [spec])
+
+
+def chain_at(batch: Batch, theta: np.ndarray) -> Chain:
+    """A single model's chain in NumPy, at one point or a stack of them."""
+    problem = take(batch.problem, 0)
+    return build_chain(batch.layout, problem, design_matrices(batch.layout, problem.terms), theta)[
+        0
+    ]
+
+
+def find_optimum(
+    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float] = ()
+) -> Optimum:
+    """Fit from the usual starts, and from `theta` if a search has been here before."""
+    batch = single(prepared, spec)
+    k = int(batch.free.sum())
+    if prepared.n <= k + 1:
+        reason = failures.too_few_observations(k, prepared.n)
+        raise StudyError(f"Model: {reason}. Use fewer effects, or fix some parameters.")
+    if collinear := failures.collinear_effects(prepared, batch, 0):
+        raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
+    known = [start_at(batch, [theta])] if len(theta) else []
+    solution = maximize(batch, device, known + batch.first_starts(), solver.Effort.PRECISE)
+    end, verdict = take(solution, 0)
+    converged = verdict.status == Status.CONVERGED
+    positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)
+    snapped = end.theta - np.where(
+        verdict.at_boundary, batch.boundary_distance(end.theta[None])[0], 0
+    )
+    for centre in (snapped, end.theta):
+        points = uncertainty.nudged(centre, positions)
+        same = np.zeros(len(points), int)
+        around = solver.evaluate(batch.rows(same), device, points, take(solution.end.mode, same))
+        if around.value[0] <= end.value + _SNAP_LOSS:
+            break
+    random = np.hstack([around.mode.state, around.mode.multiplier])
+    hessian = 0.5 * (end.hessian + end.hessian.T)
+    covariance = np.full((len(positions),) * 2, np.nan)
+    if converged:
+        covariance = np.linalg.inv(hessian[np.ix_(positions, positions)])
+    conditional = run(
+        Curvature(batch.layout), device, chain_at(batch, centre), take(around.mode, 0)
+    )
+    cost = float(
+        np.sum(parameters.prior_cost(batch.layout, batch.problem, batch.rates(centre[None])))
+    )
+    present = estimated_names(prepared, spec).values()
+    constant = sum(
+        np.log(sd * np.sqrt(2 * np.pi)) for name, (_, sd) in spec.priors.items() if name in present
+    )
+    return Optimum(
+        loglik=float(prepared.constant - around.value[0] + cost),
+        log_prior=float(0.0 - cost - constant),
+        failure="" if converged else failures.failure(prepared, batch, solution, 0),
+        largest_gradient=float(np.abs(end.gradient).max()),
+        smallest_pivot=float(end.mode.smallest_pivot),
+        theta=centre,
+        at_boundary=verdict.at_boundary,
+        curvature=np.diag(hessian),
+        random=random[0],
+        positions=positions,
+        covariance=covariance,
+        sensitivity=uncertainty.differenced(random),
+        **conditional._asdict(),
+    )

@@ -1,0 +1,199 @@
+"""Fitting a chunk of models, and summarising each in a few plain numbers."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from maunderderiso.compute.arrays import put, take
+from maunderderiso.compute.runtime import Device
+from maunderderiso.lifecycle.fitting import failures, starts
+from maunderderiso.lifecycle.fitting.rotation import conditioned
+from maunderderiso.lifecycle.fitting.surface import (
+    Batch,
+    concatenate,
+    encode,
+    layout_for,
+    slot_names,
+    units,
+)
+from maunderderiso.lifecycle.model import parameters
+from maunderderiso.lifecycle.model.layout import Layout
+from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.model.specification import Spec
+from maunderderiso.optimize import solver
+from maunderderiso.optimize import verdict as verdicts
+from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.solver import Solution
+from selection.criteria import aicc
+
+# A parent's flattest directions are trusted no further than this, as a child's may differ.
+_INHERITED_CURVATURE = 0.01
+
+
+class Parent(NamedTuple):
+    """A fitted model with the same density forms, and its internal parameters."""
+
+    spec: Spec
+    theta: Sequence[float]
+
+
+class Job(NamedTuple):
+    """A model to fit: from its parent if it has one, and from the data alone if `thorough`.
+
+    A `brisk` job is abandoned if b is running away to infinity.
+    """
+
+    prepared: Prepared
+    spec: Spec
+    parent: Parent | None = None
+    thorough: bool = True
+    brisk: bool = False
+
+
+class Summary(NamedTuple):
+    """`estimates` are reported values and `theta` internal ones, both without empty slots."""
+
+    k: int
+    n: int
+    loglik: float
+    aicc: float
+    converged: bool
+    reason: str
+    boundaries: str
+    steepness: Sequence[float]
+    estimates: Sequence[float]
+    theta: Sequence[float]
+    evaluations: int
+
+
+def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
+    runs = (list(run) for _, run in groupby(models, key=lambda model: id(model[0])))
+    return concatenate([encode(run[0][0], layout, [spec for _, spec in run]) for run in runs])
+
+
+def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
+    """A start at known parameters, with the states still to be found."""
+    start = batch.start(starts.FIRST_GUESSES[0])
+    for row, theta in enumerate(thetas):
+        start.theta[row, : len(theta)] = theta
+    return start
+
+
+def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
+    """Parents come as parameters alone, so their modes and Hessians are found again here."""
+    keys = [(id(job.prepared), id(job.parent)) for job in jobs]
+    distinct = {key: (j.prepared, j.parent) for key, j in zip(keys, jobs, strict=True) if j.parent}
+    parents = _encode(batch.layout, [(study, parent.spec) for study, parent in distinct.values()])
+    end = solver.locate(parents, device, start_at(parents, [p.theta for _, p in distinct.values()]))
+    inverse = verdicts.positive_inverse(end.hessian, parents.free, _INHERITED_CURVATURE)
+    position = {key: row for row, key in enumerate(distinct)}
+    rows = np.array([position[key] for key in keys])
+    distance, fresh = parents.boundary_distance(end.theta), batch.start(starts.FIRST_GUESSES[0])
+    start = starts.inherited(
+        batch.layout,
+        *take((Start(end.theta, inverse, end.mode), distance), rows),
+        take((parents.models.effects, parents.problem.terms.bound), rows),
+        (batch.models.effects, batch.problem.terms.bound),
+        fresh,
+    )
+    start = start._replace(theta=np.where(batch.free, start.theta, fresh.theta))
+    lost = ~np.isfinite(end.value[rows])
+    put(start, lost, take(fresh, lost))
+    return start
+
+
+def maximize(
+    batch: Batch, device: Device, first: Sequence[Start], effort: solver.Effort
+) -> Solution:
+    return conditioned(lambda b, s: solver.maximize(b, device, s, effort), batch, first)
+
+
+def _layout(job: Job) -> Layout:
+    return layout_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
+
+
+def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
+    """A summary for each job, in order. No result depends on which jobs share its chunk."""
+    groups: dict[tuple[Layout, bool, bool, bool], list[int]] = {}
+    for number, job in enumerate(jobs):
+        groups.setdefault((_layout(job), job.parent is None, job.thorough, job.brisk), []).append(
+            number
+        )
+    results: dict[int, Summary] = {}
+    for (layout, orphan, thorough, brisk), numbers in groups.items():
+        batch = _encode(layout, [jobs[number][:2] for number in numbers])
+        sizes, fitted = batch.free.sum(axis=1).tolist(), []
+        for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
+            prepared, spec = jobs[number][:2]
+            if prepared.n > k + 1 or spec.is_bound:
+                fitted.append(row)
+            else:
+                reason = failures.too_few_observations(k, prepared.n)
+                results[number] = Summary(
+                    k, prepared.n, math.nan, math.nan, False, reason, "", (), (), (), 0
+                )
+        if not fitted:
+            continue
+        batch, numbers = batch.rows(np.array(fitted)), [numbers[row] for row in fitted]
+        group = [jobs[number] for number in numbers]
+        first = [] if orphan else [_from_parents(batch, group, device)]
+        first += batch.first_starts() if orphan or thorough else []
+        effort = solver.Effort.BRISK if brisk else solver.Effort.FULL
+        summaries = _summarise(batch, group, maximize(batch, device, first, effort))
+        results.update(zip(numbers, summaries, strict=True))
+    return [results[number] for number in range(len(jobs))]
+
+
+def internal_estimates(batch: Batch, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+    """Reported values in internal units, with the limits of those on a boundary."""
+    parts, limits = batch.layout.slices, failures.boundary_values(batch, theta, at_boundary)
+    # With b infinite, only a / b is finite.
+    unbounded = (limits[:, parts.b] == np.inf) & ~np.array(batch.layout.logistic)
+    limits[:, parts.a][unbounded & batch.free[:, parts.a]] = np.inf
+    values = parameters.reported(batch.layout, batch.problem, batch.rates(theta))
+    values = np.where(np.isnan(limits), values, limits)
+    return np.where(batch.inert(theta, at_boundary) & batch.free, np.nan, values)
+
+
+def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Summary]:
+    (end, verdict), layout = solution, batch.layout
+    rate = batch.rates(end.theta)
+    misfit = (end.value - parameters.prior_cost(layout, batch.problem, rate)).tolist()
+    steepness = parameters.steepness(layout, batch.problem, rate).tolist()
+    estimates = internal_estimates(batch, end.theta, verdict.at_boundary)
+    limits = failures.boundary_values(batch, end.theta, verdict.at_boundary).tolist()
+    sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()
+    bounded = np.count_nonzero(verdict.at_boundary, axis=1).tolist()
+    summaries = []
+    for row, (prepared, spec, *_) in enumerate(jobs):
+        loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
+        if status[row]:
+            collinear = failures.collinear_effects(prepared, batch, row)
+            # A bound needs only the height of the maximum, which collinear effects do not blur.
+            if not (spec.is_bound and collinear and status[row] == verdicts.Status.FLAT):
+                cause = collinear or failures.failure(prepared, batch, solution, row)
+                reason = f"not converged: {cause}"
+        if bounded[row]:
+            named = zip(slot_names(prepared, layout, spec.effects), limits[row], strict=True)
+            boundaries = "; ".join(failures.boundary_label(n, v) for n, v in named if v == v)
+        offset, scale = units(prepared, batch.models.effects[row])
+        used = len(prepared.names) + len(spec.effects)
+        summaries.append(
+            Summary(
+                k=k,
+                n=prepared.n,
+                loglik=loglik,
+                aicc=aicc(loglik, k, prepared.n),
+                converged=not reason,
+                reason=reason,
+                boundaries=boundaries,
+                steepness=steepness[row],
+                estimates=(offset + scale * estimates[row])[:used].tolist(),
+                theta=end.theta[row, :used].tolist(),
+                evaluations=int(end.evaluations[row]),
+            )
+        )
+    return summaries

@@ -1,0 +1,132 @@
+"""Where a fit begins: from the data alone, or from a related model's optimum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maunderderiso.laplace.chain import Mode
+from maunderderiso.lifecycle.model.layout import CAPACITY, Layout, Problem
+from maunderderiso.lifecycle.model.observations import is_lognormal
+from maunderderiso.optimize.descent import Start
+
+# Zero is always a stationary point of a folded parameter, so no fit starts there.
+_OFF_BOUNDARY = 0.15
+
+
+class Guess(NamedTuple):
+    """How strong density dependence is (0 to 1), its shape w, σ, and the size of effects."""
+
+    strength: float
+    shape: float
+    sigma: float
+    effect: float = 0.0
+    # Coefficients for the model's capacity effects, in turn.
+    capacity: tuple[float, ...] = (0.0,)
+    # τ, and the σ of every second transition, where they do not follow from `sigma`.
+    tau: float | None = None
+    second_sigma: float | None = None
+
+
+FIRST_GUESSES = (Guess(0.3, 0.4, 0.5), Guess(0.85, 0.9, 0.25))
+RESCUE_GUESSES = (Guess(0.05, 0.1, 0.8), Guess(0.6, 0.97, 0.4, 0.3), Guess(0.6, 0.6, 0.15, -0.3))
+# Density dependence that bites only in the extreme years of a capacity effect is often a second
+# optimum, in either direction.
+CAPACITY_GUESSES = tuple(
+    Guess(strength, 0.4, 0.4, 0.0, capacity)
+    for strength, size in ((0.02, 1.5), (0.3, 0.5))
+    for capacity in ((size,), (-size,), (size, -size), (-size, size))
+)
+# With no standard errors, the noise in a series may be all observation error, all process error,
+# or the process error of either of two transitions. Each is often an optimum.
+NOISE_GUESSES = (
+    Guess(0.3, 0.4, 0.03, tau=0.3),
+    Guess(0.02, 0.4, 0.003, tau=0.3),
+    Guess(0.02, 0.4, 0.2, tau=0.2),
+    Guess(0.3, 0.4, 0.35, tau=0.03),
+    Guess(0.85, 0.4, 0.35, tau=0.15, second_sigma=0.03),
+    Guess(0.85, 0.4, 0.03, tau=0.15, second_sigma=0.35),
+)
+
+
+def _states(layout: Layout, problem: Problem) -> np.ndarray:
+    """(fit, year, stage) log abundances: the indices, with gaps bridged along the chain."""
+    value, variance, present, _ = problem.observations
+    floor = np.maximum(0.5 * np.sqrt(variance), 1e-8 + 0.01 * (value == 0))
+    logs = np.where(is_lognormal(layout), value, np.log(np.maximum(value, floor)))
+    count = present.sum(axis=1)
+    x = (logs * present).sum(axis=1) / np.maximum(count, 1)
+    position = np.arange(count.shape[1])
+    earlier = np.maximum.accumulate(np.where(count > 0, position, -1), axis=1)
+    source = np.where(earlier < 0, np.argmax(count > 0, axis=1)[:, None], earlier)
+    return np.take_along_axis(x, source, axis=1).reshape(-1, layout.years, layout.stages)
+
+
+def _spread(layout: Layout) -> np.ndarray:
+    """A guess at each parameter's variance, for the first inverse Hessian."""
+    spread = np.full(layout.size, 0.3 / layout.years)
+    spread[layout.slices.initial] = 0.05
+    spread[layout.slices.gamma] = 0.1
+    return spread
+
+
+def cold(
+    layout: Layout, problem: Problem, free: np.ndarray, held: np.ndarray, guess: Guess
+) -> Start:
+    parts, x, gamma = layout.slices, _states(layout, problem), problem.minus_gamma
+    theta = np.zeros(free.shape)
+    theta[:, 0] = x[:, 0, 0]
+    root = np.sqrt(np.where(gamma > 0, gamma, 1.0))
+    saturating = np.arcsin(np.sqrt(guess.strength * np.minimum(root**2, 1.0))) / root
+    theta[:, parts.b] = np.where(gamma > 0, saturating, np.sqrt(0.6 * guess.strength))
+    theta[:, parts.gamma] = np.arcsin(np.sqrt(guess.shape))
+    theta[:, parts.sigma], theta[:, parts.tau] = guess.sigma, guess.tau or 0.85 - guess.sigma
+    theta[:, parts.sigma][:, 1::2] = guess.second_sigma or guess.sigma
+    capacity = problem.terms.timing == CAPACITY
+    in_turn = np.take(guess.capacity, np.cumsum(capacity, axis=1) - 1, mode="wrap")
+    effects = np.where(capacity, in_turn, guess.effect)
+    bounded = np.sqrt(np.maximum(np.abs(effects), 0.09))
+    theta[:, parts.effects] = np.where(problem.terms.bound == 0, effects, bounded)
+    mean = x.mean(axis=1)
+    level = np.roll(mean, -1, axis=1) - mean
+    mortality = problem.log_unit_ratio - level - guess.strength * free[:, parts.b]
+    theta[:, parts.a] = np.where(layout.logistic, np.sqrt(np.maximum(mortality, 0.1)), level)
+    state = x.reshape(len(x), -1)
+    inverse = np.broadcast_to(np.diag(_spread(layout)), (*free.shape, layout.size))
+    mode = Mode(state, np.zeros_like(state), np.ones(len(x)))
+    return Start(np.where(free, theta, held), inverse, mode)
+
+
+def inherited(
+    layout: Layout,
+    parent: Start,
+    distance: np.ndarray,
+    parent_slots: tuple[np.ndarray, np.ndarray],
+    slots: tuple[np.ndarray, np.ndarray],
+    fresh: Start,
+) -> Start:
+    """Each row's parent's optimum, with effects moved to their slots and new ones from `fresh`.
+
+    `distance` is how far each of the parent's parameters is from its boundary. Slots are the
+    effect in each, and the sign that it is bounded to.
+    """
+    (parent_effects, parent_bound), (effects, bound) = parent_slots, slots
+    first, fits = layout.slices.effects.start, np.arange(len(effects))[:, None]
+    same = (effects[:, :, None] == parent_effects[:, None, :]) & (effects >= 0)[:, :, None]
+    source = np.tile(np.arange(layout.size), (len(effects), 1))
+    source[:, first:] = first + same.argmax(axis=2)
+    known = np.ones(source.shape, bool)
+    known[:, first:] = same.any(axis=2)
+    theta, distance = parent.theta[fits, source], distance[fits, source]
+    lifted = np.abs(distance) < _OFF_BOUNDARY
+    gap = np.where(lifted, distance, 0.0)
+    theta = theta - gap + lifted * np.copysign(_OFF_BOUNDARY, gap)
+
+    # A bounded coefficient is a square, which a child that is not bounded must undo.
+    was = parent_bound[fits, source[:, first:] - first]
+    freed = np.zeros_like(known)
+    freed[:, first:] = (was != 0) & (bound == 0)
+    theta[freed] = (was * theta[:, first:] ** 2)[freed[:, first:]]
+    curved = known & ~freed & ~lifted
+    inverse = parent.inverse_hessian[fits[:, :, None], source[:, :, None], source[:, None, :]]
+    inverse = np.where(curved[:, :, None] & curved[:, None, :], inverse, fresh.inverse_hessian)
+    return Start(np.where(known, theta, fresh.theta), inverse, parent.mode)

@@ -1,0 +1,236 @@
+"""Models as rows of arrays: the surface that `laplace.search` climbs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from maunderderiso.compute.arrays import join, take
+from maunderderiso.lifecycle.fitting import starts
+from maunderderiso.lifecycle.model.layout import (
+    BEFORE,
+    BEVERTON_HOLT,
+    CAPACITY,
+    DERISO_SCHNUTE,
+    NONE,
+    Constraints,
+    Layout,
+    Problem,
+)
+from maunderderiso.lifecycle.model.likelihood import Likelihood
+from maunderderiso.lifecycle.model.parameters import Rates, rates, steepness
+from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.model.specification import Spec
+from maunderderiso.optimize.descent import Start
+from maunderderiso.tables import limits
+
+RUNAWAY_STEEPNESS = 0.95
+_NO_VARIANCE, _VANISHED = 1e-8, 1e-7
+
+
+class Rows(NamedTuple):
+    """A row per model. `held` has the internal values of the parameters that are not free."""
+
+    problem: Problem
+    free: np.ndarray
+    held: np.ndarray
+    forms: np.ndarray
+    effects: np.ndarray
+
+
+@dataclass(frozen=True)
+class Batch:
+    layout: Layout
+    models: Rows
+
+    @property
+    def objective(self) -> Likelihood:
+        return Likelihood(self.layout)
+
+    @property
+    def problem(self) -> Problem:
+        return self.models.problem
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.models.free
+
+    def rows(self, rows: np.ndarray) -> "Batch":
+        return Batch(self.layout, take(self.models, rows))
+
+    def rates(self, theta: np.ndarray) -> Rates:
+        return rates(self.layout, self.problem, theta)
+
+    def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
+        parts, gamma = self.layout.slices, self.problem.minus_gamma
+        distance = theta.copy()
+        distance[:, parts.initial] = distance[:, parts.q] = np.inf
+        distance[:, parts.a] = np.where(self.layout.logistic, theta[:, parts.a], np.inf)
+        distance[:, parts.effects][self.problem.terms.bound == 0] = np.inf
+        quarter = 0.5 * np.pi / np.sqrt(np.where(gamma > 0, gamma, 1.0))
+        turns = np.round(theta[:, parts.b] / quarter)
+        distance[:, parts.b] -= np.where(gamma > 0, turns * quarter, 0.0)
+        distance[:, parts.gamma] -= np.round(theta[:, parts.gamma] / quarter) * quarter
+        return distance
+
+    def density_limits(self, theta: np.ndarray, at_boundary: np.ndarray) -> tuple[np.ndarray, ...]:
+        """By (fit, stage): whether b is 0, whether it is infinite, and whether γ is 0."""
+        parts, curve = self.layout.slices, self.rates(theta).curve
+        on_b, on_gamma, saturated = (
+            at_boundary[:, parts.b],
+            at_boundary[:, parts.gamma],
+            curve.w > 0.5,
+        )
+        estimated = self.problem.minus_gamma < 0
+        vanished = (on_b & (estimated | ~saturated)) | (curve.kappa < 1e-80)
+        infinite = (on_b | on_gamma) & saturated & ~vanished
+        return vanished, infinite, on_gamma & ~saturated & ~vanished
+
+    def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+        parts, terms = self.layout.slices, self.problem.terms
+        vanished, infinite, _ = self.density_limits(theta, at_boundary)
+        # Beverton-Holt with b → ∞ forgets what came before it, as does a survival of 1.
+        forgetful = (infinite & (self.problem.minus_gamma == 1)) | at_boundary[:, parts.a]
+        fits = np.arange(len(theta))[:, None]
+        inert = np.zeros_like(at_boundary)
+        inert[:, parts.gamma] = vanished
+        inert[:, parts.effects] = (terms.timing == CAPACITY) & vanished[fits, terms.stage]
+        inert[:, parts.effects] |= (terms.timing == BEFORE) & forgetful[fits, terms.stage]
+        if self.problem.constraints is not None:
+            inert &= self.problem.constraints.precision == 0
+        return inert
+
+    def _without_errors(self) -> np.ndarray:
+        """(fit, rank, state): the indices whose whole error is an estimated τ."""
+        seen, layout = self.problem.observations, self.layout
+        free = self.free[:, layout.slices.tau.start + np.tile(layout.tau_of, layout.years)]
+        return (seen.tau_unit > 0) & (seen.variance < _NO_VARIANCE) & free
+
+    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+        """The first state is a parameter, so it can match an index with no se exactly as τ → 0.
+
+        So can each later state of the first year that is reached with σ = 0.
+        """
+        parts, stages = self.layout.slices, self.layout.stages
+        if self.layout.initial_sd or not self.free[:, parts.tau].any():
+            return np.zeros(len(theta), bool)
+        of_cell = parts.tau.start + np.array(self.layout.tau_of)
+        exposed = self._without_errors()[..., :stages]
+        noise = np.cumsum(theta[:, parts.sigma] ** 2, axis=1) - theta[:, parts.sigma] ** 2
+        return np.any(exposed & (theta[:, of_cell] ** 2 + noise[:, None] < _VANISHED), axis=(1, 2))
+
+    def running_away(self, theta: np.ndarray) -> np.ndarray:
+        rate = self.rates(theta)
+        steep = steepness(self.layout, self.problem, rate) > RUNAWAY_STEEPNESS
+        return np.any(steep & (rate.curve.w > 0.99), axis=1)
+
+    def start(self, guess: starts.Guess) -> Start:
+        return starts.cold(self.layout, self.problem, self.free, self.models.held, guess)
+
+    def first_starts(self) -> list[Start]:
+        return [self.start(guess) for guess in starts.FIRST_GUESSES]
+
+    def rescue_starts(self) -> list[Start]:
+        return [self.start(guess) for guess in starts.RESCUE_GUESSES]
+
+    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
+        crowded = (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects]
+        kinds = [(np.flatnonzero(crowded.any(axis=1)), starts.CAPACITY_GUESSES)]
+        if self.free[:, self.layout.slices.tau].any():
+            bare = self._without_errors().any(axis=(1, 2))
+            kinds.append((np.flatnonzero(bare), starts.NOISE_GUESSES))
+        return [
+            (rows, [self.rows(rows).start(guess) for guess in guesses])
+            for rows, guesses in kinds
+            if len(rows)
+        ]
+
+
+def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
+    """The study's layout, widened if these models need it."""
+    layout = prepared.layout
+    for spec in specs:
+        if spec.is_bound:  # all of a search's bounds share one program
+            slots = min(len(prepared.effect_names), limits.EFFECTS_PER_MODEL)
+            layout = replace(layout, effect_slots=max(slots, 1), constrained=True)
+        if len(spec.effects) > layout.effect_slots:
+            slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
+            layout = replace(layout, effect_slots=slots)
+        if spec.priors or any(n.startswith(("log_a_", "logit_a_", "log_b_")) for n in spec.fixed):
+            layout = replace(layout, constrained=True)
+    return layout
+
+
+def slot_names(prepared: Prepared, layout: Layout, effects: Sequence[int]) -> list[str]:
+    """The name of each position in a model's parameter vector, with "" for an empty slot."""
+    names = [prepared.effect_names[index] for index in effects if index >= 0]
+    return [*prepared.names, *names, *[""] * (layout.effect_slots - len(names))]
+
+
+def units(prepared: Prepared, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a model's padded effects: reported value = offset + scale · internal value."""
+    offset = np.concatenate([prepared.offset, np.zeros(len(effects))])
+    return offset, np.concatenate([np.ones(len(prepared.offset)), 1 / prepared.spread[effects]])
+
+
+def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
+    """Rows for models of one study."""
+    count, parts, padding = len(specs), layout.slices, (-1,) * layout.effect_slots
+    forms = np.array([spec.forms for spec in specs])
+    effects = np.array([(spec.effects + padding)[: layout.effect_slots] for spec in specs])
+    free = np.ones((count, layout.size), bool)
+    free[:, parts.b], free[:, parts.gamma] = forms != NONE, forms == DERISO_SCHNUTE
+    free[:, parts.effects] = effects >= 0
+    log_mean = np.log(prepared.mean_abundance)
+    zeros = np.zeros(free.shape)
+    ceilings = np.array([spec.bound_steepness or np.inf for spec in specs])
+    problem = Problem(
+        observations=take(take(prepared.observations, None), np.zeros(count, int)),
+        terms=take(prepared.terms, effects),
+        minus_gamma=1.0 * (forms == BEVERTON_HOLT) - (forms == DERISO_SCHNUTE),
+        log_unit_ratio=np.tile(log_mean - np.roll(log_mean, -1), (count, 1)),
+        constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy(), ceilings)
+        if layout.constrained
+        else None,
+    )
+    signed = np.array([spec.is_bound for spec in specs])
+    problem.terms.bound[signed] = prepared.sign[effects[signed]]
+    rows = Rows(problem, free, zeros, forms, effects)
+    for row, spec in enumerate(specs):
+        if spec.fixed or spec.priors:
+            _constrain(prepared, layout, spec, rows, row)
+    return Batch(layout, rows)
+
+
+def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: int) -> None:
+    parts, constraints = layout.slices, rows.problem.constraints
+    offset, scale = units(prepared, rows.effects[row])
+    for at, name in enumerate(slot_names(prepared, layout, spec.effects)):
+        if name in spec.priors and rows.free[row, at] and constraints is not None:
+            mean, sd = spec.priors[name]
+            constraints.centre[row, at] = (mean - offset[at]) / scale[at]
+            constraints.precision[row, at] = (scale[at] / sd) ** 2
+        if name not in spec.fixed:
+            continue
+        value = (spec.fixed[name] - offset[at]) / scale[at]
+        rows.free[row, at] = False
+        if at >= parts.effects.start:
+            rows.problem.terms.bound[row, at - parts.effects.start] = 0
+            rows.held[row, at] = value
+        elif name.startswith(("log_sigma_", "log_tau_")):
+            rows.held[row, at] = np.exp(value)
+        elif name.startswith("log_minus_gamma_"):
+            rows.problem.minus_gamma[row, at - parts.gamma.start] = np.exp(value)
+        elif constraints is not None and parts.a.start <= at < parts.b.stop:
+            constraints.held[row, at], constraints.centre[row, at] = True, max(value, -1e3)
+        else:
+            rows.held[row, at] = value
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    return (
+        batches[0]
+        if len(batches) == 1
+        else Batch(batches[0].layout, join([b.models for b in batches]))
+    )

@@ -1,0 +1,1 @@
+"""The equations: curves, observations and parameters."""

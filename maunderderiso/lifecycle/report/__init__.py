@@ -1,0 +1,1 @@
+"""Findings in words, plots, the report and its tables."""

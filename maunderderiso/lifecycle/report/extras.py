@@ -1,0 +1,164 @@
+"""The report's sections and the tables for profiles, diagnostics, averages and the like."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.analysis.average import Average
+from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.diagnose import OK, Diagnostics
+from maunderderiso.lifecycle.analysis.profile import Profile
+from maunderderiso.lifecycle.analysis.project import Projection
+from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
+from maunderderiso.lifecycle.analysis.simulate import simulate
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.report import trust_plots
+from maunderderiso.reporting import projection_plot
+from maunderderiso.reporting.page import Page
+
+TABLE_NAMES = (
+    *("diagnostics", "residuals", "leave_one_out", "retrospective", "self_test", "profiles"),
+    *("average_coefficients", "average_abundance", "average_impact", "bootstrap_effects"),
+    *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks"),
+)
+_SIMULATIONS_SHOWN = 20
+
+
+class Extras:
+    """Further results about a report's main fit, each of which adds a section and tables."""
+
+    def __init__(self, results: Sequence[Any], main: Fit) -> None:
+        self.main, self.tables = main, dict[str, pd.DataFrame]()
+        self.profiles = [result for result in results if isinstance(result, Profile)]
+        self.others = [result for result in results if not isinstance(result, Profile)]
+        kinds = [type(result) for result in self.others]
+        if not set(kinds) <= {Diagnostics, Average, Bootstrap, Projection} or len(set(kinds)) < len(
+            kinds
+        ):
+            raise StudyError(
+                "extras: give profiles, and at most one result each of diagnose, average, "
+                "bootstrap and project."
+            )
+        own = prepare(main.study).digest
+        for result in self.others:
+            fit = result.fits[0] if isinstance(result, Average) else getattr(result, "fit", None)
+            if (fit or result).study._data_fingerprint() != main.study._data_fingerprint():
+                raise StudyError("extras: one is a result for different data. Leave it out.")
+            if isinstance(result, Bootstrap) and prepare(result.study).digest != own:
+                raise StudyError("extras: the bootstrap is of a different study. Leave it out.")
+            if isinstance(result, Diagnostics | Projection) and (
+                result.fit.model != main.model or abs(result.fit.loglik - main.loglik) > 1e-3
+            ):
+                raise StudyError("extras: diagnose and project the report's best or only model.")
+        for profile in self.profiles:
+            value, se = main.parameters[["estimate", "se"]].reindex([profile.name]).iloc[0]
+            if (
+                profile.name not in main.parameters.index
+                or abs(value - profile.estimate) > 0.01 * se
+            ):
+                raise StudyError("extras: profile the report's best or only model.")
+
+    def cautions(self) -> list[str]:
+        """What belongs among the findings."""
+        found = []
+        for result in self.others:
+            if isinstance(result, Diagnostics):
+                found += [
+                    f"{c}: {detail}"
+                    for c, verdict, detail in result.table.to_numpy()
+                    if verdict != OK
+                ]
+            if isinstance(result, Bootstrap) and result.false_selection_rate > 0:
+                found.append(
+                    "In simulations with no true effects, this search still chose some "
+                    f"{result.false_selection_rate:.0%} of the time."
+                )
+        return found
+
+    def add_to(self, page: Page, title: str) -> None:
+        if self.others or self.profiles:
+            page.heading("How far to trust it")
+        if self.profiles:
+            self._profiles(page, title)
+        for result in self.others:
+            getattr(self, f"_{type(result).__name__.lower()}")(page, title, result)
+
+    def _profiles(self, page: Page, title: str) -> None:
+        rows = [
+            (p.name, p.estimate, p.level, p.lower, p.upper, " ".join(p.problems))
+            for p in self.profiles
+        ]
+        columns = ["parameter", "estimate", "level", "lower", "upper", "problems"]
+        self.tables["profiles"] = pd.DataFrame(rows, columns=columns)
+        page.heading(f"Profile intervals of the {title} model", 3)
+        page.add(self.tables["profiles"])
+        page.figure(
+            trust_plots.profile(self.profiles), "Profile likelihoods, with intervals shaded."
+        )
+
+    def _diagnostics(self, page: Page, title: str, result: Diagnostics) -> None:
+        tables = {name: getattr(result, name) for name in TABLE_NAMES[1:5]}
+        self.tables |= {"diagnostics": result.table} | {n: t for n, t in tables.items() if len(t)}
+        page.heading(f"Diagnostics of the {title} model", 3)
+        page.add(result.table)
+        page.figure(
+            trust_plots.diagnostics(result),
+            "Residuals should be standard normal: about 95% in the grey band.",
+        )
+        if len(result.self_test):
+            made = simulate(result.fit, n=_SIMULATIONS_SHOWN)
+            page.figure(
+                trust_plots.simulations(result.fit.study, made),
+                "The surveys, and simulations of them from the fit.",
+            )
+
+    def _last_year(self, table: pd.DataFrame) -> pd.DataFrame:
+        study = self.main.study
+        last = table[(table["year"] == study.years[-1]) & (table["stage"] == study.stages[-1])]
+        return last.drop(columns=["log_ratio", "log_ratio_se"], errors="ignore")
+
+    def _average(self, page: Page, title: str, result: Average) -> None:
+        impacts, notes = [], list(result.notes)
+        for name, scenario in scenarios_of(self.main.study).items():
+            try:
+                impacts.append(result._impact(scenario).assign(scenario=name))
+            except StudyError as error:
+                notes.append(f"Scenario '{name}' was not averaged: {error}")
+        self.tables["average_coefficients"] = result.coefficients.reset_index()
+        self.tables["average_abundance"] = result.abundance
+        page.heading("Averaged over models", 3)
+        page.add(
+            f"{len(result.fits)} distinct models, by Akaike weight. The intervals "
+            "include the differences between them.",
+            notes,
+        )
+        page.figure(trust_plots.average(result), "Support for each effect, and its averaged size.")
+        if impacts:
+            self.tables["average_impact"] = pd.concat(impacts)
+            page.add(
+                "Averaged impact ratios in the last year:", self._last_year(pd.concat(impacts))
+            )
+
+    def _bootstrap(self, page: Page, title: str, result: Bootstrap) -> None:
+        self.tables["bootstrap_effects"] = result.effects.reset_index()
+        self.tables |= {"bootstrap_impacts": result.impacts, "bootstrap_repeats": result.repeats}
+        page.heading("The search, repeated on simulated studies", 3)
+        page.add(str(result._parts()[0]).split("\n", 1)[1])
+        page.figure(trust_plots.bootstrap(result), "How often the search chose each effect.")
+        page.add(
+            "Impact ratios in the last year, with 95% intervals that include the choice of model:",
+            self._last_year(result.impacts),
+        )
+
+    def _projection(self, page: Page, title: str, result: Projection) -> None:
+        self.tables |= {"projection": result.table, "projection_risks": result.risks.reset_index()}
+        page.heading(f"Projection from the {title} model", 3)
+        page.add(
+            *result._parts(),
+            "p_growth is the chance of ending above the last fitted year, and p_below of "
+            "falling under the threshold in any year.",
+        )
+        page.figure(projection_plot.projection(result), "Median projections, with 95% intervals.")

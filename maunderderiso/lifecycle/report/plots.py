@@ -1,0 +1,255 @@
+"""The plots, as `maunderderiso.plots`. Each returns a matplotlib Figure."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from maunderderiso.errors import match_name
+from maunderderiso.lifecycle.analysis.impact import Impact
+from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.report.trust_plots import (
+    average,
+    bootstrap,
+    diagnostics,
+    profile,
+    simulations,
+)
+from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting import canvas
+from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
+from maunderderiso.reporting.projection_plot import projection
+
+__all__ = [
+    "average",
+    "bootstrap",
+    "coefficients",
+    "curves",
+    "diagnostics",
+    "impact",
+    "process_errors",
+    "profile",
+    "projection",
+    "simulations",
+    "surveys",
+    "weights",
+]
+
+_MOST_WEIGHT_ROWS = 40
+
+
+def _named(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
+    """Label, fit, colour and marker for each of one or several fits."""
+    named = {"Estimate": fits} if isinstance(fits, Fit) else fits
+    looks = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (GREY, "D")]
+    return [
+        (name if fit.converged else f"{name} (not converged)", fit, *looks[number % len(looks)])
+        for number, (name, fit) in enumerate(named.items())
+    ]
+
+
+@styled
+def surveys(fit: Fit) -> Figure:
+    """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5)."""
+    shown, abundance = fit._estimates.expected_indices(fit.study), fit.abundance
+    groups = [
+        g for stage in fit.study.stages for _, g in shown[shown["stage"] == stage].groupby("survey")
+    ]
+    columns = 1 if len(groups) <= 4 else 2
+    figure, axes = panels(len(groups), columns, 1.3, converged=fit.converged, below=0.3, above=0.25)
+    for ax, seen in zip(axes, groups, strict=True):
+        stage, survey, q = seen[["stage", "survey", "catchability"]].iloc[0]
+        fitted = abundance[abundance["stage"] == stage]
+        ax.fill_between(
+            fitted["year"], q * fitted["lower"], q * fitted["upper"], color=BLUE, alpha=0.2, lw=0
+        )
+        ax.plot(fitted["year"], q * fitted["estimate"], color=BLUE, label="Fitted")
+        ax.vlines(seen["year"], seen["lower"], seen["upper"], color=GREY, lw=0.7)
+        ax.plot(seen["year"], seen["index"], "o", color="black", mfc="white", label="Survey")
+        top = max(np.fmax(seen["upper"], seen["index"]).max(), (q * fitted["estimate"]).max())
+        ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else 1.0)
+        ax.set_title(short(stage) if survey == stage else f"{short(stage)} ({short(survey)})")
+        ax.set_ylabel("Index")
+        canvas.compact_ticks(ax.yaxis)
+        canvas.year_axis(ax, columns)
+    canvas.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def curves(fit: Fit) -> Figure:
+    """Each stage against the one before, with the curve at zero effects (Figures 2 and 3)."""
+    stages, estimates = fit.study.stages, fit._estimates
+    abundance, unforced = fit.abundance["estimate"].to_numpy(), estimates.without_effects()
+    figure, axes = panels(
+        len(stages), 2 if len(stages) == 4 else 3, 1.8, converged=fit.converged, below=0.5
+    )
+    for s, (ax, stage) in enumerate(zip(axes, stages, strict=True)):
+        before, following = abundance[s : -1 : len(stages)], stages[(s + 1) % len(stages)]
+        grid = np.linspace(1e-3, 1.05, 100) * before.max()
+        ax.plot(grid, estimates.curve(s, grid), color=BLUE, label="Curve, effects at zero")
+        ax.plot(before, abundance[s + 1 :: len(stages)], "o", color="black", label="Estimated")
+        if fit.effects:
+            ax.plot(
+                before,
+                unforced[s :: len(stages)],
+                "+",
+                color=ORANGE,
+                ms=5,
+                label="Without that year's effects",
+            )
+        ax.set_xlim(left=0)
+        ax.set_ylim(bottom=0)
+        ax.set_xlabel(short(stage))
+        ax.set_ylabel(short(following, 20) + (", next year" if s == len(stages) - 1 else ""))
+        ax.set_title(fit.model.density.get(stage, "density independent").title())
+        canvas.compact_ticks(ax.xaxis)
+        canvas.compact_ticks(ax.yaxis)
+    canvas.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
+    """exp(σε − σ²/2) for each transition, for one fit or several by name (Figure 6)."""
+    named = _named(fits)
+    stages, tables = named[0][1].study.stages, [fit.process_errors for _, fit, _, _ in named]
+    figure, axes = panels(len(stages), 2 if len(stages) == 4 else 3, 1.4, below=0.3, gap=0.5)
+    values = np.concatenate([table["multiplier"] for table in tables])
+    for ax, stage in zip(axes, stages, strict=True):
+        ax.axhline(1, color=GREY, lw=0.6)
+        for (label, _, colour, marker), table in zip(named, tables, strict=True):
+            rows = table[table["stage"] == stage]
+            ax.plot(
+                rows["year"],
+                rows["multiplier"],
+                color=colour,
+                marker=marker,
+                ms=2.2,
+                lw=0.8,
+                label=label,
+            )
+        canvas.log_y(ax, min(0.8, values.min()), max(1.25, values.max()))
+        canvas.year_axis(ax, 3)
+        ax.set_title(f"Leaving {short(stage, 20)}")
+    axes[0].set_ylabel("Unexplained multiplier")
+    canvas.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
+    """Coefficients and 95% intervals, for one fit or several by name.
+
+    Each is multiplied by its covariate's standard deviation, so that sizes compare.
+    """
+    named = _named(fits)
+    names = list(dict.fromkeys(name for _, fit, _, _ in named for name in fit.effects))
+    labels = [short(name, 40) for name in names]
+    figure, (ax,) = panels(
+        1, 1, 0.3 + 0.24 * len(names), left=canvas.label_margin(labels), above=0.05
+    )
+    ax.axvline(0, color=GREY, lw=0.6)
+    for number, (label, fit, colour, marker) in enumerate(named):
+        table = fit.parameters.loc[list(fit.effects)]
+        spread = fit._estimates.prepared.spread[list(fit._spec.effects)]
+        y = [names.index(n) + 0.5 * ((number + 0.5) / len(named) - 0.5) for n in fit.effects]
+        ax.hlines(y, table["lower"] * spread, table["upper"] * spread, color=colour)
+        ax.plot(table["estimate"] * spread, y, marker, color=colour, ms=4, label=label)
+    if not names:
+        ax.set_title("The model has no effects")
+    ax.set_yticks(range(len(names)), labels)
+    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=8)
+    ax.set_xlabel("Coefficient × standard deviation of the covariate")
+    canvas.legend(figure, ax)
+    return figure
+
+
+@styled
+def weights(selection: Selection) -> Figure:
+    """Each candidate's summed Akaike weight by scenario and step, with those retained boxed.
+
+    Past 40 candidates, those with the highest weights are shown.
+    """
+    table, steps = selection.weights, selection.steps
+    top = set(
+        table.groupby("effect")["weight"].max().astype(float).nlargest(_MOST_WEIGHT_ROWS).index
+    )
+    names = [name for name in selection.study.candidates["name"] if name in top]
+    labels = [short(name, 36) for name in names]
+    figure, (ax,) = panels(
+        1, 1, 0.2 + 0.16 * len(names), left=max(0.5, canvas.label_margin(labels)), above=0.45
+    )
+    if not names:
+        ax.set_axis_off()
+        ax.set_title("There were no candidates to weigh")
+        return figure
+    retained = {
+        (s, n): kept.split() for s, n, kept in steps[["scenario", "step", "retained"]].to_numpy()
+    }
+    blocks = list(table.groupby("scenario", sort=False))
+    grid = np.full((len(names), sum(rows["step"].max() + 1 for _, rows in blocks) - 1), np.nan)
+    left, ticks, boxes = 0, {}, []
+    for scenario, rows in blocks:
+        for step, effect, weight in rows[["step", "effect", "weight"]].to_numpy():
+            ticks[left + step - 1] = str(step) if len(steps) else "all"
+            if effect in top:
+                grid[names.index(effect), left + step - 1] = weight
+                boxes += [(left + step - 1, names.index(effect))] * (
+                    effect in retained.get((scenario, step), ())
+                )
+        title = "\n".join(short(word, 24) for word in str(scenario).split()[:4])
+        ax.text(
+            left + (rows["step"].max() - 1) / 2, -0.8, title, ha="center", va="bottom", size=7.5
+        )
+        left += rows["step"].max() + 1
+    ax.set_facecolor("#e6e6e6")
+    ax.imshow(grid, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
+    for y, x in np.argwhere(grid >= 0.1) if grid.shape[1] <= 32 else ():
+        colour = "white" if grid[y, x] > 0.55 else "black"
+        ax.text(
+            x, y, f"{grid[y, x]:.2f}".lstrip("0"), ha="center", va="center", size=6, color=colour
+        )
+    outline = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1), (np.nan, np.nan)]) / 2
+    corners = (np.reshape(boxes, (-1, 1, 2)) + outline).reshape(-1, 2)
+    ax.plot(*corners.T, color=ORANGE, lw=1.1, scalex=False, scaley=False)
+    ax.set_yticks(range(len(names)), labels, size=7.5)
+    ax.set_xticks(list(ticks), list(ticks.values()), size=7.5)
+    ax.set_xlabel("Step" if len(steps) else "Models close to the scenario's best")
+    return figure
+
+
+@styled
+def impact(result: Impact, stage: str | None = None) -> Figure:
+    """A stage with and without the change, and their ratio (Figures 7 and 8).
+
+    The stage is by default the last.
+    """
+    stages = result.fit.study.stages
+    stage = stages[-1] if stage is None else match_name(stage, stages, "stage", "plots.impact")
+    table = result.table[result.table["stage"] == stage]
+    figure, (left, right) = panels(2, 2, 1.5, converged=result.fit.converged, below=0.3, above=0.25)
+    logs = table[["log_abundance", "log_scenario"]].clip(-200, 200)
+    left.plot(table["year"], np.exp(logs["log_abundance"]), color="black", label="As fitted")
+    left.plot(table["year"], np.exp(logs["log_scenario"]), "--", color=ORANGE, label="Scenario")
+    canvas.log_y(left, np.exp(logs.min().min()), np.exp(logs.max().max()))
+    left.set_title(f"Abundance of {short(stage)}")
+    ratio, half = (
+        table["log_ratio"].clip(-200, 200),
+        Z95 * table["log_ratio_se"].fillna(0).clip(0, 200),
+    )
+    right.axhline(1, color=GREY, lw=0.6)
+    right.fill_between(
+        table["year"], np.exp(ratio - half), np.exp(ratio + half), color=ORANGE, alpha=0.2, lw=0
+    )
+    right.plot(table["year"], np.exp(ratio), color=ORANGE)
+    canvas.log_y(
+        right, np.exp(min(-0.05, (ratio - half).min())), np.exp(max(0.05, (ratio + half).max()))
+    )
+    right.set_title("Scenario ÷ fitted, with 95% interval")
+    for ax in (left, right):
+        canvas.year_axis(ax, 2)
+    canvas.legend(figure, left)
+    return figure

@@ -1,0 +1,78 @@
+"""Writing a results folder: the tables, the report and the saved result."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet, run_scenarios
+from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
+from maunderderiso.lifecycle.report.sections import build_report
+from maunderderiso.reporting.folder import csv_bytes, replace_results
+
+_SEARCH_TABLES = ("density", "models", "steps", "weights", "pruning")
+_IMPACT_COLUMNS = (
+    *("model", "scenario", "year", "stage", "log_abundance", "log_abundance_se", "log_scenario"),
+    *("log_scenario_se", "log_ratio", "log_ratio_se", "ratio", "lower", "upper", "converged"),
+)
+
+
+def _stacked(tables: Mapping[Any, pd.DataFrame], *keys: str) -> pd.DataFrame:
+    return pd.concat(tables, names=[*keys, None]).reset_index(list(keys)).reset_index(drop=True)
+
+
+def _fit_tables(fits: Mapping[str, Fit], scenarios: ScenarioSet) -> dict[str, pd.DataFrame]:
+    def of_each(table: Any) -> pd.DataFrame:
+        return _stacked({name: table(fit) for name, fit in fits.items()}, "model")
+
+    def by_stage(fit: Fit) -> pd.DataFrame:
+        h = fit.steepness[["form", "estimate", "se"]].rename(
+            columns={"estimate": "h", "se": "h_se"}
+        )
+        return h.join(fit.variance_explained).assign(converged=fit.converged).reset_index()
+
+    def correlations(fit: Fit) -> pd.DataFrame:
+        matrix = fit.correlations
+        rows = [
+            (a, b, matrix.at[a, b], fit.converged) for a in matrix.index for b in matrix.columns
+        ]
+        return pd.DataFrame(rows, columns=["parameter", "other", "correlation", "converged"])
+
+    impacts = {(model, name): result.table for (name, model), result in scenarios.impacts.items()}
+    return {
+        "parameters": of_each(
+            lambda fit: fit.parameters.assign(converged=fit.converged).reset_index()
+        ),
+        "correlations": of_each(correlations),
+        "abundance": of_each(lambda fit: fit.abundance),
+        "process_errors": of_each(lambda fit: fit.process_errors),
+        "stages": of_each(by_stage),
+        "impact": _stacked(impacts, "model", "scenario")
+        if impacts
+        else pd.DataFrame(columns=_IMPACT_COLUMNS),
+    }
+
+
+def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any]) -> None:
+    selection = result if isinstance(result, Selection) else None
+    if isinstance(result, Selection):
+        fits = {"best": result.best, "alternative": result.alternative}
+    else:
+        fits = {"fitted": result}
+    scenarios = shown = run_scenarios(fits)
+    distinct = dict(fits)
+    if selection and selection.alternative.model == selection.best.model:
+        del distinct["alternative"]
+        impacts = {key: value for key, value in scenarios.impacts.items() if key[1] in distinct}
+        shown = ScenarioSet(impacts, scenarios.skipped[::2])
+    tables = _fit_tables(fits, scenarios)
+    if selection:
+        tables |= {name: getattr(selection, name) for name in _SEARCH_TABLES}
+    further = Extras(extras, next(iter(fits.values())))
+    report = build_report(distinct, shown, selection, further)
+    files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
+    kind, files["report.html"] = "selection" if selection else "fit", report
+    replace_results(folder, kind, result._archive(), files, TABLE_NAMES)

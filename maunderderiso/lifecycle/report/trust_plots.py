@@ -1,0 +1,220 @@
+"""Plots of how far to trust a result. `plots` offers them with the rest."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from maunderderiso.lifecycle.analysis.average import Average
+from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.profile import Profile
+from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.reporting import canvas
+from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
+
+_MOST_ROWS = 30
+
+
+def _name_rows(ax: Axes, labels: list[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels, size=7.5)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+
+
+@styled
+def profile(profiles: Profile | Sequence[Profile]) -> Figure:
+    """The drop in log-likelihood as a parameter moves, and its interval; one panel for each."""
+    listed = [profiles] if isinstance(profiles, Profile) else list(profiles)
+    figure, axes = panels(len(listed), 3, 1.2 if len(listed) > 1 else 2.2, below=0.3, gap=0.45)
+    for ax, one in zip(axes, listed, strict=True):
+        critical = 0.5 * NormalDist().inv_cdf(0.5 + one.level / 2) ** 2
+        table, failed = one.table, one.table[~one.table["converged"]]
+        ends = np.clip([one.lower, one.upper], table["value"].min(), table["value"].max())
+        ax.axvspan(*ends, color=BLUE, alpha=0.12, lw=0)
+        ax.axhline(critical, color=GREY, lw=0.6)
+        ax.plot(table["value"], table["drop"], color=BLUE)
+        ax.plot(failed["value"], failed["drop"], "x", color=ORANGE)
+        ax.set_ylim(min(0, table["drop"].min()) - 0.1, 1.5 * critical)
+        ax.set_title(short(one.name, 26) + (" (not converged)" if len(failed) else ""))
+    for ax in axes[::3]:
+        ax.set_ylabel("Drop in log-likelihood")
+    return figure
+
+
+@styled
+def diagnostics(result: Diagnostics) -> Figure:
+    """A panel for each check that was run."""
+    tables = (
+        result.residuals,
+        result.residuals,
+        result.leave_one_out,
+        result.retrospective,
+        result.jitter,
+        result.self_test,
+    )
+    drawers = [
+        d
+        for d, t in zip(
+            (_by_year, _quantiles, _left_out, _peels, _jitter, _coverage), tables, strict=True
+        )
+        if len(t)
+    ]
+    figure, axes = panels(max(len(drawers), 1), 2, 1.6)
+    for ax, draw in zip(axes, drawers, strict=False):
+        draw(ax, result)
+    if len(result.residuals) and len(result.fit.study.stages) <= len(canvas.COLOURS):
+        canvas.legend(figure, axes[0])
+    return figure
+
+
+def _by_year(ax: Axes, result: Diagnostics, *, left_out: bool = False) -> None:
+    table = result.leave_one_out if left_out else result.residuals
+    ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.1, lw=0)
+    for number, stage in enumerate(result.fit.study.stages):
+        rows = table[table["stage"] == stage]
+        ax.plot(
+            rows["year"],
+            rows["residual"],
+            "os^Dv"[number % 5],
+            color=canvas.colour(number),
+            label=f" {short(stage, 14)}",
+        )
+    canvas.year_axis(ax, 2)
+    ax.set_title("Leave-one-out residuals" if left_out else "One-step-ahead residuals")
+
+
+def _left_out(ax: Axes, result: Diagnostics) -> None:
+    _by_year(ax, result, left_out=True)
+
+
+def _quantiles(ax: Axes, result: Diagnostics) -> None:
+    z = np.sort(result.residuals["residual"])
+    normal = [NormalDist().inv_cdf((rank + 0.5) / len(z)) for rank in range(len(z))]
+    ax.plot(normal, normal, color=GREY, lw=0.6)
+    ax.plot(normal, z, "o", color="black", ms=2.5)
+    ax.set_xlabel("Standard normal quantile")
+    ax.set_title(f"The same, in order (Laplace error {result.laplace_error:+.2f})")
+
+
+def _peels(ax: Axes, result: Diagnostics) -> None:
+    table, stage = result.retrospective, result.fit.study.stages[-1]
+    recent = table[
+        (table["stage"] == stage)
+        & (table["year"] >= table["year"].max() - 2 * table["peel"].max() - 2)
+    ]
+    for peel, rows in recent.groupby("peel"):
+        ax.plot(
+            rows["year"],
+            rows["estimate"],
+            color=ORANGE if peel else "black",
+            lw=0.9,
+            marker="o",
+            markevery=[len(rows) - 1],
+        )
+    canvas.log_y(ax, recent["estimate"].min(), recent["estimate"].max())
+    canvas.year_axis(ax, 2)
+    ax.set_title(f"Peels of {short(stage, 16)} (Mohn's ρ {result.mohns_rho[stage]:+.2f})")
+
+
+def _jitter(ax: Axes, result: Diagnostics) -> None:
+    table = result.jitter.sort_values("gain", ascending=False, ignore_index=True)
+    for converged, marker, colour in ((True, "o", BLUE), (False, "x", ORANGE)):
+        ax.plot(table["gain"][table["converged"] == converged].clip(-10, 10), marker, color=colour)
+    ax.set_ylim(min(-1, ax.get_ylim()[0]), max(1, ax.get_ylim()[1]))
+    ax.set_xlabel("Start (× did not converge)")
+    ax.set_title("Log-likelihood gained from jittered starts")
+
+
+def _coverage(ax: Axes, result: Diagnostics) -> None:
+    table = result.self_test.assign(bias=result.self_test["bias_in_se"].clip(-3, 3))
+    ax.axhline(0.95, color=GREY, lw=0.6)
+    ax.axvline(0, color=GREY, lw=0.6)
+    ax.plot(table["bias"], table["coverage"], "o", color=BLUE)
+    worst = table.sort_values("coverage").iloc[0]
+    name = short(str(worst["quantity"]), 20)
+    ax.plot(worst["bias"], worst["coverage"], "s", color=ORANGE, label=name)
+    ax.set_xlabel("Median bias in SEs")
+    ax.legend(frameon=True)
+    ax.set_title("Coverage of 95% intervals in simulations")
+
+
+@styled
+def average(result: Average) -> Figure:
+    """Each effect's weight, and its averaged coefficient times its covariate's sd."""
+    table = result.coefficients.nlargest(_MOST_ROWS, "weight")
+    prepared, labels = prepare(result._study), [short(name) for name in table.index]
+    spread = prepared.spread[[prepared.effect_names.index(name) for name in table.index]]
+    figure, (left, right) = panels(
+        2, 2, 0.3 + 0.16 * len(table), left=canvas.label_margin(labels), gap=0.3
+    )
+    left.barh(range(len(table)), table["weight"], color=BLUE)
+    left.set_xlim(0, 1)
+    left.set_title("Weight of the models that hold it")
+    right.axvline(0, color=GREY, lw=0.6)
+    right.hlines(range(len(table)), table["lower"] * spread, table["upper"] * spread, color=BLUE)
+    right.plot(table["estimate"] * spread, range(len(table)), "o", color=BLUE)
+    right.set_title("Averaged coefficient × sd, 95% interval")
+    _name_rows(left, labels)
+    _name_rows(right, [""] * len(labels))
+    return figure
+
+
+@styled
+def bootstrap(result: Bootstrap) -> Figure:
+    """How often each effect was chosen, when the best model is true and when nothing is."""
+    table = result.effects.nlargest(_MOST_ROWS, "chosen")
+    labels = [
+        short(name) + " *" * in_best
+        for name, in_best in zip(table.index, table["in_best"], strict=True)
+    ]
+    figure, (ax,) = panels(
+        1, 1, 0.3 + 0.16 * len(table), left=canvas.label_margin(labels), above=0.05
+    )
+    ax.barh(
+        range(len(table)), table["chosen"], color=BLUE, label="Simulated from the best model (*)"
+    )
+    if table["chosen_by_chance"].notna().any():
+        ax.plot(
+            table["chosen_by_chance"],
+            range(len(table)),
+            "D",
+            color=ORANGE,
+            mec="white",
+            ms=5,
+            label="Simulated with no effects",
+        )
+    ax.set_xlim(0, 1)
+    ax.set_xlabel("Share of repeats in which the effect was chosen")
+    _name_rows(ax, labels)
+    canvas.legend(figure, ax)
+    return figure
+
+
+@styled
+def simulations(real: Study, simulated: Sequence[Study]) -> Figure:
+    """Each survey's real indices over those of simulated studies."""
+    surveys = real._indices[["stage", "survey"]].drop_duplicates().to_numpy().tolist()
+    figure, axes = panels(len(surveys), 1 if len(surveys) <= 4 else 2, 1.2, below=0.3, above=0.25)
+    for ax, (stage, survey) in zip(axes, surveys, strict=True):
+        tables = (study._indices for study in (*simulated, real))
+        *made, seen = (
+            t[(t["stage"] == stage) & (t["survey"] == survey) & (t["index"] > 0)] for t in tables
+        )
+        for number, table in enumerate(made):
+            ax.plot(
+                table["year"],
+                table["index"],
+                color=BLUE,
+                alpha=0.25,
+                lw=0.6,
+                label=None if number else "Simulated",
+            )
+        ax.plot(seen["year"], seen["index"], "o-", color="black", lw=0.9, label="Real")
+        canvas.log_y(ax, *np.quantile(np.concatenate([t["index"] for t in (*made, seen)]), [0, 1]))
+        canvas.year_axis(ax, 2)
+        ax.set_title(f"{short(stage)} ({short(survey)})")
+    canvas.legend(figure, axes[0])
+    return figure

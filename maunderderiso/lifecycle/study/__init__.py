@@ -1,0 +1,1 @@
+"""Tables and settings in, one validated and immutable Study out."""

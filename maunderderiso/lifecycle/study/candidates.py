@@ -1,0 +1,160 @@
+"""The table of candidate effects."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+
+from covariates.effects import SCALINGS, SIGNS, TIMINGS, Effect
+from maunderderiso.errors import StudyError, find_name, fold, match_name
+from maunderderiso.tables import limits
+from maunderderiso.tables.numerals import GAPS
+from maunderderiso.tables.table import Table
+
+COLUMNS = tuple(field.name for field in fields(Effect) if field.name != "main_effects")
+# Columns that would change the model if they were read, under names that people give them.
+_MISNAMED = {
+    "stage": "from_stage",
+    "lag": "year_offset",
+    "offset": "year_offset",
+    "scale": "scaling",
+}
+_NO_GROUP = GAPS | {"none", "-", "–"}
+_SIGN_SYMBOLS = {"+": "positive", "-": "negative"}
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def effect_name(text: str) -> str:
+    """Effects are listed with spaces between them, so a name holds none."""
+    return "_".join(text.split())
+
+
+def every_covariate_at_every_stage(
+    covariates: Sequence[str], stages: Sequence[str], place: str
+) -> dict[str, Effect]:
+    _check_count(len(covariates) * len(stages), place)
+    effects = [Effect(effect_name(f"{c} {s}"), c, s) for c in covariates for s in stages]
+    by_name = {effect.name: effect for effect in effects}
+    if len(by_name) < len(effects):
+        raise StudyError(f"{place}: two effects would share a name. Give a candidates table.")
+    return by_name
+
+
+def _check_count(count: int, place: str) -> None:
+    remedy = "List the plausible ones in a candidates table, or use principal components."
+    limits.require_at_most(count, limits.CANDIDATES, "candidate effects", place, remedy)
+
+
+def read_effects(
+    table: Table, covariates: Sequence[str], stages: Sequence[str], notes: list[str]
+) -> dict[str, Effect]:
+    _check_count(len(table.rows), table.place)
+    for name in table.header:
+        if find_name(name, COLUMNS):
+            continue
+        near = [
+            _MISNAMED.get(fold(name)),
+            *difflib.get_close_matches(fold(name), COLUMNS, cutoff=0.7),
+        ]
+        for meant in (key for key in near if key and not table.find(key)):
+            raise StudyError(f"{table.place}: unknown column '{name}'. Did you mean '{meant}'?")
+        notes.append(f"Column '{name}' of the candidates is not one that is read.")
+    if len(stages) > 1:
+        table.require("from_stage")
+    header = {key: table.find(key) or key for key in COLUMNS}
+    blank = [""] * len(table.rows)
+    cells = {key: table.texts(name) if table.find(key) else blank for key, name in header.items()}
+    if table.find("group") and not table.checked:
+        cells["group"] = table.labels(header["group"], _NO_GROUP)
+    offsets = np.zeros(len(blank))
+    if table.find("year_offset"):
+        offsets = np.nan_to_num(table.numbers(header["year_offset"]))
+
+    def choice(row: int, key: str, options: Sequence[str], default: str) -> str:
+        text = cells[key][row] or default
+        text = _SIGN_SYMBOLS.get(text, text) if key == "sign" else text
+        return match_name(text, options, key.removeprefix("from_"), table.where(row, header[key]))
+
+    effects: dict[str, Effect] = {}
+    for row, covariate in enumerate(cells["covariate"]):
+        stage = choice(row, "from_stage", stages, stages[0] if len(stages) == 1 else "")
+        if not offsets[row].is_integer() or abs(offsets[row]) > limits.YEARS:
+            raise table.error(row, header["year_offset"], "give a whole number of years.")
+        effect = Effect(
+            name=effect_name(cells["name"][row] or f"{covariate} {stage}"),
+            covariate=find_name(covariate, covariates) or covariate,
+            from_stage=stage,
+            timing=choice(row, "timing", TIMINGS, "after"),
+            sign=choice(row, "sign", list(SIGNS), "any"),
+            scaling=choice(row, "scaling", SCALINGS, "normalize"),
+            year_offset=int(offsets[row]),
+            group="" if fold(cells["group"][row]) in _NO_GROUP else fold(cells["group"][row]),
+            bounded=_TRUTH[choice(row, "bounded", list(_TRUTH), "false")],
+        )
+        if find_name(effect.name, effects):
+            message = f"a duplicate of the name '{effect.name}'. Rename or delete one of the rows."
+            raise table.error(row, header["name"], message)
+        if effect.bounded and effect.sign == "any":
+            message = "a bounded effect needs a sign. Set it to positive or negative."
+            raise table.error(row, header["sign"], message)
+        effects[effect.name] = effect
+
+    plain = {name: effect for name, effect in effects.items() if effect.covariate in covariates}
+    for row, effect in enumerate(list(effects.values())):
+        if effect.name not in plain:
+            mains = _main_effects(effect, plain, covariates, table.where(row, header["covariate"]))
+            effects[effect.name] = replace(effect, main_effects=mains)
+    return effects
+
+
+def _main_effects(
+    effect: Effect, plain: dict[str, Effect], covariates: Sequence[str], place: str
+) -> tuple[str, ...]:
+    """Resolve `a^2` or `a*b`, whose parts name effects, or covariates at the same stage."""
+    square = re.fullmatch(r"(.+?)\s*(?:\^2|\*\*2|²)", effect.covariate)
+    parts = [square[1]] * 2 if square else re.split(r"[*:]", effect.covariate)
+    if len(parts) == 1:
+        match_name(effect.covariate, covariates, "covariate", place)
+    mains = []
+    for part in map(str.strip, parts):
+        named = find_name(part, plain)
+        if named and plain[named].from_stage == effect.from_stage:
+            mains.append(named)
+            continue
+        covariate = plain[named].covariate if named else None
+        covariate = covariate or match_name(part, covariates, "covariate", place)
+        options = [
+            main
+            for main in plain.values()
+            if (main.covariate, main.from_stage) == (covariate, effect.from_stage)
+        ]
+        if len(options) > 1:
+            options = [main for main in options if main.timing == effect.timing]
+        if len(options) != 1:
+            raise StudyError(
+                f"{place}: '{effect.covariate}' needs one main effect of '{covariate}' that leaves "
+                f"{effect.from_stage}. Add that row or, if there are several, write the effect's "
+                "name in place of the covariate's."
+            )
+        mains.append(options[0].name)
+    groups = [
+        member.group for member in (effect, *map(plain.__getitem__, set(mains))) if member.group
+    ]
+    if len(set(groups)) < len(groups):
+        raise StudyError(
+            f"{place}: '{effect.name}' and its main effects must enter together, so they cannot "
+            "share a group. Change the group."
+        )
+    if effect.year_offset and any(plain[m].year_offset != effect.year_offset for m in mains):
+        raise StudyError(
+            f"{place}: a product reads its main effects' years. Empty its year_offset."
+        )
+    return tuple(mains)
+
+
+def as_frame(effects: dict[str, Effect]) -> pd.DataFrame:
+    rows = [[getattr(effect, key) for key in COLUMNS] for effect in effects.values()]
+    return pd.DataFrame(rows, columns=list(COLUMNS))

@@ -1,0 +1,144 @@
+"""Saying what was read, and which covariates are too alike to tell apart."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from covariates import collinearity
+from maunderderiso.errors import listing, spans
+from maunderderiso.lifecycle.study.study import Study, require_study
+from maunderderiso.reporting.display import Part, Summarised
+
+HIGH_CORRELATION, HIGH_INFLATION = 0.6, 10.0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudyCheck(Summarised):
+    """What `check` found.
+
+    Attributes:
+        surveys: Each survey's stage, years, gaps and error settings.
+        notes: What was assumed, filled in or left out.
+        correlated: Pairs of covariates whose correlation is over 0.6, either way.
+        inflation: Variance inflation of each covariate on the others tried at the same stage.
+        warnings: The collinear covariates in words, with the remedy.
+    """
+
+    study: Study
+    surveys: pd.DataFrame
+    notes: list[str]
+    correlated: pd.DataFrame
+    inflation: pd.DataFrame
+    warnings: list[str]
+
+    def _parts(self) -> list[Part]:
+        study, effects = self.study, self.study._design.effects.values()
+        counts = [f"{sum(e.from_stage == s for e in effects)} leaving {s}" for s in study.stages]
+        lines = [
+            study.name,
+            f"Years: {spans(study.years)} ({len(study.years)})",
+            f"Stages: {' → '.join(study.stages)}",
+            f"Indices: {len(study._indices)}",
+            f"Covariates: {listing(study._covariates.columns, 40) or 'none'}",
+            f"Candidate effects: {listing(counts) if effects else 'none'}",
+        ]
+        extras = {"Logistic survival": study._logistic, "Forced effects": study._forced}
+        extras |= {"Fixed": tuple(study._fixed), "Priors": tuple(study._priors)}
+        extras |= {
+            "Density scenarios": tuple(study.scenarios),
+            "Impact scenarios": tuple(study.impacts),
+        }
+        lines += [f"{title}: {listing(names)}" for title, names in extras.items() if names]
+        for group in dict.fromkeys(effect.group for effect in effects if effect.group):
+            lines.append(f"At most one of: {listing(e.name for e in effects if e.group == group)}")
+        unflagged = ["No covariates are collinear."] if effects else []
+        return ["\n".join(lines), self.surveys, self.notes + (self.warnings or unflagged)]
+
+
+def check(study: Study) -> StudyCheck:
+    """Describe a study as it was read, and flag its collinear covariates. Nothing is fitted."""
+    design = require_study(study)._design
+    notes = list(study.notes)
+    for name, component in design.components.items():
+        terms = zip(component.loadings, component.covariates, strict=True)
+        notes.append(
+            f"{name} = {' '.join(f'{loading:+.2f} {member}' for loading, member in terms)} (each "
+            f"normalised), and holds {component.variance_share:.0%} of their variance."
+        )
+    correlated, inflation = _correlated(study), _inflation(study)
+    return StudyCheck(
+        study, _surveys(study), notes, correlated, inflation, _warnings(correlated, inflation)
+    )
+
+
+def _surveys(study: Study) -> pd.DataFrame:
+    rows, table = [], study._indices
+    for stage in study.stages:
+        for name, seen in table[table["stage"] == stage].groupby("survey"):
+            years, survey = seen["year"].tolist(), study.surveys[str(name)]
+            gaps = spans(set(range(years[0], years[-1])) - set(years)) or "none"
+            settings = [v if isinstance(v, str) else f"{v:g}" for v in vars(survey).values()]
+            rows.append((stage, name, len(years), f"{years[0]}–{years[-1]}", gaps, *settings))
+    columns = ["stage", "survey", "indices", "years", "gaps", "error", "catchability", "extra_sd"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _series(study: Study, covariate: str, years: np.ndarray) -> np.ndarray:
+    values = study._design.raw(study._covariates, covariate, years)
+    return np.where(np.isnan(values), study._design.moments[covariate].mean, values)
+
+
+def _correlated(study: Study) -> pd.DataFrame:
+    effects = study._design.effects.values()
+    series = {}
+    for effect in (effect for effect in effects if not effect.main_effects):
+        own = _series(study, effect.covariate, study._years)
+        if not np.ptp(own):  # it varies only in the years that its offset reaches
+            own = _series(study, effect.covariate, study._years + effect.year_offset)
+        series[effect.covariate] = own
+    names, rows = list(series), []
+    if names:
+        matrix = collinearity.correlations(np.array(list(series.values())))
+        rows = [(names[i], names[j], matrix[i, j]) for i, j in combinations(range(len(names)), 2)]
+    high = sorted(
+        (row for row in rows if abs(row[2]) > HIGH_CORRELATION), key=lambda row: -abs(row[2])
+    )
+    return pd.DataFrame(high, columns=["covariate", "other", "correlation"])
+
+
+def _inflation(study: Study) -> pd.DataFrame:
+    rows = []
+    for stage in study.stages:
+        effects = [e for e in study._design.effects.values() if e.from_stage == stage]
+        read = list(
+            dict.fromkeys((e.covariate, e.year_offset) for e in effects if not e.main_effects)
+        )
+        if read:
+            series = np.array(
+                [_series(study, name, study._years + offset) for name, offset in read]
+            )
+            factors = collinearity.variance_inflation(series)
+            rows += [(stage, *pair, factor) for pair, factor in zip(read, factors, strict=True)]
+    return pd.DataFrame(rows, columns=["stage", "covariate", "year_offset", "variance_inflation"])
+
+
+def _warnings(correlated: pd.DataFrame, inflation: pd.DataFrame) -> list[str]:
+    found = []
+    if len(correlated):
+        pairs = listing((f"{a} with {b} ({r:.2f})" for a, b, r in correlated.to_numpy()), 40)
+        found.append(f"Collinear covariates, with a correlation over {HIGH_CORRELATION}: {pairs}.")
+    high = inflation[inflation["variance_inflation"] > HIGH_INFLATION]
+    for stage, rows in high.groupby("stage", sort=False):
+        pairs = listing(f"{name} ({factor:.0f})" for _, name, _, factor in rows.to_numpy())
+        found.append(
+            f"Variance inflation over {HIGH_INFLATION:g} among the effects "
+            f"leaving {stage}: {pairs}."
+        )
+    if found:
+        found.append(
+            "A search can mistake one collinear covariate for another. Keep one of each set, give "
+            "their effects a shared group, or list the set under [components] in the study file."
+        )
+    return found

@@ -1,0 +1,298 @@
+"""The indices of abundance, long or wide, and the surveys that they come from."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.errors import StudyError, fold, listing, match_name, spans, suggestion
+from maunderderiso.tables import limits, settings
+from maunderderiso.tables.columns import check_cv, choice
+from maunderderiso.tables.levels import toml_key
+from maunderderiso.tables.table import Table
+
+ERROR_FORMS = ("normal", "lognormal")
+ESTIMATE = "estimate"
+LONG_COLUMNS = ("year", "stage", "survey", "index", "se", "cv")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """How a survey sees abundance. `catchability` and `extra_sd` are numbers or "estimate"."""
+
+    error: str = "normal"
+    catchability: float | str = 1.0
+    extra_sd: float | str = 0.0
+
+
+class Observation(NamedTuple):
+    year: int
+    stage: str
+    survey: str
+    value: float
+    se: float
+    row: int
+    index_column: str
+    error_column: str
+
+
+def read_observations(
+    table: Table, options: dict[str, Any], stages: Sequence[str], place: str, notes: list[str]
+) -> tuple[list[Observation], set[str]]:
+    """The observed indices, and the columns of the table that they were read from."""
+    years = table.years(table.require(options.get("year", "year")))
+    if "columns" in options:
+        blocks = _wide_blocks(table, options["columns"], years, stages, place)
+    else:
+        blocks = [_long_block(table, options, stages, notes)]
+    found = [item for block in blocks for item in _observations(table, years, block)]
+    observed = [item for item in found if not math.isnan(item.value)]
+    if len(observed) < len(found) and "columns" not in options:
+        empty = [table.rows[item.row].number for item in found if math.isnan(item.value)]
+        notes.append(f"Rows {spans(empty)} of the indices have no index, and count as gaps.")
+    seen: dict[tuple[int, str, str], Observation] = {}
+    for item in observed:
+        first = seen.setdefault(item[:3], item)
+        if first is not item and first.row == item.row:
+            raise StudyError(
+                f"{place}.columns: two entries, for '{first.index_column}' and "
+                f"'{item.index_column}', both give survey '{item.survey}' of {item.stage} in "
+                f"{item.year}. Give each its own 'survey' or its own 'years'."
+            )
+        if first is not item:
+            raise table.error(
+                item.row,
+                item.index_column,
+                f"a duplicate of row {table.rows[first.row].number}: both give survey "
+                f"'{item.survey}' of {item.stage} in {item.year}. Delete one, or give different "
+                "surveys different names.",
+            )
+    return observed, {
+        name for block in blocks for name in (block.index_, block.se, block.cv) if name
+    }
+
+
+class _Block(NamedTuple):
+    """Rows that share their index and error columns."""
+
+    rows: Sequence[int]
+    stages: Sequence[str]
+    surveys: Sequence[str]
+    index_: str
+    se: str | None
+    cv: str | None
+
+
+def _long_block(
+    table: Table, options: dict[str, Any], stages: Sequence[str], notes: list[str]
+) -> _Block:
+    def column(key: str) -> str | None:
+        return table.require(options[key]) if key in options else table.find(key)
+
+    found = {key: column(key) for key in LONG_COLUMNS}
+    stage, survey, index = found["stage"], found["survey"], found["index"]
+    if index is None or (stage is None and len(stages) > 1):
+        absent = "index" if index is None else "stage"
+        raise StudyError(
+            f"{table.place}: no column '{absent}'. {suggestion(absent, table.header)} A table with "
+            "a column for each survey needs [[indices.columns]] in the study file."
+        )
+    others = [name for name in table.header if name not in found.values()]
+    if others and not (found["se"] or found["cv"]):
+        notes.append(
+            f"The indices have no column 'se' or 'cv'. If {listing(others)} holds standard errors, "
+            "rename it or map it in the study file."
+        )
+    rows = range(len(table.rows))
+    row_stages = [stages[0]] * len(rows)
+    if stage is not None:
+        table.aliases["stage"] = stage
+        texts = enumerate(table.texts(stage))
+        row_stages = [choice(table, row, "stage", text, stages) for row, text in texts]
+    names = row_stages
+    if survey is not None:
+        names = table.texts(survey) if table.checked else table.labels(survey)
+        named = {stage for stage, name in zip(row_stages, names, strict=True) if name}
+        indexed = ~np.isnan(table.numbers(index))
+        for row in (r for r in rows if indexed[r] and not names[r] and row_stages[r] in named):
+            message = f"other rows of {row_stages[row]} name their survey. Name it on every row."
+            raise table.error(row, survey, message)
+    surveys, spelling = [], dict[str, str]()
+    for row, name in enumerate(names):
+        surveys.append(spelling.setdefault(fold(name or row_stages[row]), name or row_stages[row]))
+    return _Block(rows, row_stages, surveys, index, found["se"], found["cv"])
+
+
+def _wide_blocks(
+    table: Table, columns: Any, years: np.ndarray, stages: Sequence[str], place: str
+) -> list[_Block]:
+    if not isinstance(columns, list | tuple):
+        raise StudyError(f"{place}: write each survey's columns under its own [[indices.columns]].")
+    unread: dict[str, np.ndarray] = {}
+    spelling: dict[str, str] = {}
+    blocks: list[_Block] = []
+    unnamed: dict[str, list[int]] = {}
+    for number, entry in enumerate(columns, 1):
+        here = f"{place}.columns, entry {number}"
+        given = settings.keyed(entry, ("stage", "survey", "index", "se", "cv", "years"), here)
+        if "stage" not in given or "index" not in given:
+            raise StudyError(f"{here}: give both 'stage' and 'index', the column that holds it.")
+        stage = match_name(given["stage"], stages, "stage", here)
+        survey = settings.text(given.get("survey", stage), f"{here}, survey").strip()
+        survey = spelling.setdefault(fold(survey), survey)
+        chosen = np.ones(len(years), bool)
+        if "years" in given:
+            first, last = settings.year_range(given["years"], f"{here}, years")
+            chosen = (years >= first) & (years <= last)
+        index = table.require(given["index"])
+        se, cv = (table.require(given[key]) if key in given else None for key in ("se", "cv"))
+        unread[index] = unread.get(index, ~np.isnan(table.numbers(index))) & ~chosen
+        if "survey" not in given:
+            unnamed.setdefault(stage, []).append(len(blocks))
+        rows = np.flatnonzero(chosen).tolist()
+        blocks.append(_Block(rows, [stage] * len(years), [survey] * len(years), index, se, cv))
+    for stage, positions in unnamed.items():
+        own = {position: blocks[position] for position in positions}
+        if len(names := dict.fromkeys(block.index_ for block in own.values())) < 2:
+            continue
+        seen = np.concatenate(
+            [years[b.rows][~np.isnan(table.numbers(b.index_)[b.rows])] for b in own.values()]
+        )
+        if len(set(seen)) == len(seen):
+            table.note(
+                f"columns {listing(names)} share no year, and are read as one survey of {stage}. "
+                "If their gear differs, give each its own 'survey'."
+            )
+            continue
+        for position, block in own.items():
+            survey = spelling.setdefault(fold(block.index_), block.index_)
+            blocks[position] = block._replace(surveys=[survey] * len(years))
+    for index, left in unread.items():
+        if left.any():
+            raise StudyError(
+                f"{place}.columns: no entry covers column '{index}' in {spans(years[left])}. "
+                "Widen an entry's years, or empty those cells."
+            )
+    return blocks
+
+
+def _observations(table: Table, years: np.ndarray, block: _Block) -> Iterator[Observation]:
+    index = table.numbers(block.index_)
+    gaps = np.full(len(index), np.nan)
+    se, cv = (table.numbers(name) if name else gaps for name in (block.se, block.cv))
+    if block.cv:
+        check_cv(table, block.cv, cv)
+    for row in block.rows:
+        if index[row] < 0:
+            raise table.error(
+                row,
+                block.index_,
+                f"an index cannot be negative ({index[row]:g}). If this marks a missing survey, "
+                f"leave the cell empty or set missing = [{index[row]:g}] for this table.",
+            )
+        from_cv = cv[row] * index[row]
+        error, column = (from_cv, block.cv) if np.isnan(se[row]) else (se[row], block.se)
+        if index[row] == 0 and np.isnan(se[row]) and cv[row] >= 0:
+            raise table.error(
+                row,
+                block.index_,
+                "a zero index cannot take its error from a cv, nor be lognormal. Give it a "
+                "standard error in a column 'se', under normal error, or leave the cell empty if "
+                "nothing was sampled.",
+            )
+        if error <= 0 and not np.isnan(index[row]):
+            raise table.error(
+                row,
+                str(column),
+                f"the standard error is {error:g}, and must be above zero. Give the survey's "
+                'standard error, or leave the cell empty and set extra_sd = "estimate".',
+            )
+        if abs(from_cv - error) > 0.05 * error + 0.005 * index[row]:
+            message = f"cv × index is {from_cv:g}, but se is {error:g}. Keep one of the columns."
+            raise table.error(row, str(block.cv), message)
+        yield Observation(
+            int(years[row]),
+            block.stages[row],
+            block.surveys[row],
+            float(index[row]),
+            float(error),
+            row,
+            block.index_,
+            block.se or block.cv or "se",
+        )
+
+
+def read_surveys(
+    given: Any, error: str, observed: list[Observation], table: Table, place: str, notes: list[str]
+) -> dict[str, Survey]:
+    """Every survey's settings, checked against its observations."""
+    by_survey: dict[str, list[Observation]] = {}
+    for item in observed:
+        by_survey.setdefault(item.survey, []).append(item)
+    stated = settings.keyed(given, by_survey, place, "survey")
+    surveys = {}
+    for name, items in sorted(by_survey.items()):
+        here = f"{place}.{name}"
+        options = stated.get(name)
+        options = vars(options) if isinstance(options, Survey) else options
+        options = settings.keyed(options, ("error", "catchability", "extra_sd"), here)
+        without_se = [item for item in items if math.isnan(item.se)]
+        if "extra_sd" not in options and len(without_se) == len(items):
+            options["extra_sd"] = ESTIMATE
+            notes.append(f"Survey '{name}' has no standard errors, so its error is estimated.")
+        survey = Survey(
+            match_name(options.get("error", error), ERROR_FORMS, "error form", here),
+            _number_or_estimate(options.get("catchability", 1.0), f"{here}, catchability"),
+            _number_or_estimate(options.get("extra_sd", 0.0), f"{here}, extra_sd"),
+        )
+        if survey.catchability == 0:
+            raise StudyError(f"{here}, catchability: it must be above zero.")
+        if without_se and survey.extra_sd == 0:
+            raise table.error(
+                without_se[0].row,
+                without_se[0].error_column,
+                'this index has no standard error. Enter one, or set extra_sd = "estimate" '
+                f"under [surveys.{toml_key(name)}].",
+            )
+        for item in items:
+            if survey.error == "lognormal" and item.value == 0:
+                raise table.error(
+                    item.row,
+                    item.index_column,
+                    f"a zero index is impossible under lognormal error. Give survey '{name}' "
+                    'error = "normal", or leave the cell empty if nothing was sampled.',
+                )
+        surveys[name] = survey
+    return surveys
+
+
+def _number_or_estimate(value: Any, place: str) -> float | str:
+    if isinstance(value, str):
+        return match_name(value, [ESTIMATE], "value", place)
+    if (number := settings.number(value, place)) < 0:
+        raise StudyError(f'{place}: give a number that is not negative, or "estimate".')
+    return number
+
+
+def as_frame(observed: list[Observation], stages: Sequence[str], place: str) -> pd.DataFrame:
+    """The long table, in an order that does not depend on the file's."""
+    for stage in stages:
+        items = [item for item in observed if item.stage == stage]
+        if not any(item.value > 0 for item in items):
+            raise StudyError(
+                f"{place}: stage '{stage}' is never observed{' above zero' if items else ''}, so "
+                "survival into and out of it cannot be told apart. Add its indices, or leave it "
+                "out of 'stages'."
+            )
+        limits.require_at_most(
+            len({item.survey for item in items}),
+            limits.SURVEYS_PER_STAGE,
+            f"surveys of {stage}",
+            place,
+            "A survey keeps one name in every year; combine stations into one index.",
+        )
+    ordered = sorted(observed, key=lambda item: (item.year, stages.index(item.stage), item.survey))
+    return pd.DataFrame([item[:5] for item in ordered], columns=list(LONG_COLUMNS[:5]))

@@ -1,0 +1,1 @@
+"""Descent, verdict, rescue and standard errors. It knows no integral."""

@@ -1,0 +1,224 @@
+"""Maximising a batch of likelihoods: descend, judge, polish, and rescue what is left."""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from maunderderiso.compute.arrays import join, put, take
+from maunderderiso.compute.runtime import Device
+from maunderderiso.optimize import verdict as verdicts
+from maunderderiso.optimize.descent import (
+    NO_HESSIAN,
+    ONE_SIDED,
+    TWO_SIDED,
+    End,
+    Objective,
+    Start,
+    Task,
+)
+from maunderderiso.optimize.queue import run_descents
+from maunderderiso.optimize.verdict import Status, Verdict
+
+_BUDGET, _POLISH_BUDGET, _POLISHES = 150, 60, 3
+_TOLERANCE, _POLISH_TOLERANCE = 2e-7, 1e-12
+_MENDABLE = (Status.SADDLE, Status.SLOPING)
+_HOPS, _HOP = 3, 0.05
+# Optima that differ by less than this are the same optimum.
+_SAME_VALUE = 1e-4
+
+
+class Surface(Protocol):
+    """A batch of negative log-likelihoods, as a model family presents them. Rows are fits."""
+
+    @property
+    def objective(self) -> Objective: ...
+
+    @property
+    def problem(self) -> Any: ...
+
+    @property
+    def free(self) -> np.ndarray: ...
+
+    def rows(self, rows: np.ndarray) -> "Surface": ...
+
+    def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
+        """Each parameter less its nearest boundary; infinite where it has none."""
+
+    def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+        """The parameters that these boundaries leave without any effect."""
+
+    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+        """The fits that have fallen into a known singularity of the likelihood."""
+
+    def running_away(self, theta: np.ndarray) -> np.ndarray:
+        """The fits that are heading for a limit where a search would exclude them anyway."""
+
+    def rescue_starts(self) -> Sequence[Start]: ...
+
+    def rugged(self) -> Sequence[tuple[np.ndarray, Sequence[Start]]]:
+        """Rows that have several optima, however well they converge, and starts for them."""
+
+
+class Effort(Enum):
+    """BRISK abandons fits that are running away. PRECISE polishes every fit."""
+
+    BRISK, FULL, PRECISE = range(3)
+
+
+class Solution(NamedTuple):
+    end: End
+    verdict: Verdict
+
+
+def _descend(
+    surface: Surface, device: Device, start: Start, budget: int, tolerance: float, sides: int
+) -> End:
+    free = surface.free
+    settings = (np.full(len(free), setting) for setting in (budget, tolerance, sides))
+    start = start._replace(inverse_hessian=start.inverse_hessian * free[:, None] * free[:, :, None])
+    return run_descents(surface.objective, device, start, Task(surface.problem, free, *settings))
+
+
+def evaluate(
+    surface: Surface, device: Device, theta: np.ndarray, mode: Any, *, hessian: bool = False
+) -> End:
+    """The value, gradient and mode at `theta`, and the Hessian if asked."""
+    still = Start(theta, np.zeros((*theta.shape, theta.shape[1])), mode)
+    return _descend(surface, device, still, 1, 0.0, ONE_SIDED if hessian else NO_HESSIAN)
+
+
+def locate(surface: Surface, device: Device, start: Start) -> End:
+    """One descent with its Hessian, unjudged: enough to start related fits from."""
+    return _descend(surface, device, start, _BUDGET, _TOLERANCE, ONE_SIDED)
+
+
+def _judged(surface: Surface, end: End) -> Solution:
+    at_boundary = verdicts.on_boundary(end, surface.free, surface.boundary_distance(end.theta))
+    inert = surface.inert(end.theta, at_boundary) & surface.free
+    verdict = verdicts.judge(end, surface.free, at_boundary, inert)
+    verdict.status[surface.unbounded(end.theta)] = Status.UNBOUNDED
+    return Solution(end, verdict)
+
+
+def _polished(surface: Surface, device: Device, solution: Solution, *, away: bool) -> Solution:
+    """Descend again with the measured Hessian, first stepping off a saddle if `away`."""
+    end, verdict = solution
+    used = surface.free & ~verdict.inert
+    theta = end.theta
+    if away:
+        downhill = verdicts.weakest_direction(end.hessian, used) * used
+        downhill *= np.where(np.sum(downhill * end.gradient, axis=1) > 0, -1, 1)[:, None]
+        theta = theta + 0.05 * downhill * (verdict.curvature < -verdicts.SURELY_CURVED)[:, None]
+    inverse = verdicts.positive_inverse(end.hessian, used, verdicts.FLAT)
+    inverse += 0.01 * np.eye(used.shape[1]) * verdict.inert[:, None]
+    start = Start(theta, inverse, end.mode)
+    new = _descend(surface, device, start, _POLISH_BUDGET, _POLISH_TOLERANCE, TWO_SIDED)
+    return _judged(surface, new._replace(evaluations=new.evaluations + end.evaluations))
+
+
+def _abandoned(surface: Surface, end: End, effort: Effort) -> np.ndarray:
+    return surface.running_away(end.theta) & np.isfinite(end.value) & (effort is Effort.BRISK)
+
+
+def _past_the_edge(end: End, start: Start) -> Start:
+    """A mode that is about to vanish draws a descent to its edge. Beyond it lies another mode."""
+    uphill = end.gradient / np.maximum(np.linalg.norm(end.gradient, axis=1, keepdims=True), 1e-300)
+    return Start(end.theta - _HOP * uphill, start.inverse_hessian, end.mode)
+
+
+def settle(surface: Surface, device: Device, start: Start, effort: Effort) -> Solution:
+    """One descent, polished wherever its verdict is in doubt."""
+    solution = _judged(surface, locate(surface, device, start))
+    end, verdict = solution
+    for _ in range(_HOPS):
+        rows = np.flatnonzero((verdict.status == Status.NO_MODE) & np.isfinite(end.value))
+        if not len(rows):
+            break
+        part = surface.rows(rows)
+        new = _judged(
+            part, locate(part, device, _past_the_edge(take(end, rows), take(start, rows)))
+        )
+        new.end.evaluations[:] += end.evaluations[rows]
+        found = np.isfinite(new.end.value)
+        put(solution, rows[found], take(new, found))
+    doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
+    abandoned = doubtful & _abandoned(surface, end, effort)
+    verdict.status[abandoned] = Status.RUNAWAY
+    # Near such a limit the surface can be finer than a one-sided difference.
+    if effort is Effort.FULL:
+        doubtful |= surface.running_away(end.theta)
+    wanted = (doubtful | (effort is Effort.PRECISE)) & ~abandoned
+    wanted &= verdict.status < Status.NO_MODE
+    rows = np.flatnonzero(wanted & np.isfinite(end.value))
+    for attempt in range(_POLISHES):
+        if not len(rows):
+            break
+        before = end.value[rows]
+        new = _polished(surface.rows(rows), device, take(solution, rows), away=attempt < 2)
+        no_worse = new.end.value < before + _SAME_VALUE
+        put(solution, rows[no_worse], take(new, no_worse))
+        moving = ~no_worse | (new.end.value < before - 1e-7)
+        rows = rows[np.isin(verdict.status[rows], _MENDABLE) & moving]
+    return solution
+
+
+def _rank(solution: Solution) -> np.ndarray:
+    """Lower is better. An unconverged fit wins only with a truly higher likelihood.
+
+    Then the converged one is a local optimum, and to report it as the fit would mislead.
+    """
+    failed = solution.verdict.status != Status.CONVERGED
+    penalty = _SAME_VALUE * failed + 1e9 * (solution.verdict.status >= Status.NO_MODE)
+    return solution.end.value + penalty
+
+
+def _best_of(solutions: Solution, tries: int) -> Solution:
+    """The best of `tries` stacked solutions for each fit. Near ties go to the earliest."""
+    count = len(solutions.end.value) // tries
+    ranks = _rank(solutions).reshape(tries, count)
+    first = np.argmax(ranks <= ranks.min(axis=0) + 0.1 * _SAME_VALUE, axis=0)
+    best = take(solutions, first * count + np.arange(count))
+    best.end.evaluations[:] = solutions.end.evaluations.reshape(tries, count).sum(axis=0)
+    return best
+
+
+def _from_starts(
+    surface: Surface, device: Device, starts: Sequence[Start], effort: Effort
+) -> Solution:
+    if len(starts) == 1:
+        return settle(surface, device, starts[0], effort)
+    stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
+    solutions = settle(stacked, device, join(list(starts)), effort)
+    return _best_of(solutions, len(starts))
+
+
+def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: Effort) -> Solution:
+    """The best optimum from `starts`, rescued if need be."""
+    solution = _from_starts(surface, device, starts, effort)
+    end, verdict = solution
+
+    def retry(rows: np.ndarray, others: Sequence[Start]) -> None:
+        part = surface.rows(rows)
+        both = join([take(solution, rows), _from_starts(part, device, others, effort)])
+        put(solution, rows, _best_of(both, 2))
+
+    for rows, others in surface.rugged():
+        retry(rows, others)
+    # An inert parameter may hide a way off the boundary, so those fits are retried too.
+    unsettled = (verdict.status != Status.CONVERGED) | verdict.inert.any(axis=1)
+    rows = np.flatnonzero(unsettled & (verdict.status != Status.RUNAWAY))
+    if len(rows):
+        retry(rows, surface.rows(rows).rescue_starts())
+    rows = np.flatnonzero(np.isin(verdict.status, _MENDABLE))
+    if len(rows):
+        from maunderderiso.optimize.lbfgs import lbfgs
+
+        part = surface.rows(rows)
+        stubborn = lbfgs(
+            lambda theta, mode: evaluate(part, device, theta, mode), take(end, rows), device
+        )
+        inverse = verdicts.positive_inverse(end.hessian[rows], part.free, verdicts.SURELY_CURVED)
+        retry(rows, [Start(stubborn.theta, inverse, stubborn.mode)])
+    return solution

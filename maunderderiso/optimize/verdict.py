@@ -1,0 +1,115 @@
+"""Whether the end of a descent is a maximum of the likelihood."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from maunderderiso.optimize.descent import End
+
+# A Newton step from a converged fit would gain less log-likelihood than this.
+LARGEST_GAIN = 2e-5
+# The smallest eigenvalue of the Hessian, scaled to a unit diagonal, that counts as curvature.
+# One-sided differences can vouch only for the larger figure.
+FLAT, SURELY_CURVED = 1e-6, 1e-3
+# Parameters are scaled to be near 1, so a curvature below this is hardly any.
+_SMALLEST_DIAGONAL = 1.0
+# A descent stops at a gradient like this only on the edge where a mode vanishes.
+_CLIFF_GRADIENT = 1e4
+_BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    FLAT = 1
+    RUNAWAY = 2
+    SADDLE = 3
+    SLOPING = 4
+    # At these the likelihood soars without limit, and its value means nothing.
+    NO_MODE = 5
+    UNBOUNDED = 6
+
+
+class Verdict(NamedTuple):
+    """A row per fit. `inert` parameters have no effect at the boundary that the fit is on."""
+
+    status: np.ndarray
+    gain: np.ndarray
+    curvature: np.ndarray
+    at_boundary: np.ndarray
+    inert: np.ndarray
+
+
+def on_boundary(end: End, free: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Which parameters could move the `distance` to their boundary at no cost in likelihood."""
+    near = free & (np.abs(distance) < _BOUNDARY_DISTANCE)
+    curvature = np.abs(np.diagonal(end.hessian, axis1=1, axis2=2))
+    return near & (curvature * np.where(near, distance, 0.0) ** 2 < _BOUNDARY_LOSS)
+
+
+def scaled_hessian(hessian: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The symmetric Hessian of the `used` parameters with at most a unit diagonal, and the scale.
+
+    Other parameters get rows of the identity, so that a batch shares one shape.
+    """
+    both = used[:, :, None] & used[:, None, :]
+    matrix = np.where(both, hessian, np.eye(used.shape[1]))
+    matrix = np.nan_to_num(0.5 * (matrix + matrix.transpose(0, 2, 1)), nan=0, posinf=0, neginf=0)
+    diagonal = np.abs(np.diagonal(matrix, axis1=1, axis2=2))
+    scale = np.maximum(diagonal, _SMALLEST_DIAGONAL) ** -0.5
+    return matrix * scale[:, :, None] * scale[:, None, :], scale
+
+
+def judge(end: End, free: np.ndarray, at_boundary: np.ndarray, inert: np.ndarray) -> Verdict:
+    used = free & ~inert
+    gain, curvature = np.zeros(len(used)), np.ones(len(used))
+    sizes = used.sum(axis=1)
+    measured = np.isfinite(end.value)
+    # Fits are grouped by size, so that each is factorised alone and as small as it really is.
+    for size in set(sizes[measured].tolist()) - {0}:
+        rows = np.flatnonzero(measured & (sizes == size))
+        kept = np.nonzero(used[rows])[1].reshape(-1, size)
+        hessian = end.hessian[rows[:, None, None], kept[:, :, None], kept[:, None, :]]
+        measured[rows] = np.isfinite(hessian).all(axis=(1, 2))
+        matrix, scale = scaled_hessian(hessian, np.ones(kept.shape, bool))
+        gradient = end.gradient[rows[:, None], kept] * scale
+        curvature[rows] = np.linalg.eigvalsh(matrix)[:, 0]
+        lift = np.where(curvature[rows] < FLAT, FLAT + 2 * np.abs(curvature[rows]), 0.0)
+        step = np.linalg.solve(matrix + lift[:, None, None] * np.eye(size), gradient[..., None])
+        gain[rows] = 0.5 * np.sum(gradient * step[..., 0], axis=1)
+    vanishing = np.abs(end.gradient).max(axis=1) > _CLIFF_GRADIENT
+    status = np.select(
+        [~measured | vanishing, gain > LARGEST_GAIN, curvature < -FLAT, curvature < FLAT],
+        [Status.NO_MODE, Status.SLOPING, Status.SADDLE, Status.FLAT],
+        Status.CONVERGED,
+    )
+    return Verdict(status, gain, curvature, at_boundary, inert)
+
+
+def weakest_direction(hessian: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """For each fit, the unit vector of scaled parameters along which it is least curved."""
+    return np.linalg.eigh(scaled_hessian(hessian, used)[0])[1][:, :, 0]
+
+
+def positive_inverse(hessian: np.ndarray, used: np.ndarray, floor: float) -> np.ndarray:
+    """The inverse Hessian, with each scaled eigenvalue made positive and at least `floor`."""
+    matrix, scale = scaled_hessian(hessian, used)
+    values, vectors = np.linalg.eigh(matrix)
+    root = (
+        vectors * (scale * used)[:, :, None] / np.sqrt(np.maximum(np.abs(values), floor))[:, None]
+    )
+    return root @ root.transpose(0, 2, 1)
+
+
+def explain(status: int, gain: float, suspects: str) -> str:
+    """Why a fit did not converge, given the names of its least determined parameters."""
+    return {
+        Status.FLAT: f"the likelihood is flat along {suspects}, which the data cannot determine",
+        Status.RUNAWAY: f"the estimates run away along {suspects}",
+        Status.SADDLE: f"the fit stopped at a saddle point, along {suspects}",
+        Status.SLOPING: f"the likelihood is still rising (by about {gain:.1g}) along {suspects}",
+        Status.NO_MODE: "the Laplace approximation breaks down, as the process errors have no "
+        "single stable mode (usually from a Ricker curve across a gap, or imprecise indices "
+        "under normal error)",
+        Status.UNBOUNDED: f"the likelihood rises without limit along {suspects}",
+    }[Status(status)]

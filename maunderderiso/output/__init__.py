@@ -1,1 +1,0 @@
-"""Plots, the report, result tables and saved results."""

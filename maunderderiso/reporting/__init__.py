@@ -1,0 +1,1 @@
+"""The page, the figures' style, the results folder and saved JSON. It knows no model."""

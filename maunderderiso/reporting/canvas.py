@@ -1,0 +1,144 @@
+"""Figures with one look, made without pyplot and without changing matplotlib's settings."""
+
+import functools
+import io
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import matplotlib
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+P = ParamSpec("P")
+
+# From Okabe and Ito's palette, which survives colour blindness and a grey printer.
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
+COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9")
+WIDTH = 7.5
+STYLE: Any = {
+    "font.size": 8.5,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 3.2,
+    # A dollar sign in a user's name is a dollar sign.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "maunderderiso",
+}
+
+
+class NotebookFigure(Figure):
+    """A figure that shows in a notebook even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
+    @functools.wraps(plot)
+    def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with matplotlib.rc_context(STYLE):
+            return plot(*args, **kwargs)
+
+    return in_style
+
+
+def panels(
+    count: int,
+    columns: int,
+    height: float,
+    *,
+    converged: bool = True,
+    left: float = 0.7,
+    gap: float = 0.7,
+    below: float = 0.45,
+    above: float = 0.3,
+) -> tuple[Figure, list[Axes]]:
+    """A grid of axes, with a line at the top for a legend. Sizes are in inches.
+
+    Fixed margins take a third of the time that matplotlib's layout engines do.
+    """
+    columns = min(columns, count)
+    row = above + height + below
+    total = 0.25 + math.ceil(count / columns) * row
+    width = (WIDTH - left - 0.2 - gap * (columns - 1)) / columns
+    figure, axes = NotebookFigure(figsize=(WIDTH, total)), []
+    for number in range(count):
+        x = left + number % columns * (width + gap)
+        y = total - 0.25 - (number // columns + 1) * row + below
+        axes.append(figure.add_axes((x / WIDTH, y / total, width / WIDTH, height / total)))
+        axes[-1].locator_params(nbins=4)
+    if not converged:
+        figure.text(0.01, 1 - 0.17 / total, "NOT CONVERGED", color="#b00020", weight="bold")
+    return figure, axes
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="upper right", ncols=len(labels), borderaxespad=0.1)
+
+
+def band(axes: Axes, x: Any, table: Any, column: str, colour: str, label: str = "") -> None:
+    """A line for a column, in the band from COLUMN_lower to COLUMN_upper."""
+    prefix = "" if column == "estimate" else f"{column}_"
+    axes.fill_between(
+        x, table[f"{prefix}lower"], table[f"{prefix}upper"], color=colour, alpha=0.18, lw=0
+    )
+    axes.plot(x, table[column], color=colour, label=label)
+
+
+def short(name: str, width: int = 30) -> str:
+    return name if len(name) <= width else f"{name[: width // 2]}…{name[-(width // 2) + 1 :]}"
+
+
+def label_margin(labels: list[str]) -> float:
+    return 0.25 + 0.072 * max(map(len, labels), default=0)
+
+
+def _compact(value: float, _: object = None) -> str:
+    for size, letter in ((1e9, "bn"), (1e6, "M"), (1e4, "k")):
+        if size <= abs(value) < 1e12:
+            return f"{value / (1e3 if letter == 'k' else size):g}{letter}"
+    return f"{value:g}"
+
+
+def compact_ticks(axis: Axis) -> None:
+    axis.set_major_formatter(ticker.FuncFormatter(_compact))
+
+
+def year_axis(axes: Axes, columns: int = 1) -> None:
+    axes.xaxis.set_major_locator(
+        ticker.MaxNLocator(8 // columns + 1, integer=True, steps=[1, 2, 5, 10])
+    )
+
+
+def log_y(axes: Axes, low: float, high: float) -> None:
+    """A logarithmic axis that covers low to high, with a few round ticks."""
+    low, high = max(low, 1e-100), min(max(high, low * 1.001), 1e100)
+    low, high = (low, high) if low < high else (0.5, 2.0)
+    pad = (high / low) ** 0.06
+    axes.set_yscale("log")
+    axes.set_ylim(low / pad, high * pad)
+    decades = math.log10(high / low)
+    subs = (1.0,) if decades > 2.4 else (1.0, 3.0) if decades > 1.6 else (1.0, 2.0, 5.0)
+    axes.yaxis.set_major_locator(
+        ticker.LogLocator(subs=subs, numticks=6) if decades > 0.8 else ticker.MaxNLocator(4)
+    )
+    axes.yaxis.set_minor_locator(ticker.NullLocator())
+    compact_ticks(axes.yaxis)

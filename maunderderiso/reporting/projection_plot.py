@@ -1,0 +1,56 @@
+"""The plot of a projection of either life cycle."""
+
+from typing import Any, Protocol
+
+from matplotlib.figure import Figure
+
+from maunderderiso.reporting import canvas
+from maunderderiso.reporting.canvas import GREY, panels, short, styled
+
+
+class _Projected(Protocol):
+    """A projection of either life cycle."""
+
+    @property
+    def fit(self) -> Any: ...
+    @property
+    def stage(self) -> str: ...
+    @property
+    def threshold(self) -> float: ...
+    @property
+    def table(self) -> Any: ...
+
+
+@styled
+def projection(result: _Projected) -> Figure:
+    """The fitted abundance, then each scenario's median and 95% interval."""
+    fitted, table = (t[t["stage"] == result.stage] for t in (result.fit.abundance, result.table))
+    figure, (ax,) = panels(1, 1, 2.4, below=0.3, above=0.1)
+    ax.plot(fitted["year"], fitted["estimate"], color="black", label="Fitted")
+    for number, (name, rows) in enumerate(table.groupby("scenario", sort=False)):
+        years, now = [fitted["year"].iloc[-1], *rows["year"]], fitted.iloc[-1]
+        ax.fill_between(
+            years,
+            [now["lower"], *rows["lower"]],
+            [now["upper"], *rows["upper"]],
+            color=canvas.colour(number),
+            alpha=0.15,
+            lw=0,
+        )
+        ax.plot(
+            years,
+            [now["estimate"], *rows["median"]],
+            color=canvas.colour(number),
+            label=f" {short(str(name), 18)}",
+        )
+    ax.axhline(result.threshold, color=GREY, lw=0.8, ls=":", label="Threshold")
+    low = max(table["lower"].min(), 1e-4 * result.threshold)
+    canvas.log_y(
+        ax,
+        min(low, result.threshold, fitted["estimate"].min()),
+        max(table["upper"].max(), fitted["estimate"].max()),
+    )
+    canvas.year_axis(ax)
+    ax.set_ylabel(f"Abundance of {short(result.stage)}")
+    canvas.legend(figure, ax)
+    return figure

@@ -1,1 +1,0 @@
-"""Files and data frames in, one validated and immutable Study out."""

@@ -1,0 +1,99 @@
+"""A table of covariates by year, and a scenario's changes to it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covariates.design import Design
+from maunderderiso.errors import StudyError, fold, spans
+from maunderderiso.tables import settings
+from maunderderiso.tables.table import Table
+
+
+def read_values(
+    table: Table,
+    year_column: str,
+    columns: Sequence[str],
+    needed: set[str],
+    years: np.ndarray,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The numeric columns, indexed by year in the table's own row order, and then absent years."""
+    listed = table.years(year_column)
+    first_rows: dict[int, int] = {}
+    for row, year in enumerate(listed):
+        first = first_rows.setdefault(year, row)
+        if first != row:
+            message = f"a duplicate of row {table.rows[first].number}: both are {year}. Keep one."
+            raise table.error(row, year_column, message)
+    absent = sorted(set(years.tolist()) - set(first_rows)) if needed else []
+    if absent:
+        table.note(f"there is no row for {spans(absent)}, which is read as a gap.")
+    values = {}
+    for name in columns:
+        try:
+            values[name] = table.numbers(name)
+        except StudyError as error:
+            if name in needed:
+                raise
+            fault = "holds a code for a gap" if "a code for" in str(error) else "is not numeric"
+            notes.append(f"Column '{name}' {fault} and no effect uses it; it is left out.")
+    frame = pd.DataFrame(values, index=pd.Index(listed, name="year"))
+    return frame.reindex(pd.Index([*listed, *absent], name="year")) if absent else frame
+
+
+_ADJUSTMENTS = ("multiply", "add", "min", "max")
+
+
+def read_replacements(given: Any, covariates: Iterable[str], place: str) -> dict[str, Any]:
+    """For each covariate: one number, numbers by year, or adjustments to the recorded values."""
+    if isinstance(given, pd.DataFrame):
+        year = next((name for name in given.columns if fold(name) == "year"), None)
+        given = dict((given if year is None else given.set_index(year)).items())
+    result: dict[str, Any] = {}
+    for name, value in settings.keyed(given, covariates, place, "covariate").items():
+        here = f"{place}.{name}"
+        if isinstance(value, pd.Series):
+            if value.index.has_duplicates:
+                raise StudyError(f"{here}: a year is listed twice. Keep one value for each.")
+            value = value.dropna().to_dict()
+        if isinstance(value, list | tuple | np.ndarray):
+            raise StudyError(f"{here}: give values by year, as a dict or a Series indexed by year.")
+        if not isinstance(value, Mapping):
+            result[name] = settings.number(value, here)
+        elif all(str(key).lstrip("-").isdecimal() for key in value):
+            result[name] = {str(key): settings.number(item, here) for key, item in value.items()}
+        else:
+            adjustments = settings.keyed(value, _ADJUSTMENTS, here).items()
+            result[name] = {key: settings.number(item, here) for key, item in adjustments}
+    return result
+
+
+def replaced(
+    frame: pd.DataFrame, replacements: dict[str, Any], design: Design, place: str
+) -> pd.DataFrame:
+    """A covariates table with the replacements made. An adjustment treats a gap as the mean."""
+    result = frame.copy()
+    for name, value in replacements.items():
+        if not isinstance(value, dict):
+            result[name] = value
+        elif set(value) <= set(_ADJUSTMENTS):
+            recorded = frame[name].fillna(design.moments[name].mean)
+            adjusted = recorded * value.get("multiply", 1.0) + value.get("add", 0.0)
+            result[name] = adjusted.clip(value.get("min"), value.get("max"))
+        else:
+            years = [int(year) for year in value]
+            if unknown := set(years) - set(frame.index):
+                raise StudyError(
+                    f"{place}.{name}: there is no year {spans(unknown)} to "
+                    "replace. Index values by year."
+                )
+            given = result.index.map(dict(zip(years, value.values(), strict=True))).to_numpy(float)
+            result[name] = np.where(np.isnan(given), result[name], given)
+        effects = design.effects.values()
+        mortality = any(e.covariate == name and e.scaling == "mortality" for e in effects)
+        if mortality and ((result[name] >= 1) | (result[name] < 0)).any():
+            raise StudyError(f"{place}.{name}: a mortality must stay at least 0 and below 1.")
+    return result

@@ -1,0 +1,130 @@
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import maunderderiso as md
+from maunderderiso import cli
+from maunderderiso.compute.cache import private_folder
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    monkeypatch.setattr(cli, "use_persistent_cache", lambda: None)
+
+    def run(*arguments):
+        status = cli.main([str(argument) for argument in arguments])
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+def test_from_init_to_report_and_a_failed_run_leaves_it_intact(command, tmp_path):
+    study, out = tmp_path / "study", tmp_path / "out"
+    assert command("init", study)[0] == 0
+    assert command("init", study)[0] == 2
+    assert "No covariates are collinear" in command("check", study)[1]
+    assert command("run", study, "--out", out)[0] == 0
+    # The starter's numbers were simulated with these effects.
+    assert {"flow_juveniles", "temperature_adults"} <= set(md.load(out).best.effects)
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    status, printed = command("run", study, "--out", out, "--max-steepness", "0")
+    assert (status, "admissible" in printed) == (2, True)
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    trust = ("--diagnose", "--profile", "--average", "--bootstrap", "3", "--project", "5")
+    assert command("run", study, "--out", out, *trust)[0] == 0
+    page = (out / "report.html").read_text(encoding="utf-8")
+    for heading in (
+        "Profile intervals",
+        "Diagnostics",
+        "Averaged over",
+        "repeated on",
+        "Projection",
+    ):
+        assert heading in page
+    assert command("run", study, "--out", out, "--method", "exhaustive")[0] == 0
+    assert [path.name for path in out.glob("profiles*")] == ["profiles.earlier.csv"]
+    assert md.load(out).pruning["models"].max() == 32
+
+
+def test_run_on_four_stages(command, usfws_folder, tmp_path):
+    assert command("run", usfws_folder, "--out", tmp_path)[0] == 0
+    assert len(md.load(tmp_path).density) == 256
+
+
+def test_fit(command):
+    status, printed = command(
+        "fit", "delta-smelt", "--density", "juveniles=beverton-holt", "--effects", "EPAJ_LB"
+    )
+    assert status == 0
+    assert "Converged. loglik -580.4024" in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run delta-smel", "Did you mean 'delta-smelt'"),
+        ("run delta-smelt --scenarios JRX", "Did you mean 'JR'"),
+        ("run delta-smelt --threads 0", "threads: expected"),
+        ("run delta-smelt --stop-delta nan", "stop_delta"),
+        ("fit delta-smelt --density ricker", "like juveniles=ricker"),
+        ("fit delta-smelt --fixed Aent_AB=one", "like Aent_AB=1"),
+        ("fit delta-smelt --priors log_initial=1", "[mean, sd]"),
+    ],
+)
+def test_bad_input_exits_with_2_and_a_message(command, arguments, message):
+    status, printed = command(*arguments.split())
+    assert status == 2
+    assert message in printed
+
+
+def test_an_output_folder_that_is_a_file_is_refused(command):
+    assert "not a writable folder" in command("run", "delta-smelt", "--out", __file__)[1]
+
+
+@pytest.mark.parametrize("name", ["selection", "covariates"])
+def test_a_users_module_that_shadows_ours_is_named_and_not_run(tmp_path, name):
+    (tmp_path / f"{name}.py").write_text("raise SystemExit('ran')")
+    done = subprocess.run(
+        [sys.executable, "-c", "import maunderderiso"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert f"{name}.py hides the '{name}' package" in done.stderr
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="permissions are POSIX's")
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = private_folder()
+    assert folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
+    assert private_folder() is None
+
+
+def test_imports_point_one_way():
+    root = Path(md.__file__).parents[1]
+    barred = {
+        "covariates": "jax selection maunderderiso",
+        "selection": "jax covariates maunderderiso",
+        "maunderderiso/study": "jax .laplace .lifecycle .analysis .output",
+        "maunderderiso/laplace": ".study .lifecycle .analysis .output",
+        "maunderderiso/lifecycle": ".analysis .output",
+        "maunderderiso/analysis": ".output",
+        "maunderderiso/entrainment": ".lifecycle .analysis .output",
+        "maunderderiso/surveys": ".lifecycle .analysis .output",
+        "maunderderiso/individual": ".lifecycle .analysis .output",
+    }
+    for folder, names in barred.items():
+        starts = tuple(f"maunderderiso{name}" if name[0] == "." else name for name in names.split())
+        for path in (root / folder).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    assert not (getattr(node, "module", None) or node.names[0].name).startswith(
+                        starts
+                    ), path
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(md, name) is not None for name in md.__all__)
