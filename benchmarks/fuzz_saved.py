@@ -20,7 +20,7 @@ with atheris.instrument_imports(include=["maunderderiso"]):
     from maunderderiso.reporting import archives
     from maunderderiso.reporting.folder import KINDS
 
-    for name in ("output.saved.load", *KINDS.values()):  # or they would be imported uninstrumented
+    for name in ("results.load", *KINDS.values()):  # or they would be imported uninstrumented
         importlib.import_module(f"maunderderiso.{name.rpartition('.')[0]}")
 
 FORMATS = Path(__file__).parents[1] / "tests" / "data" / "formats"
