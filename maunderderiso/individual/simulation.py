@@ -11,10 +11,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.checkpoint import Checkpoint
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.runtime import Device, run
-from maunderderiso.compute.workers import Workers
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.individual.environment import Environment
 from maunderderiso.individual.parameters import Parameters
@@ -281,16 +279,17 @@ def simulate(
     world, cohorts = environment._world(), np.array([years.index(y) for y in (*burn_in, *years)])
     arguments = (parameters._arrays(), world, cohorts, np.array(seed))
     job = _Job(Population(parameters.super_adults, slots), arguments, device, batch_width)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, _digest(world))
+    resources = Resources(device, batch_width, threads, client, checkpoint, progress)
+    saved = resources.saved(_digest(world))
     size, identity = (
         max(_CPU_RUNS_PER_CHUNK // width, 1) * width,
         f"{_digest(arguments)} {slots} {width}",
     )
     chunks, parts = [range(runs)[first : first + size] for first in range(0, runs, size)], []
-    results = Workers(threads, client, saved).map(
-        partial(_run_chunk, job), chunks, lambda chunk: f"{identity} {chunk}".encode()
+    results = resources.map(
+        partial(_run_chunk, job), chunks, saved, lambda chunk: f"{identity} {chunk}".encode()
     )
-    with progress_bar(progress, runs, "Simulating", "runs") as bar:
+    with resources.bar(runs, "Simulating", "runs") as bar:
         for result in results:
             parts.append(np.array(result))
             bar.update(len(result[0]))

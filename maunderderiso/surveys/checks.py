@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
-from maunderderiso.compute.workers import in_threads
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
 from maunderderiso.laplace.general import Maximum
@@ -77,7 +77,9 @@ def cross_validate(
         error = np.mean((model.y - model.expected(trained))[out] ** 2)
         return number + 1, out.sum(), -float(end.value), error, True
 
-    rows = in_threads(score, range(folds), threads, progress, "Cross-validating")
+    rows = Resources(threads=threads, progress=progress).each(
+        score, range(folds), "Cross-validating"
+    )
     table = pd.DataFrame(
         rows, columns=["fold", "visits", "loglik", "mean_squared_error", "converged"]
     )
@@ -148,7 +150,9 @@ def goodness_of_fit(
         )
 
     numbers = range(count(replicates, "replicates"))
-    simulated = pd.DataFrame(in_threads(replicate, numbers, threads, progress, "Bootstrapping"))
+    simulated = pd.DataFrame(
+        Resources(threads=threads, progress=progress).each(replicate, numbers, "Bootstrapping")
+    )
     if not simulated["converged"].any():
         raise StudyError(
             "goodness_of_fit: no refit of a simulation converged. Use a simpler model."

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from maunderderiso.compute.workers import in_threads
+from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace import general
 from maunderderiso.reporting.display import Part
@@ -178,7 +178,10 @@ def select(
 
     search = stepwise("", pool, settings.number(stop_delta, "stop_delta"), None)
     (path,) = run_together(
-        [search], lambda batch: in_threads(fit_one, batch, threads, progress, "Searching")
+        [search],
+        lambda batch: Resources(threads=threads, progress=progress).each(
+            fit_one, batch, "Searching"
+        ),
     )
     rows = [
         (t.step, "; ".join(pool.forced + t.effects), *t.outcome[:4], t.reason) for t in path.trials

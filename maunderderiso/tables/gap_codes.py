@@ -35,10 +35,11 @@ def far_off(values: np.ndarray) -> tuple[list[float], list[float]]:
     for value, count in zip(distinct[coded].tolist(), counts[coded], strict=True):
         below = value < 0 and (low >= 0 or value < low - 0.5 * spread)
         far_below = value <= -999 and others.size > 2 and value < low - 10 * spread
-        if (below and value in _USUAL) or far_below or abs(value) >= _FILL > max(high, -low) * 1e6:
+        if (below and value in _USUAL) or far_below:
             sure.append(value)
         elif (
             below
+            or abs(value) >= _FILL > max(high, -low) * 1e6
             or (value > high + spread and others.size > 1)
             or (abs(value) >= 999 and count > 2 * usual_count)
             or (value <= -9999 and value < low)

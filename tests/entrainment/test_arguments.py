@@ -141,7 +141,7 @@ def test_refits_run_on_the_device_of_their_fit(given, monkeypatch):
     fit, asked, real = E.competing_risks(E.Study(**given), device="cpu"), [], general.device_for
     monkeypatch.setattr(general, "device_for", lambda name: asked.append(name) or real(name))
     (refit,) = E.sensitivity(fit, {"townet": 0.5}).fits.values()
-    monkeypatch.setattr("maunderderiso.entrainment.risks.refits.in_threads", lambda *_: [])
+    monkeypatch.setattr("maunderderiso.compute.resources.Resources.each", lambda *_: [])
     E.leave_one_out(refit)
     assert asked == ["cpu", "cpu"]
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from maunderderiso import StudyError
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.runtime import Device
-from maunderderiso.compute.workers import Workers
 from maunderderiso.tables import settings
 
 MASKED = np.ma.array([1.0, 2.0], mask=[False, True])
@@ -71,5 +71,6 @@ def test_a_set_is_refused_where_order_matters():
 
 def test_threads_and_batch_width_take_numpy_integers():
     assert (
-        repr((Workers(np.int8(100)).threads, Device.choose("cpu", np.uint8(4)).width)) == "(100, 4)"
+        repr((Resources(threads=np.int8(100)).threads, Device.choose("cpu", np.uint8(4)).width))
+        == "(100, 4)"
     )

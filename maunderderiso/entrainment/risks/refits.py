@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.workers import in_threads
+from maunderderiso.compute.resources import Resources
 from maunderderiso.entrainment.risks.fit import CompetingRisks, integral_for, require_fit, task_for
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
@@ -69,7 +69,7 @@ def leave_one_out(
         return math.exp(logs[row]), error / math.sqrt(se[row] ** 2 + variance), True
 
     rows = [(p, row) for p, role in enumerate(roles) for row in range(len(study._cells[role][0]))]
-    results = in_threads(predict, rows, threads, progress, "Leaving out")
+    results = Resources(threads=threads, progress=progress).each(predict, rows, "Leaving out")
     found = pd.DataFrame(results, columns=["predicted", "residual", "converged"])
     return LeaveOneOut(fit._observations().join(found))
 
@@ -163,7 +163,9 @@ def sensitivity(
         maximum = general.maximum(integral_for(study), task, place)
         return CompetingRisks(study, choice, maximum, device)
 
-    results = in_threads(refit, list(cases.values()), threads, progress, "Refitting")
+    results = Resources(threads=threads, progress=progress).each(
+        refit, list(cases.values()), "Refitting"
+    )
     fits, rows = dict(zip(cases, results, strict=True)), []
     for other in results:
         changes = {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from maunderderiso.compute.workers import in_threads
+from maunderderiso.compute.resources import Resources
 from maunderderiso.entrainment.risks.fit import CompetingRisks, choose, integral_for, task_for
 from maunderderiso.entrainment.risks.structure import SIGNS
 from maunderderiso.entrainment.risks.study import Study
@@ -105,7 +105,10 @@ def select(
 
     search = stepwise("", pool, settings.number(stop_delta, "stop_delta"), None)
     (path,) = run_together(
-        [search], lambda batch: in_threads(fit_one, batch, threads, progress, "Searching")
+        [search],
+        lambda batch: Resources(threads=threads, progress=progress).each(
+            fit_one, batch, "Searching"
+        ),
     )
     rows = [
         (t.step, " ".join(e for e in effects if e in (*base.effects, *t.effects)), *t.outcome[:4])

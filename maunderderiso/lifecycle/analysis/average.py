@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.compare import compare
 from maunderderiso.lifecycle.analysis.impact import read_scenario, run_scenario
@@ -149,9 +149,9 @@ def average(
         resolve(study, Model(scenarios[s], e.split()))
         for s, e in chosen[["scenario", "effects"]].to_numpy()
     ]
-    device = models.best._device_for(device, client)
-    fitter = Fitter(models.best._estimates.prepared, device, None, threads, client, checkpoint)
-    with progress_bar(progress, len(specs), "Averaging") as bar:
+    resources = Resources(device, None, threads, client, checkpoint, progress)
+    fitter = Fitter(models.best._estimates.prepared, resources.following(models.best.device))
+    with resources.bar(len(specs), "Averaging") as bar:
         refits = fitter.fits([(study, spec) for spec in specs], bar)
     kept = [
         fit

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.impact import change_for
@@ -91,10 +91,9 @@ def _identity(repeat: _Repeat) -> bytes:
 def _search_again(repeat: _Repeat) -> dict[str, Any]:
     study, rules = repeat.study, repeat.rules
     try:
-        with progress_bar(False, None, "") as bar:
-            searcher = Searcher(
-                study, Fitter(prepare(study), repeat.device, threads=1), rules.max_steepness, bar
-            )
+        resources = Resources(repeat.device, threads=1, progress=False)
+        with resources.bar(None, "") as bar:
+            searcher = Searcher(study, Fitter(prepare(study), resources), rules.max_steepness, bar)
             best = run_selection(searcher, rules, screened=False).best
     except StudyError as error:
         return {"failure": str(error)}
@@ -177,8 +176,11 @@ def bootstrap(
     )
     repeats = count(repeats, "repeats")
     nulls = repeats if null_repeats is None else count(null_repeats, "null_repeats", 0)
-    device = best._device_for(device, client)
-    fitter = Fitter(prepare(best.study), device, None, threads, client, checkpoint)
+    resources = Resources(device, None, threads, client, checkpoint, progress).following(
+        best.device
+    )
+    device = resources.device
+    fitter = Fitter(prepare(best.study), resources)
     null = _without_effects(best, fitter.local_device.platform) if nulls else None
     work = [
         _Repeat(replicate.study, rules, device, _history(best, generator(seed, 5, number)))
@@ -190,8 +192,8 @@ def bootstrap(
             for r in replicates_of(null, nulls, seed, stream=4)
         ]
     results = []
-    with progress_bar(progress, len(work), "Bootstrapping", "searches") as bar:
-        for result in fitter.workers.map(_search_again, work, _identity):
+    with resources.bar(len(work), "Bootstrapping", "searches") as bar:
+        for result in fitter.map(_search_again, work, _identity):
             results.append(result)
             bar.update()
     return _summarise(best, set(null.effects if null else ()), results, repeats)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis import refits
@@ -91,8 +91,8 @@ def diagnose(
     peels = min(count(peels, "peels", 0), max(fit.study.indices["year"].nunique() - 2, 0))
     leave_one_out = settings.flag(leave_one_out, "leave_one_out")
     jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
-    device = fit._device_for(device, client)
-    fitter = Fitter(fit._estimates.prepared, device, None, threads, client, checkpoint)
+    resources = Resources(device, None, threads, client, checkpoint, progress).following(fit.device)
+    fitter = Fitter(fit._estimates.prepared, resources)
     residuals = left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)
     try:
@@ -109,7 +109,7 @@ def diagnose(
             _verdict("Laplace error", abs(error) < _LAPLACE_ERROR, detail),
             _residuals(residuals),
         ]
-    with progress_bar(progress, leave_one_out * fit.n + peels + replicates, "Diagnosing") as bar:
+    with resources.bar(leave_one_out * fit.n + peels + replicates, "Diagnosing") as bar:
         if leave_one_out:
             left_out = refits.leave_one_out(fit, fitter, bar)
             checks.append(_predictions(left_out))

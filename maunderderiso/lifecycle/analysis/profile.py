@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
@@ -151,7 +151,7 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
         ends[side] = limits[side] = 0.0
     step = min(0.5 * se, 0.5 * scale) if se > 0 else (0.05 if effect else 0.5) * scale
     critical = 0.5 * NormalDist().inv_cdf(0.5 + level / 2) ** 2
-    with progress_bar(progress, None, f"Profiling {name}") as bar:
+    with Resources(progress=progress).bar(None, f"Profiling {name}") as bar:
         climber = _Climber(fit, name, bar)
         climber.drop(start)
         lower, upper = (

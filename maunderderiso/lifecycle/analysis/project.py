@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.arrays import take
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.lifecycle.analysis.simulate import LOG_RANGE, run_forward
@@ -210,7 +210,7 @@ def project(
 
     uncertain = settings.flag(parameter_uncertainty, "parameter_uncertainty")
     future, blocks = _Future(fit, years, np.arange(first, last + 1), uncertain), []
-    with progress_bar(progress, draws, "Projecting", "draws") as bar:
+    with Resources(progress=progress).bar(draws, "Projecting", "draws") as bar:
         for done in range(0, draws, _BLOCK):
             blocks.append(
                 future.simulate(changes, generator(seed, 6, done), min(_BLOCK, draws - done))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.analysis import screening
 from maunderderiso.lifecycle.analysis.searcher import Searcher
@@ -87,8 +87,9 @@ def select(
         max_steps=None if max_steps is None else settings.whole_number(max_steps, "max_steps", 1),
         **{name: float(value) for name, value in deltas.items()},
     )
-    fitter = Fitter(prepare(study), device, batch_width, threads, client, checkpoint)
-    with progress_bar(progress, None, "Searching") as bar:
+    resources = Resources(device, batch_width, threads, client, checkpoint, progress)
+    fitter = Fitter(prepare(study), resources)
+    with resources.bar(None, "Searching") as bar:
         return run_selection(Searcher(study, fitter, rules.max_steepness, bar), rules)
 
 

@@ -1,16 +1,14 @@
 """Cutting a stream of jobs into chunks, and having them solved."""
 
-import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from maunderderiso.compute.checkpoint import Checkpoint
+from maunderderiso.compute.resources import Bar, R, Resources, T
 from maunderderiso.compute.runtime import Device
-from maunderderiso.compute.workers import Workers
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
@@ -48,39 +46,34 @@ def _identity(jobs: Sequence[Job]) -> bytes:
 class Fitter:
     """Where and how a long job's fits are done. `subject` is the study that owns a checkpoint."""
 
-    def __init__(
-        self,
-        subject: Prepared,
-        device: str | None = None,
-        batch_width: int | None = None,
-        threads: int | None = None,
-        client: Any = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-    ) -> None:
-        width = Device.choose(device, batch_width, here=client is None).width
-        self.device = device
-        self._solve = partial(_solve, device=device, width=batch_width)
-        self._width, self._chunk = width, max(_CHUNK, width)
-        # Single fits are done here, where a cluster's GPU is not.
-        self.local_device = Device.choose(device if client is None else "cpu", 1)
-        saved = None if checkpoint is None else Checkpoint(checkpoint, subject.subject.hex())
-        self.workers = Workers(threads, client, saved)
+    def __init__(self, subject: Prepared, resources: Resources) -> None:
+        device, width = resources.device, resources.batch_width
+        self._width = Device.choose(device, width, here=resources.client is None).width
+        self._chunk = max(_CHUNK, self._width)
+        self._solve = partial(_solve, device=device, width=width)
+        self.resources, self.local_device = resources, resources.local
+        self._saved = resources.saved(subject.subject.hex())
+
+    def map(
+        self, function: Callable[[T], R], chunks: Iterable[T], identity: Callable[[T], bytes]
+    ) -> Iterator[R]:
+        return self.resources.map(function, chunks, self._saved, identity)
 
     def chunks(self, jobs: Iterable[Job], size: int | None = None) -> Iterator[list[Summary]]:
         """Summaries in the order of the jobs, a chunk at a time."""
         stream = iter(jobs)
         chunks = iter(lambda: list(islice(stream, size or self._chunk)), [])
-        for rows in self.workers.map(self._solve, chunks, _identity):
+        for rows in self.map(self._solve, chunks, _identity):
             yield [Summary(*row) for row in rows]
 
-    def fits(self, models: Sequence[tuple[Study, Spec]], bar: Any) -> list[Fit | str]:
+    def fits(self, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Fit | str]:
         """Whole fits, with standard errors; or the reason, for a model that was refused."""
         jobs = [Job(prepare(study), spec) for study, spec in models]
         chunks = (
             jobs[first : first + _FITS_PER_CHUNK] for first in range(0, len(jobs), _FITS_PER_CHUNK)
         )
-        work, records = partial(_optima, device=self.device), []
-        for chunk in self.workers.map(work, chunks, lambda jobs: b"whole" + _identity(jobs)):
+        work, records = partial(_optima, device=self.resources.device), []
+        for chunk in self.map(work, chunks, lambda jobs: b"whole" + _identity(jobs)):
             records += chunk
             bar.update(len(chunk))
         return [
@@ -90,7 +83,7 @@ class Fitter:
             for model, record in zip(models, records, strict=True)
         ]
 
-    def summaries(self, jobs: Sequence[Job], bar: Any) -> list[Summary]:
+    def summaries(self, jobs: Sequence[Job], bar: Bar) -> list[Summary]:
         # A search's last steps are small and slow, so they too are cut into several chunks.
         size = min(self._chunk, max(self._width, _SMALLEST_CHUNK, -(-len(jobs) // 4)))
         found = []

@@ -153,10 +153,6 @@ class Fit(Summarised):
         """h(0.05) = f(0.05 N̄) / f(N̄) by stage, with effects at zero. It is 0.05 if b = 0."""
         return self._estimates.steepness()
 
-    def _device_for(self, device: str | None, client: Any) -> str | None:
-        """Refits stay on this fit's device, unless another is named or a cluster does them."""
-        return self.device if device is None and client is None else device
-
     @cached_property
     def _without_effects(self) -> "Fit":
         if not self._spec.effects:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary
@@ -61,8 +61,9 @@ def iter_fits(
     first = next(stream, None)
     if first is None:
         return
-    fitter, done = Fitter(first.prepared, device, batch_width, threads, client, checkpoint), 0
-    with progress_bar(progress, total, "Fitting") as bar:
+    resources = Resources(device, batch_width, threads, client, checkpoint, progress)
+    fitter, done = Fitter(first.prepared, resources), 0
+    with resources.bar(total, "Fitting") as bar:
         for summaries in fitter.chunks(chain([first], stream)):
             rows = [_row(*waiting.popleft(), summary, estimates) for summary in summaries]
             yield pd.DataFrame(rows, pd.RangeIndex(done, done + len(rows)))

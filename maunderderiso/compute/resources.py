@@ -1,19 +1,27 @@
-"""Spreading chunks of work over threads or a Dask cluster, with checkpoints."""
+"""Where and how a long job runs: device, threads, cluster, checkpoint and progress bar."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from tqdm import tqdm
 
 from maunderderiso.compute.checkpoint import Checkpoint
-from maunderderiso.compute.progress import progress_bar
+from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
 from maunderderiso.tables import settings
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 T = TypeVar("T")
+R = TypeVar("R")
+Bar: TypeAlias = "tqdm[Any]"
 
 # Chunks in hand for each thread: enough that one slow chunk leaves no thread idle.
 _AHEAD = 4
@@ -24,10 +32,15 @@ def cores() -> int:
 
 
 @dataclass(frozen=True)
-class Workers:
+class Resources:
+    """The arguments that `fit_many` documents. A public function makes one of these at once."""
+
+    device: str | None = None
+    batch_width: int | None = None
     threads: int | None = None
-    client: Any = None
-    checkpoint: Checkpoint | None = None
+    client: "Client | None" = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
         if self.threads is not None:
@@ -35,12 +48,46 @@ class Workers:
         if self.client is not None and not hasattr(self.client, "nthreads"):
             raise StudyError("client: give a dask.distributed Client, as Client(address) returns.")
 
+    def following(self, device: str | None) -> "Resources":
+        """Refits stay on their fit's `device`, unless another is named or a cluster does them."""
+        return replace(self, device=device) if self.device is None and self.client is None else self
+
+    @property
+    def local(self) -> Device:
+        """Where single fits are done. A cluster's GPU is not here."""
+        return Device.choose(self.device if self.client is None else "cpu", 1)
+
+    def bar(self, total: int | None, title: str, unit: str = "fits") -> Bar:
+        """By default the bar shows on a terminal or in a notebook, and not in a log file."""
+        shown = self.progress
+        if shown is None:
+            shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return tqdm(total=total, desc=title, unit=f" {unit}", disable=not shown, leave=False)
+
+    def saved(self, subject: str) -> Checkpoint | None:
+        """The checkpoint folder, which must be new or belong to this subject."""
+        return None if self.checkpoint is None else Checkpoint(self.checkpoint, subject)
+
+    def each(self, function: Callable[[T], R], items: Sequence[T], title: str) -> list[R]:
+        """One result for each item, in order, with a progress bar."""
+        results = []
+        with self.bar(len(items), title) as bar:
+            for result in self.map(function, items):
+                results.append(result)
+                bar.update()
+        return results
+
     def map(
-        self, function: Callable[[T], Any], chunks: Iterable[T], identity: Callable[[T], bytes]
-    ) -> Iterator[Any]:
+        self,
+        function: Callable[[T], R],
+        chunks: Iterable[T],
+        checkpoint: Checkpoint | None = None,
+        identity: Callable[[T], bytes] = lambda _: b"",
+    ) -> Iterator[R]:
         """Each chunk's result, in order, with only a few in memory at a time.
 
-        Results must be what JSON can hold. `identity` gives the bytes that determine one.
+        With a checkpoint, results must be what JSON can hold, and `identity` gives the bytes that
+        determine one.
         """
         threads = self.threads or cores()
         pending: deque[tuple[Any, Any, Path | None]] = deque()
@@ -49,7 +96,7 @@ class Workers:
                 for number, chunk in enumerate(chunks):
                     if self.client is not None and number % 64 == 0:  # a cluster grows and shrinks
                         threads = max(4, sum(self.client.nthreads().values()))
-                    path = self.checkpoint.path(identity(chunk)) if self.checkpoint else None
+                    path = checkpoint.path(identity(chunk)) if checkpoint else None
                     saved = Checkpoint.read(path) if path else None
                     future = self._submit(pool, function, chunk) if saved is None else None
                     pending.append((future, saved, path))
@@ -66,22 +113,6 @@ class Workers:
         if self.client is None:
             return pool.submit(function, chunk)
         return self.client.submit(_Call(function, chunk), pure=False)
-
-
-def in_threads(
-    function: Callable[[T], Any],
-    items: Sequence[T],
-    threads: int | None,
-    progress: bool | None,
-    title: str,
-) -> list[Any]:
-    """One fit for each item, in order, with a progress bar."""
-    results = []
-    with progress_bar(progress, len(items), title) as bar:
-        for result in Workers(threads).map(function, items, lambda _: b""):
-            results.append(result)
-            bar.update()
-    return results
 
 
 @dataclass(frozen=True, repr=False, eq=False)  # Dask would name each task by printing it
