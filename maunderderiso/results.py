@@ -1,4 +1,4 @@
-"""Opening saved fits and selections."""
+"""Saving and opening the results of any model, and writing their folders."""
 
 import importlib
 import json
@@ -13,7 +13,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.reporting import archives
 from maunderderiso.reporting.folder import KINDS
-from maunderderiso.reporting.result import Result, inline
+from maunderderiso.reporting.result import Result, inline, restore
 from maunderderiso.tables.files import read_bytes
 from maunderderiso.tables.table import verbatim
 
@@ -31,25 +31,27 @@ def load(path: str | os.PathLike[str]) -> Any:
     if file.is_dir():
         file = next((f for f in (file / f"{kind}.json" for kind in KINDS) if f.exists()), file)
     data = read_bytes(file, _LARGEST_FILE)
-    damaged = (
-        f"{file} is damaged, or is not a saved result: {{}}. Restore a "
-        "copy, or run the analysis again."
-    )
+
+    def damaged(why: str) -> StudyError:
+        return StudyError(
+            f"{file} is damaged, or is not a saved result: {why}. Restore a copy, or run the "
+            "analysis again."
+        )
+
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:
-        raise StudyError(damaged.replace("{}", "it is not complete JSON")) from error
+        raise damaged("it is not complete JSON") from error
     version = document.get("maunderderiso_format") if isinstance(document, dict) else None
     if not isinstance(version, int) or version < 1:
-        raise StudyError(damaged.replace("{}", "it states no format version"))
+        raise damaged("it states no format version")
     if version > archives.RESULT_FORMAT:
         raise StudyError(
-            f"{file} has format {version}, which is newer than the "
-            f"{archives.RESULT_FORMAT} that this "
-            "release reads. Upgrade maunderderiso."
+            f"{file} has format {version}, which is newer than the {archives.RESULT_FORMAT} that "
+            "this release reads. Upgrade maunderderiso."
         )
     if archives.checksum(document.get("content")) != document.get("sha256"):
-        raise StudyError(damaged.replace("{}", "its checksum does not match"))
+        raise damaged("its checksum does not match")
     kind = document["content"].get("kind") if isinstance(document.get("content"), dict) else None
     if isinstance(kind, str) and kind not in KINDS:
         raise StudyError(f"{file} holds a kind of result that is newer than this release. Upgrade.")
@@ -57,9 +59,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         with verbatim():
             return _build(archives.restored(document["content"]))
     except _MISFITS as error:
-        raise StudyError(
-            damaged.replace("{}", f"its contents do not fit together ({error})")
-        ) from error
+        raise damaged(f"its contents do not fit together ({error})") from error
 
 
 def save(result: Fit | Selection | Result, path: str | os.PathLike[str]) -> None:
@@ -69,13 +69,10 @@ def save(result: Fit | Selection | Result, path: str | os.PathLike[str]) -> None
     result.save(path)
 
 
-def _build(record: dict[str, Any]) -> Any:
+def _build(record: archives.Record) -> Any:
     if record["kind"] not in ("fit", "selection"):
         module, _, name = KINDS[record["kind"]].rpartition(".")
-        kind = getattr(importlib.import_module(f"maunderderiso.{module}"), name)
-        result = kind._from_record(record)
-        result._software = record["software"]
-        return result
+        return restore(getattr(importlib.import_module(f"maunderderiso.{module}"), name), record)
     inline(record["study"]["arguments"], "indices", "covariates", "candidates")
     study = Study._from_record(record["study"])
     if record["kind"] == "selection":
@@ -84,7 +81,7 @@ def _build(record: dict[str, Any]) -> Any:
 
 
 def write_results(
-    result: Selection | Fit | Result, folder: str | os.PathLike[str], extras: Sequence[Any] = ()
+    result: Selection | Fit | Result, folder: str | os.PathLike[str], extras: Sequence[object] = ()
 ) -> None:
     """Write what `maunderderiso run` does: report.html, the tables, and the saved result.
 

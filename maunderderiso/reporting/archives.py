@@ -1,4 +1,4 @@
-"""Writing files so that a failure loses nothing, and the checked JSON that results are kept in."""
+"""The checked JSON that results are saved in."""
 
 import hashlib
 import json
@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ import pandas as pd
 from maunderderiso.compute.atomic import write_files, writing_to
 from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
+
+# What a result saves, by name: numbers, text, arrays, tables, and lists and records of them.
+Record: TypeAlias = dict[str, Any]
 
 RESULT_FORMAT = 1
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
@@ -44,7 +47,7 @@ def write_file(path: str | os.PathLike[str], content: bytes) -> None:
     write_files(file.parent, {file.name: content})
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any) -> object:
     """Tables, arrays and non-finite numbers as what strict JSON can hold."""
     if isinstance(value, float):
         return value if math.isfinite(value) else {"$float": str(float(value))}
@@ -72,7 +75,7 @@ def restored(value: Any) -> Any:
     return {key.removeprefix("$"): restored(item) for key, item in value.items()}
 
 
-def checksum(content: Any) -> str:
+def checksum(content: object) -> str:
     return hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()
 
 
@@ -81,7 +84,7 @@ def software() -> dict[str, str]:
     return {"maunderderiso": __version__} | {name: metadata.version(name) for name in libraries}
 
 
-def archive(kind: str, record: Mapping[str, Any], versions: Mapping[str, str]) -> bytes:
+def archive(kind: str, record: Record, versions: Mapping[str, str]) -> bytes:
     """A saved result, as docs/saved-results.md describes it."""
     content = plain({"kind": kind, "software": versions, **record})
     document = {

@@ -4,12 +4,11 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """Four significant digits, or two decimals if that is more. A missing value is a dash."""
     if not isinstance(value, float):
         return str(value)
@@ -34,7 +33,7 @@ def table_text(table: pd.DataFrame) -> str:
 def table_html(table: pd.DataFrame) -> str:
     sides = ["right" if _is_numeric(column) else "left" for _, column in table.items()]
 
-    def row(tag: str, cells: Sequence[Any]) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
         aligned = zip(sides, cells, strict=True)
         inner = (
             f'<{tag} style="text-align:{s}">{html.escape(number(c))}</{tag}>' for s, c in aligned
@@ -75,3 +74,7 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return f"<div>{''.join(part_html(part) for part in self._parts() if len(part))}</div>"
+
+
+def parts_of(result: Summarised) -> list[Part]:
+    return result._parts()

@@ -1,11 +1,16 @@
-"""What the results of the neighbouring models share: saving, and tables for a results folder."""
+"""What the results of every model share: saving, and tables for a results folder.
+
+A result fills in the underscored hooks, which keeps them out of the user's sight. Other modules
+reach them through the functions here, and through `display.parts_of`.
+"""
 
 import os
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import pandas as pd
 
 from maunderderiso.reporting import archives
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Summarised
 
 
@@ -31,20 +36,50 @@ class Result(Tabled):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its inputs as one JSON file, which `load` reads."""
-        archives.write_file(path, self._archive())
+        archives.write_file(path, archive_of(self))
 
-    def _archive(self) -> bytes:
-        return archives.archive(self._KIND, self._record(), self.software)
-
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         raise NotImplementedError
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         raise NotImplementedError
 
 
-def inline(record: dict[str, Any], *names: str) -> dict[str, Any]:
+R = TypeVar("R", bound=Result)
+
+
+def title_of(result: Tabled) -> str:
+    return result._TITLE
+
+
+def tables_of(result: Tabled) -> dict[str, pd.DataFrame]:
+    """By the name of each one's CSV file."""
+    return result._tables()
+
+
+def kind_of(result: Result) -> str:
+    return result._KIND
+
+
+def source_of(result: Result) -> str:
+    """A sentence that credits the model's authors."""
+    return result._SOURCE
+
+
+def archive_of(result: Result) -> bytes:
+    """The contents of the saved file."""
+    return archives.archive(result._KIND, result._record(), result.software)
+
+
+def restore(kind: type[R], record: Record) -> R:
+    """The result that a saved record holds, with the versions that made it."""
+    result = kind._from_record(record)
+    result._software = record["software"]
+    return result
+
+
+def inline(record: Record, *names: str) -> Record:
     """A saved result holds its tables. One that named a file would have us read that file."""
     for name in names:
         if not isinstance(record[name], pd.DataFrame | None):

@@ -3,12 +3,23 @@
 import importlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from maunderderiso.errors import StudyError
+from maunderderiso.reporting.display import parts_of
 from maunderderiso.reporting.folder import csv_bytes, replace_results
 from maunderderiso.reporting.page import Page
-from maunderderiso.reporting.result import Result, Tabled, lost_models
+from maunderderiso.reporting.result import (
+    Result,
+    Tabled,
+    archive_of,
+    kind_of,
+    lost_models,
+    source_of,
+    tables_of,
+    title_of,
+)
 
 # Tables that one run may write and the next not.
 _OPTIONAL_TABLES = ["models", "weights", "leave_one_out", "sensitivity", "projection", "risks"]
@@ -16,31 +27,34 @@ _OPTIONAL_TABLES += ["flow_limits", "indices", "cross_validation", "goodness_of_
 _OPTIONAL_TABLES += ["predicted_zero_inflation", "scenarios", "calibration"]
 
 
-def _family(result: Any) -> str:
+def _family(result: Tabled) -> str:
     return type(result).__module__.split(".")[1]
 
 
-def write_neighbour(result: Result, folder: Path, extras: Sequence[Any]) -> None:
-    saved, family = result._archive(), _family(result)
+def write_neighbour(result: Result, folder: Path, extras: Sequence[object]) -> None:
+    saved, family = archive_of(result), _family(result)
+    items: list[Tabled] = [result]
     for extra in extras:
         if not isinstance(extra, Tabled) or isinstance(extra, Result) or _family(extra) != family:
             raise StudyError(f"extras: {type(extra).__name__} cannot go in this model's report.")
+        items.append(extra)
     plots = importlib.import_module(f"maunderderiso.{family}.plots")
-    page, tables = Page(result._TITLE), dict[str, Any]()
+    page, tables = Page(title_of(result)), dict[str, pd.DataFrame]()
     for warning in lost_models(result, *extras):
         page.alert(warning)
     if not getattr(result, "converged", True):
         page.alert(result.problems[0])  # type: ignore[attr-defined]
-    for item in (result, *extras):
+    for item in items:
         if item is not result:
-            page.heading(item._TITLE)
-        page.add(*item._parts())
+            page.heading(title_of(item))
+        page.add(*parts_of(item))
         for figure, caption in plots._for_report(item):
             page.figure(figure, caption)
-        if twice := tables.keys() & item._tables().keys():
+        own = tables_of(item)
+        if twice := tables.keys() & own.keys():
             raise StudyError(f"extras: two of them would write {twice.pop()}.csv. Give one.")
-        tables |= item._tables()
+        tables |= own
     versions = ", ".join(f"{name} {version}" for name, version in result.software.items())
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-    files["report.html"] = page.render(f"{result._SOURCE} Made with {versions}.")
-    replace_results(folder, result._KIND, saved, files, _OPTIONAL_TABLES)
+    files["report.html"] = page.render(f"{source_of(result)} Made with {versions}.")
+    replace_results(folder, kind_of(result), saved, files, _OPTIONAL_TABLES)
