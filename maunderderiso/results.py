@@ -15,7 +15,7 @@ from maunderderiso.reporting import archives
 from maunderderiso.reporting.folder import KINDS
 from maunderderiso.reporting.result import Result, inline, restore
 from maunderderiso.tables.files import read_bytes
-from maunderderiso.tables.table import verbatim
+from maunderderiso.tables.sources import verbatim
 
 _LARGEST_FILE = 500 * 2**20
 _MISFITS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)

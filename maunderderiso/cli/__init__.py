@@ -1,5 +1,41 @@
-"""The command line."""
+"""The command line. Each family of models adds its commands from a module of its own."""
 
-from maunderderiso.cli.lifecycle import main
+import argparse
+import io
+import sys
+from collections.abc import Sequence
 
-__all__ = ["main"]
+import maunderderiso as md
+from maunderderiso.cli import entrainment, individual, lifecycle, surveys
+from maunderderiso.cli.shared import BAD_INPUT, INTERRUPTED
+from maunderderiso.errors import StudyError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="maunderderiso",
+        description="Find what drives a population, at which life stage, and what would have "
+        "happened without it, with Maunder and Deriso's life-cycle model.",
+        epilog="Try: maunderderiso run delta-smelt --out results. The exit status is 0 on success, "
+        "1 if a reported fit did not converge, and 2 for bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"maunderderiso {md.__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    for family in (lifecycle, entrainment, surveys, individual):
+        family.add_to(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ
+    try:
+        return int(options.action(options))
+    except StudyError as error:
+        print(f"maunderderiso: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("maunderderiso: interrupted.", file=sys.stderr)
+        return INTERRUPTED

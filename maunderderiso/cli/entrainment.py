@@ -2,16 +2,19 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import maunderderiso as md
 from maunderderiso.cli import shared
 from maunderderiso.errors import StudyError
 
+if TYPE_CHECKING:
+    from maunderderiso.tables.settings import Settings
+
 _MODELS = ("competing-risks", "facility-counts", "salvage-rule")
 
 
-def add_to(commands: Any) -> None:
+def add_to(commands: shared.Commands) -> None:
     command = shared.family(commands, "entrainment", "the models of losses to water exports")
     init = command(_init, "write a commented study with simulated tables", "competing-risks mine")
     shared.add_init_options(init, _MODELS)
@@ -69,7 +72,7 @@ def _fit(options: argparse.Namespace) -> int:
     return shared.finish(options, md.entrainment.facility_counts(**arguments), [])
 
 
-def _competing_risks(options: argparse.Namespace, given: dict[str, Any], path: Path) -> int:
+def _competing_risks(options: argparse.Namespace, given: "Settings", path: Path) -> int:
     from maunderderiso.entrainment.risks.study import TABLES
     from maunderderiso.tables import settings
     from maunderderiso.tables.study_file import arguments_for
@@ -79,10 +82,12 @@ def _competing_risks(options: argparse.Namespace, given: dict[str, Any], path: P
     study = models.Study(**arguments_for(models.Study, given, path, TABLES))
     if options.flow_limits and not study._flow:
         raise StudyError(f"{path}: --flow-limits needs 'flow', the list of flow covariates.")
-    extras: list[Any] = []
+    extras: list[object] = []
     if options.select:
-        extras.append(models.select(study, forced=how.pop("effects", ()), device=device, **how))
-    fit = extras[0].best if extras else models.competing_risks(study, device=device, **how)
+        search = models.select(study, forced=how.pop("effects", ()), device=device, **how)
+        fit, extras = search.best, [search]
+    else:
+        fit = models.competing_risks(study, device=device, **how)
     if fit.converged and options.leave_one_out:
         extras.append(models.leave_one_out(fit, device=device))
     if fit.converged and options.sensitivity:

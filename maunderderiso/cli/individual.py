@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import maunderderiso as md
 from maunderderiso.cli import shared
@@ -23,7 +22,7 @@ turbidity_penalty = 0.63
 """
 
 
-def add_to(commands: Any) -> None:
+def add_to(commands: shared.Commands) -> None:
     command = shared.family(commands, "individual", "the individual-based model")
     init = command(_init, "write a generated example environment, with its settings", "mine")
     init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
@@ -70,15 +69,15 @@ def _run(options: argparse.Namespace) -> int:
     use_persistent_cache()
     how = {name: getattr(options, name) for name in ("runs", "seed", "capacity")}
     how |= {"parameters": individual.Parameters(**stated), "burn_in": given.get("burn_in")}
-    extras: list[Any] = []
+    extras: list[object] = []
     with shared.cluster(options.scheduler) as client:
         where = {name: getattr(options, name) for name in ("device", "threads", "checkpoint")}
         where["client"] = client
         if options.calibrate is not None:
-            extras.append(individual.calibrate(environment, options.calibrate, **how, **where))
-        result = (
-            extras[0].simulation if extras else individual.simulate(environment, **how, **where)
-        )
+            calibration = individual.calibrate(environment, options.calibrate, **how, **where)
+            result, extras = calibration.simulation, [calibration]
+        else:
+            result = individual.simulate(environment, **how, **where)
         if result.complete and scenarios:
             extras.append(individual.compare(result, scenarios, **where))
         if result.complete and options.sensitivity:

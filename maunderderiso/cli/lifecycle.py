@@ -1,20 +1,21 @@
-"""The command line."""
+"""The life-cycle model's commands: run, fit, check and init."""
 
 import argparse
 import importlib
-import io
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import maunderderiso as md
-from maunderderiso.cli import entrainment, individual, surveys
-from maunderderiso.cli.shared import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, check_out, cluster
+from maunderderiso.cli import shared
+from maunderderiso.cli.shared import BAD_INPUT, NOT_CONVERGED, check_out, cluster
 from maunderderiso.compute.cache import use_persistent_cache
 from maunderderiso.errors import StudyError
+
+T = TypeVar("T")
 
 _SEARCH_OPTIONS = (
     *("method", "stop_delta", "alternative_delta", "max_steepness", "max_steps", "within"),
@@ -22,37 +23,8 @@ _SEARCH_OPTIONS = (
 )
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="maunderderiso",
-        description="Find what drives a population, at which life stage, and what would have "
-        "happened without it, with Maunder and Deriso's life-cycle model.",
-        epilog="Try: maunderderiso run delta-smelt --out results. The exit status is 0 on success, "
-        "1 if a reported fit did not converge, and 2 for bad input.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"maunderderiso {md.__version__}")
-    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-
-    def command(
-        action: Callable[[Any], int], summary: str, example: str
-    ) -> argparse.ArgumentParser:
-        name = action.__name__.lstrip("_")
-        sub = commands.add_parser(
-            name,
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-            epilog=f"example:\n  maunderderiso {name} {example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
-        sub.set_defaults(action=action, status=0)
-        if name != "init":
-            sub.add_argument(
-                "study", metavar="STUDY", help="a study file, its folder, or delta-smelt"
-            )
-        return sub
-
+def add_to(commands: shared.Commands) -> None:
+    command = partial(shared.command, commands)
     run = command(
         _run, "search for effects, analyse impacts and write a report", "delta-smelt --out results"
     )
@@ -64,16 +36,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_fit_options(fit)
     for sub in (run, fit):
+        sub.set_defaults(status=0)
         _add_trust_options(sub, searching=sub is run)
         sub.add_argument(
             "--device", choices=("cpu", "gpu"), help="where to fit (default: JAX's choice)"
         )
-    command(_check, "say what was read from a study, and flag collinear covariates", "my-study")
+    check = command(
+        _check, "say what was read from a study, and flag collinear covariates", "my-study"
+    )
+    for sub in (run, fit, check):
+        sub.add_argument("study", metavar="STUDY", help="a study file, its folder, or delta-smelt")
     init = command(_init, "write a commented starter study", "my-study")
     init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
-    for family in (entrainment, surveys, individual):
-        family.add_to(commands)
-    return parser
 
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
@@ -172,17 +146,15 @@ def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None
         )
 
 
-def _extras(options: argparse.Namespace, fit: Any, selection: Any, **where: Any) -> Iterator[Any]:
+def _extras(
+    options: argparse.Namespace, fit: "md.Fit", selection: "md.Selection | None", **where: Any
+) -> Iterator[object]:
     """One that cannot be made is reported, and does not cost the user the rest of the run."""
     progress = where.get("progress")
-    skipped: dict[str, Any] = (
-        {}
-        if options.diagnose
-        else {"leave_one_out": False, "peels": 0, "jitters": 0, "replicates": 0}
-    )
-    wanted: list[Callable[[], Any]] = [
-        partial(md.diagnose, fit, seed=options.seed, **skipped, **where)
-    ]
+    diagnose = partial(md.diagnose, fit, seed=options.seed, **where)
+    if not options.diagnose:
+        diagnose = partial(diagnose, leave_one_out=False, peels=0, jitters=0, replicates=0)
+    wanted: list[Callable[[], object]] = [diagnose]
     if options.profile is not None:
         wanted += [
             partial(md.profile, fit, name, progress=progress)
@@ -207,8 +179,8 @@ def _extras(options: argparse.Namespace, fit: Any, selection: Any, **where: Any)
 
 
 def _pairs(
-    words: Sequence[str], flag: str, example: str, convert: Callable[[str], Any]
-) -> dict[str, Any]:
+    words: Sequence[str], flag: str, example: str, convert: Callable[[str], T]
+) -> dict[str, T]:
     pairs = {}
     for word in words:
         name, _, value = word.rpartition("=")
@@ -296,17 +268,3 @@ def _init(options: argparse.Namespace) -> int:
     )
     print(f"Then: maunderderiso check {options.folder}")
     return 0
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ
-    try:
-        return int(options.action(options))
-    except StudyError as error:
-        print(f"maunderderiso: error: {error}", file=sys.stderr)
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        print("maunderderiso: interrupted.", file=sys.stderr)
-        return INTERRUPTED

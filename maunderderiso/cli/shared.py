@@ -3,11 +3,20 @@
 import argparse
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import maunderderiso as md
 from maunderderiso.errors import StudyError, listing, match_name
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from maunderderiso.reporting.result import Result
+    from maunderderiso.tables.settings import Settings
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The main table that each flag adds to a results folder.
@@ -25,27 +34,27 @@ _TABLE_OF = {
 }
 
 
-def family(commands: Any, name: str, summary: str) -> Callable[..., argparse.ArgumentParser]:
+def command(
+    commands: Commands, action: Callable[[argparse.Namespace], int], summary: str, example: str
+) -> argparse.ArgumentParser:
+    """Add a command that is named after its `action`."""
+    sub = commands.add_parser(
+        action.__name__.lstrip("_").replace("_", "-"),
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    sub.epilog = f"example:\n  {sub.prog} {example}"
+    sub.set_defaults(action=action)
+    return sub
+
+
+def family(commands: Commands, name: str, summary: str) -> Callable[..., argparse.ArgumentParser]:
     """A command with commands of its own. Returns the function that adds one."""
     parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
     below = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-
-    def command(
-        action: Callable[[Any], int], summary: str, example: str
-    ) -> argparse.ArgumentParser:
-        own = action.__name__.lstrip("_").replace("_", "-")
-        sub: argparse.ArgumentParser = below.add_parser(
-            own,
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-            epilog=f"example:\n  maunderderiso {name} {own} {example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
-        sub.set_defaults(action=action)
-        return sub
-
-    return command
+    return partial(command, below)
 
 
 def add_init_options(sub: argparse.ArgumentParser, models: Sequence[str]) -> None:
@@ -67,7 +76,7 @@ def add_output_options(sub: argparse.ArgumentParser) -> None:
 
 
 @contextlib.contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
+def cluster(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
@@ -87,7 +96,7 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def write_starter(folder: Path, settings: str, arguments: Mapping[str, Any], then: str) -> int:
+def write_starter(folder: Path, settings: str, arguments: Mapping[str, object], then: str) -> int:
     import pandas as pd
 
     from maunderderiso.reporting.folder import csv_bytes, write_new
@@ -99,9 +108,7 @@ def write_starter(folder: Path, settings: str, arguments: Mapping[str, Any], the
     return 0
 
 
-def read_model(
-    options: argparse.Namespace, models: Iterable[str]
-) -> tuple[str, dict[str, Any], Path]:
+def read_model(options: argparse.Namespace, models: Iterable[str]) -> tuple[str, "Settings", Path]:
     """Which model a study file describes, its other settings, and the file."""
     from maunderderiso.compute.cache import use_persistent_cache
     from maunderderiso.lifecycle.study.loading import locate
@@ -123,13 +130,12 @@ def check_out(options: argparse.Namespace, kind: str) -> None:
         check_folder(options.out, kind, [f"{table}.csv" for table in asked])
 
 
-def finish(options: argparse.Namespace, result: Any, extras: Sequence[Any]) -> int:
+def finish(options: argparse.Namespace, result: "Result", extras: Sequence[object]) -> int:
     from maunderderiso.reporting.result import lost_models
 
     print(*lost_models(result, *extras), result, *extras, sep="\n\n")
     if options.out:
         md.write_results(result, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")
-    return (
-        0 if all(getattr(item, "converged", True) for item in (result, *extras)) else NOT_CONVERGED
-    )
+    converged = all(getattr(item, "converged", True) for item in (result, *extras))
+    return 0 if converged else NOT_CONVERGED

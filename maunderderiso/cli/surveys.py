@@ -1,7 +1,6 @@
 """maunderderiso surveys"""
 
 import argparse
-from typing import Any
 
 import maunderderiso as md
 from maunderderiso.cli import shared
@@ -10,7 +9,7 @@ from maunderderiso.errors import StudyError
 _MODELS = ("occupancy", "dynamic-occupancy", "n-mixture", "regional-abundance")
 
 
-def add_to(commands: Any) -> None:
+def add_to(commands: shared.Commands) -> None:
     command = shared.family(commands, "surveys", "occupancy and abundance when fish are missed")
     init = command(_init, "write a commented study with a simulated table", "n-mixture mine")
     shared.add_init_options(init, _MODELS)
@@ -40,7 +39,7 @@ def _fit(options: argparse.Namespace) -> int:
     shared.check_out(options, name)
     if options.indices and model.endswith("occupancy"):
         raise StudyError(f"--indices needs a model of abundance, and {path} describes {model}.")
-    function, extras = getattr(surveys, name), list[Any]()
+    function, extras = getattr(surveys, name), list[object]()
     fit = function(**{"device": device} | arguments_for(function, given, path, ["table"]))
     if options.select:
         abundance = fit._model.processes.get("abundance")
@@ -48,8 +47,8 @@ def _fit(options: argparse.Namespace) -> int:
         forced = [
             f"abundance: {term}" for term in terms if term.casefold() in ("c(season)", "season")
         ]
-        extras.append(surveys.select(fit, forced=forced, device=device))
-        fit = extras[0].best
+        search = surveys.select(fit, forced=forced, device=device)
+        fit, extras = search.best, [search]
     if fit.converged and options.indices:
         extras.append(IndicesTable(fit.indices(options.indices)))
     if fit.converged and options.cross_validate is not None:

@@ -11,7 +11,7 @@ from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.individual.population import MONTHS, Conditions, World
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import columns, limits, settings
-from maunderderiso.tables.table import verbatim
+from maunderderiso.tables.sources import verbatim
 
 STAGES = ["larva", "postlarva", "juvenile", "adult"]
 # Each column's limits, and its default if it may be left out.

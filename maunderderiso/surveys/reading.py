@@ -9,7 +9,8 @@ import pandas as pd
 from maunderderiso.errors import StudyError, fold, listing
 from maunderderiso.surveys.formula import Where, as_text
 from maunderderiso.tables import cells, columns
-from maunderderiso.tables.table import Table, read_table
+from maunderderiso.tables.sources import read_table
+from maunderderiso.tables.table import Table
 
 _SUMMARIES = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
 # Headings, as `cells.label_key` spells them, of what should not change among repeated visits.

@@ -17,7 +17,7 @@ from maunderderiso.surveys.formula import Formula, as_text
 from maunderderiso.surveys.model import Model
 from maunderderiso.surveys.visits import KEYS
 from maunderderiso.tables import settings
-from maunderderiso.tables.table import Checked
+from maunderderiso.tables.sources import Checked
 from selection.criteria import aicc, akaike_weights
 from selection.losses import lost_models
 from selection.stepwise import stepwise

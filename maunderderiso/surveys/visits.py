@@ -11,7 +11,8 @@ from maunderderiso.errors import StudyError, find_name, fold, listing, spans
 from maunderderiso.surveys import reading
 from maunderderiso.surveys.formula import Formula, Where, as_text
 from maunderderiso.tables import columns, limits
-from maunderderiso.tables.table import Checked, Table, source_options
+from maunderderiso.tables.sources import Checked, source_options
+from maunderderiso.tables.table import Table
 
 KEYS = ["site", "y", "season", "month", "region"]
 

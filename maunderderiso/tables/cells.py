@@ -4,7 +4,6 @@ import re
 import unicodedata
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,11 @@ class Formula(str):
     """The text of a workbook's formula whose value was never stored."""
 
 
-def clean(cell: Any) -> Cell:
+def clean(cell: object) -> Cell:
     """A plain number or trimmed text, with "" for an empty cell."""
-    if type(cell) in (int, float):  # the usual cell, and far quicker to spot than a Real
+    if (
+        type(cell) is float or type(cell) is int
+    ):  # the usual cell, and far quicker to spot than a Real
         return cell if cell == cell else ""
     if isinstance(cell, Formula):
         return cell

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from maunderderiso.errors import StudyError, find_name, listing, suggestion
 from maunderderiso.tables import settings
 from maunderderiso.tables.cells import label_key
-from maunderderiso.tables.table import Table, read_table, source_options
+from maunderderiso.tables.sources import read_table, source_options
+from maunderderiso.tables.table import Table
 
 # No survey is this imprecise, but percentages usually are.
 _LARGEST_TYPICAL_CV = 3.0
 
 
-def open_table(source: Any, role: str, known: Sequence[str], notes: list[str]) -> Table:
+def open_table(source: object, role: str, known: Sequence[str], notes: list[str]) -> Table:
     """Read a table whose header holds `known[0]`. Its source may map `known` to its own names."""
     options = source_options(source, ("columns",), role)
     mapped = settings.keyed(options.get("columns"), known, f"{role}, columns", "column")
@@ -41,7 +42,7 @@ def numbers(
     most: float = math.inf,
     *,
     whole: bool = False,
-    gaps: Any = False,
+    gaps: ArrayLike = False,
 ) -> np.ndarray:
     """A column within its limits. `gaps` says which rows, if any, may be empty."""
     name = table.require(column)

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -70,7 +69,7 @@ def from_frame(frame: pd.DataFrame, place: str, *, checked: bool, named_rows: bo
     return grid
 
 
-def _column_name(name: Any) -> str:
+def _column_name(name: object) -> str:
     parts = name if isinstance(name, tuple) else (name,)
     return " ".join(filter(None, (as_text(clean(part)) for part in parts)))
 
@@ -189,7 +188,7 @@ def _has_row_names(header: Sequence[Cell], rows: list[Row], text: str) -> bool:
     return numbered or quoted
 
 
-def from_workbook(data: bytes, place: str, sheet: Any, role: str, key: str) -> Grid:
+def from_workbook(data: bytes, place: str, sheet: object, role: str, key: str) -> Grid:
     book = Workbook(data, place)
     titles = book.titles
     title = find_name(role, titles) if sheet is None else find_name(str(sheet), titles)

@@ -8,8 +8,7 @@ from maunderderiso.tables import numerals, settings
 
 def in_order(given: object, place: str) -> list[float]:
     """As `settings.numbers`, where each one's position says what it is."""
-    if isinstance(given, set | frozenset) and len(given) > 1:
-        raise StudyError(f"{place}: the order matters here, and a set has none. Give a list.")
+    settings.require_order(given, place)
     return settings.numbers(given, place)
 
 

@@ -5,29 +5,29 @@ import math
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, match_name
 
+# Names with values as the user gave them. Whoever reads a value checks it, with a function here.
+Settings: TypeAlias = dict[str, Any]
+
 
 def _scalar(value: object) -> object:
     """The plain value inside a NumPy scalar, a 0-d array or a yearly Period."""
     if isinstance(value, pd.Period):
-        return (
-            value.year
-            if isinstance(value.freq, pd.offsets.YearEnd) and value.freq.n == 1
-            else value
-        )
+        yearly = isinstance(value.freq, pd.offsets.YearEnd) and value.freq.n == 1
+        return value.year if yearly else value
     if getattr(value, "ndim", None) == 0 and not np.ma.is_masked(value):
         array = np.asarray(value)
         return value if array.dtype.kind in "mM" else array.item()  # a date's item may be an int
     return value
 
 
-def _items(value: object) -> list[Any] | None:
+def _items(value: object) -> list[object] | None:
     """The members of a list or the like, if it is one. Iterating a frame would give its header."""
     value = _scalar(value)
     if not isinstance(value, Iterable) or getattr(value, "ndim", 1) != 1:
@@ -40,25 +40,22 @@ def _items(value: object) -> list[Any] | None:
 def _shown(value: object) -> str:
     if isinstance(value, pd.DataFrame):
         return f"a data frame of {len(value)} rows and {value.shape[1]} columns"
-    return (
-        "a masked value"
-        if getattr(value, "ndim", 1) == 0 and np.ma.is_masked(value)
-        else repr(value)
-    )
+    masked = getattr(value, "ndim", 1) == 0 and np.ma.is_masked(value)
+    return "a masked value" if masked else repr(value)
 
 
-def _require_order(value: object, place: str) -> None:
+def require_order(value: object, place: str) -> None:
     if isinstance(value, set | frozenset) and len(value) > 1:
         raise StudyError(f"{place}: the order matters here, and a set has none. Give a list.")
 
 
-def mapping(value: Any, place: str) -> dict[str, Any]:
+def mapping(value: object, place: str) -> Settings:
     """Names with values, from a mapping or from a Series and its index."""
     if value is None:
         return {}
     if not isinstance(value, Mapping | pd.Series):
         raise StudyError(f"{place}: expected names with values, as {{a = 1}}, not {_shown(value)}.")
-    result: dict[str, Any] = {}
+    result: Settings = {}
     for key, item in value.items():
         if str(key) in result:
             raise StudyError(f"{place}: '{key}' is given twice. Keep one.")
@@ -66,10 +63,10 @@ def mapping(value: Any, place: str) -> dict[str, Any]:
     return result
 
 
-def keyed(value: Any, known: Iterable[str], place: str, kind: str = "key") -> dict[str, Any]:
+def keyed(value: object, known: Iterable[str], place: str, kind: str = "key") -> Settings:
     """A mapping whose keys are all among `known`."""
     options = list(known)
-    result: dict[str, Any] = {}
+    result: Settings = {}
     for key, item in mapping(value, place).items():
         name = match_name(key, options, kind, place)
         if name in result:
@@ -78,7 +75,7 @@ def keyed(value: Any, known: Iterable[str], place: str, kind: str = "key") -> di
     return result
 
 
-def names(value: Any, place: str, *, ordered: bool = False) -> tuple[str, ...]:
+def names(value: object, place: str, *, ordered: bool = False) -> tuple[str, ...]:
     """A list of names; a lone name stands for a list of one.
 
     A set is sorted, or is refused if the names are `ordered`, as life stages are.
@@ -86,7 +83,7 @@ def names(value: Any, place: str, *, ordered: bool = False) -> tuple[str, ...]:
     if value is None:
         return ()
     if ordered:
-        _require_order(value, place)
+        require_order(value, place)
     items = [_scalar(value)] if isinstance(_scalar(value), str) else _items(value)
     if items is None or not all(isinstance(item, str) and item.strip() for item in items):
         raise StudyError(f'{place}: expected a list of names, as ["a", "b"], not {_shown(value)}.')
@@ -94,13 +91,13 @@ def names(value: Any, place: str, *, ordered: bool = False) -> tuple[str, ...]:
     return tuple(sorted(found) if isinstance(value, set | frozenset) else found)
 
 
-def text(value: Any, place: str) -> str:
+def text(value: object, place: str) -> str:
     if not isinstance(plain := _scalar(value), str):
         raise StudyError(f"{place}: expected text in quotes, not {_shown(value)}.")
     return plain
 
 
-def flag(value: Any, place: str) -> bool:
+def flag(value: object, place: str) -> bool:
     """True or false, or 1 or 0. None is false. Text is refused, since "no" would count as true."""
     plain = _scalar(value)
     if plain is None or (isinstance(plain, int) and plain in (0, 1)):
@@ -108,7 +105,7 @@ def flag(value: Any, place: str) -> bool:
     raise StudyError(f"{place}: expected true or false, without quotes, not {_shown(value)}.")
 
 
-def number(value: Any, place: str, *, infinite: bool = False) -> float:
+def number(value: object, place: str, *, infinite: bool = False) -> float:
     plain = _scalar(value)
     if isinstance(plain, Real | Decimal) and not isinstance(plain, bool | np.timedelta64):
         with contextlib.suppress(OverflowError, ValueError):  # no float holds it: refused below
@@ -136,7 +133,7 @@ def numbers(value: Any, place: str) -> list[float]:
     return sorted(found) if isinstance(value, set | frozenset) else found
 
 
-def whole_number(value: Any, place: str, least: int | None = None) -> int:
+def whole_number(value: object, place: str, least: int | None = None) -> int:
     result, plain = number(value, place), _scalar(value)
     if not result.is_integer() or (least is not None and result < least):
         bound = "" if least is None else f" of {least} or more"
@@ -144,7 +141,7 @@ def whole_number(value: Any, place: str, least: int | None = None) -> int:
     return int(plain if isinstance(plain, Integral) else result)
 
 
-def year_range(value: Any, place: str) -> tuple[int, int]:
+def year_range(value: object, place: str) -> tuple[int, int]:
     """The first and last year, from that pair or from every year in a run."""
     years = [whole_number(year, place) for year in _items(value) or ()]
     if isinstance(value, set | frozenset):
@@ -158,9 +155,9 @@ def year_range(value: Any, place: str) -> tuple[int, int]:
     )
 
 
-def normal_prior(value: Any, place: str) -> tuple[float, float]:
+def normal_prior(value: object, place: str) -> tuple[float, float]:
     """A prior's mean and standard deviation, given as a pair or by name."""
-    _require_order(value, place)
+    require_order(value, place)
     labelled = isinstance(value, pd.Series) and not pd.api.types.is_numeric_dtype(value.index)
     if labelled or isinstance(value, Mapping):
         given = keyed(value, ("mean", "sd"), place)

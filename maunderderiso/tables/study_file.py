@@ -4,15 +4,15 @@ import inspect
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from maunderderiso.errors import StudyError, fold
 from maunderderiso.tables import files, settings
+from maunderderiso.tables.settings import Settings
 
 FORMAT_VERSION = 1
 
 
-def read_settings(path: Path, notes: list[str]) -> dict[str, Any]:
+def read_settings(path: Path, notes: list[str]) -> Settings:
     """A TOML file of a format that this release reads."""
     try:
         given = tomllib.loads(files.decode(files.read_bytes(path), str(path), None, notes))
@@ -31,8 +31,8 @@ def read_settings(path: Path, notes: list[str]) -> dict[str, Any]:
 
 
 def arguments_for(
-    function: Callable[..., Any], given: dict[str, Any], path: Path, tables: Sequence[str]
-) -> dict[str, Any]:
+    function: Callable[..., object], given: Settings, path: Path, tables: Sequence[str]
+) -> Settings:
     """A file's settings as a function's arguments, with its tables found beside the file."""
     wanted = inspect.signature(function).parameters
     arguments = settings.keyed(given, wanted, str(path))
@@ -42,12 +42,12 @@ def arguments_for(
     return {k: _beside(path, v) if k in tables else v for k, v in arguments.items()}
 
 
-def example_settings(text: str, tables: Sequence[str]) -> dict[str, Any]:
+def example_settings(text: str, tables: Sequence[str]) -> Settings:
     """A starter file's settings, without the names of its model and its tables."""
     return {k: v for k, v in tomllib.loads(text).items() if k not in ("model", "fit", *tables)}
 
 
-def _beside(path: Path, source: Any) -> Any:
+def _beside(path: Path, source: object) -> object:
     """A table's file name is relative to the study file."""
     if isinstance(source, str):
         return str(path.parent / source)

@@ -1,31 +1,23 @@
-"""One table from a file or a data frame, whose every cell knows where it came from.
+"""One table, whose every cell knows where it came from.
 
 Every reader takes its columns through `Table`, so that each guard holds in every column.
 """
 
 import difflib
 import math
-import os
 import re
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from maunderderiso.errors import StudyError, find_name, listing, suggestion
-from maunderderiso.tables import cells, files, gap_codes, headers, numerals, settings, totals
+from maunderderiso.tables import cells, gap_codes, headers, numerals, totals
 from maunderderiso.tables.cells import Cell
 from maunderderiso.tables.files import Row
 
-SOURCE_KEYS = ("file", "sheet", "encoding", "decimal", "missing")
-_VERBATIM: ContextVar[bool] = ContextVar("verbatim", default=False)
 # What R, pandas, databases and people call a column that numbers the rows.
 _COUNTER = re.compile(
     r"x(\.?1)?|v1|\.*\d|unnamed:\d+(\.\d)?|column1|level\d|index|#|n[or]\.?|obs|(object|f)?id"
@@ -36,22 +28,6 @@ _SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|
 _LARGEST = 1e100
 _DITTOS = ('"', "''", "〃", "”", "“", "ditto")
 _LIKE_A_GAP = re.compile(r"[-–—?*]+|n\.?d\.?|n\.a\.?|missing|unknown|-99+(\.9+)?", re.I)
-
-
-@contextmanager
-def verbatim() -> Iterator[None]:
-    """Read tables that were checked when they were first read: no guard refuses or alters them."""
-    token = _VERBATIM.set(True)
-    try:
-        yield
-    finally:
-        _VERBATIM.reset(token)
-
-
-class Checked(NamedTuple):
-    """The source of one table that is to be read as under `verbatim`."""
-
-    frame: pd.DataFrame
 
 
 @dataclass
@@ -325,87 +301,3 @@ class Table:
 
 def _letters(name: str) -> str:
     return re.sub(r"\W", "", cells.label_key(name))
-
-
-def source_options(source: Any, extra_keys: Sequence[str], place: str) -> dict[str, Any]:
-    """A table's source in its long form: a `file` with the options for reading it."""
-    if isinstance(source, str | os.PathLike | pd.DataFrame | Checked):
-        return {"file": source}
-    if isinstance(source, pd.Series):
-        return {"file": source.to_frame()}
-    if isinstance(source, np.ndarray | list | tuple):
-        raise StudyError(
-            f"{place}: give a data frame with named columns, or a file's name, not "
-            f"{type(source).__name__}."
-        )
-    options = settings.keyed(source, (*SOURCE_KEYS, *extra_keys), place)
-    if not isinstance(options.get("file"), str | os.PathLike | pd.DataFrame):
-        raise StudyError(f"{place}: give 'file', the name of a CSV, TSV or xlsx file.")
-    return options
-
-
-def read_table(options: dict[str, Any], role: str, key: str, notes: list[str]) -> Table:
-    """Read the table whose header row holds the column `key`."""
-    source, checked = options["file"], _VERBATIM.get()
-    if isinstance(source, Checked):
-        source, checked = source.frame, True
-    if isinstance(source, pd.DataFrame):
-        title = f"the {role} table"
-        grid = headers.from_frame(source, title, checked=checked, named_rows=role != "candidates")
-    else:
-        place, title, data = str(source), Path(source).name, files.read_bytes(Path(source))
-        if files.is_workbook(data, place):
-            grid = headers.from_workbook(data, place, options.get("sheet"), role, key)
-            title += grid.place.removeprefix(place)
-        else:
-            encoding = options.get("encoding") and settings.text(options["encoding"], place)
-            text = files.decode(data, title, encoding, notes)
-            grid = headers.from_text(text, place, key, ragged=role == "candidates")
-    decimal = options.get("decimal")
-    if decimal is not None and not (isinstance(decimal, str) and decimal in (".", ",")):
-        raise StudyError(f'{grid.place}: decimal must be "." or ",".')
-    table = Table(
-        grid.place,
-        grid.header,
-        grid.rows,
-        grid.delimiter,
-        decimal,
-        _declared_gaps(options.get("missing"), grid.place),
-        title=title,
-        notes=notes,
-        checked=checked,
-        index_levels=grid.index_levels,
-    )
-    table.require(key)
-    for remark in grid.remarks:
-        table.note(remark)
-    # Candidates hold no measurements to add up, and "mean" is one of their scalings.
-    if not checked and role != "candidates":
-        _check_totals(table, may_be_a_series=role == "indices")
-    return table
-
-
-def _declared_gaps(given: Any, place: str) -> tuple[Cell, ...]:
-    if isinstance(given, np.ndarray):
-        given = given.ravel()
-    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    listed = list(given) if several else [given]
-    if isinstance(given, dict) or any(isinstance(code, list | tuple | dict) for code in listed):
-        raise StudyError(f'{place}, missing: list the codes for a gap, as [-999, "ND"].')
-    return tuple(map(cells.clean, listed))
-
-
-def _check_totals(table: Table, *, may_be_a_series: bool) -> None:
-    """A stage or a survey may truly be called "total"; a site that is the sum of others is not."""
-    for found in totals.summaries(list(zip(*(row.cells for row in table.rows), strict=True))):
-        column, word = table.header[found.column], table.rows[found.rows[0]].cells[found.column]
-        words = {table.rows[row].cells[found.column] for row in found.rows}
-        series = may_be_a_series and len(found.rows) >= 3 * len(words)
-        if found.adds_up and found.plain and not series:
-            message = f"'{word}' looks like a summary of other rows. Delete the rows of totals."
-            raise table.error(found.rows[0], column, message)
-        if found.adds_up or not series:
-            table.note(
-                f"'{word}' in column '{column}' may mark a summary of other rows, but is read as "
-                f"data ({table.row_list(found.rows)}). If it is a summary, delete it."
-            )

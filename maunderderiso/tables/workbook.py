@@ -7,12 +7,15 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from maunderderiso.errors import StudyError
 from maunderderiso.tables import limits
 from maunderderiso.tables.cells import Cell, Formula, clean
 from maunderderiso.tables.files import Row
+
+if TYPE_CHECKING:
+    from openpyxl.cell import cell
 
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 
@@ -57,8 +60,8 @@ class Workbook:
             raise
         except Exception as error:  # openpyxl raises whatever its XML and zip readers do
             raise StudyError(
-                f"{self._place} is not a readable .xlsx workbook ({error}). Save it again, or as "
-                "CSV."
+                f"{self._place} is not a readable .xlsx workbook ({error}). "
+                "Save it again, or as CSV."
             ) from error
 
     def _rows(self, title: str) -> Iterator[Row]:
@@ -87,8 +90,8 @@ class Workbook:
                     limits.require_at_most(count, limit, what, place, f"Delete the unused {what}.")
                 rows.append(row)
             # openpyxl lists merged cells only in a mode that would build every cell of a range.
-            sheet: Any = self._values[title]
-            for name in _MERGE.findall(self._archive.read(sheet._worksheet_path)):
+            member = self._values[title]._worksheet_path  # type: ignore[attr-defined]  # noqa: SLF001
+            for name in _MERGE.findall(self._archive.read(member)):
                 column, first, _, last = (n or 0 for n in range_boundaries(name.decode()))
                 merges.append(Merge(name.decode(), column - 1, first, last))
         for _, column, first, last in merges:
@@ -99,7 +102,7 @@ class Workbook:
         return rows, merges
 
 
-def _content(saved: Any, typed: Any) -> Cell:
+def _content(saved: "cell.Cell", typed: "cell.Cell") -> Cell:
     # A formula that gave "" is saved as text without a value; it is a gap, not unsaved.
     if saved.value is None and saved.data_type != "str" and typed.value is not None:
         return Formula(getattr(typed.value, "text", typed.value))

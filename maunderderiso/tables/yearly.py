@@ -1,7 +1,7 @@
 """A table of covariates by year, and a scenario's changes to it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,10 @@ from covariates.design import Design
 from maunderderiso.errors import StudyError, fold, spans
 from maunderderiso.tables import settings
 from maunderderiso.tables.table import Table
+
+# For each covariate: one number, numbers by year, or adjustments to the recorded values.
+Replacements: TypeAlias = dict[str, float | dict[str, float]]
+_ADJUSTMENTS = ("multiply", "add", "min", "max")
 
 
 def read_values(
@@ -44,15 +48,11 @@ def read_values(
     return frame.reindex(pd.Index([*listed, *absent], name="year")) if absent else frame
 
 
-_ADJUSTMENTS = ("multiply", "add", "min", "max")
-
-
-def read_replacements(given: Any, covariates: Iterable[str], place: str) -> dict[str, Any]:
-    """For each covariate: one number, numbers by year, or adjustments to the recorded values."""
+def read_replacements(given: object, covariates: Iterable[str], place: str) -> Replacements:
     if isinstance(given, pd.DataFrame):
         year = next((name for name in given.columns if fold(name) == "year"), None)
         given = dict((given if year is None else given.set_index(year)).items())
-    result: dict[str, Any] = {}
+    result: Replacements = {}
     for name, value in settings.keyed(given, covariates, place, "covariate").items():
         here = f"{place}.{name}"
         if isinstance(value, pd.Series):
@@ -72,7 +72,7 @@ def read_replacements(given: Any, covariates: Iterable[str], place: str) -> dict
 
 
 def replaced(
-    frame: pd.DataFrame, replacements: dict[str, Any], design: Design, place: str
+    frame: pd.DataFrame, replacements: Replacements, design: Design, place: str
 ) -> pd.DataFrame:
     """A covariates table with the replacements made. An adjustment treats a gap as the mean."""
     result = frame.copy()
@@ -87,8 +87,8 @@ def replaced(
             years = [int(year) for year in value]
             if unknown := set(years) - set(frame.index):
                 raise StudyError(
-                    f"{place}.{name}: there is no year {spans(unknown)} to "
-                    "replace. Index values by year."
+                    f"{place}.{name}: there is no year {spans(unknown)} to replace. "
+                    "Index values by year."
                 )
             given = result.index.map(dict(zip(years, value.values(), strict=True))).to_numpy(float)
             result[name] = np.where(np.isnan(given), result[name], given)

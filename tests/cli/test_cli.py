@@ -13,7 +13,7 @@ from maunderderiso.compute.cache import private_folder
 
 @pytest.fixture
 def command(capsys, monkeypatch):
-    monkeypatch.setattr(cli, "use_persistent_cache", lambda: None)
+    monkeypatch.setattr(cli.lifecycle, "use_persistent_cache", lambda: None)
 
     def run(*arguments):
         status = cli.main([str(argument) for argument in arguments])

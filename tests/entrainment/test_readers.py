@@ -11,7 +11,7 @@ import maunderderiso as md
 from maunderderiso.entrainment.days import read_days
 from maunderderiso.entrainment.facilities.tables import read_records
 from maunderderiso.entrainment.risks.study import TABLES
-from maunderderiso.tables.table import Checked
+from maunderderiso.tables.sources import Checked
 from tests import damage
 
 E = md.entrainment

@@ -9,7 +9,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso.tables import columns
-from maunderderiso.tables.table import verbatim
+from maunderderiso.tables.sources import verbatim
 
 TEMPERATURES = np.linspace(16, 20, 12).round(2).tolist()
 

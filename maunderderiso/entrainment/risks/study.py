@@ -16,7 +16,7 @@ from maunderderiso.errors import StudyError, fold, listing, spans
 from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import limits, settings
-from maunderderiso.tables.table import verbatim
+from maunderderiso.tables.sources import verbatim
 
 TABLES = ("indices", "entrainment", "lengths", "covariates")
 _LARGEST_LOG = 700.0

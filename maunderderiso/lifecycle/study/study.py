@@ -18,7 +18,8 @@ from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study.indices import Survey
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, read_density, read_impact
 from maunderderiso.tables import levels, limits, settings, yearly
-from maunderderiso.tables.table import Checked, Table, read_table, source_options, verbatim
+from maunderderiso.tables.sources import Checked, read_table, source_options, verbatim
+from maunderderiso.tables.table import Table
 
 # What errors call the settings: the study file while one is being loaded.
 ORIGIN: ContextVar[str] = ContextVar("origin", default="Study")
