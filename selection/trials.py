@@ -42,8 +42,8 @@ class Outcome(NamedTuple):
 class Request(NamedTuple):
     """A model to fit: a scenario's forced effects and these, starting from `parent`.
 
-    A `thorough` fit also tries other starts. A `bound` is fitted with
-    every coefficient held to its stated sign, and groups ignored.
+    A `thorough` fit also tries other starts. A `bound` is fitted with every coefficient held to its
+    stated sign, and groups ignored.
     """
 
     scenario: str

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import maunderderiso as md
 from maunderderiso.cli import shared
@@ -15,7 +15,8 @@ from maunderderiso.cli.shared import BAD_INPUT, NOT_CONVERGED, check_out, cluste
 from maunderderiso.compute.cache import use_persistent_cache
 from maunderderiso.errors import StudyError
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from maunderderiso.tables.settings import Settings
 
 _SEARCH_OPTIONS = (
     *("method", "stop_delta", "alternative_delta", "max_steepness", "max_steps", "within"),
@@ -179,8 +180,8 @@ def _extras(
 
 
 def _pairs(
-    words: Sequence[str], flag: str, example: str, convert: Callable[[str], T]
-) -> dict[str, T]:
+    words: Sequence[str], flag: str, example: str, convert: Callable[[str], object]
+) -> "Settings":
     pairs = {}
     for word in words:
         name, _, value = word.rpartition("=")

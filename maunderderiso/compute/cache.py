@@ -27,11 +27,8 @@ def private_folder() -> Path | None:
             status = path.stat()
             if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
                 return None
-    except (
-        OSError,
-        RuntimeError,
-    ):  # no usable home: the run compiles afresh, and is otherwise the same
-        return None
+    except (OSError, RuntimeError):
+        return None  # no usable home: the run compiles afresh, and is otherwise the same
     return folder if os.access(folder, os.W_OK) else None
 
 

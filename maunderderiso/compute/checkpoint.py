@@ -12,8 +12,6 @@ from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
 
 _MANIFEST = "checkpoint.json"
-
-
 _WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": 1, "study": "\w+"\}')
 
 
@@ -57,7 +55,7 @@ class Checkpoint:
         return json.loads(body) if hashlib.sha256(body).hexdigest().encode() == digest else None
 
     @staticmethod
-    def write(path: Path, result: Any) -> None:
+    def write(path: Path, result: object) -> None:
         body = json.dumps(result, separators=(",", ":")).encode()
         digest = hashlib.sha256(body).hexdigest().encode()
         atomic.write_files(path.parent, {path.name: digest + b"\n" + body})

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NoReturn, Protocol, TypeAlias, TypeVar, cast
 
 from tqdm import tqdm
 
@@ -21,10 +21,18 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 R = TypeVar("R")
-Bar: TypeAlias = "tqdm[Any]"
+R_co = TypeVar("R_co", covariant=True)
+Bar: TypeAlias = "tqdm[NoReturn]"
 
 # Chunks in hand for each thread: enough that one slow chunk leaves no thread idle.
 _AHEAD = 4
+
+
+class _Future(Protocol[R_co]):
+    """Of a thread pool or of Dask."""
+
+    def result(self) -> R_co: ...
+    def cancel(self) -> object: ...
 
 
 def cores() -> int:
@@ -90,14 +98,14 @@ class Resources:
         determine one.
         """
         threads = self.threads or cores()
-        pending: deque[tuple[Any, Any, Path | None]] = deque()
+        pending: deque[tuple[_Future[R] | None, R, Path | None]] = deque()
         with ThreadPoolExecutor(threads) as pool:
             try:
                 for number, chunk in enumerate(chunks):
                     if self.client is not None and number % 64 == 0:  # a cluster grows and shrinks
                         threads = max(4, sum(self.client.nthreads().values()))
                     path = checkpoint.path(identity(chunk)) if checkpoint else None
-                    saved = Checkpoint.read(path) if path else None
+                    saved = cast(R, Checkpoint.read(path) if path else None)
                     future = self._submit(pool, function, chunk) if saved is None else None
                     pending.append((future, saved, path))
                     while len(pending) > _AHEAD * threads:
@@ -109,24 +117,24 @@ class Resources:
                     if future is not None:
                         future.cancel()
 
-    def _submit(self, pool: ThreadPoolExecutor, function: Callable[[T], Any], chunk: T) -> Any:
+    def _submit(self, pool: ThreadPoolExecutor, function: Callable[[T], R], chunk: T) -> _Future[R]:
         if self.client is None:
             return pool.submit(function, chunk)
         return self.client.submit(_Call(function, chunk), pure=False)
 
 
 @dataclass(frozen=True, repr=False, eq=False)  # Dask would name each task by printing it
-class _Call:
+class _Call(Generic[T, R]):
     """Dask looks inside lists and tuples for tasks, and leaves other objects alone."""
 
-    function: Callable[[Any], Any]
-    chunk: Any
+    function: Callable[[T], R]
+    chunk: T
 
-    def __call__(self) -> Any:
+    def __call__(self) -> R:
         return self.function(self.chunk)
 
 
-def _finish(future: Any, saved: Any, path: Path | None) -> Any:
+def _finish(future: _Future[R] | None, saved: R, path: Path | None) -> R:
     if future is None:
         return saved
     result = future.result()

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from maunderderiso.compute.arrays import Tree
 from maunderderiso.compute.kernels import as_one_kernel
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.tables import settings
@@ -72,10 +73,15 @@ class Device:
 
 
 @lru_cache(maxsize=32)
-def _compiled(function: Callable[..., Any], device: Device, structure: Any, shapes: Any) -> Any:
+def _compiled(
+    function: Callable[..., Tree],
+    device: Device,
+    structure: jax.tree_util.PyTreeDef,
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
+) -> jax.stages.Compiled:
     ends = np.cumsum([math.prod(shape) for shape, _ in shapes])
 
-    def unpacking(packed: jax.Array) -> Any:
+    def unpacking(packed: jax.Array) -> Tree:
         leaves = [
             packed[end - math.prod(shape) : end].reshape(shape).astype(dtype)
             for end, (shape, dtype) in zip(ends, shapes, strict=True)
@@ -104,7 +110,7 @@ def _compiled(function: Callable[..., Any], device: Device, structure: Any, shap
     return program
 
 
-def run(function: Callable[..., T], device: Device, *arguments: Any) -> T:
+def run(function: Callable[..., T], device: Device, *arguments: Tree) -> T:
     """Call a JAX function on NumPy arrays, compiling it once however many threads ask."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)

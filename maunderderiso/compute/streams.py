@@ -1,7 +1,5 @@
 """Streams of random numbers, and how many replicates may be drawn."""
 
-from typing import Any
-
 import numpy as np
 
 from maunderderiso.tables import limits, settings
@@ -12,7 +10,7 @@ def generator(seed: int, *stream: int) -> np.random.Generator:
     return np.random.default_rng([settings.whole_number(seed, "seed", least=0), *stream])
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
+def count(value: object, name: str, least: int = 1) -> int:
     number = settings.whole_number(value, name, least)
     limits.require_at_most(number, limits.REPLICATES, name, name, "Ask for fewer.")
     return number

@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.arrays import Tree, namespace
 from maunderderiso.laplace import banded
 from maunderderiso.laplace.banded import Blocks, Factor, Shape
 
@@ -23,22 +24,22 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e14
 NO_RANDOM_EFFECTS = Shape(0, 0, 0)
 
 # (parameters, random effects, data) -> the negative joint log density
-Density = Callable[[Array, Array, Any], Array]
+Density = Callable[[Array, Array, Tree], Array]
 
 
 class Prior(NamedTuple):
     """For each parameter: a normal prior, or for a signed σ a gamma prior. Zeros mean none."""
 
-    mean: Any
-    precision: Any
-    shape: Any
-    rate: Any
+    mean: Float[np.ndarray, "*fit parameter"]
+    precision: Float[np.ndarray, "*fit parameter"]
+    shape: Float[np.ndarray, "*fit parameter"]
+    rate: Float[np.ndarray, "*fit parameter"]
 
     @classmethod
     def none(cls, size: int) -> "Prior":
         return cls(*np.zeros((4, size)))
 
-    def penalty(self, theta: Any) -> Any:
+    def penalty(self, theta: Array | np.ndarray) -> Array | np.ndarray:
         """The gamma density is that of log σ, whose mode lies near the posterior's centre."""
         xp = namespace(theta)
         sigma = xp.abs(xp.where(self.shape > 0, theta, 1.0))
@@ -47,7 +48,7 @@ class Prior(NamedTuple):
 
 
 class Problem(NamedTuple):
-    data: Any
+    data: Tree
     prior: Prior
 
 
@@ -57,10 +58,10 @@ class Mode(NamedTuple):
     `stray` is true if the Hessian there has entries that the shape leaves no room for.
     """
 
-    random: Any
-    covariance: Any
-    border_covariance: Any
-    stray: Any
+    random: Float[np.ndarray, "*fit random"]
+    covariance: Float[np.ndarray, "*fit length chain block block"]
+    border_covariance: Float[np.ndarray, "*fit border border"]
+    stray: Bool[np.ndarray, "*fit"]
 
     @classmethod
     def starting_at(cls, shape: Shape, random: np.ndarray) -> "Mode":
@@ -88,7 +89,7 @@ class Integral:
     def __call__(self, problem: Problem) -> Callable[[Array, Mode], tuple[Array, Array, Mode]]:
         return partial(self._evaluate, problem)
 
-    def local(self, theta: Array, random: Array, data: Any) -> tuple[Array, Array, Blocks]:
+    def local(self, theta: Array, random: Array, data: Tree) -> tuple[Array, Array, Blocks]:
         """The value, and its gradient and Hessian in the random effects."""
         both = jax.value_and_grad(lambda u: self.density(theta, u, data))
         (value, gradient), linear = jax.linearize(both, random)
@@ -110,7 +111,7 @@ class Integral:
             (unknown, -jnp.ones(())),
         )
 
-    def _newton_step(self, theta: Array, data: Any, state: _Newton) -> _Newton:
+    def _newton_step(self, theta: Array, data: Tree, state: _Newton) -> _Newton:
         value, gradient, blocks = self.local(theta, state.random, data)
         factor, damping = self._positive_factor(blocks, state.damping)
         step = -banded.solve(self.shape, factor, gradient)
@@ -144,7 +145,7 @@ class Integral:
         found = lax.while_loop(
             lambda state: ~state.settled & ~state.stuck,
             partial(self._newton_step, theta, data),
-            _Newton(mode.random, jnp.zeros(()), jnp.zeros((), int), no, no),
+            _Newton(jnp.asarray(mode.random), jnp.zeros(()), jnp.zeros((), int), no, no),
         )
         random = found.random
         (value, _, blocks), back = jax.vjp(lambda t, u: self.local(t, u, data), theta, random)
@@ -170,4 +171,5 @@ class Integral:
         value += 0.5 * (factor.log_det - shape.size * math.log(2 * math.pi))
         value = jnp.where(found.settled & jnp.isfinite(value), value + penalty, jnp.inf)
         covariance = 0.5 * (inverse.diagonal + inverse.diagonal.mT)
-        return value, direct - cross[0] + pull, Mode(random, covariance, inverse.corner, stray)
+        mode = Mode._make((random, covariance, inverse.corner, stray))
+        return value, direct - cross[0] + pull, mode

@@ -1,7 +1,6 @@
 """Values and priors that users state for named parameters."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from maunderderiso.tables import settings
 
 
 def stated_values(
-    values: Any, names: Sequence[str], sigmas: Collection[str], place: str
+    values: object, names: Sequence[str], sigmas: Collection[str], place: str
 ) -> dict[str, float]:
     stated = settings.keyed(values, names, place, "parameter")
     found = {name: settings.number(value, f"{place}, {name}") for name, value in stated.items()}
@@ -22,7 +21,7 @@ def stated_values(
 
 
 def chosen_priors(
-    asked: Any, published: Mapping[str, Sequence[float]], names: Sequence[str]
+    asked: object, published: Mapping[str, Sequence[float]], names: Sequence[str]
 ) -> dict[str, tuple[float, float]]:
     """The published priors if `asked` is true, with a mapping's own in their place.
 

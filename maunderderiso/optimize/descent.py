@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from maunderderiso.compute.arrays import Tree
 
 T = TypeVar("T")
 
@@ -20,39 +24,41 @@ _LONGEST_STEP = 0.4
 
 # problem -> ((theta, starting mode) -> (value, gradient, mode)). The value is infinite where
 # theta is infeasible.
-Objective = Callable[[Any], Callable[[Array, Any], tuple[Array, Array, Any]]]
+Objective = Callable[[Tree], Callable[[Array, Tree], tuple[Array, Array, Tree]]]
 
 
 class Start(NamedTuple):
-    theta: Any
-    inverse_hessian: Any
-    mode: Any
+    theta: Float[np.ndarray, "*fit parameter"]
+    inverse_hessian: Float[np.ndarray, "*fit parameter parameter"]
+    mode: Tree
 
 
 class Task(NamedTuple):
     """A descent stops after `budget` evaluations, or when it expects to gain under `tolerance`."""
 
-    problem: Any
-    free: Any
-    budget: Any
-    tolerance: Any
-    sides: Any
+    problem: Tree
+    free: Bool[np.ndarray, "*fit parameter"]
+    budget: Int[np.ndarray, "*fit"]
+    tolerance: Float[np.ndarray, "*fit"]
+    sides: Int[np.ndarray, "*fit"]
 
 
 class End(NamedTuple):
-    theta: Any
-    value: Any
-    gradient: Any
-    hessian: Any
-    mode: Any
-    evaluations: Any
+    """As callers get it. Inside the compiled program, these three records hold JAX's arrays."""
+
+    theta: Float[np.ndarray, "*fit parameter"]
+    value: Float[np.ndarray, "*fit"]
+    gradient: Float[np.ndarray, "*fit parameter"]
+    hessian: Float[np.ndarray, "*fit parameter parameter"]
+    mode: Tree
+    evaluations: Int[np.ndarray, "*fit"]
 
 
 class _Point(NamedTuple):
     theta: Array
     value: Array
     gradient: Array
-    mode: Any
+    mode: Tree
 
 
 class _Search(NamedTuple):
@@ -144,11 +150,13 @@ def _descend(objective: Objective, start: Start, task: Task) -> End:
         return search.going | ((probe < probes) & jnp.isfinite(best.value))
 
     still, zero = jnp.zeros(size), jnp.zeros((), int)
-    point = _Point(start.theta, jnp.full((), jnp.inf, float), still, start.mode)
-    search = _Search(start.inverse_hessian, still, jnp.zeros(()), zero, task.budget > 0)
+    point = _Point(jnp.asarray(start.theta), jnp.full((), jnp.inf, float), still, start.mode)
+    inverse, going = jnp.asarray(start.inverse_hessian), jnp.asarray(task.budget > 0)
+    search = _Search(inverse, still, jnp.zeros(()), zero, going)
     first = (point, search, jnp.zeros((size, size)), zero)
     best, search, hessian, _ = lax.while_loop(unfinished, advance, first)
-    return End(best.theta, best.value, best.gradient, hessian, best.mode, search.evaluations)
+    end = (best.theta, best.value, best.gradient, hessian, best.mode, search.evaluations)
+    return End._make(end)
 
 
 def descend(objective: Objective, width: int, starts: Start, tasks: Task, count: Array) -> End:

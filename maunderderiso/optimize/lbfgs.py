@@ -5,13 +5,12 @@ likelihood that is already compiled does the backtracking instead.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from maunderderiso.compute.arrays import put, take
+from maunderderiso.compute.arrays import Tree, put, take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.optimize.descent import End
 
@@ -21,7 +20,7 @@ _direction = jax.jit(_PRECONDITIONER.update)
 _initial_memory = jax.jit(_PRECONDITIONER.init)
 
 
-def lbfgs(evaluate: Callable[[np.ndarray, Any], End], start: End, device: Device) -> End:
+def lbfgs(evaluate: Callable[[np.ndarray, Tree], End], start: End, device: Device) -> End:
     """Improve on each row of `start`, in place. No row ends worse than it began."""
     best, count = start, len(start.value)
     step, moved = np.zeros_like(best.theta), np.ones(count, bool)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from enum import Enum
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from maunderderiso.compute.arrays import join, put, take
+from maunderderiso.compute.arrays import Tree, join, put, take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import (
@@ -36,7 +36,7 @@ class Surface(Protocol):
     def objective(self) -> Objective: ...
 
     @property
-    def problem(self) -> Any: ...
+    def problem(self) -> Tree: ...
 
     @property
     def free(self) -> np.ndarray: ...
@@ -82,7 +82,7 @@ def _descend(
 
 
 def evaluate(
-    surface: Surface, device: Device, theta: np.ndarray, mode: Any, *, hessian: bool = False
+    surface: Surface, device: Device, theta: np.ndarray, mode: Tree, *, hessian: bool = False
 ) -> End:
     """The value, gradient and mode at `theta`, and the Hessian if asked."""
     still = Start(theta, np.zeros((*theta.shape, theta.shape[1])), mode)

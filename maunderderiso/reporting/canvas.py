@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 import matplotlib
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 P = ParamSpec("P")
 
@@ -94,7 +96,9 @@ def legend(figure: Figure, axes: Axes) -> None:
     figure.legend(handles, labels, loc="upper right", ncols=len(labels), borderaxespad=0.1)
 
 
-def band(axes: Axes, x: Any, table: Any, column: str, colour: str, label: str = "") -> None:
+def band(
+    axes: Axes, x: ArrayLike, table: pd.DataFrame, column: str, colour: str, label: str = ""
+) -> None:
     """A line for a column, in the band from COLUMN_lower to COLUMN_upper."""
     prefix = "" if column == "estimate" else f"{column}_"
     axes.fill_between(

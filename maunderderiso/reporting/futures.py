@@ -1,4 +1,4 @@
-"""Random streams, and summaries of simulated futures."""
+"""Summaries of simulated futures, for the projections of either life cycle."""
 
 from collections.abc import Sequence
 

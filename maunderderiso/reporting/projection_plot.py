@@ -1,24 +1,28 @@
 """The plot of a projection of either life cycle."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import GREY, panels, short, styled
 
 
-class _Projected(Protocol):
-    """A projection of either life cycle."""
-
+class _Fitted(Protocol):
     @property
-    def fit(self) -> Any: ...
+    def abundance(self) -> pd.DataFrame: ...
+
+
+class _Projected(Protocol):
+    @property
+    def fit(self) -> _Fitted: ...
     @property
     def stage(self) -> str: ...
     @property
     def threshold(self) -> float: ...
     @property
-    def table(self) -> Any: ...
+    def table(self) -> pd.DataFrame: ...
 
 
 @styled

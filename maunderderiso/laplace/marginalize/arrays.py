@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jax.experimental import checkify
 
+from maunderderiso.compute.arrays import Tree
 from maunderderiso.errors import StudyError
 
 # Arguments travel to a compiled program as float64, which holds whole numbers up to this.
@@ -19,7 +19,7 @@ _FAR = 2**20
 _OUT_OF_BOUNDS = re.compile(r"index (-?\d+) is out of bounds for axis \d+ with size (\d+)")
 
 
-def widened(value: Any, place: str) -> np.ndarray:
+def widened(value: object, place: str) -> np.ndarray:
     """A copy as float64 or int64. Booleans stay as they are, so that ~ still negates them."""
     try:
         array = np.ma.array(value) if isinstance(value, list | tuple) else np.asanyarray(value)
@@ -44,18 +44,18 @@ def widened(value: Any, place: str) -> np.ndarray:
     return array.astype({"b": bool, "f": np.float64}.get(array.dtype.kind, np.int64))
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     return isinstance(node, list) and all(
         np.isscalar(item) or isinstance(item, Real | Decimal) or _is_list_of_numbers(item)
         for item in node
     )
 
 
-def _place(path: Any) -> str:
+def _place(path: jax.tree_util.KeyPath) -> str:
     return f"data{jax.tree_util.keystr(path)}"
 
 
-def copied(data: Any) -> Any:
+def copied(data: object) -> Tree:
     """With every array widened. A frame becomes a dict of its columns."""
     if isinstance(data, pd.DataFrame):
         if data.columns.has_duplicates:
@@ -67,7 +67,7 @@ def copied(data: Any) -> Any:
     )
 
 
-def check_indices(density: Callable[[Any], jax.Array], data: Any) -> None:
+def check_indices(density: Callable[[Tree], jax.Array], data: Tree) -> None:
     """JAX would quietly clamp an index that is too large, and count a negative one from the end.
 
     Negative data may be anything, so each array's are moved far down, twice. If an index follows

@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.arrays import Tree, namespace
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.laplace import banded
 from maunderderiso.laplace.integral import Integral
@@ -20,8 +21,10 @@ from maunderderiso.laplace.marginalize.arrays import widened
 from maunderderiso.laplace.marginalize.sparsity import Arrangement
 from maunderderiso.tables import settings
 
+A = TypeVar("A", Array, np.ndarray)
 
-def numbers(value: Any, place: str) -> np.ndarray:
+
+def numbers(value: object, place: str) -> np.ndarray:
     array = widened(value, place).astype(float)
     if not np.isfinite(array).all():
         raise StudyError(f"{place}: every value must be finite.")
@@ -31,7 +34,7 @@ def numbers(value: Any, place: str) -> np.ndarray:
 class Named:
     """Named arrays, and the one vector that holds them all."""
 
-    def __init__(self, values: Mapping[str, Any], place: str) -> None:
+    def __init__(self, values: Mapping[str, object], place: str) -> None:
         if not isinstance(values, Mapping | pd.Series):
             raise StudyError(f"{place}: give starting values by name, as {{'beta': [0.0, 0.0]}}.")
         given = settings.mapping(values, place)
@@ -52,10 +55,10 @@ class Named:
             for at in np.ndindex(shape)
         ]
 
-    def split(self, vector: Any) -> dict[str, Any]:
+    def split(self, vector: A) -> dict[str, A]:
         return {name: vector[at].reshape(self.shapes[name]) for name, at in self.slices.items()}
 
-    def stated(self, values: Mapping[str, Any] | None, place: str) -> np.ndarray:
+    def stated(self, values: Mapping[str, object] | None, place: str) -> np.ndarray:
         """The vector of these values, given by array or by element, with NaN for the others."""
         if not isinstance(values, Mapping | pd.Series | None):
             raise StudyError(f"{place}: give values by name, as {{'log_sd': 0.0}}.")
@@ -73,28 +76,30 @@ class Named:
 class Inputs(NamedTuple):
     """The data, and the axes along which the internal parameters move the free fixed effects."""
 
-    origin: Any
-    axes: Any
-    free: Any
-    data: Any
+    origin: Float[np.ndarray, "fixed"]
+    axes: Float[np.ndarray, "fixed parameter"]
+    free: Bool[np.ndarray, "fixed"]
+    data: Tree
 
     @classmethod
-    def at(cls, fixed: np.ndarray, free: np.ndarray, data: Any) -> "Inputs":
+    def at(cls, fixed: np.ndarray, free: np.ndarray, data: Tree) -> "Inputs":
         return cls(fixed, np.eye(len(fixed)), free, data)
 
-    def fixed(self, theta: Any) -> Any:
+    def fixed(self, theta: A) -> A:
         """A held value may have no finite derivative, which must not reach the others'."""
         return self.origin + namespace(theta, self.free).where(self.free, self.axes @ theta, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    log_joint: Callable[..., Any]
+    log_joint: Callable[..., object]
     fixed: Named
     random: Named
     has_data: bool
 
-    def call(self, function: Callable[..., Any], theta: Any, random: Any, inputs: Inputs) -> Any:
+    def call(
+        self, function: Callable[..., object], theta: Array, random: Array, inputs: Inputs
+    ) -> object:
         extra = [inputs.data] if self.has_data else []
         return function(self.fixed.split(inputs.fixed(theta)), self.random.split(random), *extra)
 
@@ -136,7 +141,7 @@ class Derived:
     """A function's values, their total derivatives in the parameters, and conditional variances."""
 
     arranged: Arranged
-    function: Callable[..., Any]
+    function: Callable[..., object]
 
     def outputs(self, theta: Array, padded: Array, inputs: Inputs) -> dict[str, Array]:
         result = self.arranged.joint.call(self.function, theta, self.arranged.own(padded), inputs)
@@ -146,7 +151,7 @@ class Derived:
         except (TypeError, ValueError) as error:
             raise StudyError("report: return an array, or a flat dict of arrays.") from error
 
-    def __call__(self, theta: Array, padded: Array, inputs: Inputs, sensitivity: Array) -> Any:
+    def __call__(self, theta: Array, padded: Array, inputs: Inputs, sensitivity: Array) -> Tree:
         def flat(theta: Array, padded: Array) -> Array:
             named = self.outputs(theta, padded, inputs)
             return jnp.concatenate([named[name].ravel() for name in sorted(named)])

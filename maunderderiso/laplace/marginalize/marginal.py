@@ -1,7 +1,6 @@
 """`marginalize`: the Laplace approximation of a joint density that the user writes in JAX."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from maunderderiso.compute.arrays import Tree
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
@@ -19,6 +19,7 @@ from maunderderiso.laplace.marginalize import arrays, conditioning, sparsity
 from maunderderiso.laplace.marginalize.joint import Arranged, Derived, Inputs, Joint, Named
 from maunderderiso.optimize.descent import End
 from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 
 MOST_FIXED, MOST_RANDOM = 500, 200_000
@@ -31,7 +32,7 @@ class Marginal:
     "beta[0]". The others keep their starting values.
     """
 
-    def __init__(self, joint: Joint, data: Any, device: Device, cautions: list[str]) -> None:
+    def __init__(self, joint: Joint, data: Tree, device: Device, cautions: list[str]) -> None:
         self._joint, self._data, self._device, self._cautions = joint, data, device, cautions
         size = len(joint.random.start)
         self._entries = sparse.csr_array((size, size), dtype=bool)
@@ -78,11 +79,11 @@ class Marginal:
         folded, prior = np.zeros_like(free), Prior.none(len(free))
         return Task(joint.fixed.labels, 0 * fixed, free, folded, inputs, prior, random)
 
-    def _filled(self, values: Mapping[str, Any] | None, place: str) -> np.ndarray:
+    def _filled(self, values: Mapping[str, object] | None, place: str) -> np.ndarray:
         stated = self._joint.fixed.stated(values, place)
         return np.where(np.isnan(stated), self._joint.fixed.start, stated)
 
-    def _at(self, values: Mapping[str, Any] | None) -> End:
+    def _at(self, values: Mapping[str, object] | None) -> End:
         fixed = self._filled(values, "values")
         while True:
             task = self._task(fixed, np.ones(len(fixed), bool))
@@ -102,21 +103,21 @@ class Marginal:
         """The form that was found for the Hessian of the random effects."""
         return self._arranged.arrangement.describe()
 
-    def loglik(self, values: Mapping[str, Any] | None = None) -> float:
+    def loglik(self, values: Mapping[str, object] | None = None) -> float:
         """The marginal log-likelihood."""
         return -float(self._at(values).value)
 
-    def gradient(self, values: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+    def gradient(self, values: Mapping[str, object] | None = None) -> dict[str, np.ndarray]:
         """The exact gradient of `loglik`, by fixed effect."""
         return self._joint.fixed.split(-self._at(values).gradient)
 
-    def mode(self, values: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+    def mode(self, values: Mapping[str, object] | None = None) -> dict[str, np.ndarray]:
         """The most probable random effects."""
         padded = self._at(values).mode.random
         return self._joint.random.split(padded[self._arranged.arrangement.places])
 
     def fit(
-        self, start: Mapping[str, Any] | None = None, hold: Mapping[str, Any] | None = None
+        self, start: Mapping[str, object] | None = None, hold: Mapping[str, object] | None = None
     ) -> "MarginalFit":
         """Maximise `loglik` from `start`, with the fixed effects in `hold` kept at those values."""
         held = self._joint.fixed.stated(hold, "hold")
@@ -132,7 +133,8 @@ class Marginal:
         if end.mode.stray:
             failure = "the structure of the random effects' Hessian could not be found"
             maximum = maximum._replace(failure=failure, covariance=maximum.covariance * np.nan)
-        return MarginalFit(self, task, maximum, end.mode.border_covariance)
+        border = end.mode.border_covariance
+        return MarginalFit(self._arranged, self._device, task, maximum, border, self._cautions)
 
     def __repr__(self) -> str:
         fixed, random = (len(named.start) for named in (self._joint.fixed, self._joint.random))
@@ -147,7 +149,15 @@ class MarginalFit(Fitted):
 
     _REMEDY = "Try starting values of the right size, or hold a parameter."
 
-    def __init__(self, source: Marginal, task: Task, maximum: Maximum, border: np.ndarray) -> None:
+    def __init__(
+        self,
+        arranged: Arranged,
+        device: Device,
+        task: Task,
+        maximum: Maximum,
+        border: np.ndarray,
+        cautions: list[str],
+    ) -> None:
         axes = task.data.axes
         natural = maximum._replace(
             theta=task.data.fixed(maximum.theta), covariance=axes @ maximum.covariance @ axes.T
@@ -155,8 +165,8 @@ class MarginalFit(Fitted):
         super().__init__(task.names, task.free, task.folded, natural, 0)
         # Variances are summed along the fit's own axes, where nothing cancels.
         self._internal = maximum
-        self._arranged, self._device, self._inputs = source._arranged, source._device, task.data
-        self._border, self._cautions = border, source._cautions
+        self._arranged, self._device, self._inputs = arranged, device, task.data
+        self._border, self._cautions = border, cautions
 
     @property
     def estimates(self) -> dict[str, np.ndarray]:
@@ -182,7 +192,7 @@ class MarginalFit(Fitted):
             labels, maximum.random[places], maximum.sensitivity[:, places], conditional
         )
 
-    def report(self, function: Callable[..., Any]) -> pd.DataFrame:
+    def report(self, function: Callable[..., object]) -> pd.DataFrame:
         """Derived values with standard errors, as TMB's ADREPORT and sdreport give them.
 
         `function` takes the arguments of the joint density, and returns an array or a dict of them.
@@ -195,7 +205,7 @@ class MarginalFit(Fitted):
         values, jacobian, conditional = run(derived, self._device, *point, maximum.sensitivity)
         return self._table(labels, values, jacobian.T, conditional)
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         raise StudyError(
             "A fit of your own function cannot be saved, since a saved result holds no code. "
             "Keep its tables, or refit with start=fit.estimates."
@@ -209,10 +219,10 @@ class MarginalFit(Fitted):
 
 
 def marginalize(
-    log_joint: Callable[..., Any],
-    fixed: Mapping[str, Any],
-    random: Mapping[str, Any] | None = None,
-    data: Any = None,
+    log_joint: Callable[..., object],
+    fixed: Mapping[str, object],
+    random: Mapping[str, object] | None = None,
+    data: object = None,
     *,
     device: str | None = None,
 ) -> Marginal:
@@ -242,7 +252,7 @@ def marginalize(
         n.start + 1e-3 * (1 + np.abs(n.start)) * scatter.random(len(n.start)) for n in named
     )
 
-    def density(data: Any) -> jax.Array:
+    def density(data: Tree) -> jax.Array:
         inputs = Inputs.at(near, np.ones(len(near), bool), data)
         return joint.negative(jnp.zeros(len(near)), jnp.asarray(effects), inputs)
 
