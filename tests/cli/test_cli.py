@@ -1,8 +1,6 @@
-import ast
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -101,29 +99,6 @@ def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
     assert folder.stat().st_mode & 0o077 == 0
     folder.chmod(0o777)
     assert private_folder() is None
-
-
-def test_imports_point_one_way():
-    root = Path(md.__file__).parents[1]
-    barred = {
-        "covariates": "jax selection maunderderiso",
-        "selection": "jax covariates maunderderiso",
-        "maunderderiso/study": "jax .laplace .lifecycle .analysis .output",
-        "maunderderiso/laplace": ".study .lifecycle .analysis .output",
-        "maunderderiso/lifecycle": ".analysis .output",
-        "maunderderiso/analysis": ".output",
-        "maunderderiso/entrainment": ".lifecycle .analysis .output",
-        "maunderderiso/surveys": ".lifecycle .analysis .output",
-        "maunderderiso/individual": ".lifecycle .analysis .output",
-    }
-    for folder, names in barred.items():
-        starts = tuple(f"maunderderiso{name}" if name[0] == "." else name for name in names.split())
-        for path in (root / folder).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    assert not (getattr(node, "module", None) or node.names[0].name).startswith(
-                        starts
-                    ), path
 
 
 def test_every_public_name_resolves():

@@ -55,10 +55,13 @@ class Toy:
     def inert(self, theta, at_boundary):
         return at_boundary
 
-    def rugged(self, *_):
+    def unbounded(self, theta):
         return np.zeros(len(self.problem), bool)
 
-    running_away = unbounded = rugged
+    running_away = unbounded
+
+    def rugged(self):
+        return []
 
     def rescue_starts(self):
         return [self.start(0.5, 0.0)]
