@@ -95,7 +95,7 @@ def write_results(
     """
     # matplotlib is slow to import
     from maunderderiso.lifecycle.report.result_files import write_life_cycle
-    from maunderderiso.reporting.writing import write_neighbour
+    from maunderderiso.reporting.neighbour_report import write_neighbour
 
     if isinstance(result, Selection | Fit):
         write_life_cycle(result, Path(folder), extras)
