@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from maunderderiso.reporting.result import Result
     from maunderderiso.tables.settings import Settings
 
-Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+# argparse has no public name for what `add_subparsers` returns.
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"  # noqa: SLF001
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The main table that each flag adds to a results folder.
