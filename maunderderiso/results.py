@@ -10,10 +10,9 @@ from typing import Any
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
-from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.reporting import archives
 from maunderderiso.reporting.folder import KINDS
-from maunderderiso.reporting.result import Result, inline, restore
+from maunderderiso.reporting.result import Result, restore
 from maunderderiso.tables.files import read_bytes
 from maunderderiso.tables.sources import verbatim
 
@@ -70,14 +69,8 @@ def save(result: Fit | Selection | Result, path: str | os.PathLike[str]) -> None
 
 
 def _build(record: archives.Record) -> Any:
-    if record["kind"] not in ("fit", "selection"):
-        module, _, name = KINDS[record["kind"]].rpartition(".")
-        return restore(getattr(importlib.import_module(f"maunderderiso.{module}"), name), record)
-    inline(record["study"]["arguments"], "indices", "covariates", "candidates")
-    study = Study._from_record(record["study"])
-    if record["kind"] == "selection":
-        return Selection._from_record(study, record)
-    return Fit._from_record(study, record["fit"], record["software"])
+    module, _, name = KINDS[record["kind"]].rpartition(".")
+    return restore(getattr(importlib.import_module(f"maunderderiso.{module}"), name), record)
 
 
 def write_results(

@@ -20,7 +20,7 @@ from maunderderiso.version import __version__
 # What a result saves, by name: numbers, text, arrays, tables, and lists and records of them.
 Record: TypeAlias = dict[str, Any]
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
 

@@ -68,7 +68,7 @@ def resealed(text, change):
         (lambda text: text.replace("-553.", "-353."), "damaged.*checksum"),
         (lambda text: "[1, 2]", "not a saved result"),
         (
-            lambda text: text.replace('_format":1', '_format":99'),
+            lambda text: text.replace('_format":2', '_format":99'),
             "format 99, which is newer.*Upgrade",
         ),
         (lambda text: resealed(text, lambda c: c["fit"].pop("optimum")), "do not fit together"),

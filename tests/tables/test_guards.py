@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.tables import columns
 from maunderderiso.tables.sources import verbatim
 
@@ -233,13 +234,17 @@ def test_a_covariate_that_exists_only_in_the_years_that_are_read(smelt, covariat
         for offset in (0, -40)
     )
     np.testing.assert_allclose(
-        *(s._design.column(s._covariates, "e", s._years) for s in (lagged, plain)), atol=1e-12
+        *(
+            contents_of(s).design.column(contents_of(s).covariates, "e", contents_of(s).years)
+            for s in (lagged, plain)
+        ),
+        atol=1e-12,
     )
     assert any("scaled over 1932–1966" in note for note in md.check(lagged).notes)
 
 
 def test_components_take_patterns(smelt):
     study = md.Study(smelt.stages, smelt.indices, smelt.covariates, components={"heat": "tp*"})
-    assert study._components["heat"]["covariates"] == ["TpAJ", "TpJul", "TpJS"]
+    assert contents_of(study).components["heat"]["covariates"] == ["TpAJ", "TpJul", "TpJS"]
     with pytest.raises(md.StudyError, match=r"'flow\*' matches none"):
         study.replace(components={"heat": ["flow*"]})

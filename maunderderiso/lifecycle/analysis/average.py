@@ -14,11 +14,12 @@ from maunderderiso.lifecycle.analysis.impact import read_scenario, run_scenario
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import with_interval
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.specification import Model, resolve
 from maunderderiso.lifecycle.study.indices import ESTIMATE
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, density_label
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import settings
@@ -110,6 +111,14 @@ class Average(Summarised):
         ]
 
 
+def averaged_impact(result: Average, scenario: ImpactScenario) -> pd.DataFrame:
+    return result._impact(scenario)
+
+
+def averaged_spreads(result: Average, effects: Iterable[str]) -> np.ndarray:
+    return prepare(result._study).spread_of(effects)
+
+
 def average(
     models: Selection | Iterable[Fit],
     *,
@@ -150,7 +159,7 @@ def average(
         for s, e in chosen[["scenario", "effects"]].to_numpy()
     ]
     resources = Resources(device, None, threads, client, checkpoint, progress)
-    fitter = Fitter(models.best._estimates.prepared, resources.following(models.best.device))
+    fitter = Fitter(estimates_of(models.best).prepared, resources.following(models.best.device))
     with resources.bar(len(specs), "Averaging") as bar:
         refits = fitter.fits([(study, spec) for spec in specs], bar)
     kept = [
@@ -164,14 +173,24 @@ def average(
 def _identity(fit: Fit) -> str:
     study, model = fit.study, fit.model
     stated = (sorted(model.fixed.items()), sorted(model.priors.items()), sorted(fit.effects))
-    return repr((model.density, stated, study.surveys, study._logistic, study._initial_sd))
+    return repr(
+        (
+            model.density,
+            stated,
+            study.surveys,
+            contents_of(study).logistic,
+            contents_of(study).initial_sd,
+        )
+    )
 
 
 def _meaning(study: Study, name: str) -> tuple[object, ...] | None:
     """What an effect's coefficient multiplies, and where."""
-    if (effect := study._design.effects.get(name)) is None:
+    if (effect := contents_of(study).design.effects.get(name)) is None:
         return None
-    column = study._design.column(study._covariates, name, study._years)
+    column = contents_of(study).design.column(
+        contents_of(study).covariates, name, contents_of(study).years
+    )
     return effect.covariate, effect.from_stage, effect.timing, [f"{v:.9g}" for v in column]
 
 

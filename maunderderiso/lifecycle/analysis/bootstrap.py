@@ -18,11 +18,11 @@ from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.analysis.simulate import replicates_of
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import exponential
-from maunderderiso.lifecycle.fitting.fit import Fit, fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, fit, require_fit
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.specification import Model
 from maunderderiso.lifecycle.study.scenarios import density_label
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.uncertainty import accumulate
 from maunderderiso.reporting.display import Part, Summarised
 
@@ -79,12 +79,12 @@ class _Repeat(NamedTuple):
 
 
 def _identity(repeat: _Repeat) -> bytes:
-    arguments = repeat.study._arguments()
+    arguments = contents_of(repeat.study).arguments()
     settings = {
         name: value for name, value in arguments.items() if not isinstance(value, pd.DataFrame)
     }
     history = b"" if repeat.history is None else repeat.history.tobytes()
-    words = repr((settings, repeat.rules, list(repeat.study._design.effects.values())))
+    words = repr((settings, repeat.rules, list(contents_of(repeat.study).design.effects.values())))
     return prepare(repeat.study).digest + words.encode() + history
 
 
@@ -122,14 +122,14 @@ def _impacts(best: Fit, history: np.ndarray) -> dict[str, list[float]]:
             found[name] = [0.0] * len(history)
         elif change.fit.converged:
             ratios = change.log_ratios(
-                change.fit._optimum.theta, history - best._estimates.log_units
+                estimates_of(change.fit).optimum.theta, history - estimates_of(best).log_units
             )
             found |= {name: ratios.tolist()} if np.isfinite(ratios).all() else {}
     return found
 
 
 def _history(best: Fit, random: np.random.Generator) -> np.ndarray:
-    optimum, estimates = best._optimum, best._estimates
+    optimum, estimates = estimates_of(best).optimum, estimates_of(best)
     variance = np.tile(estimates.rates(optimum.theta).variance, len(best.study.years))
     shrink = np.maximum(1 - variance * optimum.gain, 0.0)
     noise = np.sqrt(variance * shrink) * random.normal(size=len(shrink))

@@ -7,6 +7,7 @@ import pandas as pd
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.study.scenarios import density_label
+from maunderderiso.lifecycle.study.study import contents_of
 from selection.criteria import akaike_weights
 
 
@@ -27,7 +28,7 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
         )
     (first_name, first), *others = checked.items()
     for name, fit in others:
-        if fit.study._data_fingerprint() != first.study._data_fingerprint():
+        if contents_of(fit.study).fingerprint() != contents_of(first.study).fingerprint():
             raise StudyError(
                 f"compare: fits {first_name} and {name} are of different "
                 f"data ({first.n} and {fit.n} "

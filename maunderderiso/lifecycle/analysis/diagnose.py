@@ -12,7 +12,7 @@ from maunderderiso.compute.streams import count
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis import refits
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
-from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
@@ -92,7 +92,7 @@ def diagnose(
     leave_one_out = settings.flag(leave_one_out, "leave_one_out")
     jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
     resources = Resources(device, None, threads, client, checkpoint, progress).following(fit.device)
-    fitter = Fitter(fit._estimates.prepared, resources)
+    fitter = Fitter(estimates_of(fit).prepared, resources)
     residuals = left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)
     try:

@@ -10,13 +10,13 @@ import pandas as pd
 from maunderderiso.compute.arrays import take
 from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.lifecycle.fitting.estimates import with_interval
-from maunderderiso.lifecycle.fitting.fit import Fit, fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, fit, require_fit
 from maunderderiso.lifecycle.fitting.precise_fit import chain_at
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model.specification import Model
 from maunderderiso.lifecycle.model.transitions import design_matrices, next_state
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario, read_impact
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.uncertainty import replay_variance
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import settings
@@ -85,7 +85,7 @@ def impact(
         if result is None:
             raise StudyError(f"impact: scenario '{scenario}' changes nothing in this model.")
         return result
-    read = {source for name in fit.effects for source in study._design.sources(name)}
+    read = {source for name in fit.effects for source in contents_of(study).design.sources(name)}
     absent = [] if asked.remove == ALL else [n for n in asked.remove if n not in fit.effects]
     absent += [name for name in asked.replace if name not in read]
     result = None if absent else run_scenario(fit, asked)
@@ -100,7 +100,9 @@ def impact(
 def read_scenario(study: Study, remove: Any, replace: Any, name: str | None) -> ImpactScenario:
     if name is None:
         given = {"remove": remove, "replace": replace}
-        return read_impact(given, study._design, study._covariates, "impact")
+        return read_impact(
+            given, contents_of(study).design, contents_of(study).covariates, "impact"
+        )
     if settings.names(remove, "impact, remove") or replace is not None:
         raise StudyError("impact: give a scenario's name, or remove and replace, but not both.")
     return study.impacts[match_name(name, study.impacts, "impact scenario", "impact")]
@@ -115,7 +117,7 @@ class Change(NamedTuple):
 
     def log_ratios(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """log(scenario / actual) along the chain, for stacks of parameters and actual states."""
-        batch, count = self.fit._estimates.batch, x.shape[-1]
+        batch, count = estimates_of(self.fit).batch, x.shape[-1]
         # Until the scenario first differs, the ratio is exactly 1 and not merely so to rounding.
         designs = (design_matrices(batch.layout, b.problem.terms) for b in (batch, self.altered))
         then, now = (np.vstack([design.shift[0], design.crowding[0]]) for design in designs)
@@ -137,7 +139,7 @@ def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
 
 
 def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
-    design = original.study._design
+    design = contents_of(original.study).design
     used = _refit(original, scenario.fixed) if scenario.fixed else original
     named = set(used.effects if scenario.remove == ALL else scenario.remove)
     removed = [n for n in used.effects if named & {n, *design.effects[n].main_effects}]
@@ -155,7 +157,7 @@ def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
 
 def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:
     """The model with these coefficients fixed, each in the place of any effect of its group."""
-    model, effects = original.model, original.study._design.effects
+    model, effects = original.model, contents_of(original.study).design.effects
     groups = {effects[name].group for name in fixed} - {""}
     displaced = {name for name in original.effects if effects[name].group in groups} | set(fixed)
     refit = Model(
@@ -169,22 +171,28 @@ def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:
 
 def _altered(used: Fit, removed: Sequence[str], replacements: dict[str, Any]) -> Batch:
     """The fit's batch with other columns, centred and scaled as the fitted ones were."""
-    study, estimates = used.study, used._estimates
-    covariates = replaced(study._covariates, replacements, study._design, "impact, replace")
+    study, estimates = used.study, estimates_of(used)
+    covariates = replaced(
+        contents_of(study).covariates, replacements, contents_of(study).design, "impact, replace"
+    )
     then, now = (
-        study._design.columns(t, used.effects, study._years)
-        for t in (study._covariates, covariates)
+        contents_of(study).design.columns(t, used.effects, contents_of(study).years)
+        for t in (contents_of(study).covariates, covariates)
     )
     now[[name in removed for name in used.effects]] = 0.0
     models = take(estimates.batch.models, [0])
-    spread = estimates.prepared.spread[list(used._spec.effects)]
+    spread = estimates.prepared.spread[list(estimates_of(used).spec.effects)]
     models.problem.terms.column[0, : len(now)] += (now - then) / spread[:, None]
     return changed(estimates.batch, models=models)
 
 
 def _replay(change: Change) -> pd.DataFrame:
     used, altered, _ = change
-    estimates, optimum, count = used._estimates, used._optimum, len(used._optimum.slope)
+    estimates, optimum, count = (
+        estimates_of(used),
+        estimates_of(used).optimum,
+        len(estimates_of(used).optimum.slope),
+    )
     with np.errstate(all="ignore"):
         log_ratio, jacobian = optimum.linearisation.jacobian(
             lambda theta, random: change.log_ratios(theta, random[:, :count])

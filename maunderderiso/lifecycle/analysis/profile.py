@@ -11,10 +11,11 @@ import pandas as pd
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
-from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, solve
 from maunderderiso.lifecycle.fitting.surface import units
 from maunderderiso.lifecycle.model.specification import estimated_names
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import Part, Summarised, number
 from maunderderiso.tables import settings
 
@@ -56,20 +57,22 @@ class _Climber:
 
     def __init__(self, fit: Fit, name: str, bar: Any) -> None:
         self.fit, self.name, self.bar = fit, name, bar
-        self.prepared, self.top = fit._estimates.prepared, fit.loglik + fit.log_prior
-        self.names = estimated_names(self.prepared, fit._spec)
+        self.prepared, self.top = estimates_of(fit).prepared, fit.loglik + fit.log_prior
+        self.names = estimated_names(self.prepared, estimates_of(fit).spec)
         self.points: dict[float, tuple[float, bool]] = {}
         self.parents: dict[float, Parent] = {}
 
     def drop(self, value: float) -> float:
         if value not in self.points:
-            spec = self.fit._spec
+            spec = estimates_of(self.fit).spec
             held = spec._replace(
                 fixed={**spec.fixed, self.name: value},
                 priors={name: prior for name, prior in spec.priors.items() if name != self.name},
             )
             nearest = min(self.parents, key=lambda done: abs(done - value), default=math.nan)
-            parent = self.parents.get(nearest, Parent(spec, self.fit._optimum.theta.tolist()))
+            parent = self.parents.get(
+                nearest, Parent(spec, estimates_of(self.fit).optimum.theta.tolist())
+            )
             (summary,) = solve(
                 [Job(self.prepared, held, parent)], Device.choose(self.fit.device, 1)
             )
@@ -120,17 +123,19 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
         level: The confidence level.
         progress: Show a progress bar. By default, on a terminal or in a notebook.
     """
-    estimates = require_fit(fit, "profile", converged=True)._estimates
+    estimates = estimates_of(require_fit(fit, "profile", converged=True))
     if not 0 < (level := settings.number(level, "level")) < 1:
         raise StudyError(f"level: give a fraction, such as 0.95, not {level!r}.")
-    positions = {n: at for at, n in estimated_names(estimates.prepared, fit._spec).items()}
+    positions = {
+        n: at for at, n in estimated_names(estimates.prepared, estimates_of(fit).spec).items()
+    }
     name = match_name(name, positions, "estimated parameter", "profile")
     estimate, se = (float(fit.parameters[column][name]) for column in ("estimate", "se"))
     offset, scale = (
         float(u[positions[name]])
         for u in units(estimates.prepared, estimates.batch.models.effects[0])
     )
-    effect = fit.study._design.effects.get(name)
+    effect = contents_of(fit.study).design.effects.get(name)
     if effect:
         start = 0.0 if math.isnan(estimate) else estimate
         ends = [start - _FARTHEST * scale, start + _FARTHEST * scale]
@@ -141,8 +146,10 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
             else offset + _LOG_LIMIT * np.nan_to_num(np.sign(estimate))
         )
         ends = [min(start, offset - _LOG_LIMIT), max(start, offset + _LOG_LIMIT)]
-    if name in fit._spec.priors:  # a prior closes the interval, however level the likelihood is
-        mean, sd = fit._spec.priors[name]
+    if (
+        name in estimates_of(fit).spec.priors
+    ):  # a prior closes the interval, however level the likelihood is
+        mean, sd = estimates_of(fit).spec.priors[name]
         reach = abs(start - mean) + 10 * sd
         ends = [min(ends[0], mean - reach), max(ends[1], mean + reach)]
     limits = [-math.inf, math.inf]

@@ -12,8 +12,9 @@ from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.lifecycle.analysis.simulate import LOG_RANGE, run_forward
-from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.model.transitions import build_transition, by_state, design_matrices
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.tables import limits, settings
@@ -55,14 +56,17 @@ class _Future:
 
     def __init__(self, fit: Fit, years: int, pool: np.ndarray, uncertain: bool) -> None:
         self.fit, self.pool, self.uncertain, study = fit, pool, uncertain, fit.study
-        self.layout = replace(fit._estimates.batch.layout, years=years + 1)
+        self.layout = replace(estimates_of(fit).batch.layout, years=years + 1)
         self.leaving = study.years[-1] + np.arange(years + 1)
-        offsets = [0, *(effect.year_offset for effect in study._design.effects.values())]
+        offsets = [
+            0,
+            *(effect.year_offset for effect in contents_of(study).design.effects.values()),
+        ]
         self.read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
 
     def covariates(self, random: np.random.Generator, draws: int) -> pd.DataFrame:
         """Each draw's years, end to end. Whole years are resampled, which keeps correlations."""
-        table = self.fit.study._covariates
+        table = contents_of(self.fit.study).covariates
         future = (self.read > self.leaving[0])[:, None]
         known = table.reindex(self.read).to_numpy()
         resampled = table.reindex(self.pool).to_numpy()[
@@ -77,13 +81,17 @@ class _Future:
         """(draw, effect, year) columns, centred and scaled as the fitted ones were."""
         study, prepared, slots = (
             self.fit.study,
-            self.fit._estimates.prepared,
-            list(self.fit._spec.effects),
+            estimates_of(self.fit).prepared,
+            list(estimates_of(self.fit).spec.effects),
         )
         future, table = covariates.index > self.leaving[0], covariates.copy()
-        table.loc[future] = replaced(covariates[future], changes, study._design, place).to_numpy()
+        table.loc[future] = replaced(
+            covariates[future], changes, contents_of(study).design, place
+        ).to_numpy()
         rows = np.arange(0, len(table), len(self.read))[:, None] + self.leaving - self.read[0]
-        values = study._design.columns(table.reset_index(drop=True), self.fit.effects, rows.ravel())
+        values = contents_of(study).design.columns(
+            table.reset_index(drop=True), self.fit.effects, rows.ravel()
+        )
         values = values / prepared.spread[slots, None] - prepared.terms.centre[slots, None]
         return values.reshape(len(slots), *rows.shape).transpose(1, 0, 2)
 
@@ -91,7 +99,11 @@ class _Future:
         self, scenarios: dict[str, Any], random: np.random.Generator, draws: int
     ) -> dict[str, np.ndarray]:
         """Log abundances from the last fitted year on. Scenarios share their random numbers."""
-        estimates, optimum, layout = self.fit._estimates, self.fit._optimum, self.layout
+        estimates, optimum, layout = (
+            estimates_of(self.fit),
+            estimates_of(self.fit).optimum,
+            self.layout,
+        )
         last = len(optimum.slope) - 1
         shifts = self.uncertain * random.normal(size=(draws, len(optimum.positions)))
         shifts = shifts @ np.linalg.cholesky(optimum.covariance).T
@@ -131,11 +143,11 @@ class _Future:
 
     def _given_data(self, random: np.random.Generator, draws: int) -> np.ndarray:
         """The last year's states about their mode, from their joint conditional distribution."""
-        optimum, stages = self.fit._optimum, self.layout.stages
+        optimum, stages = estimates_of(self.fit).optimum, self.layout.stages
         spread, slope, gain = (
             a[-stages:] for a in (optimum.state_variance, optimum.slope, optimum.gain)
         )
-        variance = self.fit._estimates.rates(optimum.theta).variance
+        variance = estimates_of(self.fit).rates(optimum.theta).variance
         shrink, z = np.maximum(1 - variance * gain, 0.0), random.normal(size=(draws, stages))
         z[:, 0] *= np.sqrt(spread[0])
         for s in range(stages - 1):
@@ -191,10 +203,10 @@ def project(
     )
     if first < study.years[0] or last > study.years[-1]:
         raise StudyError(f"resample: give years within the study's, {spans(study.years)}.")
-    used = {source for name in fit.effects for source in study._design.sources(name)}
+    used = {source for name in fit.effects for source in contents_of(study).design.sources(name)}
     changes = {
         name: read_replacements(
-            given, [c for c in study._covariates if c in used], f"project, {name}"
+            given, [c for c in contents_of(study).covariates if c in used], f"project, {name}"
         )
         for name, given in (settings.mapping(scenarios, "scenarios") or {"baseline": {}}).items()
     }

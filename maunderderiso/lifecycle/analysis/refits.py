@@ -11,12 +11,13 @@ from maunderderiso.compute.streams import generator
 from maunderderiso.lifecycle.analysis.impact import change_for, run_scenario
 from maunderderiso.lifecycle.analysis.simulate import replicates_of
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.fitting.quick_fits import start_at
 from maunderderiso.lifecycle.fitting.rotation import conditioned
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
+from maunderderiso.lifecycle.study.study import contents_of, with_indices
 from maunderderiso.optimize import solver
 from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.uncertainty import Z95
@@ -28,14 +29,16 @@ _QUADRATURE = np.linspace(-8, 8, 4001)
 
 def _without(fit: Fit, masks: list[Any], fitter: Fitter, bar: Any) -> list[Fit | None]:
     """Refits on the rows that each mask keeps. None where one failed, or a survey was lost."""
-    table = fit.study._indices
+    table = contents_of(fit.study).indices
     surveys = len(table[["stage", "survey"]].drop_duplicates())
     tables = [table[mask] for mask in masks]
     whole = [
         len(t[t["index"] > 0][["stage", "survey"]].drop_duplicates()) == surveys for t in tables
     ]
     models = [
-        (fit.study._with_indices(t), fit._spec) for t, ok in zip(tables, whole, strict=True) if ok
+        (with_indices(fit.study, t), estimates_of(fit).spec)
+        for t, ok in zip(tables, whole, strict=True)
+        if ok
     ]
     refits = iter(fitter.fits(models, bar))
     found = [next(refits) if ok else None for ok in whole]
@@ -44,7 +47,7 @@ def _without(fit: Fit, masks: list[Any], fitter: Fitter, bar: Any) -> list[Fit |
 
 def leave_one_out(fit: Fit, fitter: Fitter, bar: Any) -> pd.DataFrame:
     """Each index against its prediction from a refit without it."""
-    table, states = fit.study.indices, fit._estimates.prepared.cells[1]
+    table, states = fit.study.indices, estimates_of(fit).prepared.cells[1]
     rows = []
     for row, refit in enumerate(
         _without(fit, [table.index != r for r in table.index], fitter, bar)
@@ -52,7 +55,7 @@ def leave_one_out(fit: Fit, fitter: Fitter, bar: Any) -> pd.DataFrame:
         if refit is None:
             rows.append((np.nan, np.nan, np.nan, False))
             continue
-        seen = refit._estimates.expected_indices(fit.study).iloc[row]
+        seen = estimates_of(refit).expected_indices(fit.study).iloc[row]
         state = refit.abundance.iloc[states[row]]
         centre, sd = (
             state["log_abundance"] + np.log(seen["catchability"]),
@@ -74,7 +77,7 @@ def leave_one_out(fit: Fit, fitter: Fitter, bar: Any) -> pd.DataFrame:
 
 def retrospective(fit: Fit, peels: int, fitter: Fitter, bar: Any) -> pd.DataFrame:
     """Abundances with the last surveyed years peeled off, and their change from the whole fit."""
-    years, whole = fit.study._indices["year"], fit.abundance
+    years, whole = contents_of(fit.study).indices["year"], fit.abundance
     ends = np.unique(years)[::-1][: peels + 1]
     refits = _without(fit, [years <= end for end in ends[1:]], fitter, bar)
     tables = []
@@ -95,7 +98,10 @@ def mohns_rho(peeled: pd.DataFrame) -> pd.Series:
 
 def jitter(fit: Fit, number: int, seed: int, fitter: Fitter) -> pd.DataFrame:
     """Single descents from scattered starts, with no rescue to hide where they lead."""
-    batch, theta = fit._estimates.batch.rows(np.zeros(number, int)), fit._optimum.theta
+    batch, theta = (
+        estimates_of(fit).batch.rows(np.zeros(number, int)),
+        estimates_of(fit).optimum.theta,
+    )
     scatter = _JITTER * generator(seed, 1).normal(size=batch.free.shape)
 
     def climb(batch: Batch, first: Sequence[Start]) -> solver.Solution:
@@ -105,7 +111,7 @@ def jitter(fit: Fit, number: int, seed: int, fitter: Fitter) -> pd.DataFrame:
         return solver.settle(batch, fitter.local_device, start, solver.Effort.FULL)
 
     end, verdict = conditioned(climb, batch, [start_at(batch, [theta.tolist()] * number)])
-    constant = fit._estimates.prepared.constant
+    constant = estimates_of(fit).prepared.constant
     own = parameters.prior_cost(
         batch.layout, batch.problem, batch.rates(np.tile(theta, (number, 1)))
     )
@@ -119,7 +125,7 @@ def self_test(fit: Fit, number: int, seed: int, fitter: Fitter, bar: Any) -> pd.
     The impact is that of removing every effect, on the last stage, pooled over the years.
     """
     made = replicates_of(fit, number, seed, stream=2)
-    refits = fitter.fits([(replicate.study, fit._spec) for replicate in made], bar)
+    refits = fitter.fits([(replicate.study, estimates_of(fit).spec) for replicate in made], bar)
     good = [(r, f) for r, f in zip(made, refits, strict=True) if isinstance(f, Fit) and f.converged]
     table = fit.parameters
     truth, rows = table["estimate"][table["se"] > 0], []
@@ -143,9 +149,9 @@ def self_test(fit: Fit, number: int, seed: int, fitter: Fitter, bar: Any) -> pd.
     change, everything = change_for(fit, ImpactScenario(ALL)), ImpactScenario(ALL)
     if change and good:
         last = slice(len(fit.study.stages) - 1, None, len(fit.study.stages))
-        true_ratios = change.log_ratios(fit._optimum.theta, np.array([r.states for r, _ in good]))[
-            :, last
-        ]
+        true_ratios = change.log_ratios(
+            estimates_of(fit).optimum.theta, np.array([r.states for r, _ in good])
+        )[:, last]
         impacts = [run_scenario(refit, everything) for _, refit in good]
         found = np.array(
             [i.table[["log_ratio", "log_ratio_se"]].to_numpy()[last] for i in impacts if i]

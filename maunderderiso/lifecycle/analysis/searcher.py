@@ -18,7 +18,7 @@ from maunderderiso.lifecycle.model.specification import (
     with_effects,
 )
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from selection.trials import Outcome, Pool, Request
 
 
@@ -36,7 +36,7 @@ class Searcher:
 
     def density_choices(self) -> list[tuple[str, ...]]:
         """The forms open to each stage. A forced capacity effect needs density dependence."""
-        effects = [self.study._design.effects[name] for name in self.forced]
+        effects = [contents_of(self.study).design.effects[name] for name in self.forced]
         crowded = {effect.from_stage for effect in effects if effect.timing == "capacity"}
         return [DENSITY_FORMS[stage in crowded :] for stage in self.study.stages]
 
@@ -47,7 +47,7 @@ class Searcher:
     def add_scenario(self, name: str, density: Mapping[str, str]) -> Pool:
         """Register a scenario, and return the candidates that can enter it."""
         self._bases[name] = resolve(self.study, Model(density))
-        effects = self.study._design.effects.values()
+        effects = contents_of(self.study).design.effects.values()
         possible = [e for e in effects if e.timing != "capacity" or e.from_stage in density]
         names = {effect.name for effect in possible}
         possible = [effect for effect in possible if names.issuperset(effect.main_effects)]
@@ -63,7 +63,11 @@ class Searcher:
         self, effects: Sequence[Effect], density: Mapping[str, str]
     ) -> dict[str, str]:
         """Where timing makes no difference, one effect stands for its twins in a bound."""
-        timed, first, aliases = {*density, *self.study._logistic}, dict[Effect, str](), {}
+        timed, first, aliases = (
+            {*density, *contents_of(self.study).logistic},
+            dict[Effect, str](),
+            {},
+        )
         for effect in effects:
             if effect.from_stage not in timed and effect.name not in self.forced:
                 untimed = replace(effect, name="", timing="", group="", bounded=False)

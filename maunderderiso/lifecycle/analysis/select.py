@@ -15,7 +15,7 @@ from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.fit import MAX_STEEPNESS, Fit, fit_spec
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.study.study import Study, require_study
+from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
 from maunderderiso.tables import limits, settings
 from selection.criteria import akaike_weights
 from selection.exhaustive import Census, exhaustive
@@ -96,7 +96,7 @@ def select(
 def _with_choices(study: Study, scenarios: Any, forced: Sequence[str]) -> Study:
     changes: dict[str, Any] = {}
     if named := settings.names(forced, "forced"):
-        changes["forced"] = [*study._forced, *named]
+        changes["forced"] = [*contents_of(study).forced, *named]
     if isinstance(scenarios, Mapping):
         changes["scenarios"] = scenarios
     elif scenarios is not None:
@@ -114,10 +114,10 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
     study = searcher.study
     if rules.method == "exhaustive":
         limits.require_at_most(
-            len(study._design.effects) - len(searcher.forced),
+            len(contents_of(study).design.effects) - len(searcher.forced),
             limits.EXHAUSTIVE_CANDIDATES,
             "candidates for an exhaustive search",
-            study._at("candidates"),
+            contents_of(study).at("candidates"),
             "List fewer, or search stepwise.",
         )
     density, outcomes = pd.DataFrame(), list[Outcome]()

@@ -1,26 +1,28 @@
 """The result of a covariate search."""
 
 import copy
-import os
 from typing import Any
 
 import pandas as pd
 
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.fit import Fit, fit_from_record, fit_record
 from maunderderiso.lifecycle.study.scenarios import density_label
-from maunderderiso.lifecycle.study.study import Study
-from maunderderiso.reporting import archives
-from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.lifecycle.study.study import Study, study_from_record, study_record
+from maunderderiso.reporting.archives import Record
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Result
 
 
-class Selection(Summarised):
+class Selection(Result):
     """What `select` found. Every table is a fresh copy."""
+
+    _KIND = "selection"
 
     def __init__(
         self, best: Fit, alternative: Fit, tables: dict[str, pd.DataFrame], details: dict[str, Any]
     ) -> None:
         self._best, self._alternative = best, alternative
-        self._tables, self._details = tables, details
+        self._found, self._details = tables, details
 
     @property
     def study(self) -> Study:
@@ -39,27 +41,27 @@ class Selection(Summarised):
     @property
     def density(self) -> pd.DataFrame:
         """The density screen: each stage's form, k, loglik, aicc, weight, and the verdict."""
-        return self._tables["density"].copy()
+        return self._found["density"].copy()
 
     @property
     def models(self) -> pd.DataFrame:
         """Every model fitted in the search, with the reason if it was excluded."""
-        return self._tables["models"].copy()
+        return self._found["models"].copy()
 
     @property
     def steps(self) -> pd.DataFrame:
         """Each step's best AICc values, the effects it retained, and why the search stopped."""
-        return self._tables["steps"].copy()
+        return self._found["steps"].copy()
 
     @property
     def weights(self) -> pd.DataFrame:
         """Each candidate's summed Akaike weight, by scenario and step."""
-        return self._tables["weights"].copy()
+        return self._found["weights"].copy()
 
     @property
     def pruning(self) -> pd.DataFrame:
         """By scenario, how many models an exhaustive search fitted and pruned; else empty."""
-        return self._tables["pruning"].copy()
+        return self._found["pruning"].copy()
 
     @property
     def scenarios(self) -> dict[str, dict[str, str]]:
@@ -81,30 +83,26 @@ class Selection(Summarised):
         """A warning if models that might have won did not converge; otherwise an empty string."""
         return str(self._details.get("lost", ""))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the selection and its study as one JSON file, which `load` reads."""
-        archives.write_file(path, self._archive())
-
-    def _archive(self) -> bytes:
-        record = {
-            "study": self.study._record(),
-            "best": self._best._record(),
-            "alternative": self._alternative._record(),
-            "tables": self._tables,
+    def _record(self) -> Record:
+        return {
+            "study": study_record(self.study),
+            "best": fit_record(self._best),
+            "alternative": fit_record(self._alternative),
+            "tables": self._found,
             "details": self._details,
         }
-        return archives.archive("selection", record, self._best.software)
 
     @classmethod
-    def _from_record(cls, study: Study, record: dict[str, Any]) -> "Selection":
+    def _from_record(cls, record: Record) -> "Selection":
+        study = study_from_record(record["study"])
         best, alternative = (
-            Fit._from_record(study, record[name], record["software"])
+            fit_from_record(study, record[name], record["software"])
             for name in ("best", "alternative")
         )
         return cls(best, alternative, record["tables"], record["details"])
 
     def _parts(self) -> list[Part]:
-        models, density = self._tables["models"], self._tables["density"]
+        models, density = self._found["models"], self._found["density"]
         screened = density.get("converged", pd.Series([], dtype=bool))
         parts: list[Part] = [
             self.lost,

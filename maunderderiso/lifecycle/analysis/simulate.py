@@ -8,14 +8,14 @@ import numpy as np
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.precise_fit import chain_at, single
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model import observations
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.specification import Model, estimated_names, resolve
 from maunderderiso.lifecycle.model.transitions import Transition, next_state
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of, with_indices
 
 # A population this many e-folds from its mean is as good as gone, or boundless. It is held
 # there, so that its numbers stay finite.
@@ -52,7 +52,7 @@ def replicates(
     first = chain.initial + layout.initial_sd * errors[:, -1]
     states = run_forward(chain.transition, first, errors * np.sqrt(chain.variance))
 
-    table, cells = study._indices, prepared.cells
+    table, cells = contents_of(study).indices, prepared.cells
     lognormal = observations.is_lognormal(layout)[cells]
     variance, log_q = 1 / chain.observation.precision[cells], chain.observation.log_q[cells]
     index, se = (table[name].to_numpy() / prepared.unit for name in ("index", "se"))
@@ -73,12 +73,14 @@ def replicates(
             redraw = drawn < 0
         new_se = np.where(lognormal, cv * drawn, new_se)
         indices = table.assign(index=drawn * prepared.unit, se=new_se * prepared.unit)
-        found.append(Replicate(study._with_indices(indices), x))
+        found.append(Replicate(with_indices(study, indices), x))
     return found
 
 
 def replicates_of(fit: Fit, number: int, seed: int, stream: int = 0) -> list[Replicate]:
-    return replicates(fit.study, fit._estimates.batch, fit._optimum.theta, number, seed, stream)
+    return replicates(
+        fit.study, estimates_of(fit).batch, estimates_of(fit).optimum.theta, number, seed, stream
+    )
 
 
 def simulate(

@@ -39,6 +39,11 @@ class Estimates(NamedTuple):
     optimum: Optimum
     years: tuple[int, ...]
 
+    @property
+    def effect_spreads(self) -> np.ndarray:
+        """The standard deviation of what each of the model's coefficients multiplies."""
+        return self.prepared.spread[list(self.spec.effects)]
+
     def rates(self, theta: np.ndarray) -> parameters.Rates:
         return parameters.rates(self.batch.layout, take(self.batch.problem, 0), theta)
 

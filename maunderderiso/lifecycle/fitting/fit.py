@@ -1,6 +1,5 @@
 """Fitting one model, and the Fit that results."""
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +14,10 @@ from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum, s
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.specification import Model, Spec, as_model, resolve
 from maunderderiso.lifecycle.study.scenarios import density_label
-from maunderderiso.lifecycle.study.study import Study
-from maunderderiso.reporting import archives
-from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.lifecycle.study.study import Study, study_from_record, study_record
+from maunderderiso.reporting.archives import Record
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Result
 from selection.criteria import aicc
 
 MAX_STEEPNESS = 0.8
@@ -25,12 +25,14 @@ MAX_STEEPNESS = 0.8
 _DOUBTFUL_PIVOT = 0.1
 
 
-class Fit(Summarised):
+class Fit(Result):
     """A fitted model, from `fit` or `select`. Print it for a summary with its verdict.
 
     Intervals are 95%. Every table is a fresh copy. If the fit did not converge, its tables say
     so and its standard errors are NaN.
     """
+
+    _KIND = "fit"
 
     def __init__(
         self,
@@ -181,36 +183,14 @@ class Fit(Summarised):
         }
         return pd.DataFrame(columns, pd.Index(self._study.stages, name="stage"))
 
-    @property
-    def software(self) -> dict[str, str]:
-        """The versions that made this fit."""
-        return dict(self._software or archives.software())
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its study as one JSON file, which `load` reads."""
-        archives.write_file(path, self._archive())
-
-    def _archive(self) -> bytes:
-        record = {"study": self._study._record(), "fit": self._record()}
-        return archives.archive("fit", record, self.software)
-
-    def _record(self) -> dict[str, Any]:
-        return {
-            "model": vars(self.model),
-            "parameters": self.parameters.reset_index(),
-            "optimum": self._optimum._asdict(),
-        }
+    def _record(self) -> Record:
+        return {"study": study_record(self._study), "fit": fit_record(self)}
 
     @classmethod
-    def _from_record(cls, study: Study, record: dict[str, Any], software: dict[str, str]) -> "Fit":
-        spec = resolve(study, Model(**record["model"]))
-        loaded = cls(study, spec, Optimum.from_record(record["optimum"]), software)
-        # The table was saved as it was shown, so it checks this release's reading of the optimum.
-        saved, now = record["parameters"].set_index("parameter"), loaded.parameters
-        for column in ("estimate", "se"):
-            if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
-                raise ValueError("its table of parameters is not that of its optimum")
-        return loaded
+    def _from_record(cls, record: Record) -> "Fit":
+        return fit_from_record(
+            study_from_record(record["study"]), record["fit"], record["software"]
+        )
 
     def _parts(self) -> list[Part]:
         table = self.parameters.reset_index()
@@ -228,6 +208,29 @@ class Fit(Summarised):
             table[["parameter", "estimate", "se", "lower", "upper", "natural", "note"]],
             list(self._study.notes),
         ]
+
+
+def estimates_of(fit: Fit) -> Estimates:
+    return fit._estimates
+
+
+def fit_record(fit: Fit) -> Record:
+    return {
+        "model": vars(fit.model),
+        "parameters": fit.parameters.reset_index(),
+        "optimum": fit._optimum._asdict(),
+    }
+
+
+def fit_from_record(study: Study, record: Record, software: dict[str, str]) -> Fit:
+    spec = resolve(study, Model(**record["model"]))
+    loaded = Fit(study, spec, Optimum.from_record(record["optimum"]), software)
+    # The table was saved as it was shown, so it checks this release's reading of the optimum.
+    saved, now = record["parameters"].set_index("parameter"), loaded.parameters
+    for column in ("estimate", "se"):
+        if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
+            raise ValueError("its table of parameters is not that of its optimum")
+    return loaded
 
 
 def _meaning(name: str, value: float) -> str:

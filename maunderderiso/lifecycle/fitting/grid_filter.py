@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from maunderderiso.compute.arrays import take
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting.fit import Fit, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.precise_fit import chain_at
 from maunderderiso.lifecycle.model import observations
 from maunderderiso.lifecycle.model.transitions import next_state
@@ -55,7 +55,7 @@ def _window(target: float, sd: float, lognormal: bool) -> tuple[float, float]:
 
 
 def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
-    estimates, optimum = fit._estimates, fit._optimum
+    estimates, optimum = estimates_of(fit), estimates_of(fit).optimum
     layout, prepared = estimates.batch.layout, estimates.prepared
     chain, lognormal = chain_at(estimates.batch, optimum.theta), observations.is_lognormal(layout)
     target, precision, log_q = chain.observation

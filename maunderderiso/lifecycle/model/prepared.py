@@ -5,6 +5,7 @@ the optimiser meets the same numbers whatever units the study uses.
 """
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -16,7 +17,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.model.layout import Layout, Observations, Terms
 from maunderderiso.lifecycle.model.observations import is_lognormal
 from maunderderiso.lifecycle.study.indices import ESTIMATE
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 
 _USUAL_EFFECT_SLOTS = 16
 _LEAST_VARIANCE = 1e-9
@@ -46,6 +47,10 @@ class Prepared:
     cells: tuple[np.ndarray, np.ndarray]
     unit: np.ndarray
 
+    def spread_of(self, effects: Iterable[str]) -> np.ndarray:
+        """The standard deviation of what each effect's coefficient multiplies."""
+        return self.spread[[self.effect_names.index(name) for name in effects]]
+
     @cached_property
     def digest(self) -> bytes:
         """Equal for two studies only if every model of them has the same likelihood."""
@@ -71,7 +76,7 @@ def prepare(study: Study) -> Prepared:
 
 
 def _prepare(study: Study) -> Prepared:
-    stages, surveys, table = study.stages, study.surveys, study._indices
+    stages, surveys, table = study.stages, study.surveys, contents_of(study).indices
     stage = np.array([stages.index(name) for name in table["stage"].tolist()])
     survey, index = np.array(table["survey"].tolist()), table["index"].to_numpy()
     by_stage = [sorted(set(survey[stage == s].tolist())) for s in range(len(stages))]
@@ -86,15 +91,15 @@ def _prepare(study: Study) -> Prepared:
     # An empty cell follows the first survey, so that a study with one error form computes one.
     layout = Layout(
         years=len(study.years),
-        logistic=tuple(name in study._logistic for name in stages),
+        logistic=tuple(name in contents_of(study).logistic for name in stages),
         lognormal=tuple(
             tuple(surveys[name or grid[0][0]].error == "lognormal" for name in row) for row in grid
         ),
         q_of=positions(with_q),
         tau_of=positions(with_tau),
         unit_q=tuple(with_q.index(own[0]) if {*own} <= {*with_q} else -1 for own in by_stage),
-        effect_slots=min(len(study._design.effects), _USUAL_EFFECT_SLOTS) or 1,
-        initial_sd=study._initial_sd,
+        effect_slots=min(len(contents_of(study).design.effects), _USUAL_EFFECT_SLOTS) or 1,
+        initial_sd=contents_of(study).initial_sd,
     )
     mean, q = _units(study, stage, survey, index, with_q)
     unit = mean[stage] * np.array([q[name] for name in survey.tolist()])
@@ -110,7 +115,7 @@ def _prepare(study: Study) -> Prepared:
     log_a = np.where(layout.logistic, 0.0, np.roll(log_mean, -1) - log_mean)
     names = (
         "log_initial",
-        *(f"{'logit' if s in study._logistic else 'log'}_a_{s}" for s in stages),
+        *(f"{'logit' if s in contents_of(study).logistic else 'log'}_a_{s}" for s in stages),
         *(f"log_{kind}_{s}" for kind in ("b", "minus_gamma", "sigma") for s in stages),
         *(f"log_q_{name}" for name in with_q),
         *(f"log_tau_{name}" for name in with_tau),
@@ -119,9 +124,11 @@ def _prepare(study: Study) -> Prepared:
     offset = np.concatenate(
         [log_mean[:1], log_a, -log_mean, np.zeros(2 * len(stages)), survey_offsets]
     )
-    effects = study._design.effects
+    effects = contents_of(study).design.effects
     for name in set(effects) & set(names):
-        raise StudyError(f"{study._at('candidates')}: '{name}' names a parameter. Rename it.")
+        raise StudyError(
+            f"{contents_of(study).at('candidates')}: '{name}' names a parameter. Rename it."
+        )
     sign = np.array([SIGNS[effect.sign] for effect in effects.values()] + [0])
     terms, spread = _terms(study, sign)
     return Prepared(
@@ -165,7 +172,7 @@ def _observations(
     unit: np.ndarray,
     tau_unit: dict[str, float],
 ) -> tuple[Observations, float]:
-    table, surveys = study._indices, study.surveys
+    table, surveys = contents_of(study).indices, study.surveys
     names, index = table["survey"].tolist(), table["index"].to_numpy()
     se = np.nan_to_num(table["se"].to_numpy())
     lognormal = is_lognormal(layout)[place]
@@ -193,15 +200,21 @@ def _observations(
 
 
 def _terms(study: Study, sign: np.ndarray) -> tuple[Terms, np.ndarray]:
-    effects = list(study._design.effects.values())
-    columns = study._design.columns(study._covariates, list(study._design.effects), study._years)
+    effects = list(contents_of(study).design.effects.values())
+    columns = contents_of(study).design.columns(
+        contents_of(study).covariates,
+        list(contents_of(study).design.effects),
+        contents_of(study).years,
+    )
     stage = np.array([study.stages.index(effect.from_stage) for effect in effects], int)
     read = np.ones(columns.shape, bool)
     read[stage == len(study.stages) - 1, -1] = False
     mean, spread = columns.mean(axis=1, where=read), columns.std(axis=1, where=read)
     spread = np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
     terms = Terms(
-        column=np.vstack([read * (columns - mean[:, None]) / spread[:, None], 0.0 * study._years]),
+        column=np.vstack(
+            [read * (columns - mean[:, None]) / spread[:, None], 0.0 * contents_of(study).years]
+        ),
         centre=np.append(mean / spread, 0.0),
         stage=np.append(stage, -1),
         timing=np.array([TIMINGS.index(effect.timing) for effect in effects] + [0]),

@@ -10,7 +10,7 @@ from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.model.layout import DERISO_SCHNUTE, NONE
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS, density_form, read_density
-from maunderderiso.lifecycle.study.study import Study, require_study
+from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
 from maunderderiso.tables import limits, settings
 
 
@@ -119,14 +119,14 @@ def resolve(study: Study, model: Model) -> Spec:
     candidates = prepared.effect_names
     forms = _forms(study.stages, tuple(model.density.items()))
     fixed, priors = {}, {}
-    if study._fixed or study._priors:
-        fixed = _read_fixed(study._fixed, prepared, study._at("fixed"))
-        priors = _read_priors(study._priors, prepared, study._at("priors"))
+    if contents_of(study).fixed or contents_of(study).priors:
+        fixed = _read_fixed(contents_of(study).fixed, prepared, contents_of(study).at("fixed"))
+        priors = _read_priors(contents_of(study).priors, prepared, contents_of(study).at("priors"))
     named = [match_name(name, candidates, "effect", "Model, effects") for name in model.effects]
     if len(set(named)) < len(named):
         twice = next(name for name in named if named.count(name) > 1)
         raise StudyError(f"Model, effects: '{twice}' is listed twice. List it once.")
-    named += [*study._forced, *(name for name in fixed if name in candidates)]
+    named += [*contents_of(study).forced, *(name for name in fixed if name in candidates)]
     if model.fixed or model.priors or fixed or priors:
         own_fixed = _read_fixed(model.fixed, prepared, "Model, fixed")
         own_priors = _read_priors(model.priors, prepared, "Model, priors")
@@ -154,9 +154,9 @@ def check_settings(study: Study) -> Spec:
     k = len(estimated_names(prepared, flexible._replace(forms=(NONE,) * len(study.stages))))
     if prepared.n <= k + 1:
         raise StudyError(
-            f"{study._at('indices')}: too few observations for AICc. Even the simplest model has "
-            f"{k} parameters and needs {k + 2} indices, and there are {prepared.n}. Add years, "
-            "merge stages, or fix some parameters."
+            f"{contents_of(study).at('indices')}: too few observations for AICc. Even the "
+            f"simplest model has {k} parameters and needs {k + 2} indices, and there are "
+            f"{prepared.n}. Add years, merge stages, or fix some parameters."
         )
     return flexible
 
@@ -191,7 +191,7 @@ def _check_effects(study: Study, spec: Spec, named: set[str]) -> None:
     limits.require_at_most(len(named), limits.EFFECTS_PER_MODEL, "effects", "Model", remedy)
     groups: dict[str, str] = {}
     for name in sorted(named):
-        effect = study._design.effects[name]
+        effect = contents_of(study).design.effects[name]
         if effect.group and groups.setdefault(effect.group, name) != name:
             raise StudyError(
                 f"Model: {groups[effect.group]} and {name} share the group '{effect.group}', and "
@@ -231,13 +231,14 @@ def _check_surveys(study: Study, prepared: Prepared, spec: Spec) -> None:
         rescaled += [names[parts.b][s]] if spec.forms[s] != NONE else []
         if not known & {*catchabilities, *rescaled}:
             raise StudyError(
-                f"{study._at('surveys')}: {catchabilities[0]} is confounded with {rescaled[0]}, "
+                f"{contents_of(study).at('surveys')}: {catchabilities[0]} is confounded with "
+                f"{rescaled[0]}, "
                 f"because no survey of {stage} has a known catchability. Give one of them "
                 "catchability = 1 (abundance is then in its units), or fix one of the pair."
             )
     for name, survey in study.surveys.items():
         if spec.fixed.get(f"log_tau_{name}") == -math.inf and survey.extra_sd:
-            table = study._indices
+            table = contents_of(study).indices
             if table["se"][table["survey"] == name].isna().any():
                 raise StudyError(f"Model: tau_{name} cannot be 0, as some indices have no se.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.analysis.average import Average
+from maunderderiso.lifecycle.analysis.average import Average, averaged_impact
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import OK, Diagnostics
 from maunderderiso.lifecycle.analysis.profile import Profile
@@ -16,7 +16,9 @@ from maunderderiso.lifecycle.analysis.simulate import simulate
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.report import trust_plots
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting import projection_plot
+from maunderderiso.reporting.display import parts_of
 from maunderderiso.reporting.page import Page
 
 TABLE_NAMES = (
@@ -45,7 +47,10 @@ class Extras:
         own = prepare(main.study).digest
         for result in self.others:
             fit = result.fits[0] if isinstance(result, Average) else getattr(result, "fit", None)
-            if (fit or result).study._data_fingerprint() != main.study._data_fingerprint():
+            if (
+                contents_of((fit or result).study).fingerprint()
+                != contents_of(main.study).fingerprint()
+            ):
                 raise StudyError("extras: one is a result for different data. Leave it out.")
             if isinstance(result, Bootstrap) and prepare(result.study).digest != own:
                 raise StudyError("extras: the bootstrap is of a different study. Leave it out.")
@@ -124,7 +129,7 @@ class Extras:
         impacts, notes = [], list(result.notes)
         for name, scenario in scenarios_of(self.main.study).items():
             try:
-                impacts.append(result._impact(scenario).assign(scenario=name))
+                impacts.append(averaged_impact(result, scenario).assign(scenario=name))
             except StudyError as error:
                 notes.append(f"Scenario '{name}' was not averaged: {error}")
         self.tables["average_coefficients"] = result.coefficients.reset_index()
@@ -146,7 +151,7 @@ class Extras:
         self.tables["bootstrap_effects"] = result.effects.reset_index()
         self.tables |= {"bootstrap_impacts": result.impacts, "bootstrap_repeats": result.repeats}
         page.heading("The search, repeated on simulated studies", 3)
-        page.add(str(result._parts()[0]).split("\n", 1)[1])
+        page.add(str(parts_of(result)[0]).split("\n", 1)[1])
         page.figure(trust_plots.bootstrap(result), "How often the search chose each effect.")
         page.add(
             "Impact ratios in the last year, with 95% intervals that include the choice of model:",
@@ -157,7 +162,7 @@ class Extras:
         self.tables |= {"projection": result.table, "projection_risks": result.risks.reset_index()}
         page.heading(f"Projection from the {title} model", 3)
         page.add(
-            *result._parts(),
+            *parts_of(result),
             "p_growth is the chance of ending above the last fitted year, and p_below of "
             "falling under the threshold in any year.",
         )

@@ -8,7 +8,8 @@ import pandas as pd
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.study.study import contents_of
 
 _ENTANGLED = 0.7
 # Mortality estimates that are right have a coefficient of 1.
@@ -47,10 +48,8 @@ def _percent(log_change: float) -> str:
 
 def drivers(fit: Fit) -> pd.DataFrame:
     """Each effect as the change that a rise of one standard deviation makes."""
-    design, table, rows = fit.study._design, fit.parameters, []
-    for name, spread in zip(
-        fit.effects, fit._estimates.prepared.spread[list(fit._spec.effects)], strict=True
-    ):
+    design, table, rows = contents_of(fit.study).design, fit.parameters, []
+    for name, spread in zip(fit.effects, estimates_of(fit).effect_spreads, strict=True):
         effect, row = design.effects[name], table.loc[name]
         # A mortality enters as log(1 − u), which falls as the mortality rises.
         step = -spread if effect.scaling == "mortality" and not effect.main_effects else spread
@@ -58,7 +57,7 @@ def drivers(fit: Fit) -> pd.DataFrame:
         acts_on = "numbers"
         if effect.timing == "capacity":
             acts_on = "crowding (b)"
-        elif effect.timing == "before" and effect.from_stage in fit.study._logistic:
+        elif effect.timing == "before" and effect.from_stage in contents_of(fit.study).logistic:
             acts_on = "odds of survival"
         elif effect.timing == "before" and effect.from_stage in fit.model.density:
             acts_on = "numbers before crowding"
@@ -129,7 +128,7 @@ def impacts(scenarios: ScenarioSet) -> pd.DataFrame:
 def cautions(fits: Mapping[str, Fit]) -> list[str]:
     found = []
     for title, fit in fits.items():
-        own, effects = fit.problems, fit.study._design.effects
+        own, effects = fit.problems, contents_of(fit.study).design.effects
         table, correlations = fit.parameters, fit.correlations
         estimated = [name for name in fit.effects if name in correlations.index]
         for position, name in enumerate(estimated):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from maunderderiso.errors import match_name
 from maunderderiso.lifecycle.analysis.impact import Impact
 from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
     bootstrap,
@@ -52,7 +52,7 @@ def _named(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
 @styled
 def surveys(fit: Fit) -> Figure:
     """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5)."""
-    shown, abundance = fit._estimates.expected_indices(fit.study), fit.abundance
+    shown, abundance = estimates_of(fit).expected_indices(fit.study), fit.abundance
     groups = [
         g for stage in fit.study.stages for _, g in shown[shown["stage"] == stage].groupby("survey")
     ]
@@ -80,7 +80,7 @@ def surveys(fit: Fit) -> Figure:
 @styled
 def curves(fit: Fit) -> Figure:
     """Each stage against the one before, with the curve at zero effects (Figures 2 and 3)."""
-    stages, estimates = fit.study.stages, fit._estimates
+    stages, estimates = fit.study.stages, estimates_of(fit)
     abundance, unforced = fit.abundance["estimate"].to_numpy(), estimates.without_effects()
     figure, axes = panels(
         len(stages), 2 if len(stages) == 4 else 3, 1.8, converged=fit.converged, below=0.5
@@ -153,7 +153,7 @@ def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
     ax.axvline(0, color=GREY, lw=0.6)
     for number, (label, fit, colour, marker) in enumerate(named):
         table = fit.parameters.loc[list(fit.effects)]
-        spread = fit._estimates.prepared.spread[list(fit._spec.effects)]
+        spread = estimates_of(fit).effect_spreads
         y = [names.index(n) + 0.5 * ((number + 0.5) / len(named) - 0.5) for n in fit.effects]
         ax.hlines(y, table["lower"] * spread, table["upper"] * spread, color=colour)
         ax.plot(table["estimate"] * spread, y, marker, color=colour, ms=4, label=label)

@@ -12,6 +12,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
 from maunderderiso.lifecycle.report.sections import build_report
 from maunderderiso.reporting.folder import csv_bytes, replace_results
+from maunderderiso.reporting.result import archive_of
 
 _SEARCH_TABLES = ("density", "models", "steps", "weights", "pruning")
 _IMPACT_COLUMNS = (
@@ -75,4 +76,4 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     report = build_report(distinct, shown, selection, further)
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
     kind, files["report.html"] = "selection" if selection else "fit", report
-    replace_results(folder, kind, result._archive(), files, TABLE_NAMES)
+    replace_results(folder, kind, archive_of(result), files, TABLE_NAMES)

@@ -10,6 +10,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report import findings, plots
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.study.check import check
+from maunderderiso.reporting.display import parts_of
 from maunderderiso.reporting.page import Page
 
 _DENSITY_ROWS, _MODEL_ROWS = 8, 10
@@ -159,7 +160,7 @@ def _estimates(page: Page, fits: Mapping[str, Fit]) -> None:
     page.heading("Estimates")
     for name, fit in fits.items():
         page.heading(f"{name.capitalize()} model", 3)
-        summary, _, table, _ = fit._parts()
+        summary, _, table, _ = parts_of(fit)
         h, explained = fit.steepness, fit.variance_explained
         by_stage = (
             h[["form", "estimate", "se"]].rename(columns={"estimate": "h(0.05)"}).join(explained)

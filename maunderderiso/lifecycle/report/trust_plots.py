@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from maunderderiso.lifecycle.analysis.average import Average
+from maunderderiso.lifecycle.analysis.average import Average, averaged_spreads
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
 from maunderderiso.lifecycle.analysis.profile import Profile
-from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
 
@@ -145,8 +144,7 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
 def average(result: Average) -> Figure:
     """Each effect's weight, and its averaged coefficient times its covariate's sd."""
     table = result.coefficients.nlargest(_MOST_ROWS, "weight")
-    prepared, labels = prepare(result._study), [short(name) for name in table.index]
-    spread = prepared.spread[[prepared.effect_names.index(name) for name in table.index]]
+    spread, labels = averaged_spreads(result, table.index), [short(name) for name in table.index]
     figure, (left, right) = panels(
         2, 2, 0.3 + 0.16 * len(table), left=canvas.label_margin(labels), gap=0.3
     )
@@ -196,10 +194,10 @@ def bootstrap(result: Bootstrap) -> Figure:
 @styled
 def simulations(real: Study, simulated: Sequence[Study]) -> Figure:
     """Each survey's real indices over those of simulated studies."""
-    surveys = real._indices[["stage", "survey"]].drop_duplicates().to_numpy().tolist()
+    surveys = contents_of(real).indices[["stage", "survey"]].drop_duplicates().to_numpy().tolist()
     figure, axes = panels(len(surveys), 1 if len(surveys) <= 4 else 2, 1.2, below=0.3, above=0.25)
     for ax, (stage, survey) in zip(axes, surveys, strict=True):
-        tables = (study._indices for study in (*simulated, real))
+        tables = (contents_of(study).indices for study in (*simulated, real))
         *made, seen = (
             t[(t["stage"] == stage) & (t["survey"] == survey) & (t["index"] > 0)] for t in tables
         )

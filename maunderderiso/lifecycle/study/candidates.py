@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
@@ -155,6 +155,6 @@ def _main_effects(
     return tuple(mains)
 
 
-def as_frame(effects: dict[str, Effect]) -> pd.DataFrame:
+def as_frame(effects: Mapping[str, Effect]) -> pd.DataFrame:
     rows = [[getattr(effect, key) for key in COLUMNS] for effect in effects.values()]
     return pd.DataFrame(rows, columns=list(COLUMNS))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from covariates import collinearity
 from maunderderiso.errors import listing, spans
-from maunderderiso.lifecycle.study.study import Study, require_study
+from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
 from maunderderiso.reporting.display import Part, Summarised
 
 HIGH_CORRELATION, HIGH_INFLATION = 0.6, 10.0
@@ -34,18 +34,24 @@ class StudyCheck(Summarised):
     warnings: list[str]
 
     def _parts(self) -> list[Part]:
-        study, effects = self.study, self.study._design.effects.values()
+        study, effects = self.study, contents_of(self.study).design.effects.values()
         counts = [f"{sum(e.from_stage == s for e in effects)} leaving {s}" for s in study.stages]
         lines = [
             study.name,
             f"Years: {spans(study.years)} ({len(study.years)})",
             f"Stages: {' → '.join(study.stages)}",
-            f"Indices: {len(study._indices)}",
-            f"Covariates: {listing(study._covariates.columns, 40) or 'none'}",
+            f"Indices: {len(contents_of(study).indices)}",
+            f"Covariates: {listing(contents_of(study).covariates.columns, 40) or 'none'}",
             f"Candidate effects: {listing(counts) if effects else 'none'}",
         ]
-        extras = {"Logistic survival": study._logistic, "Forced effects": study._forced}
-        extras |= {"Fixed": tuple(study._fixed), "Priors": tuple(study._priors)}
+        extras = {
+            "Logistic survival": contents_of(study).logistic,
+            "Forced effects": contents_of(study).forced,
+        }
+        extras |= {
+            "Fixed": tuple(contents_of(study).fixed),
+            "Priors": tuple(contents_of(study).priors),
+        }
         extras |= {
             "Density scenarios": tuple(study.scenarios),
             "Impact scenarios": tuple(study.impacts),
@@ -59,7 +65,7 @@ class StudyCheck(Summarised):
 
 def check(study: Study) -> StudyCheck:
     """Describe a study as it was read, and flag its collinear covariates. Nothing is fitted."""
-    design = require_study(study)._design
+    design = contents_of(require_study(study)).design
     notes = list(study.notes)
     for name, component in design.components.items():
         terms = zip(component.loadings, component.covariates, strict=True)
@@ -74,7 +80,7 @@ def check(study: Study) -> StudyCheck:
 
 
 def _surveys(study: Study) -> pd.DataFrame:
-    rows, table = [], study._indices
+    rows, table = [], contents_of(study).indices
     for stage in study.stages:
         for name, seen in table[table["stage"] == stage].groupby("survey"):
             years, survey = seen["year"].tolist(), study.surveys[str(name)]
@@ -86,17 +92,17 @@ def _surveys(study: Study) -> pd.DataFrame:
 
 
 def _series(study: Study, covariate: str, years: np.ndarray) -> np.ndarray:
-    values = study._design.raw(study._covariates, covariate, years)
-    return np.where(np.isnan(values), study._design.moments[covariate].mean, values)
+    values = contents_of(study).design.raw(contents_of(study).covariates, covariate, years)
+    return np.where(np.isnan(values), contents_of(study).design.moments[covariate].mean, values)
 
 
 def _correlated(study: Study) -> pd.DataFrame:
-    effects = study._design.effects.values()
+    effects = contents_of(study).design.effects.values()
     series = {}
     for effect in (effect for effect in effects if not effect.main_effects):
-        own = _series(study, effect.covariate, study._years)
+        own = _series(study, effect.covariate, contents_of(study).years)
         if not np.ptp(own):  # it varies only in the years that its offset reaches
-            own = _series(study, effect.covariate, study._years + effect.year_offset)
+            own = _series(study, effect.covariate, contents_of(study).years + effect.year_offset)
         series[effect.covariate] = own
     names, rows = list(series), []
     if names:
@@ -111,13 +117,13 @@ def _correlated(study: Study) -> pd.DataFrame:
 def _inflation(study: Study) -> pd.DataFrame:
     rows = []
     for stage in study.stages:
-        effects = [e for e in study._design.effects.values() if e.from_stage == stage]
+        effects = [e for e in contents_of(study).design.effects.values() if e.from_stage == stage]
         read = list(
             dict.fromkeys((e.covariate, e.year_offset) for e in effects if not e.main_effects)
         )
         if read:
             series = np.array(
-                [_series(study, name, study._years + offset) for name, offset in read]
+                [_series(study, name, contents_of(study).years + offset) for name, offset in read]
             )
             factors = collinearity.variance_inflation(series)
             rows += [(stage, *pair, factor) for pair, factor in zip(read, factors, strict=True)]

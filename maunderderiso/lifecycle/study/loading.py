@@ -5,10 +5,9 @@ from pathlib import Path
 
 from maunderderiso.errors import StudyError, suggestion
 from maunderderiso.lifecycle.study.bundled import bundled
-from maunderderiso.lifecycle.study.study import ORIGIN, Study
+from maunderderiso.lifecycle.study.contents import ORIGIN, TABLES
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.tables.study_file import arguments_for, read_settings
-
-_TABLES = ("indices", "covariates", "candidates")
 
 
 def load_study(source: str | os.PathLike[str]) -> Study:
@@ -25,14 +24,14 @@ def load_study(source: str | os.PathLike[str]) -> Study:
             f"{path} describes a '{given['model']}' model, not a life-cycle study. "
             "'maunderderiso --help' lists the command for it."
         )
-    arguments = arguments_for(Study, given, path, _TABLES)
+    arguments = arguments_for(Study, given, path, TABLES)
     arguments.setdefault("name", path.resolve().parent.name)
     token = ORIGIN.set(str(path))
     try:
         study = Study(**arguments)
     finally:
         ORIGIN.reset(token)
-    study._notes[:0] = notes
+    contents_of(study).notes[:0] = notes
     return study
 
 

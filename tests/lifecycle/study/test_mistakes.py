@@ -9,6 +9,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso.lifecycle.study.bundled import bundled
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.tables import limits
 from tests.conftest import DATA
 
@@ -183,7 +184,11 @@ def test_an_offset_reads_years_outside_the_study_but_does_not_scale_by_them(smel
     recorded = smelt.covariates["TpAJ"]
     expected = (np.array([recorded.mean(), 30, *recorded[:-2]]) - recorded.mean()) / recorded.std()
     np.testing.assert_allclose(
-        study._design.column(study._covariates, "lag", study._years), expected, atol=1e-12
+        contents_of(study).design.column(
+            contents_of(study).covariates, "lag", contents_of(study).years
+        ),
+        expected,
+        atol=1e-12,
     )
 
 
