@@ -12,7 +12,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.version import __version__
 
 _MANIFEST = "checkpoint.json"
-_WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": 1, "study": "\w+"\}')
+_WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": ([12]), "study": "\w+"\}')
 
 
 class Checkpoint:
@@ -23,13 +23,15 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str], subject: str) -> None:
         self.folder = Path(folder)
-        manifest = json.dumps({"maunderderiso_checkpoint": 1, "study": subject}).encode()
+        manifest = json.dumps({"maunderderiso_checkpoint": 2, "study": subject}).encode()
         with atomic.writing_to(self.folder):
             path = self.folder / _MANIFEST
             found = path.read_bytes() if os.path.lexists(path) else b""
-            if found == manifest:
+            whole = _WHOLE_MANIFEST.fullmatch(found)
+            # Format 1 named its study by bits that differ between processors, so proves nothing.
+            if found == manifest or (whole and whole[1] == b"1"):
                 return
-            if _WHOLE_MANIFEST.fullmatch(found):
+            if whole:
                 raise StudyError(
                     f"{self.folder} is the checkpoint of a different study. Choose another "
                     "folder, or delete this one to start again."

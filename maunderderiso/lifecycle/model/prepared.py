@@ -55,13 +55,19 @@ class Prepared:
     def digest(self) -> bytes:
         """Equal for two studies only if every model of them has the same likelihood."""
         sd = self.layout.initial_sd
-        return self.subject + (repr(sd).encode() if sd else b"")
+        return self._hash(self.constant, self._arrays) + (repr(sd).encode() if sd else b"")
 
     @cached_property
     def subject(self) -> bytes:
-        """What a checkpoint folder knows its study by. Checkpoint format 1 fixes these bytes."""
-        arrays = (*self.observations, *self.terms, self.spread, self.sign, self.offset)
-        words = repr((self.layout, self.constant, self.effect_names, self.names)).encode()
+        """What a checkpoint folder knows its study by, without the bits that processors vary in."""
+        return self._hash(0.0, (np.round(array, 8) + 0.0 for array in self._arrays))
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return (*self.observations, *self.terms, self.spread, self.sign, self.offset)
+
+    def _hash(self, constant: float, arrays: Iterable[np.ndarray]) -> bytes:
+        words = repr((self.layout, constant, self.effect_names, self.names)).encode()
         return hashlib.sha256(b"".join([words, *(array.tobytes() for array in arrays)])).digest()
 
 

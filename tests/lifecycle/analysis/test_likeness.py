@@ -88,7 +88,7 @@ def test_refits_stay_on_the_device_that_was_chosen(counts, monkeypatch):
     result, platforms, in_use = md.select(counts, device="cpu"), set(), Device.in_use
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(Device, "in_use", lambda self: platforms.add(self.platform) or in_use(self))
-    assert result.best.variance_explained["explained"].notna().all()
+    assert result.best.variance_explained["sigma_without"].notna().all()
     md.profile(result.best, result.best.effects[0])
     md.diagnose(result.best, leave_one_out=False, peels=1, jitters=1, replicates=1)
     md.average(result).fits[0].variance_explained  # noqa: B018

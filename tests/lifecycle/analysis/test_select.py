@@ -90,7 +90,7 @@ def test_a_screen_of_many_stages_climbs_to_the_best_forms():
         ]
 
     stages = [f"s{s}" for s in range(12)]
-    table = screen(stages, [DENSITY_FORMS] * 12, fit_forms)
+    table, _ = screen(stages, [DENSITY_FORMS] * 12, fit_forms)
     assert tuple(table.loc[table["weight"].idxmax(), stages]) == target
     assert len(table) < 4000
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import maunderderiso as md
+from maunderderiso.lifecycle.model.prepared import prepare
 from tests.conftest import DATA, shared_data
 from tests.oracle import simulate_counts
 
@@ -86,11 +87,15 @@ def test_a_fit_saved_with_a_fixed_first_state_keeps_its_numbers():
     assert md.fit(fit.study.replace(initial_sd=None), fit.model).loglik < fit.loglik - 0.5
 
 
-def test_a_checkpoint_of_format_1_opens(smelt, tmp_path):
-    folder = shutil.copytree(DATA / "formats" / "checkpoint_1", tmp_path / "checkpoint")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_opens(smelt, tmp_path, version):
+    folder = shutil.copytree(DATA / "formats" / f"checkpoint_{version}", tmp_path / "checkpoint")
     before = set(folder.iterdir())
     assert md.fit_many(smelt, [md.Model()], checkpoint=folder)["converged"].all()
-    assert set(folder.iterdir()) == before
+    # A chunk is named by its data's last bits, so another kind of processor computes it again.
+    if version == 1 and prepare(smelt).digest.hex() in (folder / "checkpoint.json").read_text():
+        assert set(folder.iterdir()) == before
+    assert set(folder.iterdir()) >= before
 
 
 def test_skagit_escapement_loses_no_model():
