@@ -16,9 +16,9 @@ with atheris.instrument_imports(include=["maunderderiso.surveys", "formulaic.par
     import formulaic  # noqa: F401  (the product imports it late, which would not be instrumented)
 
     from maunderderiso.errors import StudyError
-    from maunderderiso.surveys.formula import Formula
-    from maunderderiso.surveys.process import Process
-    from maunderderiso.surveys.syntax import checked
+    from maunderderiso.surveys.formulas.design import Formula
+    from maunderderiso.surveys.formulas.syntax import checked
+    from maunderderiso.surveys.linear_predictor import Process
 
 _RANDOM = np.random.default_rng(0)
 _FRAME = pd.DataFrame(

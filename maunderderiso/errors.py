@@ -3,6 +3,9 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class StudyError(ValueError):
@@ -58,3 +61,9 @@ def match_name(name: object, known: Iterable[str], kind: str, place: str) -> str
     if found is None:
         raise StudyError(f"{place}: unknown {kind} '{name}'. {suggestion(name, options)}")
     return found
+
+
+def require_kind(given: object, kind: type[T], place: str, wanted: str) -> T:
+    if not isinstance(given, kind):
+        raise StudyError(f"{place}: give {wanted}, not {type(given).__name__}.")
+    return given

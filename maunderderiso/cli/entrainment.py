@@ -43,9 +43,10 @@ def add_to(commands: shared.Commands) -> None:
 
 
 def _init(options: argparse.Namespace) -> int:
-    from maunderderiso.entrainment.examples import settings_text
+    from maunderderiso.tables.study_file import starter_text
 
-    text, arguments = settings_text(options.model), md.entrainment.example(options.model)
+    text = starter_text("entrainment", options.model)
+    arguments = md.entrainment.example(options.model)
     return shared.write_starter(options.folder, text, arguments, "entrainment fit")
 
 
@@ -73,14 +74,14 @@ def _fit(options: argparse.Namespace) -> int:
 
 
 def _competing_risks(options: argparse.Namespace, given: "Settings", path: Path) -> int:
-    from maunderderiso.entrainment.risks.study import TABLES
+    from maunderderiso.entrainment.risks.study import TABLES, prepared_of
     from maunderderiso.tables import settings
     from maunderderiso.tables.study_file import arguments_for
 
     models, device = md.entrainment, options.device
     how = settings.keyed(given.pop("fit", None), ("effects", "priors", "fixed"), f"{path}, fit")
     study = models.Study(**arguments_for(models.Study, given, path, TABLES))
-    if options.flow_limits and not study._flow:
+    if options.flow_limits and not prepared_of(study).flow:
         raise StudyError(f"{path}: --flow-limits needs 'flow', the list of flow covariates.")
     extras: list[object] = []
     if options.select:

@@ -24,14 +24,15 @@ def add_to(commands: shared.Commands) -> None:
 
 
 def _init(options: argparse.Namespace) -> int:
-    from maunderderiso.surveys.examples import settings_text
+    from maunderderiso.tables.study_file import starter_text
 
-    tables = {"table": md.surveys.example(options.model)}
-    return shared.write_starter(options.folder, settings_text(options.model), tables, "surveys fit")
+    text, table = starter_text("surveys", options.model), md.surveys.example(options.model)
+    return shared.write_starter(options.folder, text, {"table": table}, "surveys fit")
 
 
 def _fit(options: argparse.Namespace) -> int:
     from maunderderiso.surveys.indices import IndicesTable
+    from maunderderiso.surveys.selecting import season_terms
     from maunderderiso.tables.study_file import arguments_for
 
     model, given, path = shared.read_model(options, _MODELS)
@@ -42,11 +43,7 @@ def _fit(options: argparse.Namespace) -> int:
     function, extras = getattr(surveys, name), list[object]()
     fit = function(**{"device": device} | arguments_for(function, given, path, ["table"]))
     if options.select:
-        abundance = fit._model.processes.get("abundance")
-        terms = abundance.formula.terms if abundance and options.indices else ()
-        forced = [
-            f"abundance: {term}" for term in terms if term.casefold() in ("c(season)", "season")
-        ]
+        forced = season_terms(fit) if options.indices else []
         search = surveys.select(fit, forced=forced, device=device)
         fit, extras = search.best, [search]
     if fit.converged and options.indices:

@@ -7,6 +7,6 @@ from .risks.refits import leave_one_out as leave_one_out
 from .risks.refits import sensitivity as sensitivity
 from .risks.select import select as select
 from .risks.study import Study as Study
-from .salvage import flow_limits as flow_limits
-from .salvage import salvage_rule as salvage_rule
-from .take import take_limit as take_limit
+from .salvage.fit import flow_limits as flow_limits
+from .salvage.fit import salvage_rule as salvage_rule
+from .salvage.take_limit import take_limit as take_limit

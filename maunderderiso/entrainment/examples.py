@@ -1,19 +1,20 @@
 """Simulated inputs for each model, shaped like the papers' own."""
 
 from collections.abc import Callable
-from importlib import resources
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.streams import generator
-from maunderderiso.entrainment import days, salvage
 from maunderderiso.entrainment.facilities.fit import simulate_records
 from maunderderiso.entrainment.facilities.tables import read_records
 from maunderderiso.entrainment.risks.study import TABLES, Study
+from maunderderiso.entrainment.salvage.days import usable
+from maunderderiso.entrainment.salvage.fit import simulate_days
 from maunderderiso.errors import match_name
-from maunderderiso.tables.study_file import example_settings
+from maunderderiso.tables.grid import grid
+from maunderderiso.tables.study_file import example_settings, starter_text
 
 RISK_TRUTH = {
     "log_initial": 14.0,
@@ -49,28 +50,20 @@ _COVARIATES = {"temperature": (17.5, 0.9), "outflow": (3.0, 0.8), "food": (900, 
 _COVARIATES |= {"length": (64, 2), "flow": (-3500, 3000), "secchi": (75, 15)}
 
 
-def settings_text(model: str) -> str:
-    return resources.files(__package__).joinpath(f"starters/{model}.toml").read_text("utf-8")
-
-
-def _grid(**columns: Any) -> pd.DataFrame:
-    return pd.MultiIndex.from_product(list(columns.values()), names=list(columns)).to_frame(False)
-
-
 def _competing_risks(seed: int) -> dict[str, Any]:
-    given = example_settings(settings_text("competing-risks"), TABLES)
+    given = example_settings(starter_text("entrainment", "competing-risks"), TABLES)
     random, years = generator(seed, 15), np.arange(1995, 2016)
-    names = [*list(_COVARIATES)[:4]]
+    names = list(_COVARIATES)[:4]
     names += [f"{kind}_{stage}" for kind in ("flow", "secchi") for stage in given["entrained"]]
     values = {n: random.normal(*_COVARIATES[n.split("_")[0]], len(years)).round(2) for n in names}
-    indices = _grid(year=years, stage=given["stages"]).assign(index=1.0, cv=0.25)
+    indices = grid(year=years, stage=given["stages"]).assign(index=1.0, cv=0.25)
     indices["survey"] = indices["stage"].map(
         {"PL1": "20mm", "PL2": "20mm", "J": "townet", "SA1": "midwater"}
     )
     design = Study(
         indices=indices.fillna("kodiak"),
-        entrainment=_grid(year=years, stage=given["entrained"]).assign(estimate=1.0, cv=0.5),
-        lengths=_grid(year=years, stage=["PL1", "PL2"]).assign(counted=0, measured=28),
+        entrainment=grid(year=years, stage=given["entrained"]).assign(estimate=1.0, cv=0.5),
+        lengths=grid(year=years, stage=["PL1", "PL2"]).assign(counted=0, measured=28),
         covariates=pd.DataFrame({"year": years} | values),
         **given,
     )
@@ -82,7 +75,7 @@ def _competing_risks(seed: int) -> dict[str, Any]:
 
 def facility_design(random: np.random.Generator) -> dict[str, pd.DataFrame]:
     """The paper's numbers of months, trials and marked fish, with nothing caught yet."""
-    counts = _grid(year=range(1993, 2017), month=[12, 1, 2, 3], facility=["SWP", "CVP"])
+    counts = grid(year=range(1993, 2017), month=[12, 1, 2, 3], facility=["SWP", "CVP"])
     counts = counts.assign(
         count=0,
         subsampling=random.choice([0.08, 0.17, 0.25], len(counts)),
@@ -96,7 +89,7 @@ def facility_design(random: np.random.Generator) -> dict[str, pd.DataFrame]:
     return {"counts": counts, "trials": trials.assign(recaptured=0, velocity=velocity)}
 
 
-def _facility_counts(seed: int) -> dict[str, Any]:
+def _facility_counts(seed: int) -> dict[str, pd.DataFrame]:
     random = generator(seed, 16)
     records = read_records(**facility_design(random), forebay="SWP")
     entrained = np.exp(random.normal(np.linspace(9.5, 3.5, len(records.counts) // 2), 1.2))
@@ -104,7 +97,7 @@ def _facility_counts(seed: int) -> dict[str, Any]:
     return {"counts": counts.astype({"count": int}), "trials": trials}
 
 
-def _salvage_rule(seed: int) -> dict[str, Any]:
+def _salvage_rule(seed: int) -> dict[str, pd.DataFrame]:
     random = generator(seed, 17)
     dates = np.concatenate(
         [np.datetime64(f"{y}-11-28") + np.arange(124) for y in range(1988, 2006)]
@@ -120,8 +113,8 @@ def _salvage_rule(seed: int) -> dict[str, Any]:
             "salvage": random.random(len(dates)),
         }
     )
-    design = days.usable(table, (12, 1, 2, 3))
-    return {"days": salvage.simulate_days(design, SALVAGE_TRUTH, random).round(4)}
+    design = usable(table, (12, 1, 2, 3))
+    return {"days": simulate_days(design, SALVAGE_TRUTH, random).round(4)}
 
 
 MAKERS: dict[str, Callable[[int], dict[str, Any]]] = {

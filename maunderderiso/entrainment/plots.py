@@ -1,20 +1,17 @@
 """The entrainment models' plots, as `entrainment.plots`. Each returns a matplotlib Figure."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from maunderderiso.compute.kernels import log_expit
-from maunderderiso.entrainment import salvage
-from maunderderiso.entrainment.facilities import equations
-from maunderderiso.entrainment.facilities.fit import FacilityCounts
+from maunderderiso.entrainment.facilities.fit import FacilityCounts, louver_efficiency
 from maunderderiso.entrainment.risks.fit import REFERENCE, CompetingRisks
 from maunderderiso.entrainment.risks.project import RiskProjection
 from maunderderiso.entrainment.risks.refits import LeaveOneOut
-from maunderderiso.entrainment.salvage import SalvageRule
+from maunderderiso.entrainment.salvage.fit import SalvageRule, trigger
 from maunderderiso.errors import StudyError
+from maunderderiso.laplace.fitted import maximum_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
@@ -125,18 +122,12 @@ def numbers(fit: FacilityCounts) -> Figure:
 @styled
 def efficiency(fit: FacilityCounts) -> Figure:
     """The louvers' efficiency against velocity, with each trial's recaptures over its survival."""
-    theta, (months, trials) = fit._maximum.theta, fit._records.data()[:2]
+    curve, trials = louver_efficiency(fit)
     figure, (ax,) = panels(1, 1, 2.1, converged=fit.converged, above=0.1)
-    seen = np.append(months.velocity, trials.velocity)
-    velocity, sd = np.linspace(seen.min(), seen.max(), 100), Z95 * abs(theta[6])
-    logit = equations.efficiency(theta, velocity) + np.array([[0], [-sd], [sd]])
-    middle, lower, upper = np.exp(log_expit(logit))
-    ax.fill_between(velocity, lower, upper, color=BLUE, alpha=0.15, lw=0, label="95% of months")
-    ax.plot(velocity, middle, color=BLUE, label="Median")
-    # A fit that failed may have no survivors to divide by.
-    survival = 1e-9 + np.exp([trials.forebay, trials.intake] * log_expit(theta[1:3, None]))
-    rate = trials.recaptured / trials.released / survival.prod(axis=0)
-    ax.plot(trials.velocity, rate, "o", color="black", mfc="white", label="Trials")
+    lower, upper = curve["lower"], curve["upper"]
+    ax.fill_between(curve.index, lower, upper, color=BLUE, alpha=0.15, lw=0, label="95% of months")
+    ax.plot(curve.index, curve["estimate"], color=BLUE, label="Median")
+    ax.plot(trials.index, trials["rate"], "o", color="black", mfc="white", label="Trials")
     ax.set(xlabel="Channel velocity, in standard deviations", ylabel="Efficiency")
     canvas.legend(figure, ax)
     return figure
@@ -145,15 +136,15 @@ def efficiency(fit: FacilityCounts) -> Figure:
 @styled
 def rule(fit: SalvageRule) -> Figure:
     """Each day's salvage by turbidity and flow, with the trigger; and against flow beyond it."""
-    days, theta = fit.days.query("left_out == ''"), fit._maximum.theta
+    days, theta = fit.days.query("left_out == ''"), maximum_of(fit).theta
     figure, (left, right) = panels(2, 2, 2.4, converged=fit.converged, left=0.8, above=0.1)
     turbidity, area = days["prior_turbidity"], 1 + 90 * days["salvage"] / days["salvage"].max()
     left.scatter(turbidity, days["flow"], area, BLUE, alpha=0.3, lw=0, label="Day, by salvage")
     along = np.linspace(turbidity.min(), turbidity.max(), 200)
-    left.plot(along, salvage.trigger(theta, along), color=ORANGE, label="Fitted rule")
+    left.plot(along, trigger(theta, along), color=ORANGE, label="Fitted rule")
     left.set(xlabel="Turbidity over the three days before", ylabel="Flow")
     left.set_ylim(1.05 * days["flow"].min(), 0)
-    excess = (days["flow"] - salvage.trigger(theta, turbidity.to_numpy())).sort_values()
+    excess = (days["flow"] - trigger(theta, turbidity.to_numpy())).sort_values()
     right.scatter(excess, days["salvage"][excess.index], 4, BLUE, alpha=0.3, lw=0)
     right.plot(excess, days["predicted"][excess.index], color=ORANGE)
     right.set(xlabel="Flow less the trigger", ylabel="Salvage")
@@ -161,7 +152,7 @@ def rule(fit: SalvageRule) -> Figure:
     return figure
 
 
-def _for_report(result: Any) -> Iterator[tuple[Figure, str]]:
+def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, CompetingRisks):
         if result.study.entrained:
             yield shares(result), "Entrainment's share of deaths, against the reference point."

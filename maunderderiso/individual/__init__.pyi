@@ -1,5 +1,4 @@
 from . import plots as plots
-from .bridge import survey as survey
 from .calibration import calibrate as calibrate
 from .environment import Environment as Environment
 from .examples import example_environment as example_environment
@@ -8,3 +7,4 @@ from .experiments import sensitivity as sensitivity
 from .parameters import Parameters as Parameters
 from .published import read_environment as read_environment
 from .simulation import simulate as simulate
+from .surveying import survey as survey

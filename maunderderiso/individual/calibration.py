@@ -11,7 +11,7 @@ import pandas as pd
 from maunderderiso.errors import StudyError, spans
 from maunderderiso.individual.environment import Environment
 from maunderderiso.individual.parameters import Parameters
-from maunderderiso.individual.simulation import Simulation, simulate
+from maunderderiso.individual.simulation import Simulation, simulate, yearly_medians
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled
 from maunderderiso.tables import series, settings
@@ -71,7 +71,7 @@ class _Search:
         if not self.last.complete:
             raise StudyError(f"calibrate: {self.last.problems[-1]}")
         self.growth = float(self.last.mean_growth["june"])
-        self.errors = self.last._yearly()["january_length"][self.lengths.index] - self.lengths
+        self.errors = yearly_medians(self.last)["january_length"][self.lengths.index] - self.lengths
         error = math.sqrt(self.errors.pow(2).mean(skipna=False))
         self.steps.append((found.mortality_multiplier, found.turbidity_penalty, self.growth, error))
 

@@ -2,7 +2,6 @@
 
 import calendar
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,7 +46,7 @@ def printed_diet() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["prey", "energy", *STAGES])
 
 
-def _read_diet(source: Any, notes: list[str]) -> pd.DataFrame:
+def _read_diet(source: object, notes: list[str]) -> pd.DataFrame:
     table = columns.open_table(source, "diet", ["prey", "energy", *STAGES], notes)
     limits.require_at_most(len(table.rows), limits.PREY, "kinds of prey", table.place, "Pool some.")
     diet = pd.DataFrame({"prey": columns.labels(table, "prey")})
@@ -61,7 +60,7 @@ def _read_diet(source: Any, notes: list[str]) -> pd.DataFrame:
     return diet
 
 
-def _read_moves(source: Any, strata: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def _read_moves(source: object, strata: Sequence[str], notes: list[str]) -> pd.DataFrame:
     if source is None:
         return pd.DataFrame({"from": strata}).merge(pd.DataFrame({"to": strata}), "cross")
     table = columns.open_table(source, "moves", ["from", "to"], notes)
@@ -74,16 +73,14 @@ def _read_moves(source: Any, strata: Sequence[str], notes: list[str]) -> pd.Data
     return moves
 
 
-def _read_conditions(source: Any, prey: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def _read_conditions(source: object, prey: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """In order of cohort, month and stratum, for the cohorts that run from February to January."""
     wanted = dict(_COLUMNS) | {f"density_{name}": (0, np.inf, None) for name in prey}
     wanted |= {f"absent_{name}": (0, 1, 0.0) for name in prey}
     table = columns.open_table(source, "conditions", ["stratum", "year", "month", *wanted], notes)
     for name in table.header:
-        if (
-            name.casefold().startswith(("density_", "absent_"))
-            and name not in table.aliases.values()
-        ):
+        of_prey = name.casefold().startswith(("density_", "absent_"))
+        if of_prey and name not in table.aliases.values():
             match_name(name, wanted, "column, of a prey that is not in the diet,", table.place)
     keys = {"year": table.years(table.require("year"))}
     keys["month"] = columns.numbers(table, "month", 1, 12, whole=True).astype(int)
@@ -129,9 +126,8 @@ def _labels(given: object, place: str) -> list[str]:
     items = list(given) if flat and not isinstance(given, str | Mapping) else [given]  # type: ignore[call-overload]
     found = [item for item in items if isinstance(item, str)]
     for item in items:
-        found += (
-            [] if isinstance(item, str) else [f"{n:.15g}" for n in settings.numbers(item, place)]
-        )
+        if not isinstance(item, str):
+            found += [f"{n:.15g}" for n in settings.numbers(item, place)]
     if not found:
         raise StudyError(f"{place}: the list is empty, so nothing would change. Leave it out.")
     return found
@@ -153,7 +149,12 @@ class Environment(Summarised):
     """
 
     def __init__(
-        self, conditions: Any, diet: Any = None, moves: Any = None, *, name: str = "Environment"
+        self,
+        conditions: object,
+        diet: object = None,
+        moves: object = None,
+        *,
+        name: str = "Environment",
     ) -> None:
         self.name, self._notes = settings.text(name, "name"), list[str]()
         self._diet = _read_diet(printed_diet() if diet is None else diet, self._notes)
@@ -179,18 +180,7 @@ class Environment(Summarised):
         """What was assumed, filled in or left out while reading."""
         return tuple(self._notes)
 
-    def _with(self, conditions: pd.DataFrame) -> "Environment":
-        with verbatim():
-            changed = Environment(conditions, self._diet, self._moves, name=self.name)
-        changed._notes = list(self._notes)
-        return changed
-
-    def _columns_of(self, name: str) -> list[str]:
-        if name == "prey":
-            return [f"density_{prey}" for prey in self._diet["prey"]]
-        return [name]
-
-    def changed(self, changes: Mapping[str, Any]) -> "Environment":
+    def changed(self, changes: Mapping[str, object]) -> "Environment":
         """A copy in which each column, or "prey" for every density, is changed.
 
         A change has any of set, multiply, add, min and max, applied in that order, and may be
@@ -198,6 +188,7 @@ class Environment(Summarised):
         {"flow": {"min": -2500, "months": [3, 4]}}. A list makes several changes to one column.
         """
         table, known = self.conditions, [*self._conditions.columns[3:], "prey"]
+        densities = [f"density_{prey}" for prey in self._diet["prey"]]
         for name, listed in settings.keyed(changes, known, "changes", "column").items():
             for change in listed if isinstance(listed, list | tuple) else [listed]:
                 place, rows = f"changes, {name}", pd.Series(True, table.index)
@@ -206,9 +197,8 @@ class Environment(Summarised):
                     if key in options:
                         own = table[column].astype(str)
                         chosen = _labels(options.pop(key), f"{place}, {key}")
-                        rows &= own.isin(
-                            [match_name(v, own.unique(), column, place) for v in chosen]
-                        )
+                        chosen = [match_name(v, own.unique(), column, place) for v in chosen]
+                        rows &= own.isin(chosen)
                 by = {key: settings.number(value, place) for key, value in options.items()}
                 if by.get("min", -np.inf) > by.get("max", np.inf):
                     raise StudyError(f"{place}: min is above max. Swap them.")
@@ -216,50 +206,53 @@ class Environment(Summarised):
                     raise StudyError(
                         f"{place}: nothing changes. Give one of {', '.join(_CHANGES)}."
                     )
-                for column in self._columns_of(name):
+                for column in densities if name == "prey" else [name]:
                     values = 0 * table[column] + by["set"] if "set" in by else table[column]
                     values = values * by.get("multiply", 1) + by.get("add", 0)
-                    table[column] = table[column].mask(
-                        rows, values.clip(by.get("min"), by.get("max"))
-                    )
-        return self._with(table)
-
-    def _held(self, names: Sequence[str], year: int) -> "Environment":
-        """With these columns as they were in one cohort's year, every year."""
-        table, each = self.conditions, 12 * len(self.strata)
-        first = self.years.index(year) * each
-        for name in names:
-            table[name] = np.tile(table[name].to_numpy()[first : first + each], len(self.years))
-        return self._with(table)
-
-    def _world(self) -> World:
-        table, shape = self._conditions, (len(self.years), 12, len(self.strata))
-        days = [
-            [calendar.monthrange(2000 if calendar.isleap(y) else 2001, m)[1] for m in MONTHS]
-            for y in self.years
-        ]
-        arrays: dict[str, Any] = {
-            name: table[name].to_numpy(float).reshape(shape) for name in _COLUMNS
-        }
-        for kind in ("density", "absent"):
-            own = [f"{kind}_{prey}" for prey in self._diet["prey"]]
-            arrays[kind] = table[own].to_numpy(float).reshape(*shape, -1)
-        allowed = np.zeros(shape[2:] * 2)
-        allowed[
-            *(self._moves[end].map(self.strata.index).to_numpy(int) for end in ("from", "to"))
-        ] = 1
-        affinity = np.nan_to_num(1 / self._diet[STAGES].to_numpy(float).T)
-        conditions = Conditions(np.array(days, float), **arrays)
-        return World(conditions, affinity, self._diet["energy"].to_numpy(float), allowed)
-
-    def _record(self) -> dict[str, Any]:
-        return {
-            "conditions": self._conditions,
-            "diet": self._diet,
-            "moves": self._moves,
-            "name": self.name,
-        }
+                    values = values.clip(by.get("min"), by.get("max"))
+                    table[column] = table[column].mask(rows, values)
+        return _with_conditions(self, table)
 
     def _parts(self) -> list[Part]:
         size = f"{len(self.strata)} strata and {len(self._diet)} kinds of prey"
         return [f"{self.name}: cohorts {spans(self.years)}, {size}", self._notes]
+
+
+def with_notes(environment: Environment, notes: Iterable[str]) -> Environment:
+    """Give a new environment the notes of the tables that it was made from, in place of its own."""
+    environment._notes = list(notes)  # noqa: SLF001
+    return environment
+
+
+def _with_conditions(old: Environment, conditions: pd.DataFrame) -> Environment:
+    with verbatim():
+        return with_notes(Environment(conditions, old.diet, old.moves, name=old.name), old.notes)
+
+
+def held(environment: Environment, names: Sequence[str], year: int) -> Environment:
+    """With these columns as they were in one cohort's year, every year."""
+    table, years = environment.conditions, environment.years
+    for name in names:
+        by_cohort = table[name].to_numpy().reshape(len(years), -1)
+        table[name] = np.tile(by_cohort[years.index(year)], len(years))
+    return _with_conditions(environment, table)
+
+
+def world_of(environment: Environment) -> World:
+    """The arrays that a run reads."""
+    table, diet, strata = environment.conditions, environment.diet, environment.strata
+    shape = (len(environment.years), 12, len(strata))
+    like = [2000 if calendar.isleap(year) else 2001 for year in environment.years]
+    days = [[calendar.monthrange(year, month)[1] for month in MONTHS] for year in like]
+    arrays: dict[str, np.ndarray] = {
+        name: table[name].to_numpy(float).reshape(shape) for name in _COLUMNS
+    }
+    for kind in ("density", "absent"):
+        own = [f"{kind}_{prey}" for prey in diet["prey"]]
+        arrays[kind] = table[own].to_numpy(float).reshape(*shape, -1)
+    allowed = np.zeros((len(strata), len(strata)))
+    for origin, destination in environment.moves[["from", "to"]].to_numpy():
+        allowed[strata.index(origin), strata.index(destination)] = 1
+    affinity = np.nan_to_num(1 / diet[STAGES].to_numpy(float).T)
+    conditions = Conditions(np.array(days, float), **arrays)
+    return World(conditions, affinity, diet["energy"].to_numpy(float), allowed)

@@ -2,59 +2,52 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from maunderderiso.errors import StudyError, listing
-from maunderderiso.individual.environment import Environment
-from maunderderiso.individual.simulation import DIED_OUT, OK, OUTGREW, Simulation, _digest, simulate
+from maunderderiso.compute.resources import Resources
+from maunderderiso.errors import StudyError, listing, require_kind
+from maunderderiso.individual.environment import Environment, held
+from maunderderiso.individual.simulation import (
+    DIED_OUT,
+    OK,
+    OUTGREW,
+    Simulation,
+    again,
+    yearly_medians,
+)
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled
 from maunderderiso.tables import series, settings
 
 
-def again(baseline: Simulation, environment: Environment, where: dict[str, Any]) -> Simulation:
-    """With the baseline's runs, seed and settings. A checkpoint holds one environment's runs."""
+def _resources_for(baseline: Simulation, where: object, place: str) -> Resources:
+    """Check the baseline. Scenarios run on its device, unless `where` names another."""
+    require_kind(baseline, Simulation, place, "the baseline's simulation")
+    if not baseline.complete:
+        raise StudyError(f"{place}: {baseline.problems[-1]}")
     known = ("progress", "device", "batch_width", "threads", "client", "checkpoint")
-    where = settings.keyed(where, known, "arguments")
-    where["device"] = where.get("device") or baseline.device
-    if where.get("checkpoint") is not None:
-        where = where | {
-            "checkpoint": Path(where["checkpoint"], _digest(environment._world())[:12])
-        }
-    runs = len(baseline._young)
-    return simulate(environment, runs, parameters=baseline.parameters, **baseline._details, **where)
+    resources = Resources(**settings.keyed(where, known, "arguments"))
+    return replace(resources, device=resources.device or baseline.device)
 
 
-def _require_baseline(given: Any, place: str) -> Simulation:
-    if not isinstance(given, Simulation):
-        raise StudyError(f"{place}: give the baseline's simulation, not {type(given).__name__}.")
-    if not given.complete:
-        raise StudyError(f"{place}: {given.problems[-1]}")
-    return given
+def _january(simulation: Simulation) -> pd.DataFrame:
+    return simulation.growth.pivot(index="run", columns="year", values="january")
 
 
-def _against(baseline: Simulation, other: Simulation) -> dict[str, Any]:
+def _against(baseline: Simulation, other: Simulation) -> dict[str, float]:
     """The ratio is over every year, of the pairs of runs in which both lived."""
     ours, theirs = other.runs, baseline.runs
-    rates = [
-        s.growth.pivot(index="run", columns="year", values="january") for s in (other, baseline)
-    ]
     both = (ours["status"] == OK) & (theirs["status"] == OK) & other.complete
-    logs = (rates[0][both] / rates[1][both]).map(np.log).mean(axis=1).astype(float)
+    logs = (_january(other)[both] / _january(baseline)[both]).map(np.log).mean(axis=1).astype(float)
     reach = stdtrit(max(len(logs) - 1, 1), 0.975) * logs.sem()
-    ratios = np.exp(logs.mean() + np.array([0, -reach, reach]))
-    columns = dict(zip(("ratio", "lower", "upper"), ratios, strict=True))
-    counts = {
-        "died_out": (ours["status"] == DIED_OUT).sum(),
-        "outgrew": (ours["status"] == OUTGREW).sum(),
-    }
-    return {"growth": other.mean_growth["january"]} | columns | counts
+    ratio, lower, upper = np.exp(logs.mean() + np.array([0, -reach, reach]))
+    found = {"growth": other.mean_growth["january"], "ratio": ratio, "lower": lower, "upper": upper}
+    status = ours["status"]
+    return found | {"died_out": (status == DIED_OUT).sum(), "outgrew": (status == OUTGREW).sum()}
 
 
 def _rows(table: pd.DataFrame) -> set[tuple[object, ...]]:
@@ -106,7 +99,7 @@ class Comparison(Tabled):
         return notes + _without_the_dead(self.table)
 
 
-def compare(baseline: Simulation, scenarios: Mapping[str, Any], **where: Any) -> Comparison:
+def compare(baseline: Simulation, scenarios: Mapping[str, object], **where: object) -> Comparison:
     """Run each scenario on the baseline's random numbers, so that differences are sharp.
 
     Args:
@@ -114,14 +107,16 @@ def compare(baseline: Simulation, scenarios: Mapping[str, Any], **where: Any) ->
         scenarios: By name, changes as for `Environment.changed`, or a whole Environment.
         where: progress, device, batch_width, threads, client and checkpoint, as for `simulate`.
     """
-    own, environments = _require_baseline(baseline, "compare").environment, {}
+    resources = _resources_for(baseline, where, "compare")
+    own, environments = baseline.environment, {}
     for name, given in settings.mapping(scenarios, "scenarios").items():
         environments[name] = given if isinstance(given, Environment) else own.changed(given)
         if name == "baseline" or environments[name].years != own.years:
             raise StudyError(
                 f"scenarios, {name}: give it a name of its own, and the baseline's years."
             )
-    found = {"baseline": baseline} | {n: again(baseline, e, where) for n, e in environments.items()}
+    found = {"baseline": baseline}
+    found |= {name: again(baseline, other, resources) for name, other in environments.items()}
     rows = [_against(baseline, other) for other in found.values()]
     return Comparison(pd.DataFrame(rows, pd.Index(list(found), name="scenario")), found)
 
@@ -157,7 +152,7 @@ def sensitivity(
     *,
     years: tuple[int, int] | None = None,
     pairs: bool = False,
-    **where: Any,
+    **where: object,
 ) -> InputSensitivity:
     """Hold prey, temperature, Secchi depth, distribution and flow in turn at two years' values.
 
@@ -167,11 +162,9 @@ def sensitivity(
         pairs: Also hold each pair of inputs, which is twenty more cases.
         where: As for `compare`.
     """
-    own, growth = (
-        _require_baseline(baseline, "sensitivity").environment,
-        baseline._yearly()["january"],
-    )
-    ends: Any = (growth.idxmax(), growth.idxmin()) if years is None else years
+    resources = _resources_for(baseline, where, "sensitivity")
+    own, growth = baseline.environment, yearly_medians(baseline)["january"]
+    ends = (growth.idxmax(), growth.idxmin()) if years is None else years
     chosen = [settings.whole_number(year, "years") for year in series.in_order(ends, "years")]
     pairs = settings.flag(pairs, "pairs")
     if len(chosen) != 2 or set(chosen) - set(own.years) or chosen[0] == chosen[1]:
@@ -184,21 +177,13 @@ def sensitivity(
         "flow": ["flow"],
     }
     rows = []
-    for names in [
-        *itertools.combinations(inputs, 1),
-        *itertools.combinations(inputs if pairs else (), 2),
-    ]:
-        for year in chosen:
-            held = own._held([column for name in names for column in inputs[name]], year)
-            rows.append(
-                {"input": " and ".join(names), "year": year}
-                | _against(baseline, again(baseline, held, where))
-            )
+    for size in (1, 2) if pairs else (1,):
+        for names, year in itertools.product(itertools.combinations(inputs, size), chosen):
+            environment = held(own, [column for name in names for column in inputs[name]], year)
+            found = _against(baseline, again(baseline, environment, resources))
+            rows.append({"input": " and ".join(names), "year": year, **found})
     table = pd.DataFrame(rows)
     good, bad = (table[table["year"] == year].set_index("input")["growth"] for year in chosen)
-    influence = (
-        (good / bad)
-        .rename("influence")
-        .sort_values(ascending=False, key=lambda r: r.where(r > 1, 1 / r))
-    )
+    ratios = (good / bad).rename("influence")
+    influence = ratios.sort_values(ascending=False, key=lambda r: r.where(r > 1, 1 / r))
     return InputSensitivity(table, influence, *chosen)

@@ -1,8 +1,6 @@
 """The individual-based model's parameters."""
 
 from dataclasses import dataclass, fields
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -100,9 +98,8 @@ class Parameters:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            object.__setattr__(
-                self, field.name, _checked(field.name, getattr(self, field.name), field.default)
-            )
+            value = _checked(field.name, getattr(self, field.name), field.default)
+            object.__setattr__(self, field.name, value)
         adults = settings.whole_number(self.super_adults, "super_adults", 2)
         limits.require_at_most(adults, limits.SUPER_ADULTS, "adults", "super_adults", "Use fewer.")
         object.__setattr__(self, "super_adults", adults)
@@ -116,11 +113,8 @@ class Parameters:
                 "under 0.98."
             )
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {name: np.array(value, float) for name, value in vars(self).items()}
 
-
-def _checked(name: str, given: Any, default: Any) -> Any:
+def _checked(name: str, given: object, default: object) -> float | tuple[float, ...]:
     if not isinstance(default, tuple):
         values = [settings.number(given, name)]
     elif len(values := series.in_order(given, name)) != len(default):
@@ -132,6 +126,5 @@ def _checked(name: str, given: Any, default: Any) -> Any:
     return tuple(values) if isinstance(default, tuple) else values[0]
 
 
-def as_arrays(parameters: Parameters) -> Any:
-    """What the processes take: the same names, holding arrays."""
-    return SimpleNamespace(**parameters._arrays())
+def as_arrays(parameters: Parameters) -> dict[str, np.ndarray]:
+    return {name: np.array(value, float) for name, value in vars(parameters).items()}

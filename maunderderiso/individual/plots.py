@@ -2,7 +2,6 @@
 
 import calendar
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,13 +43,11 @@ def growth(simulation: Simulation) -> Figure:
         for month, colour in (("june", ORANGE), ("january", BLUE))
     ]
     index = _over_runs(right, simulation.abundance.query("month == 1"), "abundance", BLUE, "")
-    for ax, shown, title in (
-        (left, np.hstack(rates), "Growth"),
-        (right, index, "Relative abundance"),
-    ):
+    for ax, shown in ((left, np.hstack(rates)), (right, index)):
         ax.axhline(1, color=GREY, lw=0.6)
         canvas.log_y(ax, shown.min(), shown.max())
-        ax.set_title(title)
+    left.set_title("Growth")
+    right.set_title("Relative abundance")
     canvas.legend(figure, left)
     return figure
 
@@ -73,15 +70,12 @@ def lengths(simulation: Simulation) -> Figure:
 
 
 def _rows(labels: list[str]) -> tuple[Figure, Axes]:
-    figure, (ax,) = panels(
-        1, 1, 0.3 + 0.24 * len(labels), left=canvas.label_margin(labels), above=0.05
-    )
+    height, left = 0.3 + 0.24 * len(labels), canvas.label_margin(labels)
+    figure, (ax,) = panels(1, 1, height, left=left, above=0.05)
     ax.axvline(1, color=GREY, lw=0.6)
     ax.set_yticks(range(len(labels)), labels)
-    ax.set(
-        ylim=(len(labels) - 0.5, -0.5),
-        xlabel="Yearly growth over the baseline's, with 95% interval",
-    )
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.set_xlabel("Yearly growth over the baseline's, with 95% interval")
     return figure, ax
 
 
@@ -111,7 +105,7 @@ def sensitivity(result: InputSensitivity) -> Figure:
     return figure
 
 
-def _for_report(result: Any) -> Iterator[tuple[Figure, str]]:
+def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, Simulation):
         yield growth(result), "Growth and abundance: the median, and 95% of the runs."
         yield lengths(result), "Lengths and entrainment."

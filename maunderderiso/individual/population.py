@@ -9,42 +9,47 @@ of their arrays and worked through in chunks, so the cost follows their number, 
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax, random
+from jax import lax, random
+from jaxtyping import Float
 
+from maunderderiso.compute.arrays import Array
 from maunderderiso.individual import processes
-from maunderderiso.individual.processes import ADULT
+from maunderderiso.individual.processes import ADULT, Moves, Stage, Values
 
 MONTHS = (2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 1)
 LAST_SPAWNING, VARIED_TEMPERATURE = 4, (7, 9)
 _CHUNK = 512
 
+ByMonth: TypeAlias = Float[Array, "*cohort_month"]
+ByStratum: TypeAlias = Float[Array, "*cohort_month stratum"]
+
 
 class Conditions(NamedTuple):
-    """By (cohort, month), then stratum, then prey. `exposure` is 1 where fish can be entrained."""
+    """`exposure` is 1 where fish can be entrained."""
 
-    days: Any
-    flow: Any
-    temperature: Any
-    temperature_sd: Any
-    secchi: Any
-    share: Any
-    exposure: Any
-    mortality: Any
-    density: Any
-    absent: Any
+    days: ByMonth
+    flow: ByStratum
+    temperature: ByStratum
+    temperature_sd: ByStratum
+    secchi: ByStratum
+    share: ByStratum
+    exposure: ByStratum
+    mortality: ByStratum
+    density: Float[Array, "*cohort_month stratum prey"]
+    absent: Float[Array, "*cohort_month stratum prey"]
 
 
 class World(NamedTuple):
-    """`affinity` is V/K by (stage, prey), and `allowed` is by (from, to)."""
+    """`affinity` is V/K."""
 
     conditions: Conditions
-    affinity: Any
-    energy: Any
-    allowed: Any
+    affinity: Float[Array, "stage prey"]
+    energy: Float[Array, "prey"]
+    allowed: Moves
 
 
 class Record(NamedTuple):
@@ -52,11 +57,11 @@ class Record(NamedTuple):
     entrained are of those at its start. `full` marks a month that outgrew the arrays.
     """
 
-    young: Any
-    length: Any
-    young_entrained: Any
-    adults_entrained: Any
-    full: Any
+    young: ByMonth
+    length: ByMonth
+    young_entrained: ByMonth
+    adults_entrained: ByMonth
+    full: ByMonth
 
 
 class _Fish(NamedTuple):
@@ -88,6 +93,10 @@ class _State(NamedTuple):
     alive: Array
 
 
+# The young, the next chunk of them, how many are kept, how many lost, and their summed length
+_Carried: TypeAlias = tuple[_Fish, _Fish, Array, Array, Array]
+
+
 def _choose(chances: Array, uniform: Array) -> Array:
     """The category that each uniform falls in, given cumulative chances on the last axis."""
     return jnp.sum(chances[..., :-1] < uniform[..., None], axis=-1, dtype=jnp.int32)
@@ -101,7 +110,12 @@ def _uniforms(key: Array, size: int) -> tuple[Array, Array]:
 
 
 def _live(
-    p: Any, month: _Month, fish: _Fish, stage: Any, noise: Any = 0.0, mature: Any = False
+    p: Values,
+    month: _Month,
+    fish: _Fish,
+    stage: Stage,
+    noise: Array | float = 0.0,
+    mature: Array | bool = False,
 ) -> tuple[_Fish, Array, Array]:
     """Fish after a month in their strata, and their chances of survival and of entrainment."""
     now, at = month.now, fish.stratum
@@ -116,18 +130,16 @@ def _live(
     return _Fish(weight, length, at), survival * ~processes.starved(p, weight, length), entrained
 
 
-def _adults(p: Any, month: _Month, state: _State, key: Array) -> tuple[_State, Array, Array]:
+def _adults(p: Values, month: _Month, state: _State, key: Array) -> tuple[_State, Array, Array]:
     """Spawn, move and live. Returns the eggs in each stratum, and the share entrained."""
     fish, now, keys, size = state.adults, month.now, random.split(key, 3), len(state.alive)
     mature = random.uniform(keys[0], (size,)) < processes.maturity(p, fish.length)
-    felt = now.temperature[fish.stratum] + now.temperature_sd[fish.stratum] * random.normal(
-        keys[1], (size,)
-    )
+    noise = random.normal(keys[1], (size,))
+    felt = now.temperature[fish.stratum] + now.temperature_sd[fish.stratum] * noise
     spawning = state.alive & state.female & mature
     spawning &= (month.number < LAST_SPAWNING) | (felt < p.warmest_spawning)
-    eggs = (spawning * processes.eggs(p, fish.weight, fish.length)) @ jax.nn.one_hot(
-        fish.stratum, len(now.share)
-    )
+    laid = spawning * processes.eggs(p, fish.weight, fish.length)
+    eggs = laid @ jax.nn.one_hot(fish.stratum, len(now.share))
     to_move, to_live = _uniforms(keys[2], size)
     moved = fish._replace(stratum=_choose(jnp.cumsum(month.moves, axis=1)[fish.stratum], to_move))
     grown, survival, entrained = _live(p, month, moved, ADULT, mature=mature)
@@ -141,25 +153,22 @@ def _write(young: _Fish, chunk: _Fish, start: Array) -> _Fish:
     return jax.tree.map(lambda a, new: lax.dynamic_update_slice(a, new, (start,)), young, chunk)
 
 
-def _young(p: Any, month: _Month, state: _State, key: Array) -> tuple[_State, Array, Array]:
+def _young(p: Values, month: _Month, state: _State, key: Array) -> tuple[_State, Array, Array]:
     """Move and live. Returns the expected number entrained, and the survivors' summed length."""
     cumulative, place = jnp.cumsum(month.moves, axis=1), jnp.arange(_CHUNK)
     varied = (month.number >= VARIED_TEMPERATURE[0]) & (month.number <= VARIED_TEMPERATURE[1])
 
-    def chunk(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def chunk(number: Array, carry: _Carried) -> _Carried:
         young, fish, kept, lost, length = carry
-        keys, real = (
-            random.split(random.fold_in(key, number)),
-            number * _CHUNK + place < state.held,
-        )
+        keys = random.split(random.fold_in(key, number))
+        real = number * _CHUNK + place < state.held
         to_move, to_live = _uniforms(keys[0], _CHUNK)
         noise = lax.cond(
             varied, lambda: random.normal(keys[1], (_CHUNK,)), lambda: jnp.zeros(_CHUNK)
         )
         fish = fish._replace(stratum=_choose(cumulative[fish.stratum], to_move))
-        fish, survival, entrained = _live(
-            p, month, fish, processes.young_stage(p, fish.length), noise
-        )
+        stage = processes.young_stage(p, fish.length)
+        fish, survival, entrained = _live(p, month, fish, stage, noise)
         lives = real & (to_live < survival)
         target = jnp.where(lives, jnp.cumsum(lives) - 1, _CHUNK)
         order = jnp.zeros(_CHUNK, int).at[target].set(place, mode="drop")
@@ -168,7 +177,7 @@ def _young(p: Any, month: _Month, state: _State, key: Array) -> tuple[_State, Ar
         length += jnp.sum(jnp.where(lives, fish.length, 0.0))
         return young, read(young, number + 1), kept + jnp.sum(lives), lost, length
 
-    def read(young: _Fish, number: Any) -> _Fish:
+    def read(young: _Fish, number: Array | int) -> _Fish:
         # Reading a chunk after the write before it lets XLA update the arrays in place.
         return jax.tree.map(lambda a: lax.dynamic_slice(a, (number * _CHUNK,), (_CHUNK,)), young)
 
@@ -178,7 +187,7 @@ def _young(p: Any, month: _Month, state: _State, key: Array) -> tuple[_State, Ar
 
 
 def _first_month(
-    p: Any, month: _Month, state: _State, key: Array, capacity: int
+    p: Values, month: _Month, state: _State, key: Array, capacity: int
 ) -> tuple[_State, Array, Array, Array]:
     """Last month's larvae become individuals. Returns as `_young`, and whether they overflow."""
     strata, (counting, placing) = len(state.larvae), random.split(key)
@@ -211,7 +220,7 @@ class Population:
     capacity: int
 
     def _month(
-        self, p: Any, world: World, state: _State, row: tuple[Array, Array, Conditions]
+        self, p: Values, world: World, state: _State, row: tuple[Array, Array, Conditions]
     ) -> tuple[_State, Record]:
         number, key, now = row
         keys, before = random.split(key, 5), state.held + state.larvae.sum()
@@ -220,10 +229,8 @@ class Population:
         feeding, energy = processes.diet(
             now.density * present, world.affinity[:, None], world.energy
         )
-        turbidity, moves = (
-            processes.turbidity_effect(p, now.secchi),
-            processes.movement(p, now.share, world.allowed),
-        )
+        turbidity = processes.turbidity_effect(p, now.secchi)
+        moves = processes.movement(p, now.share, world.allowed)
         month = _Month(number, now, moves, turbidity, feeding * turbidity, energy)
 
         spawning = (number > 1) & (number <= LAST_SPAWNING)
@@ -240,7 +247,7 @@ class Population:
         return state._replace(larvae=larvae, larva=larva), record
 
     def _year(
-        self, p: Any, world: World, state: _State, row: tuple[Array, Array]
+        self, p: Values, world: World, state: _State, row: tuple[Array, Array]
     ) -> tuple[_State, Record]:
         cohort, key = row
         keys, size = random.split(key, 14), (self.super_adults,)
@@ -249,10 +256,8 @@ class Population:
         state, record = lax.scan(partial(self._month, p, world), state, rows)
         # January's survivors are resampled to the same number of adults each year.
         chosen = (random.uniform(keys[13], size) * state.held).astype(int)
-        adults, alive = (
-            jax.tree.map(lambda a: a[chosen], state.young),
-            jnp.full(size, state.held > 0),
-        )
+        adults = jax.tree.map(lambda a: a[chosen], state.young)
+        alive = jnp.full(size, state.held > 0)
         return state._replace(adults=adults, alive=alive, held=0 * state.held), record
 
     def run(
@@ -261,9 +266,8 @@ class Population:
         """`cohorts` lists the positions of the years to live through, the burn-in first."""
         p, strata, size = SimpleNamespace(**parameters), len(world.allowed), (self.super_adults,)
         keys = random.split(random.fold_in(random.key(seed, impl="threefry2x32"), run), 3)
-        weight = jnp.exp(
-            p.first_log_weight[0] + p.first_log_weight[1] * random.normal(keys[0], size)
-        )
+        mean, sd = p.first_log_weight
+        weight = jnp.exp(mean + sd * random.normal(keys[0], size))
         # Equation 10
         stratum = _choose(jnp.cumsum(world.conditions.share[0, 0]), random.uniform(keys[1], size))
 
@@ -283,10 +287,10 @@ class Population:
         return lax.scan(partial(self._year, p, world), state, (cohorts, years))[1]
 
     def __call__(
-        self, parameters: Any, world: World, cohorts: Array, seed: Array, runs: Array
+        self, parameters: dict[str, Array], world: World, cohorts: Array, seed: Array, runs: Array
     ) -> Record:
         """Several runs together. One alone is not batched, so that its loops stop when it does."""
         one = partial(self.run, parameters, world, cohorts, seed)
-        return (
-            jax.tree.map(lambda a: a[None], one(runs[0])) if len(runs) == 1 else jax.vmap(one)(runs)
-        )
+        if len(runs) == 1:
+            return jax.tree.map(lambda a: a[None], one(runs[0]))
+        return jax.vmap(one)(runs)

@@ -1,54 +1,62 @@
 """Smith's (2022) equations, with the corrections in docs/individual.md.
 
-Each is a pure, elementwise function, for NumPy or JAX. `p` has the names of `Parameters`, and a
-stage is 0 to 3 for larvae, post-larvae, juveniles and adults.
+Each is a pure, elementwise function, for NumPy or JAX. A stage is 0 to 3 for larvae, post-larvae,
+juveniles and adults.
 """
 
-from typing import Any
+from types import SimpleNamespace
+from typing import TypeAlias
 
-from maunderderiso.compute.arrays import namespace
+from jaxtyping import Bool, Float, Int
+
+from maunderderiso.compute.arrays import Array, namespace
 
 ADULT = 3
 
+# The names of `Parameters`, holding arrays.
+Values: TypeAlias = SimpleNamespace
+# A value for each fish, or for each stratum.
+Each: TypeAlias = Float[Array, "*each"]
+ByPrey: TypeAlias = Float[Array, "*each prey"]
+Moves: TypeAlias = Float[Array, "origin destination"]
+Stage: TypeAlias = Int[Array, "*each"] | int
 
-def _expit(x: Any) -> Any:
+
+def _expit(x: Each) -> Each:
     return 1 / (1 + namespace(x).exp(-x))
 
 
-def _power(x: Any, exponent: Any) -> Any:
+def _power(x: Each, exponent: Each) -> Each:
     """XLA vectorises exp and log, but not pow."""
     xp = namespace(x, exponent)
     return xp.exp(exponent * xp.log(x))
 
 
-def weight_at(p: Any, length: Any) -> Any:
+def weight_at(p: Values, length: Each) -> Each:
     return p.length_weight[0] * _power(length, p.length_weight[1])
 
 
-def length_at(p: Any, weight: Any) -> Any:
+def length_at(p: Values, weight: Each) -> Each:
     """Equation 1."""
     return _power(weight / p.length_weight[0], 1 / p.length_weight[1])
 
 
-def young_stage(p: Any, length: Any) -> Any:
+def young_stage(p: Values, length: Each) -> Stage:
     return 1 * (length >= p.stage_lengths[0]) + 1 * (length >= p.stage_lengths[1])
 
 
-def maturity(p: Any, length: Any) -> Any:
+def maturity(p: Values, length: Each) -> Each:
     """Equation 2."""
     return _expit(p.maturity[1] * (length - p.maturity[0]))
 
 
-def eggs(p: Any, weight: Any, length: Any) -> Any:
+def eggs(p: Values, weight: Each, length: Each) -> Each:
     """Equation 4, for the length that the weight implies."""
-    return (
-        p.fecundity[0]
-        * _power(length_at(p, weight), p.fecundity[1])
-        * (length > p.shortest_spawner)
-    )
+    laid = p.fecundity[0] * _power(length_at(p, weight), p.fecundity[1])
+    return laid * (length > p.shortest_spawner)
 
 
-def egg_survival(p: Any, temperature: Any) -> Any:
+def egg_survival(p: Values, temperature: Each) -> Each:
     """Equations 5 to 7."""
     xp = namespace(temperature)
     hatching = _expit(p.hatching[0] + p.hatching[1] * temperature + p.hatching[2] * temperature**2)
@@ -56,14 +64,14 @@ def egg_survival(p: Any, temperature: Any) -> Any:
     return hatching * xp.exp(-p.yolk_mortality * days)
 
 
-def larva(p: Any, temperature: Any) -> tuple[Any, Any]:
+def larva(p: Values, temperature: Each) -> tuple[Each, Each]:
     """Equations 8 and 9: weight and length at first feeding."""
     length = p.larval_length[0] + p.larval_length[1] * temperature
     return p.larval_length_weight[0] * _power(length, p.larval_length_weight[1]), length
 
 
-def movement(p: Any, share: Any, allowed: Any) -> Any:
-    """Equation 11, as (from, to) chances.
+def movement(p: Values, share: Each, allowed: Moves) -> Moves:
+    """Equation 11.
 
     The authors draw each fish's chances from a Dirichlet with these as its mean, and then its
     stratum once. That is the same as drawing from the mean.
@@ -72,10 +80,10 @@ def movement(p: Any, share: Any, allowed: Any) -> Any:
     return pull / pull.sum(axis=-1, keepdims=True)
 
 
-def diet(density: Any, affinity: Any, energy: Any) -> tuple[Any, Any]:
+def diet(density: ByPrey, affinity: ByPrey, energy: ByPrey) -> tuple[Each, Each]:
     """Equations 18 to 20: the share of maximum consumption, and the prey's energy density.
 
-    Prey are on the last axis. `affinity` is V/K.
+    `affinity` is V/K.
     """
     food = density * affinity
     total, eaten = food.sum(axis=-1), (food * energy).sum(axis=-1)
@@ -83,11 +91,11 @@ def diet(density: Any, affinity: Any, energy: Any) -> tuple[Any, Any]:
     return total / (1 + total), mean + energy.max() * (eaten == 0)
 
 
-def temperature_effect(p: Any, stage: Any, temperature: Any) -> Any:
+def temperature_effect(p: Values, stage: Stage, temperature: Each) -> Each:
     """Equations 22 and 23, which are logistic curves through two points each."""
     xp = namespace(temperature, p.cold)
 
-    def limb(low: Any, high: Any, effect: Any) -> Any:
+    def limb(low: Each, high: Each, effect: Each) -> Each:
         start = xp.log(effect / (1 - effect))
         slope = (xp.log(0.98 / 0.02) - start) / (high - low)
         return _expit((start - slope * low)[stage] + slope[stage] * temperature)
@@ -95,13 +103,13 @@ def temperature_effect(p: Any, stage: Any, temperature: Any) -> Any:
     return limb(p.cold, p.cool, p.cold_effect) * limb(p.hot, p.warm, p.hot_effect)
 
 
-def turbidity_effect(p: Any, secchi: Any) -> Any:
+def turbidity_effect(p: Values, secchi: Each) -> Each:
     """Equation 24."""
     cloudy = _expit(-p.secchi_response[1] * (secchi - p.secchi_response[0]))
     return p.turbidity_penalty + (1 - p.turbidity_penalty) * cloudy
 
 
-def daily_gain(p: Any, stage: Any, weight: Any, temperature: Any, feeding: Any) -> Any:
+def daily_gain(p: Values, stage: Stage, weight: Each, temperature: Each, feeding: Each) -> Each:
     """Equations 13 to 16, 20 and 21, in grams of prey for a gram of fish.
 
     `feeding` is the share of maximum consumption that prey and turbidity allow.
@@ -114,8 +122,14 @@ def daily_gain(p: Any, stage: Any, weight: Any, temperature: Any, feeding: Any) 
 
 
 def grow(
-    p: Any, weight: Any, length: Any, gain: Any, energy: Any, days: Any, mature: Any
-) -> tuple[Any, Any]:
+    p: Values,
+    weight: Each,
+    length: Each,
+    gain: Each,
+    energy: Each,
+    days: Each,
+    mature: Array | bool,
+) -> tuple[Each, Each]:
     """Equations 12 and 17. A fish never shortens, and one that would weigh nothing starves."""
     xp = namespace(weight, gain)
     change = days * gain * energy / p.fish_energy - p.spawning_loss * mature
@@ -123,25 +137,25 @@ def grow(
     return weight, xp.maximum(length, length_at(p, weight))
 
 
-def starved(p: Any, weight: Any, length: Any) -> Any:
+def starved(p: Values, weight: Each, length: Each) -> Bool[Array, "*each"]:
     return weight <= p.starvation * weight_at(p, length)
 
 
-def natural_mortality(p: Any, length: Any, turbidity: Any) -> Any:
+def natural_mortality(p: Values, length: Each, turbidity: Each) -> Each:
     """Equation 27, daily, given `turbidity_effect`. It is highest in clear water."""
     a, b, c = p.mortality_at_length
     at_length = namespace(length).maximum(a + b * _power(length, c), 0)
     return p.mortality_multiplier * at_length * (1 + p.turbidity_penalty - turbidity)
 
 
-def entrainment_mortality(p: Any, length: Any, flow: Any) -> Any:
+def entrainment_mortality(p: Values, length: Each, flow: Each) -> Each:
     """The daily rate where and when fish are exposed, which rises as flow reverses."""
     xp = namespace(length, flow)
     full = xp.where(length < p.entrainment_length, p.entrainment_flow[0], p.entrainment_flow[1])
     return p.most_entrainment * xp.clip(flow / full, 0, 1)
 
 
-def fates(p: Any, natural: Any, entrainment: Any, days: Any) -> tuple[Any, Any]:
+def fates(p: Values, natural: Each, entrainment: Each, days: Each) -> tuple[Each, Each]:
     """Equation 25: the chances of surviving a month, and of being entrained in it."""
     xp, total = namespace(natural, entrainment), natural + entrainment
     survival = xp.exp(-days * total)

@@ -4,13 +4,12 @@ import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.individual.environment import STAGES, Environment, printed_diet
+from maunderderiso.individual.environment import STAGES, Environment, printed_diet, with_notes
 from maunderderiso.individual.population import MONTHS
 from maunderderiso.tables import columns, files
 from maunderderiso.tables.table import Table
@@ -56,6 +55,8 @@ _B2 = {
 _LOSSES = {12: ("Dec", 0), 1: ("Jan", -1), 2: ("Feb", -1), 3: ("Mar1", -1)}
 _LOSSES |= {4: ("Apr", 0), 5: ("May", 0), 6: ("Jun", 0)}
 
+Bounds = tuple[float, float]
+
 
 class _Folder:
     """Monthly tables have a row for each (year, month), and a column for each stratum."""
@@ -66,7 +67,7 @@ class _Folder:
     def open(self, name: str, key: str) -> Table:
         return columns.open_table(str(self.path / name), "inputs", [key], self.notes)
 
-    def _plain_numbers(self, name: str, names: list[str], bounds: list[Any]) -> np.ndarray:
+    def _plain_numbers(self, name: str, names: list[str], bounds: list[Bounds]) -> np.ndarray:
         """(column, row). There are three million cells in all, so a file is first tried as it is
         published. Only one that differs goes to the careful reader, which also names any fault.
         """
@@ -84,7 +85,7 @@ class _Folder:
         table.account()
         return np.array(found)
 
-    def daily(self, name: str, year: str, day: str, prefix: str, *limits: float) -> pd.DataFrame:
+    def daily(self, name: str, year: str, day: str, prefix: str, limits: Bounds) -> pd.DataFrame:
         """Indexed by year and month, for months that lack at most two days, as in leap years.
 
         Yolo is these files' last column.
@@ -126,18 +127,16 @@ class _Folder:
         table, losses = self.open(_DISTRIBUTION, "Year"), self.open("PEL_DSLCM.txt", "Year")
         density = np.transpose([columns.numbers(table, str(n), 0) for n in range(1, 13)])
         fish = pd.DataFrame(density * _VOLUMES, self.keyed(table, "Year", "Month"), list(STRATA))
-        years, lost = self.keyed(losses, "Year").get_level_values(0), dict[Any, float]()
+        years, lost = self.keyed(losses, "Year").get_level_values(0), dict[tuple[int, int], float]()
         for month, (column, offset) in _LOSSES.items():
             values = columns.numbers(losses, column, 0, 1, gaps=True)
-            lost |= {
-                (year - offset, month): value for year, value in zip(years, values, strict=True)
-            }
+            for year, value in zip(years, values, strict=True):
+                lost[year - offset, month] = value
         table.account()
         losses.account()
         south, others = pd.Series(lost, dtype=float).reindex(fish.index), fish.drop(columns=EXPOSED)
-        rest = (
-            others.div(others.sum(axis=1), axis=0).mul(1 - south, axis=0).assign(**{EXPOSED: south})
-        )
+        rest = others.div(others.sum(axis=1), axis=0).mul(1 - south, axis=0)
+        rest[EXPOSED] = south
         shares = fish.div(fish.sum(axis=1), axis=0)
         replaced = fish.index.get_level_values(1).isin(ENTRAINMENT_MONTHS)
         return pd.concat([shares[~replaced], rest[replaced]]).sort_index()
@@ -192,7 +191,7 @@ class _Folder:
 
     def temperatures(self, surveyed: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Means and standard deviations, for the months of `surveyed`."""
-        daily = self.daily("temp.txt", "cyr", "jday", "Box", -2, 40).groupby(level=[0, 1])
+        daily = self.daily("temp.txt", "cyr", "jday", "Box", (-2, 40)).groupby(level=[0, 1])
         mean, sd = (monthly.reindex(surveyed.index) for monthly in (daily.mean(), daily.std()))
         month = surveyed.index.get_level_values(1)
         predicted = _B1_INTERCEPT + _B1_SLOPE * surveyed + [_B1_STRATA.get(s, 0) for s in STRATA]
@@ -215,7 +214,7 @@ def _published(folder: _Folder) -> Environment:
     for prey in diet["prey"]:
         for kind, prefix, limits in (("density", "Zoop", (-30, 30)), ("absent", "Zoop.P0", (0, 1))):
             name = f"{prefix}.{prey.ljust(10, '_')}.txt"
-            daily = folder.daily(name, "year", "julday", "X", *limits)
+            daily = folder.daily(name, "year", "julday", "X", limits)
             daily = daily.apply(np.exp) if kind == "density" else daily
             inputs[f"{kind}_{prey}"] = (name, daily.groupby(level=[0, 1]).mean())
     # The cohorts run from the first to the last that the distributions and the prey both cover.
@@ -237,9 +236,8 @@ def _published(folder: _Folder) -> Environment:
     inputs["secchi"] = (_SURVEYS, folder.filled_secchi(secchi))
     inputs |= {"temperature": (_SURVEYS, temperature), "temperature_sd": ("temp.txt", sd)}
 
-    table = pd.DataFrame(
-        [(*key, s) for key in index for s in STRATA], columns=["year", "month", "stratum"]
-    )
+    rows = [(*key, stratum) for key in index for stratum in STRATA]
+    table = pd.DataFrame(rows, columns=["year", "month", "stratum"])
     for column, (name, frame) in inputs.items():
         table[column] = frame.reindex(index)[list(STRATA)].to_numpy().ravel()
         for year, month, stratum in table[table[column].isna()].to_numpy()[:1, :3]:
@@ -247,12 +245,10 @@ def _published(folder: _Folder) -> Environment:
                 f"{folder.path / name}: there is no {column} for {stratum} in month {month} of "
                 f"{year}, and nothing to fill it from. Add the data."
             )
-    table["exposure"] = 1.0 * (
-        table["month"].isin(ENTRAINMENT_MONTHS) & (table["stratum"] == EXPOSED)
-    )
+    exposed = table["month"].isin(ENTRAINMENT_MONTHS) & (table["stratum"] == EXPOSED)
+    table["exposure"] = 1.0 * exposed
     environment = Environment(table, diet, folder.moves(), name="San Francisco Estuary")
-    environment._notes[:0] = folder.notes
-    return environment
+    return with_notes(environment, [*folder.notes, *environment.notes])
 
 
 def read_environment(folder: str | os.PathLike[str]) -> Environment:

@@ -5,25 +5,30 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
+from maunderderiso.compute.arrays import Array
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.errors import StudyError, listing, spans
-from maunderderiso.individual.environment import Environment
-from maunderderiso.individual.parameters import Parameters
+from maunderderiso.individual.environment import Environment, with_notes, world_of
+from maunderderiso.individual.parameters import Parameters, as_arrays
 from maunderderiso.individual.population import MONTHS, Population, Record, World
+from maunderderiso.reporting import archives
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result, inline
 from maunderderiso.tables import limits, series, settings
+from maunderderiso.tables.grid import grid
 
 OK, DIED_OUT, OUTGREW = "ok", "died out", "outgrew its arrays"
 JUNE, JANUARY = MONTHS.index(6), MONTHS.index(1)
 _SLOTS_PER_ADULT, _CPU_RUNS_PER_CHUNK, _GPU_WIDTH = 1000, 4, 64
+_TABLES = ("conditions", "diet", "moves")
 
 
 class _Job(NamedTuple):
@@ -33,7 +38,7 @@ class _Job(NamedTuple):
     width: int | None
 
 
-def _run_chunk(job: _Job, runs: range) -> list[Any]:
+def _run_chunk(job: _Job, runs: range) -> list[list[float]]:
     """The device is looked for where the work is done, which may be another machine."""
     device = replace(Device.choose(job.device, 1), single_kernel=False)
     width = job.width or (1 if device.platform == "cpu" else _GPU_WIDTH)
@@ -47,7 +52,7 @@ def _run_chunk(job: _Job, runs: range) -> list[Any]:
     ]
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: object) -> str:
     return hashlib.sha256(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tree))).hexdigest()
 
 
@@ -70,7 +75,7 @@ class Simulation(Result):
         self,
         environment: Environment,
         parameters: Parameters,
-        details: dict[str, Any],
+        details: archives.Record,
         record: Record,
         device: str | None = None,
     ) -> None:
@@ -82,12 +87,9 @@ class Simulation(Result):
         self._statuses = np.where(outgrown, OUTGREW, np.where(extinct, DIED_OUT, OK))
         self._young = np.where(outgrown[..., None], np.nan, record.young)
 
-    def _table(self, by_month: bool, **columns: np.ndarray) -> pd.DataFrame:
-        keys: dict[str, Any] = {"run": np.arange(len(self._young)), "year": self.environment.years}
-        keys |= {"month": MONTHS} if by_month else {}
-        table: pd.DataFrame = pd.MultiIndex.from_product(
-            list(keys.values()), names=list(keys)
-        ).to_frame(False)
+    def _table(self, by_month: bool, **columns: Array) -> pd.DataFrame:
+        months = {"month": MONTHS} if by_month else {}
+        table = grid(run=range(len(self._young)), year=self.environment.years, **months)
         status = np.repeat(self._statuses[:, self._first :], 12 if by_month else 1)
         for name, values in columns.items():
             table[name] = np.where(status == OUTGREW, np.nan, values[:, self._first :].ravel())
@@ -95,10 +97,8 @@ class Simulation(Result):
 
     def _growth(self) -> dict[str, np.ndarray]:
         """Equation 28. A January's survivors stand for the next year's super-adults."""
-        june, january = (
-            self._young[..., JUNE],
-            self._young[..., JANUARY] / self.parameters.super_adults,
-        )
+        june = self._young[..., JUNE]
+        january = self._young[..., JANUARY] / self.parameters.super_adults
         before = np.roll(june, 1, axis=1)
         return {
             "june": np.roll(january, 1, axis=1) * june / np.where(before, before, 1),
@@ -186,29 +186,22 @@ class Simulation(Result):
         """Whether no run outgrew its arrays."""
         return OUTGREW not in self._statuses[:, -1]
 
-    def _yearly(self) -> pd.DataFrame:
-        medians = self.growth.groupby("year")[["june", "january"]].median()
-        lengths = self.lengths.query("month == 1").groupby("year")["length"].median()
-        return medians.assign(january_length=lengths)
-
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            n: getattr(self, n) for n in ("growth", "runs", "abundance", "lengths", "entrainment")
-        }
+        names = ("growth", "runs", "abundance", "lengths", "entrainment")
+        return {name: getattr(self, name) for name in names}
 
-    def _record(self) -> dict[str, Any]:
-        inputs = {"environment": self.environment._record(), "notes": self.environment.notes}
-        inputs |= {"parameters": vars(self.parameters), "details": self._details}
-        return inputs | {"record": self._whole._asdict()}
+    def _record(self) -> archives.Record:
+        environment = {name: getattr(self.environment, name) for name in (*_TABLES, "name")}
+        inputs = {"environment": environment, "notes": self.environment.notes}
+        how = {"parameters": vars(self.parameters), "details": self._details}
+        return {**inputs, **how, "record": self._whole._asdict()}
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> Self:
-        environment = Environment(**inline(record["environment"], "conditions", "diet", "moves"))
-        environment._notes = record["notes"]
-        whole = Record(
-            **{name: np.array(values, float) for name, values in record["record"].items()}
-        )
-        return cls(environment, Parameters(**record["parameters"]), record["details"], whole)
+    def _from_record(cls, record: archives.Record) -> Self:
+        environment = Environment(**inline(record["environment"], *_TABLES))
+        whole = Record(**{name: np.array(v, float) for name, v in record["record"].items()})
+        parameters = Parameters(**record["parameters"])
+        return cls(with_notes(environment, record["notes"]), parameters, record["details"], whole)
 
     def _parts(self) -> list[Part]:
         june, january = self.mean_growth
@@ -216,12 +209,19 @@ class Simulation(Result):
             f"{len(self._young):,} runs in {self.environment.name}, cohorts "
             f"{spans(self.environment.years)}\n"
             f"Mean growth: {june:.3f} in June and {january:.3f} in January. Medians by year:",
-            self._yearly().round(2).reset_index(),
+            yearly_medians(self).round(2).reset_index(),
             [*self.problems, *self.environment.notes],
         ]
 
 
-def _burn_in(years: Sequence[int], given: Any) -> list[int]:
+def yearly_medians(simulation: Simulation) -> pd.DataFrame:
+    """Of growth in `june` and in `january`, and of `january_length`."""
+    medians = simulation.growth.groupby("year")[["june", "january"]].median()
+    lengths = simulation.lengths.query("month == 1").groupby("year")["length"].median()
+    return medians.assign(january_length=lengths)
+
+
+def _burn_in(years: Sequence[int], given: object) -> list[int]:
     if given is None:
         return [years[min(position, len(years) - 1)] for position in (1, 2, 1, 2)]
     listed = [settings.whole_number(year, "burn_in") for year in series.in_order(given, "burn_in")]
@@ -257,6 +257,7 @@ def simulate(
             default, 1,000 for each super-adult. It costs memory, and hardly any time.
         progress, device, batch_width, threads, client, checkpoint: As for `fit_many`.
     """
+    resources = Resources(device, batch_width, threads, client, checkpoint, progress)
     parameters = Parameters() if parameters is None else parameters
     if not isinstance(environment, Environment) or not isinstance(parameters, Parameters):
         raise StudyError("simulate: give an Environment, as read_environment does, and Parameters.")
@@ -276,15 +277,12 @@ def simulate(
         slots * width, limits.FISH, "fish at once", "capacity", "Lower it, or batch_width."
     )
 
-    world, cohorts = environment._world(), np.array([years.index(y) for y in (*burn_in, *years)])
-    arguments = (parameters._arrays(), world, cohorts, np.array(seed))
+    world, cohorts = world_of(environment), np.array([years.index(y) for y in (*burn_in, *years)])
+    arguments = (as_arrays(parameters), world, cohorts, np.array(seed))
     job = _Job(Population(parameters.super_adults, slots), arguments, device, batch_width)
-    resources = Resources(device, batch_width, threads, client, checkpoint, progress)
     saved = resources.saved(_digest(world))
-    size, identity = (
-        max(_CPU_RUNS_PER_CHUNK // width, 1) * width,
-        f"{_digest(arguments)} {slots} {width}",
-    )
+    size = max(_CPU_RUNS_PER_CHUNK // width, 1) * width
+    identity = f"{_digest(arguments)} {slots} {width}"
     chunks, parts = [range(runs)[first : first + size] for first in range(0, runs, size)], []
     results = resources.map(
         partial(_run_chunk, job), chunks, saved, lambda chunk: f"{identity} {chunk}".encode()
@@ -296,3 +294,12 @@ def simulate(
     details = {"seed": seed, "burn_in": burn_in, "capacity": slots}
     record = Record(*np.concatenate(parts, axis=1))
     return Simulation(environment, parameters, details, record, device)
+
+
+def again(baseline: Simulation, environment: Environment, resources: Resources) -> Simulation:
+    """With the baseline's runs, seed and settings. A checkpoint holds one environment's runs."""
+    if resources.checkpoint is not None:
+        own = Path(resources.checkpoint, _digest(world_of(environment))[:12])
+        resources = replace(resources, checkpoint=own)
+    how = baseline._details | vars(resources)  # noqa: SLF001
+    return simulate(environment, len(baseline.runs), parameters=baseline.parameters, **how)

@@ -1,23 +1,38 @@
 """What every fit on the general engine offers: its verdict, parameters and criteria."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtr
 
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, listing
 from maunderderiso.laplace.general import Maximum
+from maunderderiso.laplace.integral import Prior
+from maunderderiso.laplace.parameters import led_by_priors
 from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result
 from selection.criteria import aicc
+
+Link = Callable[[np.ndarray], np.ndarray]
 
 
 def _gamma_ratio(precision: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The quantile at normal score z of a gamma with mean 1 and sd 1/precision."""
     return gammaincinv(precision**2, ndtr(z)) / precision**2
+
+
+def interval(
+    inverse: Link, value: np.ndarray, se: np.ndarray, name: str = "estimate"
+) -> dict[str, np.ndarray]:
+    """Columns for a value and its 95% interval, which is symmetric before `inverse` is applied."""
+    prefix = "" if name == "estimate" else f"{name}_"
+    with np.errstate(over="ignore", invalid="ignore"):
+        middle, lower, upper = inverse(np.array([value, value - Z95 * se, value + Z95 * se]))
+    return {name: middle, f"{prefix}lower": lower, f"{prefix}upper": upper}
 
 
 class Fitted(Result):
@@ -110,22 +125,9 @@ class Fitted(Result):
         columns |= {"lower": np.where(bounded, 0.0, lower), "upper": upper, "note": note}
         return pd.DataFrame(columns, pd.Index(self._names, name="parameter"))[self._shown]
 
-    def _require_converged(self, place: str) -> None:
-        if not self.converged:
-            raise StudyError(f"{place} needs a fit that converged. {self.problems[0]}")
-
-    def _parameter_draws(self, random: np.random.Generator, draws: int) -> np.ndarray:
-        """Internal parameters from their normal approximation, with each σ as a gamma."""
-        theta, varied = self._maximum.theta, self._free & ~self._maximum.at_boundary
-        root = np.linalg.cholesky(self._maximum.covariance[np.ix_(varied, varied)])
-        shifts = np.zeros((draws, len(theta)))
-        shifts[:, varied] = random.normal(size=(draws, varied.sum())) @ root.T
-        found, se = theta + shifts, np.sqrt(np.diag(self._maximum.covariance))
-        # A σ that is well under its standard error is better left signed.
-        at = self._folded & varied & (2 * np.abs(theta) > se)
-        z = np.sign(theta[at]) * shifts[:, at] / se[at]
-        found[:, at] = theta[at] * _gamma_ratio(theta[at] / se[at], z)
-        return found
+    def _caution_on_priors(self, prior: Prior) -> None:
+        if vague := led_by_priors(prior, self._maximum.covariance, self._names):
+            self._cautions.append(f"The data say little about {listing(vague)}: the prior leads.")
 
     def _verdict(self) -> str:
         word = "Converged" if self.converged else "NOT CONVERGED"
@@ -137,12 +139,43 @@ class Fitted(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"parameters": self.parameters.assign(converged=self.converged).reset_index()}
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         return {"parameters": self.parameters.reset_index(), "maximum": self._maximum._asdict()}
 
-    def _check_against(self, record: dict[str, Any]) -> None:
+    @classmethod
+    def _rebuilt(cls, record: Record, maximum: Maximum) -> Self:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
         """The table was saved as it was shown, so it checks this release's reading of the rest."""
-        saved, now = record["parameters"].set_index("parameter"), self.parameters
+        fit = cls._rebuilt(record, Maximum.from_record(record["maximum"]))
+        saved, now = record["parameters"].set_index("parameter"), fit.parameters
         for column in ("estimate", "se"):
             if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
                 raise ValueError("its table of parameters is not that of its optimum")
+        return fit
+
+
+def maximum_of(fit: Fitted) -> Maximum:
+    return fit._maximum  # noqa: SLF001
+
+
+def require_converged(fit: Fitted, place: str) -> None:
+    if not fit.converged:
+        raise StudyError(f"{place} needs a fit that converged. {fit.problems[0]}")
+
+
+def parameter_draws(fit: Fitted, random: np.random.Generator, draws: int) -> np.ndarray:
+    """Internal parameters from their normal approximation, with each σ as a gamma."""
+    maximum, free, folded = fit._maximum, fit._free, fit._folded  # noqa: SLF001
+    theta, varied = maximum.theta, free & ~maximum.at_boundary
+    root = np.linalg.cholesky(maximum.covariance[np.ix_(varied, varied)])
+    shifts = np.zeros((draws, len(theta)))
+    shifts[:, varied] = random.normal(size=(draws, varied.sum())) @ root.T
+    found, se = theta + shifts, np.sqrt(np.diag(maximum.covariance))
+    # A σ that is well under its standard error is better left signed.
+    at = folded & varied & (2 * np.abs(theta) > se)
+    z = np.sign(theta[at]) * shifts[:, at] / se[at]
+    found[:, at] = theta[at] * _gamma_ratio(theta[at] / se[at], z)
+    return found

@@ -1,11 +1,12 @@
 """Maximising general likelihoods with the shared optimiser and verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
@@ -15,6 +16,7 @@ from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import End, Start
 from maunderderiso.optimize.verdict import Status
+from maunderderiso.reporting.archives import Record
 
 _RESCUES, _SCATTER = 3, 0.3
 _NUDGES_AT_ONCE = 16
@@ -25,12 +27,12 @@ class Task(NamedTuple):
     """One fit. A `folded` parameter is a signed σ or the like, whose boundary is at zero."""
 
     names: Sequence[str]
-    theta: np.ndarray
-    free: np.ndarray
-    folded: np.ndarray
-    data: Any
+    theta: Float[np.ndarray, "parameter"]
+    free: Bool[np.ndarray, "parameter"]
+    folded: Bool[np.ndarray, "parameter"]
+    data: Any  # each density has its own record of arrays
     prior: Prior
-    random: np.ndarray
+    random: Float[np.ndarray, "random"]
 
 
 class Maximum(NamedTuple):
@@ -40,18 +42,18 @@ class Maximum(NamedTuple):
     `conditional` holds the diagonal blocks of the random effects' covariance given the parameters.
     """
 
-    theta: np.ndarray
+    theta: Float[np.ndarray, "parameter"]
     loglik: float
     failure: str
-    at_boundary: np.ndarray
-    covariance: np.ndarray
-    random: np.ndarray
-    sensitivity: np.ndarray
-    conditional: np.ndarray
+    at_boundary: Bool[np.ndarray, "parameter"]
+    covariance: Float[np.ndarray, "parameter parameter"]
+    random: Float[np.ndarray, "random"]
+    sensitivity: Float[np.ndarray, "parameter random"]
+    conditional: Float[np.ndarray, "step chain block block"]
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Maximum":
-        fields: dict[str, Any] = {k: np.array(v) for k, v in record.items() if isinstance(v, list)}
+    def from_record(cls, record: Record) -> "Maximum":
+        fields: Record = {k: np.array(v) for k, v in record.items() if isinstance(v, list)}
         return cls(**record | fields)
 
     @property
@@ -60,6 +62,19 @@ class Maximum(NamedTuple):
         return uncertainty.Linearisation(
             self.theta, self.random, everything, self.covariance, self.sensitivity
         )
+
+    def derivatives(
+        self, values: Callable[[np.ndarray, np.ndarray], np.ndarray], block: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`values` of stacked parameters and random effects, and their derivatives in each.
+
+        A value may depend on only one block of random effects, so one nudge serves every block.
+        """
+        at, by_parameter = self.linearisation.jacobian(values)
+        nudges = uncertainty.nudged(np.zeros(block), np.arange(block))
+        random = self.random + np.tile(nudges, len(self.random) // block)
+        moved = values(np.tile(self.theta, (len(nudges), 1)), random)
+        return at, by_parameter, uncertainty.differenced(moved)
 
 
 def device_for(name: str | None) -> Device:

@@ -18,11 +18,11 @@ KINDS = {
     "fit": "lifecycle.fitting.fit.Fit",
     "competing_risks": "entrainment.risks.fit.CompetingRisks",
     "facility_counts": "entrainment.facilities.fit.FacilityCounts",
-    "salvage_rule": "entrainment.salvage.SalvageRule",
-    "occupancy": "surveys.patches.Occupancy",
-    "dynamic_occupancy": "surveys.patches.DynamicOccupancy",
-    "n_mixture": "surveys.mixture.NMixture",
-    "regional_abundance": "surveys.regional.RegionalAbundance",
+    "salvage_rule": "entrainment.salvage.fit.SalvageRule",
+    "occupancy": "surveys.occupancy_fit.Occupancy",
+    "dynamic_occupancy": "surveys.occupancy_fit.DynamicOccupancy",
+    "n_mixture": "surveys.mixture_fit.NMixture",
+    "regional_abundance": "surveys.regional_fit.RegionalAbundance",
     "simulation": "individual.simulation.Simulation",
 }
 # The tables that every run of a kind writes, so that a clash is found before any fitting.

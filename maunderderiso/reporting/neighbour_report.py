@@ -48,7 +48,7 @@ def write_neighbour(result: Result, folder: Path, extras: Sequence[object]) -> N
         if item is not result:
             page.heading(title_of(item))
         page.add(*parts_of(item))
-        for figure, caption in plots._for_report(item):
+        for figure, caption in plots.for_report(item):
             page.figure(figure, caption)
         own = tables_of(item)
         if twice := tables.keys() & own.keys():

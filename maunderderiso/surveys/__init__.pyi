@@ -2,9 +2,9 @@ from . import plots as plots
 from .checks import cross_validate as cross_validate
 from .checks import goodness_of_fit as goodness_of_fit
 from .examples import example as example
-from .mixture import n_mixture as n_mixture
-from .patches import dynamic_occupancy as dynamic_occupancy
-from .patches import occupancy as occupancy
-from .regional import regional_abundance as regional_abundance
-from .terms import compare as compare
-from .terms import select as select
+from .mixture_fit import n_mixture as n_mixture
+from .occupancy_fit import dynamic_occupancy as dynamic_occupancy
+from .occupancy_fit import occupancy as occupancy
+from .regional_fit import regional_abundance as regional_abundance
+from .selecting import compare as compare
+from .selecting import select as select

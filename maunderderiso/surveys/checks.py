@@ -10,10 +10,11 @@ from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
+from maunderderiso.laplace.fitted import require_converged
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled
-from maunderderiso.surveys.fit import SurveyFit, require_fit
+from maunderderiso.surveys.fit import SurveyFit, estimates_of
 from maunderderiso.surveys.model import Model
 
 
@@ -57,8 +58,10 @@ def cross_validate(
 
     Fits of the same table, with the same seed, get the same folds.
     """
-    model = require_fit(fit, "cross_validate")._model
-    place = general.device_for(fit._device_name(device))
+    model, solved, _ = estimates_of(fit, "cross_validate")
+    require_converged(fit, "cross_validate")
+    resources = Resources(device, threads=threads, progress=progress).following(fit.device)
+    place = general.device_for(resources.device)
     members, folds = np.unique(model.fold, return_inverse=True)[1], count(folds, "folds", 2)
     if folds > members.max() + 1:
         raise StudyError(
@@ -68,21 +71,17 @@ def cross_validate(
 
     def score(number: int) -> tuple[int, int, float, float, bool]:
         out = fold == number
-        trained = model.solve(model.task(used=~out, near=fit._solved), place, first=False).maximum
+        trained = model.solve(model.task(used=~out, near=solved), place, first=False).maximum
         if trained.failure:
             return number + 1, out.sum(), math.nan, math.nan, False
-        end = general.evaluate(
-            model.integral(), model.task(used=out)._replace(theta=trained.theta), place
-        )
+        held_out = model.task(used=out)._replace(theta=trained.theta)
+        end = general.evaluate(model.integral(), held_out, place)
         error = np.mean((model.y - model.expected(trained))[out] ** 2)
         return number + 1, out.sum(), -float(end.value), error, True
 
-    rows = Resources(threads=threads, progress=progress).each(
-        score, range(folds), "Cross-validating"
-    )
-    table = pd.DataFrame(
-        rows, columns=["fold", "visits", "loglik", "mean_squared_error", "converged"]
-    )
+    rows = resources.each(score, range(folds), "Cross-validating")
+    columns = ["fold", "visits", "loglik", "mean_squared_error", "converged"]
+    table = pd.DataFrame(rows, columns=columns)
     error = np.average(table["mean_squared_error"], weights=table["visits"])
     return CrossValidation(table, float(table["loglik"].sum(skipna=False)), float(error))
 
@@ -137,27 +136,25 @@ def goodness_of_fit(
     threads: int | None = None,
 ) -> GoodnessOfFit:
     """A parametric bootstrap: simulate from the fit, refit, and compare measures of misfit."""
-    model = require_fit(fit, "goodness_of_fit")._model
-    place = general.device_for(fit._device_name(device))
+    model, solved, _ = estimates_of(fit, "goodness_of_fit")
+    require_converged(fit, "goodness_of_fit")
+    resources = Resources(device, threads=threads, progress=progress).following(fit.device)
+    place = general.device_for(resources.device)
 
     def replicate(number: int) -> dict[str, float]:
-        y = model.draw(fit._maximum.theta, generator(seed, 22, number))
-        maximum = model.solve(model.task(y, near=fit._solved), place, first=False).maximum
-        return (
-            {"converged": False}
-            if maximum.failure
-            else _statistics(model, y, maximum) | {"converged": True}
-        )
+        y = model.draw(solved.maximum.theta, generator(seed, 22, number))
+        maximum = model.solve(model.task(y, near=solved), place, first=False).maximum
+        if maximum.failure:
+            return {"converged": False}
+        return _statistics(model, y, maximum) | {"converged": True}
 
     numbers = range(count(replicates, "replicates"))
-    simulated = pd.DataFrame(
-        Resources(threads=threads, progress=progress).each(replicate, numbers, "Bootstrapping")
-    )
+    simulated = pd.DataFrame(resources.each(replicate, numbers, "Bootstrapping"))
     if not simulated["converged"].any():
         raise StudyError(
             "goodness_of_fit: no refit of a simulation converged. Use a simpler model."
         )
-    observed = pd.Series(_statistics(model, model.y, fit._maximum)).rename_axis("statistic")
+    observed = pd.Series(_statistics(model, model.y, solved.maximum)).rename_axis("statistic")
     good = simulated[simulated["converged"]][observed.index]
     columns = {"observed": observed, "ratio": observed / good.mean()}
     columns["p_value"] = (1 + (good >= observed).sum()) / (1 + len(good))

@@ -1,8 +1,6 @@
 """Simulated tables for each survey model."""
 
 from collections.abc import Callable
-from importlib import resources
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,20 +8,15 @@ from scipy.special import expit, softmax
 
 from maunderderiso.compute.streams import generator
 from maunderderiso.errors import match_name
-
-
-def settings_text(model: str) -> str:
-    return resources.files(__package__).joinpath(f"starters/{model}.toml").read_text("utf-8")
+from maunderderiso.tables.grid import grid
 
 
 def _visits(
     random: np.random.Generator, seasons: int, sites: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Three visits to each site in each season, and the sites' standardised depths."""
-    keys: Any = [2001 + np.arange(seasons), [f"S{n + 1:03}" for n in range(sites)], [1, 2, 3]]
-    table: pd.DataFrame = pd.MultiIndex.from_product(
-        keys, names=["season", "site", "visit"]
-    ).to_frame(False)
+    names = [f"S{n + 1:03}" for n in range(sites)]
+    table = grid(season=range(2001, 2001 + seasons), site=names, visit=[1, 2, 3])
     depth = random.normal(size=sites).round(2)
     table["depth"] = np.tile(np.repeat(6 + 1.5 * depth, 3), seasons).round(3)
     table["secchi"] = random.gamma(16, 4, len(table)).round()
@@ -49,9 +42,8 @@ def _n_mixture(random: np.random.Generator) -> pd.DataFrame:
     volume = random.uniform(0.6, 1.4, (12, 40)).round(2)
     density = 5 * np.exp(np.cumsum(random.normal(-0.05, 0.3, 12))[:, None] - 0.3 * depth)
     table["volume"] = np.repeat(volume, 3)
-    return table.assign(
-        y=random.binomial(np.repeat(random.poisson(density * volume), 3), _chance(table))
-    )
+    fish = np.repeat(random.poisson(density * volume), 3)
+    return table.assign(y=random.binomial(fish, _chance(table)))
 
 
 def _regional(random: np.random.Generator) -> pd.DataFrame:
@@ -60,32 +52,20 @@ def _regional(random: np.random.Generator) -> pd.DataFrame:
     distance = np.linalg.norm(points[:, None] - points, axis=-1)
     for season in range(2001, 2021):
         n = random.poisson(np.exp(random.normal(9, 0.7) + random.normal([-1, 0.5, 0, -0.5], 0.3)))
-        outflow, salinity = (
-            random.gamma(9, 1, 5).round(1),
-            random.gamma(6, [1.5, 0.7, 0.2, 0.2], (5, 4)).round(1),
-        )
+        outflow = random.gamma(9, 1, 5).round(1)
+        salinity = random.gamma(6, [1.5, 0.7, 0.2, 0.2], (5, 4)).round(1)
         for month in range(5):
             for at, region in enumerate(regions):
                 for station, share in enumerate(random.uniform(0.001, 0.003, 5).round(5), 1):
+                    keys = (season, 8 + month, region, f"{region} {station}")
                     covariates = (outflow[month], salinity[month, at], share)
-                    rows.append(
-                        (
-                            season,
-                            8 + month,
-                            region,
-                            f"{region} {station}",
-                            *covariates,
-                            random.binomial(n[at], share),
-                        )
-                    )
+                    rows.append((*keys, *covariates, random.binomial(n[at], share)))
             if month < 4:
                 alive = n * expit(1 + 0.15 * (outflow[month] - 9) + random.normal(0, 0.4, 4))
-                n = random.poisson(
-                    alive @ softmax(-0.15 * salinity[month + 1] - distance / 15, axis=1)
-                )
-    return pd.DataFrame(
-        rows, columns=["season", "month", "region", "site", "outflow", "salinity", "share", "y"]
-    )
+                moves = softmax(-0.15 * salinity[month + 1] - distance / 15, axis=1)
+                n = random.poisson(alive @ moves)
+    columns = ["season", "month", "region", "site", "outflow", "salinity", "share", "y"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 MAKERS: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
@@ -103,6 +83,5 @@ def example(model: str, *, seed: int = 0) -> pd.DataFrame:
         model: "occupancy", "dynamic-occupancy", "n-mixture" or "regional-abundance".
         seed: The same seed gives the same numbers.
     """
-    return MAKERS[match_name(str(model).replace("_", "-"), MAKERS, "model", "example")](
-        generator(seed, 23)
-    )
+    model = match_name(str(model).replace("_", "-"), MAKERS, "model", "example")
+    return MAKERS[model](generator(seed, 23))

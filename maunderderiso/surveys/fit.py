@@ -1,7 +1,7 @@
 """What every survey fit offers: predictions, fitted values, simulation and saving."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,26 +9,33 @@ from scipy import linalg
 from scipy.special import expit
 
 from maunderderiso.compute.streams import generator
-from maunderderiso.errors import StudyError, listing, match_name
+from maunderderiso.errors import listing, match_name, require_kind
 from maunderderiso.laplace import general
-from maunderderiso.laplace.fitted import Fitted
+from maunderderiso.laplace.fitted import Fitted, interval, require_converged
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
-from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import inline
 from maunderderiso.surveys import visits
 from maunderderiso.surveys.model import Model, Solved
-from maunderderiso.surveys.reading import read_new
+from maunderderiso.surveys.visit_columns import read_new
 from maunderderiso.tables import settings
 
 
 def on_natural_scale(link: str, predictor: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
+    estimate, lower, upper = interval(expit if link == "logit" else np.exp, predictor, se).values()
     with np.errstate(over="ignore", invalid="ignore"):
-        inverse = expit if link == "logit" else np.exp
-        estimate, lower, upper = inverse([predictor, predictor - Z95 * se, predictor + Z95 * se])
         slope = estimate * (1 - estimate) if link == "logit" else estimate
         return {"estimate": estimate, "se": slope * se, "lower": lower, "upper": upper}
+
+
+class Estimates(NamedTuple):
+    """A fit's insides. `lost` is the warning of the search that chose it, if that lost others."""
+
+    model: Model
+    solved: Solved
+    lost: str
 
 
 class SurveyFit(Fitted):
@@ -41,14 +48,13 @@ class SurveyFit(Fitted):
     _MODEL: Callable[..., Model]
     _SOURCE = "The models are those proposed by Fleishman and others, by maximum likelihood."
     _REMEDY = "Use fewer terms, or more visits to each site."
-    # The warning of the search that chose this fit, if it lost models that might have won.
-    _lost = ""
 
-    def __init__(self, model: Model, solved: Solved) -> None:
+    def __init__(self, model: Model, solved: Solved, lost: str = "") -> None:
         super().__init__(
             model.names, model.free, model.folded, solved.maximum, model.n, model.units
         )
-        self._model, self._solved, self._cautions = model, solved, list(model.visits.notes)
+        self._model, self._solved, self._lost = model, solved, lost
+        self._cautions = list(model.visits.notes)
         self._shown = model.free | ~model.folded
         loading = np.abs(model.units @ solved.unbounded).max(axis=1, initial=0)
         self._infinite = loading > 1e-6 * np.abs(model.units).max(axis=1)
@@ -58,15 +64,6 @@ class SurveyFit(Fitted):
                 f"{listing(np.array(model.names)[self._infinite])}. The likelihood and AIC hold, "
                 "and other standard errors take that limit as known."
             )
-
-    @classmethod
-    def _fit(cls, model: Model, device: str | None) -> Self:
-        fit = cls(model, model.fit(general.device_for(device)))
-        fit.device = device
-        return fit
-
-    def _device_name(self, asked: str | None) -> str | None:
-        return self.device if asked is None else asked
 
     @property
     def problems(self) -> list[str]:
@@ -119,20 +116,20 @@ class SurveyFit(Fitted):
         variance = np.sum(linear.matrix @ self._maximum.covariance[at, at] * linear.matrix, axis=1)
         at_limit = np.abs(linear.matrix @ self._solved.unbounded[at]).max(axis=1, initial=0) > 1e-6
         se = np.where(at_limit, np.nan, np.sqrt(np.maximum(variance, 0)))
-        columns = on_natural_scale(own.link, linear.at(self._maximum.theta[at]), se)
+        columns = on_natural_scale(own.link, np.asarray(linear.at(self._maximum.theta[at])), se)
         return keys.assign(**columns, converged=self.converged)
 
     @property
     def fitted(self) -> pd.DataFrame:
         """Each visit that was made, with the expected value of y."""
-        made = self._model.visits.frame.iloc[self._model.visits.made]
+        made = self._model.visits.made_frame
         return made.assign(expected=self._model.expected(self._maximum), converged=self.converged)
 
     def simulate(
         self, parameters: Mapping[str, float] | None = None, *, seed: int = 0
     ) -> pd.DataFrame:
         """The table with a new y, from the estimates or with `parameters` in place of some."""
-        self._require_converged("simulate")
+        require_converged(self, "simulate")
         fitted = self._units @ self._maximum.theta
         values = dict(zip(self._names, fitted, strict=True))
         sigmas = np.array(self._names)[self._folded].tolist()
@@ -147,25 +144,22 @@ class SurveyFit(Fitted):
         predictions = {name: self.predict(name) for name in self._model.processes}
         return super()._tables() | {f"predicted_{name}": t for name, t in predictions.items()}
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         model = self._model
         own = {"arguments": model.arguments, "unbounded": self._solved.unbounded}
         own |= {"orthogonal": model.orthogonal, "lost": self._lost}
         return super()._record() | model.visits.record() | own
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> Self:
+    def _rebuilt(cls, record: Record, maximum: Maximum) -> Self:
         model = cls._MODEL(visits.from_record(inline(record, "visits")), **record["arguments"])
         model = model.rebased(orthogonal=record.get("orthogonal", False))
         model.visits.take_notes(record["notes"], record.get("remarks", []))
         unbounded = np.reshape(record["unbounded"], (len(model.names), -1))
-        fit = cls(model, Solved(Maximum.from_record(record["maximum"]), unbounded))
-        fit._lost = record.get("lost", "")
-        fit._check_against(record)
-        return fit
+        return cls(model, Solved(maximum, unbounded), record.get("lost", ""))
 
     def _heading(self) -> list[str]:
-        sites = self._model.visits.frame["site"].iloc[self._model.visits.made].nunique()
+        sites = self._model.visits.made_frame["site"].nunique()
         lines = [f"{self._TITLE}: {len(self._model.y):,} visits to {sites:,} sites"]
         lines += [f"{name} ~ {text}" for name, text in self.formulas.items()]
         lines.append(f"{self._verdict()}, n {self.n:,}, AIC {self.aic:.4f}, AICc {self.aicc:.4f}")
@@ -177,8 +171,16 @@ class SurveyFit(Fitted):
         return [*first, heading, super().problems + self.notes, table]
 
 
-def require_fit(given: Any, place: str) -> SurveyFit:
-    if not isinstance(given, SurveyFit):
-        raise StudyError(f"{place}: give a fitted survey model, not {type(given).__name__}.")
-    given._require_converged(place)
-    return given
+F = TypeVar("F", bound=SurveyFit)
+
+
+def fit_model(kind: type[F], model: Model, device: str | None, lost: str = "") -> F:
+    fit = kind(model, model.fit(general.device_for(device)), lost)
+    fit.device = device
+    return fit
+
+
+def estimates_of(fit: SurveyFit, place: str) -> Estimates:
+    """`place` is the function that a user gave the fit to."""
+    require_kind(fit, SurveyFit, place, "a fitted survey model")
+    return Estimates(fit._model, fit._solved, fit._lost)  # noqa: SLF001

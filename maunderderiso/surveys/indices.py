@@ -1,7 +1,6 @@
 """Yearly abundances as the life-cycle model's table of indices."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,11 @@ class IndicesTable(Tabled):
 
 
 def indices_table(
-    seasons: Any, logs: np.ndarray, covariance: np.ndarray, stage: str, survey: str | None
+    seasons: np.ndarray | pd.Series,
+    logs: np.ndarray,
+    covariance: np.ndarray,
+    stage: str,
+    survey: str | None,
 ) -> pd.DataFrame:
     """The life-cycle model takes errors as independent, and a common scale as catchability.
 

@@ -1,20 +1,25 @@
 """What a survey model must provide, and how one is fitted."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
+from maunderderiso.compute.arrays import Array
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral, Prior
-from maunderderiso.surveys.process import Process
+from maunderderiso.reporting.archives import Record
+from maunderderiso.surveys.formulas.design import Formula
+from maunderderiso.surveys.linear_predictor import Linear, Process, predictors
 from maunderderiso.surveys.visits import Visits
 from maunderderiso.tables import limits
+from maunderderiso.tables.sources import Checked
 
 
 class Extra(NamedTuple):
@@ -39,7 +44,7 @@ class Model:
     """
 
     visits: Visits
-    arguments: dict[str, Any]
+    arguments: Record
     group: np.ndarray
     fold: np.ndarray
     fold_name = "site"
@@ -48,10 +53,15 @@ class Model:
     # Results saved by release 0.1 hold coefficients of columns that were only standardised.
     orthogonal = True
 
+    def by_visit(self, formula: Formula) -> Process:
+        """The chance of detection or capture, which has a row for each visit that was made."""
+        return Process(
+            formula, "logit", self.visits.made_frame, self.visits.where(self.visits.made)
+        )
+
     def lay_out(self, processes: Sequence[Process], extras: Mapping[str, Extra]) -> None:
         self.processes, self.extras = {p.name: p for p in processes}, dict(extras)
-        self.sizes = tuple(len(p.names) for p in processes)
-        ends = np.cumsum(self.sizes)
+        ends = np.cumsum([len(p.names) for p in processes])
         self.slices = {
             p.name: slice(e - len(p.names), e) for p, e in zip(processes, ends, strict=True)
         }
@@ -81,21 +91,38 @@ class Model:
             model.free[self.slices[name]] = used
         return model
 
+    def with_terms(self, terms: Collection[str]) -> Self:
+        """The model made again, with only these in its formulas."""
+        arguments = dict(self.arguments)
+        for name in self.processes.keys() & arguments.keys():
+            formula = Formula(arguments[name], name)
+            arguments[name] = formula.with_only(
+                [t for t in formula.terms if f"{name}: {t}" in terms]
+            )
+        make: Callable[..., Self] = type(self)
+        model = make(Checked(self.visits.as_table()), **arguments)
+        model.visits.take_notes(self.visits.notes, self.visits.remarks)
+        return model
+
     @property
     def n(self) -> int:
         return int(self.group.max() + 1)
 
+    @property
+    def linear(self) -> tuple[Linear, ...]:
+        return tuple(process.linear for process in self.processes.values())
+
     def predictors(self, theta: np.ndarray) -> list[np.ndarray]:
-        return [p.linear.at(theta[self.slices[name]]) for name, p in self.processes.items()]
+        return [np.asarray(predictor) for predictor in predictors(self.linear, theta)[:-1]]
 
     def integral(self) -> Integral:
         raise NotImplementedError
 
-    def data(self, y: np.ndarray, used: np.ndarray) -> Any:
+    def data(self, y: np.ndarray, used: np.ndarray) -> tuple[object, ...]:
         """The likelihood's arrays, for these responses and only the `used` visits."""
         raise NotImplementedError
 
-    def typical(self) -> Sequence[Any]:
+    def typical(self) -> Sequence[Array | float]:
         """A rough linear predictor for each process, to start from."""
         raise NotImplementedError
 
@@ -156,3 +183,22 @@ class Model:
         if objection := self.objection(task, maximum):
             maximum = maximum._replace(failure=objection, covariance=maximum.covariance * np.nan)
         return Solved(maximum, directions)
+
+
+class SiteModel(Model):
+    """A model of repeated visits. `sites` has a row for each site, or each site in each season."""
+
+    sites: pd.DataFrame
+
+    def read(self, table: object, formulas: Sequence[Formula]) -> None:
+        """With each season of a site as a unit of its own."""
+        self.visits = Visits.read(table, formulas)
+        keys = [key for key in ("season", "site") if key in self.visits.frame]
+        (self.sites, self.group), self.fold = self.visits.units(keys), self.visits.codes("site")
+
+    def by_site(self, formula: Formula, link: str) -> Process:
+        return Process(formula, link, *self.visits.gather(formula, self.sites))
+
+    @property
+    def seasons(self) -> pd.Series:
+        return self.sites["season"] if "season" in self.sites else pd.Series(1, self.sites.index)

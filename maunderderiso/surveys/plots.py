@@ -1,28 +1,27 @@
 """The survey models' plots, as `surveys.plots`. Each returns a matplotlib Figure."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, require_kind
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
 from maunderderiso.surveys.checks import GoodnessOfFit
-from maunderderiso.surveys.fit import SurveyFit
-from maunderderiso.surveys.mixture import NMixture
-from maunderderiso.surveys.patches import Occupancy
-from maunderderiso.surveys.regional import RegionalAbundance
+from maunderderiso.surveys.fit import SurveyFit, estimates_of
+from maunderderiso.surveys.mixture_fit import NMixture
+from maunderderiso.surveys.occupancy_fit import Occupancy
+from maunderderiso.surveys.regional_fit import RegionalAbundance
 
 __all__ = ["effects", "goodness_of_fit", "regions", "seasons"]
 
 _MOST_PANELS, _MOST_LABELS = 18, 8
 
 
-def _dots(ax: Axes, x: pd.Series, table: pd.DataFrame, column: str, label: str = "") -> Any:
+def _dots(ax: Axes, x: pd.Series, table: pd.DataFrame, column: str, label: str = "") -> np.ndarray:
     """Estimates with intervals, against numbers or labels. Returns where they were put."""
     prefix, numeric = "" if column == "estimate" else f"{column}_", pd.api.types.is_numeric_dtype(x)
     at = x.to_numpy() if numeric else np.arange(len(x))
@@ -38,39 +37,32 @@ def _dots(ax: Axes, x: pd.Series, table: pd.DataFrame, column: str, label: str =
     return at
 
 
+def _top(table: pd.DataFrame) -> float:
+    """A huge interval is cut off, so that the estimates still show."""
+    return min(table[["estimate", "upper"]].max().max(), 4 * table["estimate"].max())
+
+
 def _varied(fit: SurveyFit) -> list[tuple[str, str]]:
-    return [(name, c) for name, p in fit._model.processes.items() for c in p.formula.covariates]
-
-
-def _require(given: object, kind: type, plot: str, wanted: str) -> None:
-    if not isinstance(given, kind):
-        raise StudyError(f"{plot}: give {wanted}, not {type(given).__name__}.")
+    processes = estimates_of(fit, "effects").model.processes
+    return [(name, c) for name, p in processes.items() for c in p.formula.covariates]
 
 
 @styled
 def effects(fit: SurveyFit) -> Figure:
     """Each process against each of its covariates, with the others at their middle values."""
-    _require(fit, SurveyFit, "effects", "a fitted survey model")
     pairs = _varied(fit)[:_MOST_PANELS]
     if not pairs:
         raise StudyError("effects: this fit has no covariates.")
     figure, axes = panels(len(pairs), 3, 1.3, converged=fit.converged, gap=0.55, below=0.55)
     for ax, (name, column) in zip(axes, pairs, strict=True):
-        process = fit._model.processes[name]
-        frame, factors = process.frame[process.formula.columns], process.formula.factors.values()
-        levels = not pd.api.types.is_numeric_dtype(frame[column]) or any(
-            factor.wrapper == "C" and factor.columns == [column] for factor in factors
-        )
-        values = frame[column].drop_duplicates().sort_values()
-        values = values if levels else pd.Series(np.linspace(values.min(), values.max(), 60))
-        middle = {c: frame[c].sort_values().iloc[len(frame) // 2] for c in process.formula.columns}
-        table = fit.predict(name, pd.DataFrame(middle | {column: values.tolist()}))
+        rows, levels = estimates_of(fit, "effects").model.processes[name].along(column)
+        table, values = fit.predict(name, rows), rows[column]
         if levels:
             _dots(ax, values, table, "estimate")
         else:
             canvas.band(ax, values, table, "estimate", BLUE)
-        top = min(table[["estimate", "upper"]].max().max(), 4 * table["estimate"].max())
-        ax.set(xlabel=short(column), title=name.capitalize(), ylim=(0, 1.05 * max(top, 1e-12)))
+        top = 1.05 * max(_top(table), 1e-12)
+        ax.set(xlabel=short(column), title=name.capitalize(), ylim=(0, top))
         canvas.compact_ticks(ax.yaxis)
     return figure
 
@@ -78,7 +70,7 @@ def effects(fit: SurveyFit) -> Figure:
 @styled
 def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
     """By season: the share of sites occupied, the abundance, or the cohort's survival."""
-    _require(fit, SurveyFit, "seasons", "a fitted survey model")
+    require_kind(fit, SurveyFit, "seasons", "a fitted survey model")
     figure, (ax,) = panels(1, 1, 2.0, converged=fit.converged, below=0.35, above=0.1)
     if isinstance(fit, Occupancy):
         table = fit.seasons
@@ -89,9 +81,7 @@ def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
         table = fit.seasons if isinstance(fit, NMixture) else fit.cohort_survival()
         _dots(ax, table["season"], table, "estimate", "Estimate, with 95% interval")
         ax.set_ylabel("Abundance" if isinstance(fit, NMixture) else "Survival, first month to last")
-        ax.set_ylim(
-            0, 1.1 * min(table[["estimate", "upper"]].max().max(), 4 * table["estimate"].max())
-        )
+        ax.set_ylim(0, 1.1 * _top(table))
     canvas.legend(figure, ax)
     return figure
 
@@ -99,7 +89,7 @@ def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
 @styled
 def regions(fit: RegionalAbundance) -> Figure:
     """Each region's abundance in the first and the last month, by cohort."""
-    _require(fit, RegionalAbundance, "regions", "a fit from regional_abundance")
+    require_kind(fit, RegionalAbundance, "regions", "a fit from regional_abundance")
     table = fit.abundance
     groups, months = list(table.groupby("region", sort=False)), table["month"].agg(["min", "max"])
     figure, axes = panels(len(groups), 2, 1.3, converged=fit.converged, below=0.3)
@@ -119,7 +109,7 @@ def regions(fit: RegionalAbundance) -> Figure:
 @styled
 def goodness_of_fit(result: GoodnessOfFit) -> Figure:
     """Each statistic's simulated values, with the observed one."""
-    _require(result, GoodnessOfFit, "goodness_of_fit", "the result of surveys.goodness_of_fit")
+    require_kind(result, GoodnessOfFit, "goodness_of_fit", "the result of surveys.goodness_of_fit")
     figure, axes = panels(len(result.table), 3, 1.3, below=0.3, gap=0.45)
     for ax, (name, row) in zip(axes, result.table.iterrows(), strict=True):
         ax.hist(result.simulated[name].dropna(), 20, color=GREY, alpha=0.5, label="Simulated")
@@ -129,15 +119,13 @@ def goodness_of_fit(result: GoodnessOfFit) -> Figure:
     return figure
 
 
-def _for_report(result: Any) -> Iterator[tuple[Figure, str]]:
+def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, Occupancy | NMixture | RegionalAbundance):
         yield seasons(result), "Estimates by season."
         if isinstance(result, RegionalAbundance):
             yield regions(result), "Abundance by region, with 95% intervals."
         if _varied(result):
-            yield (
-                effects(result),
-                "Each covariate's effect, with the others at their middle values.",
-            )
+            caption = "Each covariate's effect, with the others at their middle values."
+            yield effects(result), caption
     elif isinstance(result, GoodnessOfFit):
         yield goodness_of_fit(result), "The data's misfit, among that of simulations from the fit."

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, find_name, fold, listing, spans
-from maunderderiso.surveys import reading
-from maunderderiso.surveys.formula import Formula, Where, as_text
+from maunderderiso.reporting.archives import Record
+from maunderderiso.surveys import visit_columns
+from maunderderiso.surveys.formulas.design import Formula, Where, as_text
 from maunderderiso.tables import columns, limits
 from maunderderiso.tables.sources import Checked, source_options
 from maunderderiso.tables.table import Table
@@ -18,18 +19,22 @@ KEYS = ["site", "y", "season", "month", "region"]
 
 
 def _read_keys(table: Table, given: pd.DataFrame | None, keys: Sequence[str]) -> dict[str, Any]:
-    if "season" in keys and not table.find("season") and (alike := reading.season_like(table)):
+    if (
+        "season" in keys
+        and not table.find("season")
+        and (alike := visit_columns.season_like(table))
+    ):
         raise StudyError(f"{table.place}: no column 'season'. If '{alike[0]}' is it, rename it.")
     frame: dict[str, Any] = {}
     for key in dict.fromkeys(["site", *["season"] * bool(table.find("season")), *keys]):
         if key in ("site", "region"):
-            frame[key] = reading.read_labels(table, key, given)
+            frame[key] = visit_columns.read_labels(table, key, given)
         else:
-            frame[key] = reading.read_column(table, key, given, labels=True)
+            frame[key] = visit_columns.read_column(table, key, given, labels=True)
         columns.refuse(table, key, pd.isna(frame[key]), "the cell is empty. Fill it in.")
         if isinstance(frame[key], pd.Categorical):
             frame[key] = frame[key].remove_unused_categories()
-    reading.refuse_summaries(table, frame["site"].tolist())
+    visit_columns.refuse_summaries(table, frame["site"].tolist())
     return frame
 
 
@@ -46,7 +51,9 @@ class Visits:
     remarks: list[str]
 
     @classmethod
-    def read(cls, source: Any, formulas: Sequence[Formula], keys: Sequence[str] = ()) -> "Visits":
+    def read(
+        cls, source: object, formulas: Sequence[Formula], keys: Sequence[str] = ()
+    ) -> "Visits":
         notes: list[str] = []
         table = columns.open_table(source, "visits", KEYS, notes)
         given = source_options(source, ("columns",), "visits")["file"]
@@ -70,10 +77,12 @@ class Visits:
             if same := find_name(name, frame):
                 frame[name] = frame[same]
             else:
-                frame[name] = reading.read_column(table, name, given, labels=fold(name) in wrapped)
+                frame[name] = visit_columns.read_column(
+                    table, name, given, labels=fold(name) in wrapped
+                )
         # Regional abundance takes tows as samples of a region, and not as repeats at a site.
         if "region" not in keys and not table.checked:
-            reading.note_pooling(table, unit, keys)
+            visit_columns.note_pooling(table, unit, keys)
         remarks: list[str] = []
         replace(table, notes=remarks).account(["season"])
         if len(missed := np.flatnonzero(np.isnan(frame["y"]))):
@@ -89,6 +98,14 @@ class Visits:
         """The rows of the visits that were not missed."""
         return np.flatnonzero(self.frame["y"].notna())
 
+    @property
+    def made_frame(self) -> pd.DataFrame:
+        return self.frame.iloc[self.made]
+
+    def codes(self, key: str) -> np.ndarray:
+        """Each made visit's position among the sites, or the regions."""
+        return self.frame[key].cat.codes.to_numpy()[self.made]
+
     def where(self, rows: np.ndarray) -> Where:
         return lambda row, column: self.table.where(rows[row], self.table.require(column))
 
@@ -102,11 +119,8 @@ class Visits:
             raise StudyError(
                 f"{self.table.place}: this model needs at least two values of '{key}'."
             )
-        if (
-            key == "month"
-            and listed[-1] <= 12
-            and np.diff(listed).max() > max(1, listed[0] + 12 - listed[-1])
-        ):
+        over_new_year = max(1, listed[0] + 12 - listed[-1])
+        if key == "month" and listed[-1] <= 12 and np.diff(listed).max() > over_new_year:
             raise StudyError(
                 f"{self.table.place}: the months {spans(listed)} seem to cross the new year. "
                 "Number them in order, with January as 13."
@@ -126,7 +140,8 @@ class Visits:
         return every
 
     def numbered(self, key: str) -> np.ndarray:
-        return pd.to_numeric(self.frame[key].astype(object)).to_numpy(int)
+        """Each made visit's season or month."""
+        return pd.to_numeric(self.frame[key].astype(object)).to_numpy(int)[self.made]
 
     def gather(
         self, formula: Formula, units: pd.DataFrame, *, average: bool = False, offsets: bool = True
@@ -152,11 +167,8 @@ class Visits:
             noted = fold(name) not in keys and (offsets or name in formula.covariates)
             if noted:
                 self._note_gaps(name, own, average=average)
-            for by in [
-                keys,
-                *([k for k in keys if k != out] for out in keys),
-                *([k] for k in keys),
-            ]:
+            all_but_one = ([key for key in keys if key != out] for out in keys)
+            for by in [keys, *all_but_one, *([key] for key in keys)]:
                 distinct = known.drop_duplicates([*by, "_value"])
                 clash = distinct.index[distinct.duplicated(by)] if by else [0]
                 if len(clash) and by is keys:
@@ -208,7 +220,7 @@ class Visits:
 
     def units(self, keys: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
         """The units that were visited, in order, and each made visit's position among them."""
-        made = self.frame.iloc[self.made]
+        made = self.made_frame
         position = made.groupby(keys, observed=True).ngroup().to_numpy()
         units = made[keys].iloc[np.unique(position, return_index=True)[1]].reset_index(drop=True)
         if unvisited := len(self.frame[keys].drop_duplicates()) - len(units):
@@ -222,7 +234,7 @@ class Visits:
         """Keep what was said when the table was first read, since `frame` no longer shows it."""
         self.notes[:], self.remarks[:] = notes, remarks
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         table = self.as_table()
         factors = table.select_dtypes("category")
         levels = {name: column.cat.categories.tolist() for name, column in factors.items()}
@@ -230,6 +242,6 @@ class Visits:
         return {"visits": table, "levels": levels, "notes": self.notes, "remarks": self.remarks}
 
 
-def from_record(record: dict[str, Any]) -> Checked:
+def from_record(record: Record) -> Checked:
     kinds = {name: pd.CategoricalDtype(levels) for name, levels in record["levels"].items()}
     return Checked(record["visits"].astype(kinds))

@@ -3,6 +3,7 @@
 import inspect
 import tomllib
 from collections.abc import Callable, Sequence
+from importlib import resources
 from pathlib import Path
 
 from maunderderiso.errors import StudyError, fold
@@ -40,6 +41,12 @@ def arguments_for(
         if parameter.default is parameter.empty and key not in arguments:
             raise StudyError(f"{path}: '{key}' is missing. Add it above the first [section].")
     return {k: _beside(path, v) if k in tables else v for k, v in arguments.items()}
+
+
+def starter_text(family: str, model: str) -> str:
+    """The commented study file that `init` writes for one of a family's models."""
+    package = resources.files(f"maunderderiso.{family}")
+    return package.joinpath(f"starters/{model}.toml").read_text("utf-8")
 
 
 def example_settings(text: str, tables: Sequence[str]) -> Settings:

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maunderderiso as md
-from maunderderiso.entrainment.days import read_days
 from maunderderiso.entrainment.examples import SALVAGE_TRUTH
+from maunderderiso.entrainment.salvage.days import read_days
 
 E = md.entrainment
 # The figures of Deriso's (2011) Tables 2 to 5.

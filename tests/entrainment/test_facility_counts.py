@@ -9,7 +9,7 @@ from scipy.special import expit, gammaln
 import maunderderiso as md
 from maunderderiso.entrainment.examples import FACILITY_TRUTH
 from maunderderiso.entrainment.facilities import equations
-from maunderderiso.entrainment.facilities.numbers import draw_numbers
+from maunderderiso.entrainment.facilities.draws import draw_numbers
 from tests.entrainment.test_competing_risks import changed
 
 E = md.entrainment
@@ -27,7 +27,7 @@ def one_month(count, sampled=(True, True)):
 @for_any(st.integers(0, 40), st.integers(0, 3), st.floats(-9, -0.7), st.floats(-9, -0.7))
 def test_the_number_entrained_is_integrated_out_exactly(first, second, a, b):
     data, chances = one_month([first, second]), np.array([[a, b]])
-    ours = equations.log_counts(chances, data.months.count, data.series)[0] + data.constant
+    ours = equations.log_counts(chances, data.months.counted, data.series)[0] + data.constant
     logs = np.linspace(0, 18, 20001)
     likelihood = stats.poisson.pmf([first, second], np.exp(logs[:, None] + chances)).prod(axis=1)
     assert ours == pytest.approx(np.log(integrate.simpson(likelihood, x=logs)), abs=1e-7)

@@ -8,9 +8,9 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import maunderderiso as md
-from maunderderiso.entrainment.days import read_days
 from maunderderiso.entrainment.facilities.tables import read_records
 from maunderderiso.entrainment.risks.study import TABLES
+from maunderderiso.entrainment.salvage.days import read_days
 from maunderderiso.tables.sources import Checked
 from tests import damage
 

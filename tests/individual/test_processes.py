@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,7 @@ from maunderderiso.individual import processes
 from maunderderiso.individual.parameters import as_arrays
 from tests.individual import plain
 
-P = as_arrays(md.individual.Parameters())
+P = SimpleNamespace(**as_arrays(md.individual.Parameters()))
 
 
 def test_values_that_the_paper_states_or_that_are_worked_by_hand():

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maunderderiso as md
+from maunderderiso.individual.environment import world_of
 from tests import damage
 
 IBM = md.individual
@@ -37,7 +38,7 @@ def test_damage_to_a_table_is_undone_noted_or_refused(clean, tmp_path_factory, n
     def read(source):
         found = IBM.Environment(**clean | {name: source})
         # A prey's only spelling is its name, so the numbers are what must stay the same.
-        return found._world(), found.notes
+        return world_of(found), found.notes
 
     damaged = data.draw(damage.tables(clean[name]))
     damage.check(read, clean[name], damaged, tmp_path_factory.mktemp("damage"))

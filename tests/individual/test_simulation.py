@@ -9,6 +9,7 @@ from scipy import stats
 
 import maunderderiso as md
 from maunderderiso.cli import main
+from maunderderiso.individual.environment import held
 from tests.individual import plain
 
 IBM = md.individual
@@ -171,7 +172,7 @@ def test_arguments_may_come_from_numpy_and_pandas(baseline):
 
 
 def test_sensitivity_finds_the_only_input_that_varies(baseline):
-    table = baseline.environment._held(baseline.environment.conditions.columns[3:], 2001)
+    table = held(baseline.environment, baseline.environment.conditions.columns[3:], 2001)
     varied = table.changed({"secchi": {"add": 40, "years": [2002]}})
     result = IBM.sensitivity(again(baseline, 12, environment=varied))
     assert (result.worst, result.influence.index[0]) == (2002, "secchi")

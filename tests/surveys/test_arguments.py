@@ -6,7 +6,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso.laplace import general
-from maunderderiso.surveys import geography
+from maunderderiso.surveys import regional_geography as geography
 from maunderderiso.surveys.model import Model
 from tests.surveys.conftest import CENTROIDS
 

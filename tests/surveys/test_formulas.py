@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maunderderiso as md
-from maunderderiso.surveys.formula import Formula
-from maunderderiso.surveys.syntax import checked
+from maunderderiso.surveys.formulas.design import Formula
+from maunderderiso.surveys.formulas.syntax import checked
 
 S = md.surveys
 FRAME = pd.DataFrame(

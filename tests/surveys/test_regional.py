@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit, gammaln
 
 import maunderderiso as md
-from maunderderiso.surveys.cohorts import log_catch
+from maunderderiso.surveys.regional_equations import log_catch
 from tests.surveys.conftest import KNOWN_SHARE
 
 S = md.surveys

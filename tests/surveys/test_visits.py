@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import maunderderiso as md
-from maunderderiso.surveys.mixture import _Counts
+from maunderderiso.surveys.mixture_model import MixtureModel
 from tests import damage
 
 S = md.surveys
@@ -15,7 +15,7 @@ CLEAN["bank"] = np.where(CLEAN["site"] < "S003", "open water", "marsh")
 
 def model(source, abundance="depth + bank", volume="volume"):
     """Reading needs no fit."""
-    return _Counts(source, abundance, "secchi", "poisson", volume, False, None)
+    return MixtureModel(source, abundance, "secchi", "poisson", volume, False, None)
 
 
 def read(source):

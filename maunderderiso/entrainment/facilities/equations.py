@@ -5,14 +5,15 @@ standard-normal errors: in the two facilities' efficiencies, and in transport. A
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 from scipy.special import gammaln
 
-from maunderderiso.compute.arrays import namespace
+from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.compute.kernels import log_expit
 
 NAMES = (
@@ -27,69 +28,73 @@ PRIORS = dict(zip(NAMES, [*[_ONE] * 3, *[_THREE] * 3, (1.0, 3.07), (2.0, 3.0)], 
 UNSAMPLED = -200.0
 _TERMS = np.arange(18)
 
+Theta: TypeAlias = Float[Array, "parameter *draw"]
+ByFacility: TypeAlias = Float[Array, "*month facility"]
+ByTrial: TypeAlias = Float[Array, "trial"]
+
 
 class Months(NamedTuple):
-    """(month, facility) arrays, but for the standardised export `ratio`."""
+    """`ratio` is that of the exports, standardised."""
 
-    count: Any
-    log_subsampling: Any
-    velocity: Any
-    ratio: Any
+    counted: ByFacility
+    log_subsampling: ByFacility
+    velocity: ByFacility
+    ratio: Float[Array, "month"]
 
 
 class Trials(NamedTuple):
     """`forebay` and `intake` say whether the fish had to survive them."""
 
-    released: Any
-    recaptured: Any
-    velocity: Any
-    forebay: Any
-    intake: Any
+    released: ByTrial
+    recaptured: ByTrial
+    velocity: ByTrial
+    forebay: ByTrial
+    intake: ByTrial
 
 
 class Data(NamedTuple):
     months: Months
     trials: Trials
-    series: Any
-    constant: Any
+    series: Float[Array, "month term"]
+    constant: Float[Array, ""]
 
     @classmethod
     def of(cls, months: Months, trials: Trials) -> "Data":
-        total = months.count.sum(axis=1)[:, None]
+        total = months.counted.sum(axis=1)[:, None]
         scale = gammaln(np.maximum(total, 1))
         series = (-1.0) ** _TERMS * np.exp(-gammaln(_TERMS + 1) - scale)
         series *= (total + _TERMS > 0) / np.maximum(total + _TERMS, 1)
         lost = trials.released - trials.recaptured
         ways = gammaln(trials.released + 1) - gammaln(trials.recaptured + 1) - gammaln(lost + 1)
-        constant = scale.sum() - gammaln(months.count + 1).sum() + ways.sum()
+        constant = scale.sum() - gammaln(months.counted + 1).sum() + ways.sum()
         return cls(months, trials, series, np.array(constant))
 
 
-def efficiency(theta: Any, velocity: Any) -> Any:
-    """Equation 3: the mean logit. Parameters are on the first axis of `theta`."""
+def efficiency(theta: Theta, velocity: Array) -> Array:
+    """Equation 3: the mean logit."""
     return theta[3] + theta[4] * velocity + theta[5] * velocity**2
 
 
-def log_arriving(theta: Any, ratio: Any, error: Any) -> Any:
-    """(..., facility): equations 1 and 2, the chance of reaching the louvers."""
+def log_arriving(theta: Theta, ratio: Array, error: Array) -> ByFacility:
+    """Equations 1 and 2, the chance of reaching the louvers."""
     transport, survival = theta[0] * ratio + theta[7] * error, log_expit(theta[2])
     both = [log_expit(transport) + log_expit(theta[1]) + survival, log_expit(-transport) + survival]
     return namespace(transport).stack(both, axis=-1)
 
 
-def log_counted(theta: Any, months: Months, errors: Any) -> Any:
-    """(month, facility): equation 8, the chance that an entrained fish is counted."""
+def log_counted(theta: Theta, months: Months, errors: Float[Array, "month 3"]) -> ByFacility:
+    """Equation 8, the chance that an entrained fish is counted."""
     caught = log_expit(efficiency(theta, months.velocity) + theta[6] * errors[:, :2])
     return log_arriving(theta, months.ratio, errors[:, 2]) + caught + months.log_subsampling
 
 
-def log_recaptured(theta: Any, trials: Trials, error: Any) -> Any:
+def log_recaptured(theta: Theta, trials: Trials, error: ByTrial) -> ByTrial:
     """Equations 4 to 7."""
     survival = trials.forebay * log_expit(theta[1]) + trials.intake * log_expit(theta[2])
     return survival + log_expit(efficiency(theta, trials.velocity) + theta[6] * error)
 
 
-def log_counts(chances: Any, count: Any, series: Any) -> Any:
+def log_counts(chances: ByFacility, count: ByFacility, series: Array) -> Float[Array, "*month"]:
     """A month's log-likelihood, less a constant, with the number entrained δ integrated out.
 
     Its prior is uniform in log δ from δ = 1. With n fish counted and a total chance P, the integral
@@ -102,12 +107,12 @@ def log_counts(chances: Any, count: Any, series: Any) -> Any:
     return xp.sum(count * (chances - log_p[..., None]), axis=-1) + xp.log(whole - lower)
 
 
-def density(theta: Array, flat: Array, data: Data) -> Array:
+def density(theta: jax.Array, flat: jax.Array, data: Data) -> jax.Array:
     """The negative joint log density."""
     months, trials, errors = data.months, data.trials, flat.reshape(-1, 3)
-    chances = log_counted(theta, months, errors[: len(months.count)])
-    chance = log_recaptured(theta, trials, errors[len(months.count) :, 0])
+    chances = log_counted(theta, months, errors[: len(months.counted)])
+    chance = log_recaptured(theta, trials, errors[len(months.counted) :, 0])
     lost = (trials.released - trials.recaptured) * jnp.log(-jnp.expm1(chance))
-    loglik = jnp.sum(log_counts(chances, months.count, data.series))
+    loglik = jnp.sum(log_counts(chances, months.counted, data.series))
     loglik += jnp.sum(trials.recaptured * chance + lost) + data.constant
     return 0.5 * jnp.sum(flat**2 + math.log(2 * math.pi)) - loglik

@@ -2,23 +2,33 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
+from maunderderiso.compute.kernels import log_expit
 from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.facilities import equations
+from maunderderiso.entrainment.facilities.draws import draw_numbers
 from maunderderiso.entrainment.facilities.equations import NAMES, SIGMAS
-from maunderderiso.entrainment.facilities.numbers import draw_numbers
 from maunderderiso.entrainment.facilities.tables import RELEASES, Records, read_records
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.laplace import general, parameters
 from maunderderiso.laplace.banded import Shape
-from maunderderiso.laplace.fitted import Fitted
+from maunderderiso.laplace.fitted import (
+    Fitted,
+    interval,
+    maximum_of,
+    parameter_draws,
+    require_converged,
+)
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
+from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.optimize.uncertainty import Z95
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import inline
 from maunderderiso.tables import series, settings
@@ -30,8 +40,15 @@ _LARGEST_SHARE = 0.1
 _START = np.array([0.5, 0.0, 1.0, 0.0, 0.0, 0.0, 0.7, 0.5])
 
 
-def _task(records: Records, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> Task:
-    free, folded = (np.isin(NAMES, list(n), invert=n is fixed) for n in (fixed, SIGMAS))
+class _Choice(NamedTuple):
+    priors: Mapping[str, Sequence[float]]
+    fixed: Mapping[str, float]
+    seed: int
+
+
+def _task(records: Records, choice: _Choice) -> Task:
+    priors, fixed, _ = choice
+    free, folded = ~np.isin(NAMES, list(fixed)), np.isin(NAMES, SIGMAS)
     theta = np.array([fixed.get(name, start) for name, start in zip(NAMES, _START, strict=True)])
     random = np.zeros(3 * (len(records.counts) // 2 + len(records.trials)))
     prior = parameters.penalties(priors, NAMES, free, folded)
@@ -45,12 +62,9 @@ def simulate_records(
     chances = equations.log_counted(theta, months, random.normal(size=(len(entrained), 3)))
     count = random.poisson(entrained[:, None] * np.exp(chances)).ravel()
     chance = equations.log_recaptured(theta, trials, random.normal(size=len(trials.released)))
-    return (
-        records.counts.assign(count=np.where(records.counts["count"].isna(), np.nan, count)),
-        records.trials.assign(
-            recaptured=random.binomial(trials.released.astype(int), np.exp(chance))
-        ),
-    )
+    recaptured = random.binomial(np.asarray(trials.released, int), np.exp(chance))
+    counts = records.counts.assign(count=np.where(records.counts["count"].isna(), np.nan, count))
+    return counts, records.trials.assign(recaptured=recaptured)
 
 
 class FacilityCounts(Fitted):
@@ -68,25 +82,22 @@ class FacilityCounts(Fitted):
     def __init__(
         self,
         records: Records,
-        model: dict[str, Any],
+        choice: _Choice,
         maximum: Maximum,
         drawn: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        task = _task(records, model["priors"], model["fixed"])
+        task = _task(records, choice)
         n = int(records.counts["count"].count()) + len(records.trials)
         super().__init__(NAMES, task.free, task.folded, maximum, n)
-        self._records, self._model = records, model
+        self._records, self._choice = records, choice
         counts = records.counts
         unsampled = counts["count"].isna() & (counts["exports"] > 0)
         months = counts.assign(salvage=counts["count"] / counts["subsampling"], gaps=unsampled)
         sums = months.groupby(["year", "month"], sort=False)[["count", "salvage", "gaps"]].sum()
         self._months = sums.assign(salvage=sums["salvage"].mask(sums["gaps"] > 0)).reset_index()
         self._draws, self._effective = drawn or self._draw(task)
-        if vague := parameters.led_by_priors(task.prior, maximum.covariance, NAMES):
-            self._cautions.append(f"The data say little about {listing(vague)}: the prior leads.")
-        if absent := [
-            release for release in RELEASES if release not in set(records.trials["release"])
-        ]:
+        self._caution_on_priors(task.prior)
+        if absent := [kind for kind in RELEASES if kind not in set(records.trials["release"])]:
             self._cautions.append(f"There are no {listing(absent)} trials to separate the losses.")
         self._caution(
             self._months["gaps"] > 0,
@@ -107,15 +118,15 @@ class FacilityCounts(Fitted):
             )
         self._cautions += records.notes
 
-    def _caution(self, months: Any, message: str) -> None:
+    def _caution(self, months: pd.Series | np.ndarray, message: str) -> None:
         if len(named := self._months[months][["year", "month"]].to_numpy()):
             self._cautions.append(message.format(listing((f"{y}-{m:02d}" for y, m in named), 6)))
 
     def _draw(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         if not self.converged:
             return np.full((2, len(self._months)), np.nan), np.full(len(self._months), np.nan)
-        random = generator(self._model["seed"], 12)
-        theta = self._parameter_draws(random, _PARAMETER_DRAWS)
+        random = generator(self._choice.seed, 12)
+        theta = parameter_draws(self, random, _PARAMETER_DRAWS)
         numbers, effective = draw_numbers(theta, task.data, random)
         # Five digits are far more than the draws are good for, and keep a saved fit small.
         return np.char.mod("%.5g", numbers).astype(float), effective
@@ -150,7 +161,7 @@ class FacilityCounts(Fitted):
                 A year that lacks one of them has an empty estimate.
             year_offset: Added to the year to give the cohort: -1 for fish hatched the year before.
         """
-        self._require_converged("by_stage")
+        require_converged(self, "by_stage")
         tables, offset = [], settings.whole_number(year_offset, "year_offset")
         for stage, wanted in _read_stages(stages).items():
             if wanted - set(self._months["month"]):
@@ -201,8 +212,9 @@ class FacilityCounts(Fitted):
 
         `entrained` has a true number for each row of `months`. By default, their medians.
         """
-        self._require_converged("simulate")
-        values = self.parameters["estimate"].to_dict() | _stated(parameters, "parameters")
+        require_converged(self, "simulate")
+        values = dict(zip(NAMES, self.parameters["estimate"], strict=True))
+        values |= stated_values(parameters, NAMES, SIGMAS, "parameters")
         numbers: object = self.months["median"] if entrained is None else entrained
         # An array may have a row for each year. A frame's columns could be in any order.
         flat = numbers.ravel() if isinstance(numbers, np.ndarray) else numbers
@@ -215,26 +227,37 @@ class FacilityCounts(Fitted):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return super()._tables() | {"months": self.months, "years": self.years}
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         drawn = {"draws": self._draws, "effective": self._effective}
-        return super()._record() | {"inputs": self._records._asdict(), "model": self._model} | drawn
+        inputs = {"inputs": self._records._asdict(), "model": self._choice._asdict()}
+        return super()._record() | inputs | drawn
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> Self:
+    def _rebuilt(cls, record: Record, maximum: Maximum) -> Self:
         records = Records(**inline(record["inputs"], "counts", "trials"))
         drawn = np.array(record["draws"]), np.array(record["effective"])
-        fit = cls(records, record["model"], Maximum.from_record(record["maximum"]), drawn)
-        fit._check_against(record)
-        return fit
+        return cls(records, _Choice(**record["model"]), maximum, drawn)
 
     def _parts(self) -> list[Part]:
-        heading = (
-            f"Entrainment from {len(self._months)} months of counts and "
-            f"{len(self._records.trials)} "
-            f"trials, {'with' if self._model['priors'] else 'without'} priors\n{self._verdict()}"
-        )
+        priors = "with" if self._choice.priors else "without"
+        data = f"{len(self._months)} months of counts and {len(self._records.trials)} trials"
+        heading = f"Entrainment from {data}, {priors} priors\n{self._verdict()}"
         years = self.years[["year", "count", "estimate", "se", "lower", "upper", "kimmerer"]]
         return [*self._summary(heading), years.round().astype("Int64") if self.converged else []]
+
+
+def louver_efficiency(fit: FacilityCounts) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By standardised velocity: the median efficiency with the range of 95% of months; and each
+    trial's recaptures over its survival.
+    """
+    theta, (months, trials, *_) = maximum_of(fit).theta, fit._records.data()  # noqa: SLF001
+    seen = np.append(months.velocity, trials.velocity)
+    velocity = np.linspace(seen.min(), seen.max(), 100)
+    curve = interval(expit, np.asarray(equations.efficiency(theta, velocity)), abs(theta[6]))
+    # A fit that failed may have no survivors to divide by.
+    survival = 1e-9 + np.exp([trials.forebay, trials.intake] * log_expit(theta[1:3, None]))
+    rate = trials.recaptured / trials.released / survival.prod(axis=0)
+    return pd.DataFrame(curve, velocity), pd.DataFrame({"rate": rate}, np.asarray(trials.velocity))
 
 
 def _read_stages(given: object) -> dict[str, set[int]]:
@@ -250,13 +273,9 @@ def _read_stages(given: object) -> dict[str, set[int]]:
     return found
 
 
-def _stated(values: Any, place: str) -> dict[Any, float]:
-    return parameters.stated_values(values, NAMES, SIGMAS, place)
-
-
 def facility_counts(
-    counts: Any,
-    trials: Any,
+    counts: object,
+    trials: object,
     *,
     forebay: str = "SWP",
     transport_error: bool = False,
@@ -278,16 +297,17 @@ def facility_counts(
         priors, fixed, device: As for `competing_risks`.
         seed: For the draws of the numbers entrained.
     """
-    records, held = read_records(counts, trials, forebay), _stated(fixed, "fixed")
+    records = read_records(counts, trials, forebay)
+    held = stated_values(fixed, NAMES, SIGMAS, "fixed")
     transport_error = settings.flag(transport_error, "transport_error")
-    model = {
-        "priors": parameters.chosen_priors(priors, equations.PRIORS, NAMES),
-        "fixed": held if transport_error else {"sigma_transport": 0.0} | held,
-        "seed": settings.whole_number(seed, "seed", 0),
-    }
-    task = _task(records, model["priors"], model["fixed"])  # type: ignore[arg-type]
+    choice = _Choice(
+        parameters.chosen_priors(priors, equations.PRIORS, NAMES),
+        held if transport_error else {"sigma_transport": 0.0} | held,
+        settings.whole_number(seed, "seed", 0),
+    )
+    task = _task(records, choice)
     integral = Integral(equations.density, Shape(1, len(task.random) // 3, 3))
     maximum = general.maximum(integral, task, general.device_for(device))
-    fit = FacilityCounts(records, model, maximum)
+    fit = FacilityCounts(records, choice, maximum)
     fit.device = device
     return fit

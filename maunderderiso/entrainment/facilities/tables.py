@@ -1,6 +1,6 @@
 """The facility counts and the mark-recapture trials."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,8 @@ class Records(NamedTuple):
             moments, own = Moments.of(velocity.to_numpy()), table["facility"] == facility
             if moments.constant:
                 raise StudyError(f"counts: the velocity at {facility} never varies. Check it.")
-            standard[own] = (
-                table["velocity"][own].fillna(moments.mean) - moments.mean
-            ) / moments.sd
+            filled = table["velocity"][own].fillna(moments.mean)
+            standard[own] = (filled - moments.mean) / moments.sd
         return standard
 
     def data(self) -> Data:
@@ -57,7 +56,7 @@ class Records(NamedTuple):
         )
 
 
-def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
+def _read_counts(source: object, forebay: str, notes: list[str]) -> pd.DataFrame:
     table = columns.open_table(source, "counts", COUNT_COLUMNS, notes)
     limits.require_at_most(len(table.rows), 2 * limits.MONTHS, "rows", table.place, "Split it.")
     facility = columns.labels(table, "facility")
@@ -72,12 +71,8 @@ def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
     frame["facility"] = facility
     columns.refuse_duplicates(table, frame)
     count = columns.numbers(table, "count", 0, gaps=True)
-    columns.refuse(
-        table,
-        "count",
-        count % 1 > 0,
-        "give the whole fish that were counted, not expanded salvage.",
-    )
+    expanded = "give the whole fish that were counted, not expanded salvage."
+    columns.refuse(table, "count", count % 1 > 0, expanded)
     rate = columns.numbers(table, "subsampling", 0, 1, gaps=np.isnan(count))
     columns.refuse(
         table, "subsampling", (rate == 0) & (count > 0), "it is 0, yet fish were counted."
@@ -91,16 +86,15 @@ def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
         velocity=columns.numbers(table, "velocity", 0, gaps=~sampled),
         exports=columns.numbers(table, "exports", 0),
     )
-    month = frame.groupby(["year", "month"]).transform
+    months = frame.groupby(["year", "month"])
     alone = (
-        "the other facility has no row for this month. Add one, with its exports; an empty count"
+        "the other facility has no row for this month. Add one, with its exports; an empty count "
+        "means no samples."
     )
-    columns.refuse(table, "month", month("size").to_numpy() < 2, f"{alone} means no samples.")
+    columns.refuse(table, "month", months.transform("size").to_numpy() < 2, alone)
     for name, lack in (("exports", "exported"), ("subsampling", "took samples")):
-        nothing = frame.groupby(["year", "month"])[name].transform("sum").to_numpy() == 0
-        columns.refuse(
-            table, name, nothing, f"neither facility {lack} this month. Delete its rows."
-        )
+        none = months[name].transform("sum").to_numpy() == 0
+        columns.refuse(table, name, none, f"neither facility {lack} this month. Delete its rows.")
     if len(frame) < 6:
         raise StudyError(f"{table.place}: give at least three months.")
     # A season may run over the new year, so it starts after the longest gap in its months.
@@ -119,10 +113,10 @@ def _read_counts(source: Any, forebay: str, notes: list[str]) -> pd.DataFrame:
     return frame.iloc[order].reset_index(drop=True)
 
 
-def read_records(counts: Any, trials: Any, forebay: str) -> Records:
+def read_records(counts: object, trials: object, forebay: str) -> Records:
     notes: list[str] = []
-    counts = _read_counts(counts, forebay, notes)
-    facilities = counts["facility"][:2].tolist()
+    months = _read_counts(counts, forebay, notes)
+    facilities = months["facility"][:2].tolist()
     table = columns.open_table(trials, "trials", TRIAL_COLUMNS, notes)
     limits.require_at_most(len(table.rows), limits.MONTHS, "trials", table.place, "Pool some.")
     frame = pd.DataFrame(
@@ -137,11 +131,7 @@ def read_records(counts: Any, trials: Any, forebay: str) -> Records:
     too_many = (frame["recaptured"] > frame["released"]).to_numpy()
     columns.refuse(table, "recaptured", too_many, "it is more than were released. Correct it.")
     misplaced = (frame["release"] == RELEASES[0]) & (frame["facility"] != facilities[0])
-    columns.refuse(
-        table,
-        "release",
-        misplaced.to_numpy(),
-        f"only {facilities[0]} has a forebay. Correct the row, or the setting 'forebay'.",
-    )
+    message = f"only {facilities[0]} has a forebay. Correct the row, or the setting 'forebay'."
+    columns.refuse(table, "release", misplaced.to_numpy(), message)
     table.account()
-    return Records(counts, frame, facilities[0], notes)
+    return Records(months, frame, facilities[0], notes)

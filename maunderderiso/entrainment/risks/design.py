@@ -25,7 +25,7 @@ class Parameter(NamedTuple):
 
     kind: str
     rows: Mapping[int, float]
-    prior: tuple[float, ...] = ()
+    prior: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -51,39 +51,42 @@ class Design:
         bias: Mapping[str, Bias],
         surveys: Sequence[str],
     ) -> dict[str, Parameter]:
-        listed = [("log_initial", Parameter("initial", {}))]
+        found: dict[str, Parameter] = {}
+        twice = set()
+
+        def add(name: str, kind: str, rows: Mapping[int, float], *prior: float) -> None:
+            if name in found:
+                twice.add(name)
+            found[name] = Parameter(kind, rows, prior)
+
+        add("log_initial", "initial", {})
         for process, prior in _INTERCEPT_PRIORS.items():
             for name, stages in shared[f"log_{process}"].items():
-                listed.append((name, Parameter(process, self._rows(process, stages), prior)))
+                add(name, process, self._rows(process, stages), *prior)
             if process == "natural" and weights:
                 rows = {self.predictors.index((process, s)): w for s, w in weights.items()}
-                listed.append(("natural_weight", Parameter("weight", rows, (0.0, prior[1]))))
+                add("natural_weight", "weight", rows, 0.0, prior[1])
         for name, effect in self.effects.items():
-            listed.append(
-                (name, Parameter("effect", {}, (0.0, _INTERCEPT_PRIORS[effect.process][1])))
-            )
+            add(name, "effect", {}, 0.0, _INTERCEPT_PRIORS[effect.process][1])
         for name, group in bias.items():
             later = group.stages[1:] if group.by_stage else ()
-            prior = (0.0, math.pi / math.sqrt(3 * (1 + len(later))))
-            for label, stages in {
-                name: group.stages,
-                **{f"{name}_{s}": (s,) for s in later},
-            }.items():
-                listed.append(
-                    (f"logit_bias_{label}", Parameter("bias", self._rows("bias", stages), prior))
-                )
-        listed += [(f"log_q_{survey}", Parameter("catchability", {})) for survey in surveys]
+            sd = math.pi / math.sqrt(3 * (1 + len(later)))
+            add(f"logit_bias_{name}", "bias", self._rows("bias", group.stages), 0.0, sd)
+            for stage in later:
+                add(f"logit_bias_{name}_{stage}", "bias", self._rows("bias", [stage]), 0.0, sd)
+        for survey in surveys:
+            add(f"log_q_{survey}", "catchability", {})
         for process in _INTERCEPT_PRIORS:
             for name, stages in shared[f"sigma_{process}"].items():
-                rows = self._rows(process, stages)
-                listed.append((name, Parameter("sigma", rows, (_PROCESS_RATE,))))
+                add(name, "sigma", self._rows(process, stages), _PROCESS_RATE)
         varying = [name for name, group in bias.items() if group.by_year]
         for row, name in enumerate(varying, sum(map(len, self.stages_of.values()))):
-            listed.append((f"sigma_bias_{name}", Parameter("sigma", {row: 1.0}, (_BIAS_RATE,))))
-        names = [name for name, _ in listed]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise StudyError(f"Two parameters would be called {listing(twice)}. Rename one.")
-        return dict(listed)
+            add(f"sigma_bias_{name}", "sigma", {row: 1.0}, _BIAS_RATE)
+        if twice:
+            raise StudyError(
+                f"Two parameters would be called {listing(sorted(twice))}. Rename one."
+            )
+        return found
 
     def moments(self) -> dict[str, Moments]:
         return {str(name): Moments.of(c.to_numpy()) for name, c in self.covariates.items()}
@@ -113,14 +116,13 @@ class Design:
     def log_biomass(self, frame: pd.DataFrame) -> np.ndarray:
         """(row, recruitment): what one spawner counts for."""
         filled = self.filled(frame)
-        return np.column_stack(
-            [
-                math.log(e.coefficient) + e.exponent * np.log(filled[e.length])
-                if e.length
-                else np.zeros(len(frame))
-                for e in self.recruitment
-            ]
-        )
+        logs = np.zeros((len(frame), len(self.recruitment)))
+        for at, event in enumerate(self.recruitment):
+            if event.length:
+                logs[:, at] = math.log(event.coefficient) + event.exponent * np.log(
+                    filled[event.length]
+                )
+        return logs
 
 
 def placing(parameters: Mapping[str, Parameter], size: int, *, sigmas: bool) -> np.ndarray:

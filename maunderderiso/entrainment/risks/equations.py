@@ -6,30 +6,35 @@ bias. With recruits as states, a cohort meets only its neighbours, and the Hessi
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import logsumexp as traced_logsumexp
+from jaxtyping import Float
 from scipy.special import logsumexp
 
-from maunderderiso.compute.arrays import namespace
-from maunderderiso.laplace.banded import Shape
+from maunderderiso.compute.arrays import Array, namespace
 
 # Recruits are states, whose density needs a variance. This one lets σ reach zero.
 _LEAST_VARIANCE = 1e-6
 _NEVER = -1e30
 
+BySeries: TypeAlias = Float[Array, "*cohort series"]
+ByStage: TypeAlias = Float[Array, "*cohort stage"]
+ByEntrained: TypeAlias = Float[Array, "*cohort entrained"]
+ByError: TypeAlias = Float[Array, "*cohort error"]
+
 
 class Observed(NamedTuple):
-    """(cohort, series) log estimates and log-scale variances. `weight` is 0 for a gap."""
+    """Log estimates and log-scale variances. `weight` is 0 for a gap."""
 
-    log_value: Any
-    variance: Any
-    weight: Any
+    log_value: BySeries
+    variance: BySeries
+    weight: BySeries
 
-    def misfit(self, log_expected: Array) -> Array:
+    def misfit(self, log_expected: BySeries) -> jax.Array:
         """Equations 7 and 8."""
         error = self.log_value - log_expected + 0.5 * self.variance
         terms = 0.5 * (error**2 / self.variance + jnp.log(2 * math.pi * self.variance))
@@ -39,29 +44,29 @@ class Observed(NamedTuple):
 class Data(NamedTuple):
     """The matrices turn the parameters into linear predictors, σs and log catchabilities."""
 
-    design: Any
-    sigma: Any
-    log_q: Any
-    log_biomass: Any
+    design: Float[Array, "cohort predictor parameter"]
+    sigma: Float[Array, "error parameter"]
+    log_q: Float[Array, "series parameter"]
+    log_biomass: Float[Array, "cohort recruitment"]
     indices: Observed
     entrainment: Observed
-    counted: Any
-    uncounted: Any
-    log_binomial: Any
+    counted: ByEntrained
+    uncounted: ByEntrained
+    log_binomial: Float[Array, ""]
 
 
 class Cohort(NamedTuple):
-    """Logarithms, with stages on the last axis. Only entrained stages have the last four."""
+    """All are logarithms."""
 
-    abundance: Any
-    natural: Any
-    entrainment: Any
-    entrained: Any
-    bias: Any
-    missed: Any
+    abundance: ByStage
+    natural: Float[Array, "*cohort stage-1"]
+    entrainment: ByEntrained
+    entrained: ByEntrained
+    bias: ByEntrained
+    missed: ByEntrained
 
 
-def _log_sum(terms: Any) -> Any:
+def _log_sum(terms: Float[Array, "*each term"]) -> Float[Array, "*each"]:
     if terms.shape[-1] == 1:
         return terms[..., 0]
     return (logsumexp if namespace(terms) is np else traced_logsumexp)(terms, axis=-1)
@@ -98,10 +103,7 @@ class Life:
     def errors(self) -> int:
         return self.cuts[-1] + max(self.varying, default=-1) + 1
 
-    def shape(self, cohorts: int) -> Shape:
-        return Shape(cohorts, 1, self.errors)
-
-    def cohort(self, predictors: Any, sigma: Any, random: Any) -> Cohort:
+    def cohort(self, predictors: Array, sigma: ByError, random: ByError) -> Cohort:
         xp, stage = namespace(predictors, random), np.arange(self.stages)
         _, natural, entrainment, bias = xp.split(predictors, self.cuts, axis=-1)
         _, in_m, in_f, in_bias = xp.split(sigma * random, self.cuts, axis=-1)
@@ -119,10 +121,10 @@ class Life:
         log_bias = -xp.logaddexp(0.0, -logit) * np.array(self.biased, float)
         return Cohort(log_n, log_m, log_f, entrained, log_bias, log_bias - logit)
 
-    def log_spawners(self, abundance: Any) -> Any:
+    def log_spawners(self, abundance: ByStage) -> Float[Array, "*cohort recruitment"]:
         return abundance @ _picker(self.spawners, self.stages)
 
-    def expected(self, cohort: Cohort, log_q: Any) -> tuple[Any, Any]:
+    def expected(self, cohort: Cohort, log_q: BySeries) -> tuple[BySeries, BySeries]:
         """The logs of the expected indices and entrainment estimates."""
         indices = cohort.abundance @ _picker(self.surveyed, self.stages) + log_q
         if not self.totals:
@@ -131,7 +133,7 @@ class Life:
         seen = (cohort.entrained + cohort.bias)[..., None, :]
         return indices, _log_sum(seen + _NEVER * np.array(apart))
 
-    def __call__(self, theta: Array, flat: Array, data: Data) -> Array:
+    def __call__(self, theta: jax.Array, flat: jax.Array, data: Data) -> jax.Array:
         """The negative joint log density."""
         random, recruitments = flat.reshape(-1, self.errors), len(self.recruits)
         predictors, sigma = data.design @ theta, data.sigma @ theta
@@ -150,11 +152,11 @@ class Life:
 
     def forward(
         self,
-        predictors: np.ndarray,
-        sigma: np.ndarray,
+        predictors: Array,
+        sigma: Array,
         errors: np.ndarray,
-        parents: np.ndarray,
-        log_biomass: np.ndarray,
+        parents: Array,
+        log_biomass: Array,
     ) -> Cohort:
         """Cohorts on the first axis, from the first one's log spawning biomass and new errors."""
         cohorts, recruitments = [], len(self.recruits)

@@ -9,8 +9,9 @@ import pandas as pd
 
 from covariates.design import Design
 from maunderderiso.compute.streams import count, generator
-from maunderderiso.entrainment.risks.fit import CompetingRisks, require_fit
+from maunderderiso.entrainment.risks.fit import CompetingRisks, Estimates, converged_estimates
 from maunderderiso.errors import StudyError, listing, match_name, spans
+from maunderderiso.laplace.fitted import parameter_draws
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.reporting.result import Tabled
@@ -41,20 +42,22 @@ class RiskProjection(Tabled):
         return [f"{heading}, with a threshold of {self.threshold:.4g}", self.risks.reset_index()]
 
 
-def _scenarios(fit: CompetingRisks, scenarios: Any, flow_limits: Any) -> dict[str, dict[str, Any]]:
-    study, stated = fit.study, settings.mapping(scenarios, "scenarios")
-    given: dict[str, Any] = {"baseline": {}} | stated
+def _scenarios(fit: Estimates, scenarios: object, flow_limits: object) -> dict[str, dict[str, Any]]:
+    prepared, stated = fit.prepared, settings.mapping(scenarios, "scenarios")
+    given: dict[str, object] = {"baseline": {}} | stated
     listed = settings.numbers(flow_limits, "flow_limits")
     for limit, label in zip(listed, series.labels(listed, 6), strict=True):
-        if not study._flow:
+        if not prepared.flow:
             raise StudyError("flow_limits: list the flow covariates in the study's 'flow'.")
         if f"flow limit {label}" in stated:
             raise StudyError(f"scenarios: flow_limits also makes 'flow limit {label}'. Rename it.")
-        given[f"flow limit {label}"] = {name: {"min": limit} for name in study._flow}
-    known = list(study._design.moments())
+        given[f"flow limit {label}"] = {name: {"min": limit} for name in prepared.flow}
+    known = list(prepared.design.moments())
     changes = {name: read_replacements(v, known, f"project, {name}") for name, v in given.items()}
-    used = {c for name in fit.effects for c in study._design.effects[name].covariates.values()}
-    used |= {event.length for event in study._design.recruitment}
+    used = {
+        c for name in fit.choice.effects for c in prepared.design.effects[name].covariates.values()
+    }
+    used |= {event.length for event in prepared.design.recruitment}
     for name, changed in changes.items():
         if changed and not used & set(changed):
             raise StudyError(
@@ -64,18 +67,18 @@ def _scenarios(fit: CompetingRisks, scenarios: Any, flow_limits: Any) -> dict[st
     return changes
 
 
-def _last_cohort(fit: CompetingRisks, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _last_cohort(fit: Estimates, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Draws of its log abundances, jointly with the parameters."""
-    at, by_parameter, by_error = (a[..., -1, :] for a in fit._linearised(lambda c, _: c.abundance))
-    root = np.linalg.cholesky(fit._maximum.conditional[-1, 0])
+    at, by_parameter, by_error = (a[..., -1, :] for a in fit.linearised(lambda c, _: c.abundance))
+    root = np.linalg.cholesky(fit.maximum.conditional[-1, 0])
     errors = random.normal(size=(len(theta), len(root))) @ root.T
-    return at + (theta - fit._maximum.theta) @ by_parameter + errors @ by_error
+    return at + (theta - fit.maximum.theta) @ by_parameter + errors @ by_error
 
 
 def project(
     fit: CompetingRisks,
     years: int = 3,
-    scenarios: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, object] | None = None,
     *,
     flow_limits: Sequence[float] = (),
     resample: Sequence[int] | None = None,
@@ -100,8 +103,9 @@ def project(
         draws: How many futures to simulate.
         seed: The same seed gives the same futures.
     """
-    study = require_fit(fit, "project").study
-    life, design, names = study._life, study._design, list(study._parameters)
+    estimates = converged_estimates(fit, "project")
+    study, prepared = fit.study, estimates.prepared
+    life, design, names = prepared.life, prepared.design, prepared.names
     years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
     limits.require_at_most(years * draws, _MOST_COHORTS, "cohorts", "project", "Use fewer draws.")
     stage = "" if stage is None else settings.text(stage, "stage")
@@ -116,21 +120,22 @@ def project(
         raise StudyError(f"threshold: give an abundance of {stage} above zero.")
 
     random, ahead = generator(seed, 11), whole[1] + 1 + np.arange(years)
-    theta = fit._parameter_draws(random, draws)
-    now, errors = _last_cohort(fit, theta, random), random.normal(size=(years, draws, life.errors))
-    parents = life.log_spawners(now) + study._data.log_biomass[-1]
+    theta = parameter_draws(fit, random, draws)
+    now = _last_cohort(estimates, theta, random)
+    errors = random.normal(size=(years, draws, life.errors))
+    parents = life.log_spawners(now) + prepared.data.log_biomass[-1]
     drawn = design.filled(design.covariates).loc[random.integers(first, last + 1, years * draws)]
     drawn.index, paths = pd.Index(np.repeat(ahead, draws)), {}
-    for name, changes in _scenarios(fit, scenarios, flow_limits).items():
+    for name, changes in _scenarios(estimates, scenarios, flow_limits).items():
         plain = Design({}, design.moments(), {})
         frame = replaced(drawn, changes, plain, f"project, {name}").reset_index(drop=True)
         if any(e.length and (frame[e.length] <= 0).any() for e in design.recruitment):
             raise StudyError(f"project, {name}: lengths must stay above zero.")
-        predictors = np.tile(theta @ study._intercepts.T, (years, 1, 1))
+        predictors = np.tile(theta @ prepared.intercepts.T, (years, 1, 1))
         for effect, column in design.columns(frame).items():
             predictors += column.reshape(predictors.shape) * theta[:, [names.index(effect)]]
         biomass = design.log_biomass(frame).reshape(years, draws, -1)
-        cohorts = life.forward(predictors, theta @ study._data.sigma.T, errors, parents, biomass)
+        cohorts = life.forward(predictors, theta @ prepared.data.sigma.T, errors, parents, biomass)
         logs = np.clip(cohorts.abundance, now - _LOG_RANGE, now + _LOG_RANGE)
         paths[name] = np.concatenate([now[None], logs]).transpose(1, 0, 2)
     table = futures({name: path[:, 1:] for name, path in paths.items()}, ahead, study.stages)

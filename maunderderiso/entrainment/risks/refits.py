@@ -3,13 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.resources import Resources
-from maunderderiso.entrainment.risks.fit import CompetingRisks, integral_for, require_fit, task_for
+from maunderderiso.entrainment.risks.fit import (
+    CompetingRisks,
+    Estimates,
+    converged_estimates,
+    estimates_of,
+    observations,
+    task_for,
+)
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
 from maunderderiso.reporting.display import Part
@@ -50,28 +56,30 @@ def leave_one_out(
     threads: int | None = None,
 ) -> LeaveOneOut:
     """Refit without each index and each entrainment estimate in turn, and predict it."""
-    study = require_fit(fit, "leave_one_out").study
-    place = general.device_for(device or fit.device)
-    task, roles = task_for(study, fit._choice, fit._maximum), ("indices", "entrainment")
+    estimates = converged_estimates(fit, "leave_one_out")
+    resources = Resources(device or fit.device, threads=threads, progress=progress)
+    prepared, place = estimates.prepared, general.device_for(resources.device)
+    task = task_for(prepared, estimates.choice, estimates.maximum)
 
-    def predict(which: tuple[int, int]) -> tuple[float, float, bool]:
-        part, row = which
-        observed = getattr(task.data, roles[part])
-        cell, weight = tuple(at[row] for at in study._cells[roles[part]]), observed.weight.copy()
+    def predict(which: tuple[str, int]) -> tuple[float, float, bool]:
+        role, row = which
+        observed = getattr(task.data, role)
+        cell, weight = tuple(at[row] for at in prepared.cells[role]), observed.weight.copy()
         weight[cell] = 0
-        data = task.data._replace(**{roles[part]: observed._replace(weight=weight)})
-        maximum = general.maximum(integral_for(study), task._replace(data=data), place)
+        data = task.data._replace(**{role: observed._replace(weight=weight)})
+        maximum = general.maximum(prepared.integral, task._replace(data=data), place)
         if maximum.failure:
             return math.nan, math.nan, False
-        logs, se = CompetingRisks(study, fit._choice, maximum)._predicted()[part]
+        logs, se = estimates._replace(maximum=maximum).predicted(role)
         variance = observed.variance[cell]
         error = observed.log_value[cell] - logs[row] + 0.5 * variance
         return math.exp(logs[row]), error / math.sqrt(se[row] ** 2 + variance), True
 
-    rows = [(p, row) for p, role in enumerate(roles) for row in range(len(study._cells[role][0]))]
-    results = Resources(threads=threads, progress=progress).each(predict, rows, "Leaving out")
+    roles = ("indices", "entrainment")
+    rows = [(role, row) for role in roles for row in range(len(prepared.observations[role]))]
+    results = resources.each(predict, rows, "Leaving out")
     found = pd.DataFrame(results, columns=["predicted", "residual", "converged"])
-    return LeaveOneOut(fit._observations().join(found))
+    return LeaveOneOut(observations(fit.study).join(found))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,10 +105,11 @@ class Sensitivity(Tabled):
         return ["Proportional change in entrainment's share of deaths", shares]
 
 
-def _summary(fit: CompetingRisks) -> dict[str, Any]:
-    life, data = fit.study._life, fit.study._data
+def _summary(fit: CompetingRisks) -> dict[str, np.ndarray]:
+    prepared, _, maximum, _ = estimates_of(fit)
+    life, data = prepared.life, prepared.data
     abundance = fit.abundance["log_abundance"].to_numpy().reshape(-1, life.stages)
-    recruits = fit._maximum.random.reshape(-1, life.errors)[1:, : len(life.recruits)]
+    recruits = maximum.random.reshape(-1, life.errors)[1:, : len(life.recruits)]
     rates = np.exp(recruits - (life.log_spawners(abundance) + data.log_biomass)[:-1])
     shares = fit.entrainment.groupby("stage", sort=False)["share"]
     found = {f"share_{stage}": values.to_numpy() for stage, values in shares}
@@ -108,20 +117,21 @@ def _summary(fit: CompetingRisks) -> dict[str, Any]:
     return found | {f"recruitment_{s}": rate for s, rate in zip(stages, rates.T, strict=True)}
 
 
-def _cases(fit: CompetingRisks, catchability: Any, bias: Any) -> dict[str, dict[str, float]]:
-    study, cases = fit.study, {}
+def _cases(fit: Estimates, catchability: object, bias: object) -> dict[str, dict[str, float]]:
+    prepared, cases = fit.prepared, {}
+    surveys = sorted(set(prepared.observations["indices"]["survey"]))
     if catchability is None and bias is None:
-        held = study._catchability | dict(fit._choice.fixed)
+        held = prepared.catchability | dict(fit.choice.fixed)
         catchability = {
             name.removeprefix("log_q_"): [math.exp(value) * factor for factor in _USUAL_FACTORS]
             for name, value in held.items()
             if name.startswith("log_q_")
         }
-        plain = (n for n, group in study._bias.items() if not (group.by_stage or group.by_year))
+        plain = (n for n, group in prepared.bias.items() if not (group.by_stage or group.by_year))
         bias = dict.fromkeys(plain, _USUAL_BIAS)
     for kind, given, known, most in (
-        ("catchability", catchability, sorted(set(study.indices["survey"])), math.inf),
-        ("bias", bias, study._bias, 1.0),
+        ("catchability", catchability, surveys, math.inf),
+        ("bias", bias, prepared.bias, 1.0),
     ):
         for name, values in settings.keyed(given, known, kind, "name").items():
             listed = settings.numbers(values, f"{kind}, {name}")
@@ -153,19 +163,18 @@ def sensitivity(
     is the same for all its stages and years at 0.5. For a bias that varies, the value is that of
     its first stage in a typical year.
     """
-    study, device = require_fit(fit, "sensitivity").study, device or fit.device
-    place = general.device_for(device)
-    cases, base = _cases(fit, catchability, bias), _summary(fit)
+    prepared, choice, maximum, _ = estimates = converged_estimates(fit, "sensitivity")
+    resources = Resources(device or fit.device, threads=threads, progress=progress)
+    place = general.device_for(resources.device)
+    cases, base = _cases(estimates, catchability, bias), _summary(fit)
 
     def refit(held: dict[str, float]) -> CompetingRisks:
-        choice = fit._choice._replace(fixed={**fit._choice.fixed, **held})
-        task = task_for(study, choice, fit._maximum)
-        maximum = general.maximum(integral_for(study), task, place)
-        return CompetingRisks(study, choice, maximum, device)
+        other = choice._replace(fixed={**choice.fixed, **held})
+        return CompetingRisks(
+            fit.study, Estimates.fitted(prepared, other, place, maximum), resources.device
+        )
 
-    results = Resources(threads=threads, progress=progress).each(
-        refit, list(cases.values()), "Refitting"
-    )
+    results = resources.each(refit, list(cases.values()), "Refitting")
     fits, rows = dict(zip(cases, results, strict=True)), []
     for other in results:
         changes = {}

@@ -5,19 +5,22 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from covariates.effects import SIGNS
 from maunderderiso.compute.resources import Resources
-from maunderderiso.entrainment.risks.fit import CompetingRisks, choose, integral_for, task_for
-from maunderderiso.entrainment.risks.structure import SIGNS
-from maunderderiso.entrainment.risks.study import Study
-from maunderderiso.errors import StudyError
+from maunderderiso.entrainment.risks.fit import (
+    CompetingRisks,
+    Estimates,
+    choose,
+    estimates_of,
+    task_for,
+)
+from maunderderiso.entrainment.risks.study import Study, prepared_of
 from maunderderiso.laplace import general
+from maunderderiso.reporting import searches
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled
 from maunderderiso.tables import settings
-from selection.criteria import aicc, akaike_weights
-from selection.losses import lost_models
-from selection.stepwise import stepwise
-from selection.trials import Outcome, Pool, Request, run_together
+from selection.trials import Outcome, Pool, Request
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,14 +43,8 @@ class EffectSelection(Tabled):
         return {"models": self.models, "weights": self.weights}
 
     def _parts(self) -> list[Part]:
-        top = self.models[self.models["admissible"]].nsmallest(5, "aicc")
-        return [
-            self.best._lost,
-            f"Stepwise selection: {len(self.models)} models, of which "
-            f"{(~self.models['converged']).sum()} did not converge. The best:",
-            top[["k", "aicc", "weight", "effects"]],
-            [] if self.best.converged else self.best.problems[:1],
-        ]
+        failure = [] if self.best.converged else self.best.problems[:1]
+        return [estimates_of(self.best).lost, *searches.summary(self.models, "effects"), failure]
 
 
 def select(
@@ -72,10 +69,11 @@ def select(
         stop_delta: Stop when a step's best model is this far above the lowest AICc.
         progress, threads: As for `fit_many`.
     """
+    resources = Resources(device, threads=threads, progress=progress)
     forced = settings.names(forced, "forced")
     base, place = choose(study, forced, priors, fixed), general.device_for(device)
-    effects, integral = study._design.effects, integral_for(study)
-    n = len(study.indices) + len(study.entrainment) + len(study.lengths)
+    prepared = prepared_of(study)
+    effects = prepared.design.effects
     pool = Pool(
         tuple(name for name in effects if name not in base.effects),
         tuple(base.effects),
@@ -85,50 +83,20 @@ def select(
 
     def fit_one(request: Request) -> Outcome:
         choice = choose(study, [*base.effects, *request.effects], priors, fixed)
-        task = task_for(study, choice, request.parent.detail if request.parent else None)
-        maximum, k = general.maximum(integral, task, place, whole=False), int(task.free.sum())
-        values = dict(zip(task.names, maximum.theta, strict=True))
+        task = task_for(prepared, choice, request.parent.detail if request.parent else None)
+        end, k = general.maximum(prepared.integral, task, place, whole=False), int(task.free.sum())
+        values = dict(zip(task.names, end.theta, strict=True))
         wrong = tuple(e for e in request.effects if SIGNS[effects[e].sign] * values[e] < 0)
-        objection = f"not converged: {maximum.failure}" if maximum.failure else ""
-        objection = objection if n > k + 1 else "too few observations for AICc"
-        score = aicc(maximum.loglik, k, n)
-        return Outcome(
-            k,
-            maximum.loglik,
-            score,
-            not maximum.failure,
-            objection,
-            wrong,
-            maximum,
-            hopeless=n <= k + 1,
-        )
+        outcome = searches.scored(end.loglik, end.failure, k, prepared.n, "observations")
+        return outcome._replace(wrong_signs=wrong, detail=end, hopeless=prepared.n <= k + 1)
 
-    search = stepwise("", pool, settings.number(stop_delta, "stop_delta"), None)
-    (path,) = run_together(
-        [search],
-        lambda batch: Resources(threads=threads, progress=progress).each(
-            fit_one, batch, "Searching"
-        ),
-    )
-    rows = [
-        (t.step, " ".join(e for e in effects if e in (*base.effects, *t.effects)), *t.outcome[:4])
-        for t in path.trials
-    ]
-    models = pd.DataFrame(rows, columns=["step", "effects", "k", "loglik", "aicc", "converged"])
-    admissible = [not trial.reason for trial in path.trials]
-    if not any(admissible):
-        raise StudyError(f"select: no model is admissible. The first: {path.trials[0].reason}.")
-    models = models.assign(
-        admissible=admissible,
-        reason=[trial.reason for trial in path.trials],
-        weight=akaike_weights(models["aicc"].tolist(), admissible),
-    )
-    top = int(models["weight"].argmax())
-    choice = choose(study, models["effects"][top].split(), priors, fixed)
-    task = task_for(study, choice, path.trials[top].outcome.detail)
-    lost = lost_models((t.outcome for t in path.trials), path.trials[top].outcome.aicc)
-    best = CompetingRisks(study, choice, general.maximum(integral, task, place), device, lost)
-    weights = [(step.step, *pair) for step in path.steps for pair in step.weights.items()]
-    return EffectSelection(
-        best, models, pd.DataFrame(weights, columns=["step", "effect", "weight"])
-    )
+    def label(chosen: tuple[str, ...]) -> str:
+        return " ".join(name for name in effects if name in chosen)
+
+    models, steps, top, lost = searches.search(pool, fit_one, label, stop_delta, resources)
+    models.insert(6, "admissible", models["reason"] == "")
+    choice = choose(study, pool.forced + top.effects, priors, fixed)
+    estimates = Estimates.fitted(prepared, choice, place, top.outcome.detail)._replace(lost=lost)
+    rows = [(step.step, *pair) for step in steps for pair in step.weights.items()]
+    weights = pd.DataFrame(rows, columns=["step", "effect", "weight"])
+    return EffectSelection(CompetingRisks(study, estimates, device), models, weights)

@@ -4,20 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from maunderderiso.entrainment.risks.study import Study
+from maunderderiso.entrainment.risks.prepared import Prepared
 
 _SIGMA = 0.6
 
 
-def _logit(share: float) -> float:
-    return float(np.log(share / (1 - share)))
-
-
-def starting_values(study: Study, held: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+def starting_values(prepared: Prepared, held: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
     """The parameters and the random effects."""
-    life, data, cohorts = study._life, study._data, np.arange(len(study.years))
-    theta = np.array([held.get(name, 0.0) for name in study._parameters])
-    cohort, series = study._cells["indices"]
+    life, data, cohorts = prepared.life, prepared.data, np.arange(prepared.cohorts)
+    theta = np.array([held.get(name, 0.0) for name in prepared.parameters])
+    cohort, series = prepared.cells["indices"]
     stage = np.array(life.surveyed)[series]
     logs = data.indices.log_value[cohort, series] - (data.log_q @ theta)[series]
 
@@ -41,17 +37,14 @@ def starting_values(study: Study, held: Mapping[str, float]) -> tuple[np.ndarray
         "recruitment": np.median(rates),
         "natural": np.log(0.75 * hazard),
         "entrainment": np.log(0.15 * hazard),
-        "bias": _logit(bias),
+        "bias": np.log(bias / (1 - bias)),
         "sigma": _SIGMA,
     }
-    for at, (name, parameter) in enumerate(study._parameters.items()):
+    first_stages = {f"logit_bias_{group}" for group in prepared.bias}
+    for at, (name, parameter) in enumerate(prepared.parameters.items()):
         if name not in held and len(parameter.rows) + (parameter.kind == "initial"):
-            later_stage = parameter.kind == "bias" and not _opens_group(study, name)
+            later_stage = parameter.kind == "bias" and name not in first_stages
             theta[at] = 0.0 if later_stage else by_kind.get(parameter.kind, 0.0)
     random = np.zeros((len(cohorts), life.errors))
     random[:, : len(life.recruits)] = recruits
     return theta, random.ravel()
-
-
-def _opens_group(study: Study, name: str) -> bool:
-    return name.removeprefix("logit_bias_") in study._bias

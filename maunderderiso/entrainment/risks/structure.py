@@ -1,16 +1,17 @@
 """The settings that describe a competing-risks life cycle, checked."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from covariates.effects import SIGNS
 from maunderderiso.errors import StudyError, fold, listing, match_name
 from maunderderiso.tables import limits, settings
 
 PROCESSES = ("recruitment", "natural", "entrainment")
-SIGNS = {"positive": 1, "negative": -1, "any": 0}
 # Female share and weight in grams at a fork length in mm (Kimmerer and others 2005).
 _BIOMASS = {"coefficient": 0.5 * 1.8e-6, "exponent": 3.38}
 
@@ -41,7 +42,7 @@ class Effect(NamedTuple):
     group: str
 
 
-def plain(given: Any, place: str) -> Any:
+def plain(given: object, place: str) -> Any:
     """A copy of a setting in the types of a study file, so that it can be saved and read again."""
     if isinstance(given, Mapping | pd.Series):
         return {k: plain(v, f"{place}.{k}") for k, v in settings.mapping(given, place).items()}
@@ -57,7 +58,7 @@ def plain(given: Any, place: str) -> Any:
     return settings.number(given, place, infinite=True)
 
 
-def read_stages(given: Any) -> tuple[str, ...]:
+def read_stages(given: object) -> tuple[str, ...]:
     stages = settings.names(given, "stages", ordered=True)
     limits.require_at_most(len(stages), limits.STAGES, "stages", "stages", "Merge some.")
     if len(stages) < 2 or len(set(map(fold, stages))) < len(stages) or "+" in "".join(stages):
@@ -65,13 +66,13 @@ def read_stages(given: Any) -> tuple[str, ...]:
     return stages
 
 
-def some_stages(given: Any, allowed: Sequence[str], place: str) -> tuple[str, ...]:
+def some_stages(given: object, allowed: Sequence[str], place: str) -> tuple[str, ...]:
     """In the order of the life cycle."""
     named = {match_name(name, allowed, "stage", place) for name in settings.names(given, place)}
     return tuple(stage for stage in allowed if stage in named)
 
 
-def read_recruitment(given: Any, stages: Sequence[str]) -> list[Recruitment]:
+def read_recruitment(given: object, stages: Sequence[str]) -> list[Recruitment]:
     listed = [{"from": stages[-1], "to": stages[0]}] if given is None else given
     found = []
     for number, entry in enumerate(listed if isinstance(listed, list | tuple) else [listed], 1):
@@ -102,15 +103,13 @@ def _require_disjoint(groups: Sequence[Sequence[str]], place: str) -> None:
         raise StudyError(f"{place}: a group has no stages. List them, or delete it.")
 
 
-def read_bias(given: Any, entrained: Sequence[str]) -> dict[str, Bias]:
+def read_bias(given: object, entrained: Sequence[str]) -> dict[str, Bias]:
     found = {}
     for name, entry in settings.mapping(given, "bias").items():
         place = f"bias.{name}"
         entry = entry if isinstance(entry, Mapping) else {"stages": entry}
         options = settings.keyed(entry, Bias._fields, place)
-        flags = (
-            settings.flag(options.get(key, False), f"{place}, {key}") for key in Bias._fields[1:]
-        )
+        flags = [settings.flag(options.get(key), f"{place}, {key}") for key in Bias._fields[1:]]
         stages = some_stages(options.get("stages"), entrained, f"{place}, of the entrained stages")
         found[name] = Bias(stages, *flags)
     _require_disjoint([bias.stages for bias in found.values()], "bias")
@@ -118,7 +117,7 @@ def read_bias(given: Any, entrained: Sequence[str]) -> dict[str, Bias]:
 
 
 def read_shared(
-    given: Any, stages_of: Mapping[str, Sequence[str]]
+    given: object, stages_of: Mapping[str, Sequence[str]]
 ) -> dict[str, dict[str, tuple[str, ...]]]:
     """For each intercept and σ, its parameters' names and the stages that share each."""
     keys = {f"{kind}_{process}": process for kind in ("log", "sigma") for process in PROCESSES}
@@ -142,11 +141,10 @@ def read_shared(
     return found
 
 
-def read_effects(given: Any, stages_of: Mapping[str, Sequence[str]]) -> dict[str, Effect]:
+def read_effects(given: object, stages_of: Mapping[str, Sequence[str]]) -> dict[str, Effect]:
     listed, found = settings.mapping(given, "effects"), dict[str, Effect]()
-    limits.require_at_most(
-        len(listed), limits.EFFECTS_PER_MODEL, "effects", "effects", "Drop some."
-    )
+    most = limits.EFFECTS_PER_MODEL
+    limits.require_at_most(len(listed), most, "effects", "effects", "Drop some.")
     for name, entry in listed.items():
         place = f"effects.{name}"
         options = settings.keyed(entry, (*PROCESSES, "product", "sign", "group"), place)
@@ -170,7 +168,9 @@ def read_effects(given: Any, stages_of: Mapping[str, Sequence[str]]) -> dict[str
     return found
 
 
-def _product(given: Any, earlier: dict[str, Effect], sign: str, group: str, place: str) -> Effect:
+def _product(
+    given: object, earlier: dict[str, Effect], sign: str, group: str, place: str
+) -> Effect:
     plain = [name for name, effect in earlier.items() if not effect.product]
     names = [match_name(n, plain, "earlier effect", place) for n in settings.names(given, place)]
     parts = [earlier[name] for name in names]
@@ -181,3 +181,24 @@ def _product(given: Any, earlier: dict[str, Effect], sign: str, group: str, plac
     ):
         raise StudyError(f"{place}: a product is of two effects on the same process and stages.")
     return Effect(parts[0].process, {}, tuple(names), sign, group)
+
+
+def read_weights(given: object, stages: Sequence[str]) -> dict[str, float]:
+    stated = settings.keyed(given, stages, "weights", "stage")
+    if stated and (missing := [stage for stage in stages[:-1] if stage not in stated]):
+        raise StudyError(f"weights: give one for {listing(missing)} too.")
+    return {s: settings.number(stated[s], f"weights.{s}") for s in stages[:-1] if stated}
+
+
+def read_catchability(given: object, surveys: Sequence[str]) -> dict[str, float]:
+    """The log catchabilities that are held."""
+    held = {}
+    stated = dict.fromkeys(surveys, 1.0) | settings.keyed(given, surveys, "catchability", "survey")
+    for survey, value in stated.items():
+        if fold(value) != "estimate":
+            if settings.number(value, f"catchability.{survey}") <= 0:
+                raise StudyError(f'catchability.{survey}: give a number above zero, or "estimate".')
+            held[f"log_q_{survey}"] = math.log(value)
+    if not held:
+        raise StudyError("catchability: hold at least one survey's, since it sets the scale.")
+    return held

@@ -1,7 +1,6 @@
 """The tables of a competing-risks study."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ ENTRAINMENT_COLUMNS = ["year", "stage", "estimate", "se"]
 LENGTH_COLUMNS = ["year", "stage", "counted", "measured"]
 
 
-def _with_errors(table: Table, keys: dict[str, Any], value: str) -> pd.DataFrame:
+def _with_errors(table: Table, keys: dict[str, list[str]], value: str) -> pd.DataFrame:
     """A row with an empty estimate is a gap."""
     estimate = columns.numbers(table, value, 0, gaps=True)
     gap = np.isnan(estimate)
@@ -43,7 +42,7 @@ def _with_errors(table: Table, keys: dict[str, Any], value: str) -> pd.DataFrame
     return frame.assign(**{value: estimate, "se": se})[~gap].reset_index(drop=True)
 
 
-def read_indices(source: Any, stages: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def read_indices(source: object, stages: Sequence[str], notes: list[str]) -> pd.DataFrame:
     table = columns.open_table(source, "indices", [*INDEX_COLUMNS, "cv"], notes)
     stage = columns.choices(table, "stage", stages)
     survey = columns.labels(table, "survey") if table.find("survey") else stage
@@ -58,7 +57,7 @@ def unlike_surveys(indices: pd.DataFrame, log_q: Mapping[str, float]) -> list[st
     return list(unlike_levels(indices, known, 'catchability = {{ {} = "estimate" }}'))
 
 
-def read_entrainment(source: Any, entrained: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def read_entrainment(source: object, entrained: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """A total over several stages names them all, as SA1+SA2."""
     if source is None:
         return pd.DataFrame(columns=ENTRAINMENT_COLUMNS)
@@ -77,7 +76,7 @@ def read_entrainment(source: Any, entrained: Sequence[str], notes: list[str]) ->
     return frame
 
 
-def read_lengths(source: Any, biased: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def read_lengths(source: object, biased: Sequence[str], notes: list[str]) -> pd.DataFrame:
     if source is None:
         return pd.DataFrame(columns=LENGTH_COLUMNS)
     table = columns.open_table(source, "lengths", LENGTH_COLUMNS, notes)
@@ -108,15 +107,11 @@ def _note_outside(listed: Iterable[int], years: np.ndarray, role: str, notes: li
 
 def within(frame: pd.DataFrame, years: np.ndarray, role: str, notes: list[str]) -> pd.DataFrame:
     _note_outside(frame["year"], years, role, notes)
-    return (
-        frame[frame["year"].isin(years)]
-        .sort_values(list(frame.columns[:-2]))
-        .reset_index(drop=True)
-    )
+    return frame[frame["year"].isin(years)].sort_values(list(frame.columns[:-2]), ignore_index=True)
 
 
 def read_covariates(
-    source: Any,
+    source: object,
     wanted: Mapping[str, str],
     positive: set[str],
     years: np.ndarray,

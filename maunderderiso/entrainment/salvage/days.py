@@ -2,7 +2,6 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +47,7 @@ def _dates(table: Table) -> list[datetime.date]:
     return whole[0]
 
 
-def read_days(source: Any, notes: list[str]) -> pd.DataFrame:
+def read_days(source: object, notes: list[str]) -> pd.DataFrame:
     """In order of date, with salvage divided by the abundance index if there is one."""
     table = columns.open_table(source, "days", COLUMNS, notes)
     days = pd.DataFrame({"date": [date.isoformat() for date in _dates(table)]})

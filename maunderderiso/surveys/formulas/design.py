@@ -7,14 +7,14 @@ is never handed a user's text to work out: only names and levels that are made u
 import itertools
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.surveys import syntax
-from maunderderiso.surveys.expressions import Expression
+from maunderderiso.surveys.formulas import syntax
+from maunderderiso.surveys.formulas.arithmetic import Expression
 from maunderderiso.tables import limits
 
 # Squares of anything larger overflow.
@@ -22,6 +22,7 @@ _LARGEST = 1e150
 
 # (a frame's row, a column) -> the place that a message names
 Where = Callable[[int, str], str]
+Column: TypeAlias = "np.ndarray | pd.Categorical[str]"
 
 
 def as_text(column: pd.Series) -> list[str]:
@@ -49,7 +50,7 @@ class Formula:
             else:
                 raise StudyError(f"{place}: an offset cannot be in an interaction.")
         self._levels: dict[str, list[str]] = {}
-        self._spec: Any = None
+        self._spec: Any = None  # formulaic's ModelSpec, which has no types
         self.cautions: list[str] = []
 
     def _add(self, text: str, lookup: bool) -> str:
@@ -73,19 +74,13 @@ class Formula:
         listed += self.offsets
         return " + ".join(listed if self.intercept else ["0", *listed]) or "1"
 
-    def _codes(self, name: str, column: pd.Series, where: Where) -> Any:
+    def _codes(self, name: str, column: pd.Series, where: Where) -> Column:
         texts = as_text(column)
         if name not in self._levels:
-            self._levels[name] = list(
-                dict.fromkeys(as_text(column.drop_duplicates().sort_values()))
-            )
-            limits.require_at_most(
-                len(self._levels[name]),
-                limits.COEFFICIENTS,
-                f"levels of {name}",
-                self.place,
-                "Pool some.",
-            )
+            found = list(dict.fromkeys(as_text(column.drop_duplicates().sort_values())))
+            what = f"levels of {name}"
+            limits.require_at_most(len(found), limits.COEFFICIENTS, what, self.place, "Pool some.")
+            self._levels[name] = found
         levels = self._levels[name]
         codes = pd.Index(levels).get_indexer(pd.Index(texts))
         for row in np.flatnonzero(codes < 0)[:1]:
@@ -95,7 +90,7 @@ class Formula:
             )
         return pd.Categorical.from_codes(codes, pd.Index([str(n) for n in range(len(levels))]))
 
-    def _values(self, name: str, frame: pd.DataFrame, where: Where) -> Any:
+    def _values(self, name: str, frame: pd.DataFrame, where: Where) -> Column:
         factor = self.factors[name]
         for column in factor.columns:
             for row in np.flatnonzero(frame[column].isna())[:1]:
@@ -120,6 +115,7 @@ class Formula:
         from formulaic import model_matrix
 
         values = {name: self._values(name, frame, where) for name in self.factors}
+        offsets = {name: np.asarray(values[name]) for name in self.offsets}
         made_up = {name: f"v{number}" for number, name in enumerate(self.factors)}
         data = pd.DataFrame({made_up[name]: v for name, v in values.items()}, range(len(frame)))
         if self._spec is None:
@@ -128,18 +124,18 @@ class Formula:
                 for name, factor in self.factors.items()
             }
             self._require_affordable(len(frame))
-            self._caution(values)
+            self._caution(offsets)
             listed = [":".join(safe[name] for name in term) for term in self.terms.values()]
             text = " + ".join([str(int(self.intercept)), *listed])
             self._spec = model_matrix(text, data, context={}, output="numpy").model_spec
         matrix = np.asarray(self._spec.get_model_matrix(data, context={}), float)
-        offset = sum((values[name] for name in self.offsets), np.zeros(len(frame)))
+        offset = sum((offsets[name] for name in self.offsets), np.zeros(len(frame)))
         matrix = matrix.reshape(len(frame), len(self._spec.column_names))
         if not (np.abs(np.column_stack([matrix, offset])) < _LARGEST).all():
             raise StudyError(f"{self.place}: a term is too large to work with. Rescale it.")
         return matrix, offset
 
-    def _caution(self, values: dict[str, Any]) -> None:
+    def _caution(self, values: dict[str, np.ndarray]) -> None:
         self.cautions += [
             f"In the {self.place} formula, {name} has only one level, {levels[0]}."
             for name, levels in self._levels.items()

@@ -11,7 +11,8 @@ from maunderderiso.compute.kernels import log_expit
 from maunderderiso.entrainment.facilities import equations
 from maunderderiso.entrainment.facilities.equations import UNSAMPLED, Data
 
-PER_PARAMETER_DRAW, _CANDIDATES = 8, 32
+# For each draw of the parameters: the numbers that are drawn, and each proposal's candidates.
+_PER_DRAW, _CANDIDATES = 8, 32
 _LOG_X = np.linspace(-60, 3.5, 4000)
 
 
@@ -63,12 +64,10 @@ def draw_numbers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(draw, month) numbers for draws of the parameters, and each month's effective candidates."""
     numbers, effective = [], []
-    for month, total in enumerate(data.months.count.sum(axis=1)):
+    for month, total in enumerate(data.months.counted.sum(axis=1)):
         chance, weights = _candidates(theta.T[..., None, None], data, month, random)
         weights = special.softmax(weights, axis=1)
-        points = (
-            np.arange(PER_PARAMETER_DRAW) + random.random((len(theta), 1))
-        ) / PER_PARAMETER_DRAW
+        points = (np.arange(_PER_DRAW) + random.random((len(theta), 1))) / _PER_DRAW
         chosen = (np.cumsum(weights, axis=1)[:, None, :-1] < points[..., None]).sum(axis=-1)
         chosen = np.exp(np.take_along_axis(chance, random.permuted(chosen, axis=1), axis=1)).ravel()
         numbers.append(np.maximum(_expected_count(total, chosen, random) / chosen, 1.0))

@@ -2,26 +2,25 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, find_name, fold, listing
-from maunderderiso.surveys.formula import as_text
+from maunderderiso.surveys.formulas.design import as_text
 from maunderderiso.tables import settings
 
 _NEVER = -1e30
 
 
-def _by_region(given: Any, regions: Sequence[str], place: str) -> list[Any]:
+def _by_region(given: object, regions: Sequence[str], place: str) -> list[object]:
     named = settings.keyed(given, regions, place, "region")
     if missing := [region for region in regions if region not in named]:
         raise StudyError(f"{place}: give a value for {listing(missing)} too.")
     return [named[region] for region in regions]
 
 
-def _labelled(given: object, place: str) -> dict[str, Any]:
+def _labelled(given: object, place: str) -> dict[str, object]:
     """Regions as text, and a data frame's rows as the outer keys."""
     if isinstance(given, pd.DataFrame):
         heading = find_name("region", map(str, given)) or find_name("from", map(str, given))
@@ -39,11 +38,11 @@ def _labelled(given: object, place: str) -> dict[str, Any]:
     return {name: value for name, (_, value) in zip(names, pairs, strict=True)}
 
 
-def stated(given: object, place: str) -> dict[str, Any] | None:
+def stated(given: object, place: str) -> dict[str, object] | None:
     """Centroids or moves by region, as plain numbers that a saved result can hold."""
     if given is None:
         return None
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     for region, row in _labelled(given, place).items():
         own = f"{place}, {region}"
         if place == "movement" or isinstance(row, Mapping | pd.Series):
@@ -62,7 +61,7 @@ def stated(given: object, place: str) -> dict[str, Any] | None:
     return found
 
 
-def distances(centroids: Any, regions: Sequence[str]) -> np.ndarray:
+def distances(centroids: object, regions: Sequence[str]) -> np.ndarray:
     """Without centroids, every region is 1 from every other."""
     if centroids is None:
         return 1 - np.eye(len(regions))
@@ -78,7 +77,7 @@ def distances(centroids: Any, regions: Sequence[str]) -> np.ndarray:
     return apart
 
 
-def log_moves(movement: Any, regions: Sequence[str]) -> np.ndarray:
+def log_moves(movement: object, regions: Sequence[str]) -> np.ndarray:
     """(from, to) log shares. A destination that is not listed gets none."""
     shares = np.zeros((len(regions), len(regions)))
     for row, given in enumerate(_by_region(movement, regions, "movement")):

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.streams import generator
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, require_kind
+from maunderderiso.individual.environment import world_of
 from maunderderiso.individual.population import MONTHS
 from maunderderiso.individual.simulation import OK, Simulation
 from maunderderiso.lifecycle.study.study import Study
@@ -20,10 +21,8 @@ def _experienced(
     simulation: Simulation, stages: dict[str, int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The mean conditions that the fish met in each transition, as covariates and candidates."""
-    years, conditions = simulation.environment.years, simulation.environment._world().conditions
-    inputs = {
-        name: getattr(conditions, name) for name in ("temperature", "secchi", "flow", "mortality")
-    }
+    years, conditions = simulation.environment.years, world_of(simulation.environment).conditions
+    inputs = {n: getattr(conditions, n) for n in ("temperature", "secchi", "flow", "mortality")}
     inputs["prey"] = np.log1p(np.sum(conditions.density * (1 - conditions.absent), axis=-1))
     ends = [MONTHS.index(month) + 1 for month in stages.values()]
     covariates, candidates = {"year": np.array(years)}, []
@@ -62,16 +61,13 @@ def survey(
         seed: For the survey error.
         study: Other arguments for the `Study`, such as covariates and candidates of your own.
     """
-    if not isinstance(simulation, Simulation):
-        raise StudyError(f"survey: give a simulation, not {type(simulation).__name__}.")
+    require_kind(simulation, Simulation, "survey", "a simulation")
     runs, run = simulation.runs, settings.whole_number(run, "run", 0)
     if run >= len(runs) or runs["status"][run] != OK:
         state = "does not exist" if run >= len(runs) else runs["status"][run]
         raise StudyError(f"survey: run {run} {state}. Choose one whose status is ok in `runs`.")
-    months = {
-        s: settings.whole_number(m, f"stages, {s}")
-        for s, m in (settings.mapping(stages, "stages") or _SURVEYS).items()
-    }
+    stated = settings.mapping(stages, "stages") or _SURVEYS
+    months = {stage: settings.whole_number(m, f"stages, {stage}") for stage, m in stated.items()}
     if [month for month in MONTHS[2:] if month in months.values()] != list(months.values()):
         raise StudyError("stages: give each a different month, in order from April to January.")
     if (cv := settings.number(cv, "cv")) <= 0:

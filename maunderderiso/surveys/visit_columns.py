@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, fold, listing
-from maunderderiso.surveys.formula import Where, as_text
+from maunderderiso.surveys.formulas.design import Column, Where, as_text
 from maunderderiso.tables import cells, columns
 from maunderderiso.tables.sources import read_table
 from maunderderiso.tables.table import Table
@@ -53,9 +53,7 @@ def read_labels(table: Table, name: str, frame: pd.DataFrame | None) -> "pd.Cate
     return factor(texts, list(dict.fromkeys([*levels, *filter(None, texts)])))
 
 
-def read_column(
-    table: Table, name: str, frame: pd.DataFrame | None, *, labels: bool
-) -> "np.ndarray | pd.Categorical[str]":
+def read_column(table: Table, name: str, frame: pd.DataFrame | None, *, labels: bool) -> Column:
     """Numbers, or a factor. Text among numbers is a mistake, unless the column holds `labels`."""
     own = table.require(name)
     texts, given = set(table.texts(own)) - {""}, _as_given(table, own, frame)

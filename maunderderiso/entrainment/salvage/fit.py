@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from maunderderiso.compute.streams import generator
-from maunderderiso.entrainment.days import census, read_days, usable
+from maunderderiso.entrainment.salvage.days import census, read_days, usable
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.laplace.fitted import Fitted
+from maunderderiso.laplace.fitted import Fitted, maximum_of, require_converged
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.optimize import verdict
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import inline
 from maunderderiso.tables import settings
@@ -60,15 +61,13 @@ def _least_squares(days: np.ndarray) -> np.ndarray:
         starts.append(min(grid, key=lambda breaks: _profile(breaks, sample)[0]))
     starts.sort(key=lambda breaks: _profile(breaks, days)[0])
 
-    def refine(start: np.ndarray) -> Any:
+    def misfit(scaled: np.ndarray) -> float:
+        return _profile(scaled * scale, days)[0] / salvage.var()
+
+    def refine(start: np.ndarray) -> OptimizeResult:
         simplex = start + 0.2 * np.eye(4, 3)
         options = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-9, "maxfev": 3000}
-        return minimize(
-            lambda x: _profile(x * scale, days)[0] / salvage.var(),
-            start,
-            method="Nelder-Mead",
-            options=options,
-        )
+        return minimize(misfit, start, method="Nelder-Mead", options=options)
 
     best = min((refine(start / scale) for start in starts[:_REFINED]), key=lambda end: end.fun)
     return _profile(refine(best.x).x * scale, days)[1]
@@ -104,10 +103,8 @@ def _maximum(days: np.ndarray) -> Maximum:
         influence = np.vstack([influence, of_sigma])
         covariance = influence @ influence.T * len(flow) / (len(flow) - len(theta))
     loglik, none = _normal_loglik(errors @ errors, len(flow)), np.zeros(0)
-    at_boundary = np.zeros(6, bool)
-    return Maximum(
-        np.append(theta, sigma), loglik, failure, at_boundary, covariance, none, none, none
-    )
+    theta, at_boundary = np.append(theta, sigma), np.zeros(6, bool)
+    return Maximum(theta, loglik, failure, at_boundary, covariance, none, none, none)
 
 
 def _rises(theta: np.ndarray) -> bool:
@@ -169,7 +166,7 @@ class SalvageRule(Fitted):
         self, parameters: Mapping[str, float] | None = None, *, seed: int = 0
     ) -> pd.DataFrame:
         """The days with new salvage: gamma, with a variance in proportion to its mean."""
-        self._require_converged("simulate")
+        require_converged(self, "simulate")
         values = dict(zip(NAMES, self._maximum.theta, strict=True))
         values |= stated_values(parameters, NAMES, ["sigma"], "parameters")
         return simulate_days(self._days, np.array(list(values.values())), generator(seed, 14))
@@ -181,15 +178,12 @@ class SalvageRule(Fitted):
             tables["flow_limits"] = flow_limits(self, floor=-math.inf)
         return super()._tables() | tables
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Record:
         return super()._record() | {"days": self._days, "notes": self._notes}
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> Self:
-        maximum = Maximum.from_record(record["maximum"])
-        fit = cls(inline(record, "days")["days"], maximum, record["notes"])
-        fit._check_against(record)
-        return fit
+    def _rebuilt(cls, record: Record, maximum: Maximum) -> Self:
+        return cls(inline(record, "days")["days"], maximum, record["notes"])
 
     def _parts(self) -> list[Part]:
         heading = f"Salvage rule from {self.n:,} days. {census(self._days)}\n{self._verdict()}"
@@ -206,7 +200,7 @@ def simulate_days(
     return days[["date", "flow", "turbidity"]].assign(salvage=salvage)
 
 
-def salvage_rule(days: Any, *, months: Sequence[int] = (12, 1, 2, 3)) -> SalvageRule:
+def salvage_rule(days: object, *, months: Sequence[int] = (12, 1, 2, 3)) -> SalvageRule:
     """Fit Deriso's (2011) piecewise model of daily salvage by least squares.
 
     It uses the days with negative flow and with turbidity for each of the three days before.
@@ -235,8 +229,8 @@ def flow_limits(
         turbidity, limit and binned. The last row's `limit` holds for any higher turbidity.
     """
     if isinstance(rule, SalvageRule):
-        rule._require_converged("flow_limits")
-        rule = dict(zip(NAMES, rule._maximum.theta.tolist(), strict=True))
+        require_converged(rule, "flow_limits")
+        rule = dict(zip(NAMES, maximum_of(rule).theta.tolist(), strict=True))
     values = stated_values(rule, NAMES, (), "flow_limits")
     if missing := [name for name in NAMES[2:5] if name not in values]:
         raise StudyError(f"flow_limits: give {listing(missing)}.")

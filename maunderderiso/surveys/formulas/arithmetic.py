@@ -12,7 +12,7 @@ from scipy.special import logit
 
 from maunderderiso.errors import StudyError, listing
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -21,7 +21,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"I": np.asarray, "logit": logit}
+_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {"I": np.asarray, "logit": logit}
 _FUNCTIONS |= {f.__name__: f for f in (np.log, np.log10, np.log1p, np.exp, np.sqrt)}
 _LEARNT = ("scale", "center")
 # Expressions are worked out by recursion.
@@ -50,7 +50,7 @@ class Expression:
         self.written = text if self._called(self._tree) else f"{{{text}}}"
         if lookup:
             self.written = text if text.isidentifier() else f"`{text}`"
-        if (name := self._called(self._tree)) in WRAPPERS:
+        if isinstance(self._tree, ast.Call) and (name := self._called(self._tree)) in WRAPPERS:
             self._unwrap(name, self._tree)
         if sum(1 for _ in ast.walk(self._tree)) > _MOST_NODES:
             raise StudyError(f"{place}: '{text[:80]}' is too long. Work it out as a column.")
@@ -70,7 +70,7 @@ class Expression:
         plain = isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords
         return node.func.id if plain else ""  # type: ignore[attr-defined]
 
-    def _unwrap(self, name: str, call: Any) -> None:
+    def _unwrap(self, name: str, call: ast.Call) -> None:
         if len(call.args) != WRAPPERS[name]:
             raise self._refusal()
         self.wrapper, self._tree = name, call.args[0]
@@ -79,12 +79,13 @@ class Expression:
             if type(self.degree) is not int or not 1 <= self.degree <= 9:
                 raise StudyError(f"{self._place}: give poly a degree from 1 to 9, as poly(x, 2).")
 
-    def _parts(self, node: Any) -> list[ast.AST]:
+    def _parts(self, node: ast.AST) -> list[ast.AST]:
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
             return [node.left, node.right]
         if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
             return [node.operand]
-        if self._called(node) in (*_FUNCTIONS, *_LEARNT) and len(node.args) == 1:
+        known = self._called(node) in (*_FUNCTIONS, *_LEARNT)
+        if isinstance(node, ast.Call) and known and len(node.args) == 1:
             return list(node.args)
         raise self._refusal()
 

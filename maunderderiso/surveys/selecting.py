@@ -10,26 +10,24 @@ import pandas as pd
 from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError, fold, match_name
 from maunderderiso.laplace import general
+from maunderderiso.reporting import searches
 from maunderderiso.reporting.display import Part
-from maunderderiso.reporting.result import Tabled
-from maunderderiso.surveys.fit import SurveyFit
-from maunderderiso.surveys.formula import Formula, as_text
+from maunderderiso.reporting.result import Tabled, kind_of
+from maunderderiso.surveys.fit import SurveyFit, estimates_of, fit_model
+from maunderderiso.surveys.formulas.design import Formula, as_text
 from maunderderiso.surveys.model import Model
 from maunderderiso.surveys.visits import KEYS
 from maunderderiso.tables import settings
-from maunderderiso.tables.sources import Checked
-from selection.criteria import aicc, akaike_weights
-from selection.losses import lost_models
-from selection.stepwise import stepwise
-from selection.trials import Outcome, Pool, Request, run_together
+from selection.criteria import akaike_weights
+from selection.trials import Outcome, Pool, Request
 
 
 def _require_alike(fits: Sequence[SurveyFit]) -> None:
-    visits = [fit._model.visits.frame.iloc[fit._model.visits.made] for fit in fits]
-    keys = [key for key in KEYS if key != "y" and all(key in frame for frame in visits)]
+    models = [estimates_of(fit, "compare").model for fit in fits]
+    keys = [key for key in KEYS if key != "y" and all(key in m.visits.frame for m in models)]
     data = [
-        sorted(zip(*(map(fold, as_text(frame[key])) for key in keys), fit._model.y, strict=True))
-        for fit, frame in zip(fits, visits, strict=True)
+        sorted(zip(*(map(fold, as_text(m.visits.made_frame[k])) for k in keys), m.y, strict=True))
+        for m in models
     ]
     for number, fit in enumerate(fits[1:], 1):
         if data[number] != data[0]:
@@ -55,9 +53,14 @@ def compare(fits: Iterable[SurveyFit]) -> pd.DataFrame:
 
     _require_alike(listed)
     scores = ("k", "loglik", "aic", "aicc", "converged")
-    table = pd.DataFrame(
-        [{"kind": fit._model.arguments.get("mixture", fit._KIND)} | fit.formulas for fit in listed]
-    ).join(pd.DataFrame([{name: getattr(fit, name) for name in scores} for fit in listed]))
+    kinds = [
+        estimates_of(fit, "compare").model.arguments.get("mixture", kind_of(fit)) for fit in listed
+    ]
+    table = pd.DataFrame([fit.formulas for fit in listed])
+    table.insert(0, "kind", kinds)
+    table = table.join(
+        pd.DataFrame([{name: getattr(fit, name) for name in scores} for fit in listed])
+    )
     usable = table["converged"] & table["aicc"].notna()
     weights = akaike_weights(table["aicc"].tolist(), usable.tolist())
     return table.assign(delta_aicc=table["aicc"] - table["aicc"][usable].min(), weight=weights)
@@ -80,15 +83,10 @@ class TermSelection(Tabled):
         return {"models": self.models}
 
     def _parts(self) -> list[Part]:
-        top = self.models[self.models["reason"] == ""].nsmallest(5, "aicc")
-        first: list[Part] = [[self.best._lost]] if self.best._lost else []
-        return [
-            *first,
-            f"Stepwise selection: {len(self.models)} models, of which "
-            f"{(~self.models['converged']).sum()} did not converge. The best:",
-            top[["k", "aicc", "weight", "terms"]],
-            [] if self.best.converged else self.best.problems[:1],
-        ]
+        lost = estimates_of(self.best, "select").lost
+        first: list[Part] = [[lost]] if lost else []
+        failure = [] if self.best.converged else self.best.problems[:1]
+        return [*first, *searches.summary(self.models, "terms"), failure]
 
 
 def _needs(formula: Formula, term: str) -> list[str]:
@@ -104,11 +102,7 @@ def _needs(formula: Formula, term: str) -> list[str]:
     lower = [other for other in formula.terms if degrees[other] < degrees[term]]
     if len(own) == 1 and term.startswith("I("):
         columns = formula.factors[term].columns
-        single = (
-            t
-            for t, factors in formula.terms.items()
-            if len(factors) == 1 and not t.startswith("I(")
-        )
+        single = (t for t, of in formula.terms.items() if len(of) == 1 and not t.startswith("I("))
         lower += [other for other in single if set(formula.factors[other].columns) <= set(columns)]
     return list(dict.fromkeys(lower))
 
@@ -129,19 +123,22 @@ def _pool(model: Model, forced: Sequence[str]) -> Pool:
     for name, process in model.processes.items():
         _require_margins(process.formula)
         for term in process.formula.terms:
-            requires[f"{name}: {term}"] = tuple(
-                f"{name}: {t}" for t in _needs(process.formula, term)
-            )
+            needs = _needs(process.formula, term)
+            requires[f"{name}: {term}"] = tuple(f"{name}: {need}" for need in needs)
             # Without an intercept, a factor is coded differently once another is dropped.
             always += [] if process.formula.intercept else [f"{name}: {term}"]
-    always += [
-        match_name(term, requires, "term", "forced") for term in settings.names(forced, "forced")
-    ]
+    always += [match_name(t, requires, "term", "forced") for t in settings.names(forced, "forced")]
     for term in always:  # the list grows, until it holds the needs of every need
         always.extend([need for need in requires[term] if need not in always])
-    return Pool(
-        tuple(t for t in requires if t not in always), tuple(dict.fromkeys(always)), {}, requires
-    )
+    candidates = tuple(term for term in requires if term not in always)
+    return Pool(candidates, tuple(dict.fromkeys(always)), {}, requires)
+
+
+def season_terms(fit: SurveyFit) -> list[str]:
+    """The terms that an N-mixture's indices need, as `forced` names them."""
+    abundance = estimates_of(fit, "select").model.processes.get("abundance")
+    terms = abundance.formula.terms if abundance else ()
+    return [f"abundance: {term}" for term in terms if term.casefold() in ("c(season)", "season")]
 
 
 def select(
@@ -161,45 +158,17 @@ def select(
         stop_delta: Stop when a step's best model is this far above the lowest AICc.
         progress, device, threads: As for `fit_many`.
     """
-    if not isinstance(full, SurveyFit):
-        raise StudyError(f"select: give a fitted survey model, not {type(full).__name__}.")
-    device = full._device_name(device)
-    model, place, pool = full._model, general.device_for(device), _pool(full._model, forced)
+    model = estimates_of(full, "select").model
+    resources = Resources(device, threads=threads, progress=progress).following(full.device)
+    place, pool = general.device_for(resources.device), _pool(model, forced)
 
     def fit_one(request: Request) -> Outcome:
         smaller = model.rebased(set(pool.names) - set(request.effects))
-        maximum = smaller.solve(smaller.task(), place, first=False).maximum
-        k = int(smaller.free.sum())
-        objection = f"not converged: {maximum.failure}" if maximum.failure else ""
-        objection = objection if model.n > k + 1 else "too few sites for AICc"
-        return Outcome(
-            k, maximum.loglik, aicc(maximum.loglik, k, model.n), not maximum.failure, objection, ()
-        )
+        end = smaller.solve(smaller.task(), place, first=False).maximum
+        return searches.scored(end.loglik, end.failure, int(smaller.free.sum()), model.n, "sites")
 
-    search = stepwise("", pool, settings.number(stop_delta, "stop_delta"), None)
-    (path,) = run_together(
-        [search],
-        lambda batch: Resources(threads=threads, progress=progress).each(
-            fit_one, batch, "Searching"
-        ),
+    models, _, top, lost = searches.search(pool, fit_one, "; ".join, stop_delta, resources)
+    best = fit_model(
+        type(full), model.with_terms(pool.forced + top.effects), resources.device, lost
     )
-    rows = [
-        (t.step, "; ".join(pool.forced + t.effects), *t.outcome[:4], t.reason) for t in path.trials
-    ]
-    models = pd.DataFrame(
-        rows, columns=["step", "terms", "k", "loglik", "aicc", "converged", "reason"]
-    )
-    if (models["reason"] != "").all():
-        raise StudyError(f"select: no model is admissible. The first: {path.trials[0].reason}.")
-    models["weight"] = akaike_weights(models["aicc"].tolist(), (models["reason"] == "").tolist())
-    chosen = pool.forced + path.trials[int(models["weight"].argmax())].effects
-    arguments = dict(model.arguments)
-    for name in model.processes.keys() & arguments.keys():
-        formula = Formula(arguments[name], name)
-        arguments[name] = formula.with_only([t for t in formula.terms if f"{name}: {t}" in chosen])
-    smaller = type(full)._MODEL(Checked(model.visits.as_table()), **arguments)
-    smaller.visits.take_notes(model.visits.notes, model.visits.remarks)
-    best = type(full)._fit(smaller, device)
-    lowest = float(models["aicc"][models["reason"] == ""].min())
-    best._lost = lost_models((trial.outcome for trial in path.trials), lowest)
-    return TermSelection(best, models)
+    return TermSelection(best, models.rename(columns={"effects": "terms"}))

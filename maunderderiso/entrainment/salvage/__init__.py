@@ -1,0 +1,1 @@
+"""The salvage rule and the take limit of Deriso (2011)."""
