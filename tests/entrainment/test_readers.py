@@ -114,6 +114,18 @@ def test_absent_covariate_rows_are_gaps(given):
     assert "no row for 2013–2015" in note
 
 
+def test_replace_keeps_the_notes_of_the_tables_that_it_keeps(given, tmp_path):
+    noted = {name: given[name].assign(boat=7) for name in ("indices", "lengths")}
+    study = E.Study(**given | noted)
+    of_indices, of_lengths = study.notes
+    assert "indices table, column 'boat'" in of_indices
+    E.competing_risks(study).save(tmp_path / "fit.json")
+    for original in (study, md.load(tmp_path / "fit.json").study):
+        renamed = original.replace(name="Other")
+        assert renamed.notes == (of_indices, of_lengths)
+        assert renamed.replace(indices=given["indices"]).notes == (of_lengths,)
+
+
 def test_two_surveys_at_different_levels_are_noted_until_one_is_estimated(given):
     trawl = given["indices"].query("stage == 'A1'").assign(survey="trawl")
     trawl[["index", "se"]] *= 0.1
@@ -123,6 +135,7 @@ def test_two_surveys_at_different_levels_are_noted_until_one_is_estimated(given)
     assert 'catchability = { trawl = "estimate" }' in note
     for value in ("estimate", 0.1):
         assert not E.Study(**both | {"catchability": {"trawl": value}}).notes
+        assert not E.Study(**both).replace(catchability={"trawl": value}).notes
 
 
 def test_calendar_years_are_noted_where_seasons_are_wanted(records):

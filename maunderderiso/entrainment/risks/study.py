@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,7 @@ class Study(Summarised):
     ) -> None:
         given = {k: v for k, v in locals().items() if k not in ("self", "__class__", *TABLES)}
         self.name, self.stages = settings.text(name, "name"), structure.read_stages(stages)
-        self._notes: list[str] = []
+        self._table_notes: dict[str, list[str]] = {role: [] for role in TABLES}
         self.entrained = structure.some_stages(entrained, self.stages[:-1], "entrained")
         events = structure.read_recruitment(recruitment, self.stages)
         stages_of = {
@@ -89,12 +90,13 @@ class Study(Summarised):
         flow = list(settings.keyed(dict.fromkeys(settings.names(flow, "flow")), wanted, "flow"))
         sizes = {event.length: "recruitment, length" for event in events if event.length}
         frame = tables.read_covariates(
-            covariates, wanted | sizes, set(sizes), self._years, self._notes
+            covariates, wanted | sizes, set(sizes), self._years, self._table_notes["covariates"]
         )
         design = Design(stages_of, events, listed, frame)
         surveys = sorted(set(observed["indices"]["survey"]))
         held = structure.read_catchability(catchability, surveys)
-        self._notes += tables.unlike_surveys(observed["indices"], held)
+        self._inferred_notes = tables.unlike_surveys(observed["indices"], held)
+        self._notes = list(dict.fromkeys(chain(*self._table_notes.values(), self._inferred_notes)))
         sharing = structure.read_shared(shared, stages_of)
         named = design.parameters(
             sharing, structure.read_weights(weights, self.stages), groups, surveys
@@ -115,20 +117,23 @@ class Study(Summarised):
         years: object,
         biased: list[str],
     ) -> dict[str, pd.DataFrame]:
-        notes = self._notes
+        notes = self._table_notes
         if entrainment is not None and not self.entrained:
             raise StudyError("entrained: list the stages at which fish are entrained.")
-        read = {"indices": tables.read_indices(indices, self.stages, notes)}
+        read = {"indices": tables.read_indices(indices, self.stages, notes["indices"])}
         listed = read["indices"]["year"]
         first, last = settings.year_range(
             (listed.min(), listed.max()) if years is None else years, "years"
         )
         limits.require_at_most(last - first + 1, limits.COHORTS, "cohorts", "years", "Check them.")
         self._years = np.arange(first, last + 1)
-        read["entrainment"] = tables.read_entrainment(entrainment, self.entrained, notes)
-        read["lengths"] = tables.read_lengths(lengths, biased, notes)
+        read["entrainment"] = tables.read_entrainment(
+            entrainment, self.entrained, notes["entrainment"]
+        )
+        read["lengths"] = tables.read_lengths(lengths, biased, notes["lengths"])
         read = {
-            role: tables.within(frame, self._years, role, notes) for role, frame in read.items()
+            role: tables.within(frame, self._years, role, notes[role])
+            for role, frame in read.items()
         }
         if read["indices"]["year"].nunique() < 3:
             raise StudyError(f"years: fewer than three of {first}–{last} have indices. Widen them.")
@@ -170,7 +175,17 @@ class Study(Summarised):
     def replace(self, **changes: object) -> "Study":
         """A new study with some arguments changed. It keeps only the covariates that were used."""
         arguments = self._arguments()
-        return Study(**arguments | settings.keyed(changes, arguments, "Study.replace"))
+        changed = settings.keyed(changes, arguments, "Study.replace")
+        study = Study(**arguments | changed)
+        # A table that is kept no longer shows what was said when it was first read.
+        stale = self._inferred_notes + [n for r in changed for n in self._table_notes.get(r, ())]
+        kept = [note for note in self._notes if note not in stale]
+        study._notes = list(dict.fromkeys([*kept, *study.notes]))  # noqa: SLF001
+        for role, notes in study._table_notes.items():  # noqa: SLF001
+            notes += [
+                note for note in self._table_notes[role] if note in kept and note not in notes
+            ]
+        return study
 
     def simulate(self, parameters: Mapping[str, float], *, seed: int = 0) -> "Study":
         """A study with new process errors and observations, and the same design, gaps and CVs.
@@ -222,10 +237,12 @@ def prepared_of(study: Study) -> Prepared:
 
 
 def study_record(study: Study) -> Record:
-    return {"study": study._arguments(), "notes": study.notes}  # noqa: SLF001
+    arguments, by_table = study._arguments(), study._table_notes  # noqa: SLF001
+    return {"study": arguments, "notes": study.notes, "table_notes": by_table}
 
 
 def restored_study(record: Record) -> Study:
     study = Study(**inline(record["study"], *TABLES))
     study._notes = list(record["notes"])  # noqa: SLF001
+    study._table_notes |= record.get("table_notes", {})  # noqa: SLF001
     return study
