@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-TIMINGS = ("before", "after", "capacity")
+TIMINGS = ("before", "after", "capacity", "catchability")
 SIGNS = {"positive": 1, "negative": -1, "any": 0}
 SCALINGS = ("normalize", "mean", "mortality", "none")
 
 
 @dataclass(frozen=True)
 class Effect:
-    """A covariate acting on the transition that leaves a stage.
+    """A covariate acting on the transition that leaves a stage, or on a survey's catchability.
 
     A square or an interaction names its `main_effects`, and its column is their product.
     """
@@ -24,3 +24,4 @@ class Effect:
     group: str = ""
     bounded: bool = False
     main_effects: tuple[str, ...] = ()
+    survey: str = ""

@@ -7,6 +7,7 @@ from .lifecycle.analysis.average import average as average
 from .lifecycle.analysis.bootstrap import bootstrap as bootstrap
 from .lifecycle.analysis.compare import compare as compare
 from .lifecycle.analysis.diagnose import diagnose as diagnose
+from .lifecycle.analysis.equilibrium import equilibrium as equilibrium
 from .lifecycle.analysis.impact import Impact as Impact
 from .lifecycle.analysis.impact import impact as impact
 from .lifecycle.analysis.profile import profile as profile
@@ -19,7 +20,7 @@ from .lifecycle.fitting.fit import fit as fit
 from .lifecycle.fitting.fit_many import fit_many as fit_many
 from .lifecycle.fitting.fit_many import iter_fits as iter_fits
 from .lifecycle.fitting.grid_filter import exact_loglik as exact_loglik
-from .lifecycle.model.specification import Model as Model
+from .lifecycle.model.models import Model as Model
 from .lifecycle.report import plots as plots
 from .lifecycle.study.check import check as check
 from .lifecycle.study.loading import load_study as load_study

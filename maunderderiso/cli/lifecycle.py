@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _SEARCH_OPTIONS = (
     *("method", "stop_delta", "alternative_delta", "max_steepness", "max_steps", "within"),
-    *("scenarios", "forced", "device", "batch_width", "threads", "checkpoint"),
+    *("scenarios", "forced", "memory", "device", "batch_width", "threads", "checkpoint"),
 )
 
 
@@ -72,6 +72,11 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     search.add_argument(
         "--forced", metavar="EFFECT", nargs="+", help="effects to put in every model"
     )
+    search.add_argument(
+        "--memory",
+        action=argparse.BooleanOptionalAction,
+        help="choose which process errors are autocorrelated (default: unless the study is annual)",
+    )
     for flag, meaning in (
         ("--stop-delta", "stop when a step is this far above the lowest AICc (default: 4)"),
         (
@@ -107,6 +112,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
             "beverton-holt, ricker or deriso-schnute for the transition that leaves a stage",
         ),
         ("--effects", "NAME", "candidate effects to estimate"),
+        ("--autocorrelated", "STAGE", "stages whose process errors have memory"),
         ("--fixed", "NAME=VALUE", "parameters or effects to hold at a value"),
         ("--priors", "NAME=MEAN,SD", "normal priors"),
     ):
@@ -232,6 +238,7 @@ def _fit(options: argparse.Namespace) -> int:
     model = md.Model(
         density=_pairs(options.density, "--density", "juveniles=ricker", str),
         effects=options.effects,
+        autocorrelated=options.autocorrelated,
         fixed=_pairs(options.fixed, "--fixed", "Aent_AB=1", float),
         priors=_pairs(
             options.priors,
@@ -252,7 +259,7 @@ def _fit(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> int:
-    from maunderderiso.lifecycle.model.specification import check_settings
+    from maunderderiso.lifecycle.model.models import check_settings
 
     study = md.load_study(options.study)
     print(md.check(study))

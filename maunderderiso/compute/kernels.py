@@ -116,3 +116,14 @@ def _log1p_jvp(
 def log1p_ratio(x: A) -> A:
     """log(1 + x)/x, with derivatives that stay accurate through x = 0."""
     return _ratio(x, 0) if isinstance(x, jax.Array) else _ratio_derivative(x, 0)
+
+
+def log_ndtr(x: A) -> A:
+    """The logarithm of the standard normal distribution function."""
+    if isinstance(x, jax.Array):
+        from jax.scipy.special import log_ndtr as in_jax
+
+        return in_jax(x)
+    from scipy.special import log_ndtr as in_numpy
+
+    return in_numpy(x)

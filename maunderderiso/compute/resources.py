@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, NoReturn, Protocol, TypeAlias, TypeVar, cast
+from typing import Generic, NoReturn, Protocol, TypeAlias, TypeVar, cast
 
 from tqdm import tqdm
 
@@ -15,9 +15,6 @@ from maunderderiso.compute.checkpoint import Checkpoint
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
 from maunderderiso.tables import settings
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -35,6 +32,13 @@ class _Future(Protocol[R_co]):
     def cancel(self) -> object: ...
 
 
+class Cluster(Protocol):
+    """A dask.distributed Client. Dask is optional, so its own class cannot be named here."""
+
+    nthreads: Callable[[], dict[str, int]]
+    submit: Callable[..., Any]
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -46,7 +50,7 @@ class Resources:
     device: str | None = None
     batch_width: int | None = None
     threads: int | None = None
-    client: "Client | None" = None
+    client: Cluster | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
 

@@ -11,11 +11,14 @@ Arrays have an element for each state. The last transition leads nowhere, and it
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import Array, Tree
 
 # Newton converges quadratically, so the mode is good to about the square of its last step.
 _LAST_STEP = 1e-4
@@ -23,16 +26,16 @@ _LONGEST_STEP = 1.5
 _MOST_SWEEPS = 30
 _SMALLEST_PIVOT = 1e-3
 
-Elementwise = Callable[[Any, Array], Array]
+Elementwise = Callable[[Tree, Array], Array]
 
 
 class Chain(NamedTuple):
     """The numbers that define a chain."""
 
-    initial: Any
-    variance: Any
-    transition: Any
-    observation: Any
+    initial: Float[Array, ""]
+    variance: Float[Array, "state"]
+    transition: Tree
+    observation: Tree
 
 
 class Laws(NamedTuple):
@@ -44,20 +47,14 @@ class Laws(NamedTuple):
 
 
 class Mode(NamedTuple):
-    state: Any
-    multiplier: Any
-    smallest_pivot: Any
+    """Each sweep lays out the first two in its own way."""
+
+    state: Float[Array, "*fit state"]
+    multiplier: Float[Array, "*fit multiplier"]
+    smallest_pivot: Float[Array, "*fit"]
 
 
-class Conditional(NamedTuple):
-    """The Gaussian approximation to the states given the data and the parameters."""
-
-    slope: Array
-    gain: Array
-    state_variance: Array
-
-
-def _taylor(law: Elementwise, inputs: Any, x: Array) -> tuple[Array, Array, Array]:
+def taylor(law: Elementwise, inputs: Tree, x: Array) -> tuple[Array, Array, Array]:
     """An elementwise function with its first two derivatives."""
     ones = jnp.ones_like(x)
 
@@ -69,11 +66,11 @@ def _taylor(law: Elementwise, inputs: Any, x: Array) -> tuple[Array, Array, Arra
 
 
 def _expand(laws: Laws, chain: Chain, x: Array) -> tuple[Array, ...]:
-    return (*_taylor(laws.mean, chain.transition, x), *_taylor(laws.misfit, chain.observation, x))
+    return (*taylor(laws.mean, chain.transition, x), *taylor(laws.misfit, chain.observation, x))
 
 
 def _scan(
-    step: Callable[..., tuple[Array, Array]], first: Array, rows: Any, reverse: bool
+    step: Callable[..., tuple[Array, Array]], first: Array, rows: tuple[Tree, ...], reverse: bool
 ) -> Array:
     # A few steps to a loop keep the carry in a register; a divisor leaves no remainder to compile.
     unroll = next((size for size in (5, 4, 6, 3, 7) if len(rows[0]) % size == 0), 4)
@@ -137,7 +134,7 @@ def _state_variance(slope: Array, variance: Array, shrink: Array) -> Array:
 def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Array]:
     """x and λ after damped Newton steps from `start`, and whether they converged."""
 
-    def sweep(carry: tuple[Array, Array, Any, int]) -> tuple[Array, Array, Any, int]:
+    def sweep(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         x, lam, _, count = carry
         m, m1, m2, _, g1, g2 = _expand(laws, chain, x)
         factors = _factorize(g2 - lam * m2, m1, chain.variance)
@@ -147,10 +144,10 @@ def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Arr
         share = jnp.minimum(1.0, _LONGEST_STEP / length)
         return x + share * change, lam + share * (new - lam), length, count + 1
 
-    def unfinished(carry: tuple[Array, Array, Any, int]) -> Array:
+    def unfinished(carry: tuple[Array, Array, Array, int]) -> Array:
         return (carry[2] > _LAST_STEP) & (carry[3] < _MOST_SWEEPS)
 
-    first = (start.state, start.multiplier, jnp.ones(()), 0)
+    first: tuple[Array, Array, Array, int] = (start.state, start.multiplier, jnp.ones(()), 0)
     x, lam, length, _ = lax.while_loop(unfinished, sweep, first)
     return x, lam, length <= _LAST_STEP
 
@@ -158,7 +155,7 @@ def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Arr
 def _with_origin(laws: Laws, chain: Chain, mode: Mode) -> tuple[Laws, Chain, Mode]:
     """A random first state is the second of a chain that starts one unobserved step earlier."""
 
-    def led(first: Any, rest: Array) -> Array:
+    def led(first: Array | float, rest: Array) -> Array:
         return jnp.concatenate([jnp.reshape(first, 1), rest])
 
     return (
@@ -205,12 +202,3 @@ def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]
     smallest = jnp.min(pivot)
     valid = found & (smallest > _SMALLEST_PIVOT) & jnp.isfinite(value)
     return jnp.where(valid, value, jnp.inf), gradient, Mode(x, lam, smallest)
-
-
-def conditional(laws: Laws, chain: Chain, mode: Mode) -> Conditional:
-    """The curvature at a mode, from which conditional variances follow."""
-    if laws.initial_variance:
-        return Conditional(*(part[1:] for part in conditional(*_with_origin(laws, chain, mode))))
-    _, m1, m2, _, _, g2 = _expand(laws, chain, mode.state)
-    _, shrink, gain = _factorize(g2 - mode.multiplier * m2, m1, chain.variance)
-    return Conditional(m1, gain, _state_variance(m1, chain.variance, shrink))

@@ -109,10 +109,14 @@ class _Surface:
     def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
         return np.zeros_like(at_boundary)
 
+    @property
+    def nuisance(self) -> np.ndarray:
+        return np.zeros_like(self.free)
+
     def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
         return []
 
-    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+    def unbounded(self, end: End) -> np.ndarray:
         return np.zeros(len(self.free), bool)
 
     running_away = unbounded

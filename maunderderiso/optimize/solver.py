@@ -41,6 +41,10 @@ class Surface(Protocol):
     @property
     def free(self) -> np.ndarray: ...
 
+    @property
+    def nuisance(self) -> np.ndarray:
+        """The free parameters that are of no interest, and that need not be separable."""
+
     def rows(self, rows: np.ndarray) -> "Surface": ...
 
     def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
@@ -49,10 +53,10 @@ class Surface(Protocol):
     def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
         """The parameters that these boundaries leave without any effect."""
 
-    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+    def unbounded(self, end: End) -> np.ndarray:
         """The fits that have fallen into a known singularity of the likelihood."""
 
-    def running_away(self, theta: np.ndarray) -> np.ndarray:
+    def running_away(self, end: End) -> np.ndarray:
         """The fits that are heading for a limit where a search would exclude them anyway."""
 
     def rescue_starts(self) -> Sequence[Start]: ...
@@ -97,8 +101,9 @@ def locate(surface: Surface, device: Device, start: Start) -> End:
 def _judged(surface: Surface, end: End) -> Solution:
     at_boundary = verdicts.on_boundary(end, surface.free, surface.boundary_distance(end.theta))
     inert = surface.inert(end.theta, at_boundary) & surface.free
+    inert |= verdicts.redundant(end, surface.nuisance)
     verdict = verdicts.judge(end, surface.free, at_boundary, inert)
-    verdict.status[surface.unbounded(end.theta)] = Status.UNBOUNDED
+    verdict.status[surface.unbounded(end)] = Status.UNBOUNDED
     return Solution(end, verdict)
 
 
@@ -119,7 +124,7 @@ def _polished(surface: Surface, device: Device, solution: Solution, *, away: boo
 
 
 def _abandoned(surface: Surface, end: End, effort: Effort) -> np.ndarray:
-    return surface.running_away(end.theta) & np.isfinite(end.value) & (effort is Effort.BRISK)
+    return surface.running_away(end) & np.isfinite(end.value) & (effort is Effort.BRISK)
 
 
 def _past_the_edge(end: End, start: Start) -> Start:
@@ -148,7 +153,7 @@ def settle(surface: Surface, device: Device, start: Start, effort: Effort) -> So
     verdict.status[abandoned] = Status.RUNAWAY
     # Near such a limit the surface can be finer than a one-sided difference.
     if effort is Effort.FULL:
-        doubtful |= surface.running_away(end.theta)
+        doubtful |= surface.running_away(end)
     wanted = (doubtful | (effort is Effort.PRECISE)) & ~abandoned
     wanted &= verdict.status < Status.NO_MODE
     rows = np.flatnonzero(wanted & np.isfinite(end.value))
@@ -207,7 +212,9 @@ def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: 
     for rows, others in surface.rugged():
         retry(rows, others)
     # An inert parameter may hide a way off the boundary, so those fits are retried too.
-    unsettled = (verdict.status != Status.CONVERGED) | verdict.inert.any(axis=1)
+    unsettled = (verdict.status != Status.CONVERGED) | (verdict.inert & ~surface.nuisance).any(
+        axis=1
+    )
     rows = np.flatnonzero(unsettled & (verdict.status != Status.RUNAWAY))
     if len(rows):
         retry(rows, surface.rows(rows).rescue_starts())

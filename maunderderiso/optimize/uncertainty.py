@@ -47,32 +47,3 @@ def differenced(values: np.ndarray) -> np.ndarray:
     """Derivatives from values at the `nudged` points."""
     up, down = np.split(values[1:], 2)
     return (up - down) / (2 * STEP)
-
-
-def accumulate(factor: np.ndarray, term: np.ndarray, first: float = 0.0) -> np.ndarray:
-    """y[0] = first and y[i+1] = factor[i]·y[i] + term[i]."""
-    values = [first]
-    for a, b in zip(factor[:-1].tolist(), term[:-1].tolist(), strict=True):
-        values.append(a * values[-1] + b)
-    return np.array(values)
-
-
-def replay_variance(
-    slope: np.ndarray,
-    shrink: np.ndarray,
-    variance: np.ndarray,
-    replay_slope: np.ndarray,
-    first_variance: float = 0.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Conditional variances for a second chain that is driven by a fitted chain's errors.
-
-    Given the data, x[i+1] − m′x[i] = m′(shrink − 1)·x[i] + noise of variance s·shrink. The second
-    chain, with slopes `replay_slope`, receives the same errors. Returns the variance of the
-    second chain and of its difference d from the first, for which
-    d[i+1] = replay_slope·d[i] + (replay_slope − m′)·x[i].
-    """
-    carried, leak = slope * shrink, replay_slope - slope
-    own = accumulate(carried**2, variance * shrink, first_variance)
-    shared = accumulate(carried * replay_slope, carried * leak * own)
-    difference = accumulate(replay_slope**2, leak**2 * own + 2 * replay_slope * leak * shared)
-    return own + 2 * shared + difference, difference

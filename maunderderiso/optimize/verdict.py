@@ -31,7 +31,7 @@ class Status(IntEnum):
 
 
 class Verdict(NamedTuple):
-    """A row per fit. `inert` parameters have no effect at the boundary that the fit is on."""
+    """A row per fit. `inert` parameters have no effect at the fit's boundary, or are redundant."""
 
     status: np.ndarray
     gain: np.ndarray
@@ -58,6 +58,27 @@ def scaled_hessian(hessian: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, n
     diagonal = np.abs(np.diagonal(matrix, axis1=1, axis2=2))
     scale = np.maximum(diagonal, _SMALLEST_DIAGONAL) ** -0.5
     return matrix * scale[:, :, None] * scale[:, None, :], scale
+
+
+def redundant(end: End, nuisance: np.ndarray) -> np.ndarray:
+    """The `nuisance` parameters that add nothing to the others, taking the most curved first."""
+    found, columns = np.zeros_like(nuisance), np.flatnonzero(nuisance.any(axis=0))
+    if not len(columns):
+        return found
+    left, fits = nuisance[:, columns], np.arange(len(nuisance))
+    block, scale = scaled_hessian(end.hessian[:, columns][:, :, columns], left)
+    for _ in columns:
+        diagonal = np.diagonal(block, axis1=1, axis2=2)
+        curved = left & (diagonal > SURELY_CURVED)
+        best = np.argmax(np.where(curved, diagonal / scale**2, 0.0), axis=1)
+        row = block[fits, best] * curved[fits, best, None]
+        block = (
+            block
+            - row[:, :, None] * row[:, None] / np.maximum(row[fits, best], FLAT)[:, None, None]
+        )
+        left[fits, best] &= ~curved[fits, best]
+    found[:, columns] = left & (np.diagonal(block, axis1=1, axis2=2) > -SURELY_CURVED)
+    return found
 
 
 def judge(end: End, free: np.ndarray, at_boundary: np.ndarray, inert: np.ndarray) -> Verdict:

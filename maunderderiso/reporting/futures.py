@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+# Stands for the logarithm of an empty stage where −∞ would give NaN. Its exponential is 0.
+_EMPTY = -1e4
+
 
 def _median_and_interval(logs: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return np.exp(np.quantile(logs, [0.5, 0.025, 0.975], axis=0))
+        return np.exp(np.quantile(np.maximum(logs, _EMPTY), [0.5, 0.025, 0.975], axis=0))
 
 
 def futures(paths: dict[str, np.ndarray], years: np.ndarray, stages: Sequence[str]) -> pd.DataFrame:
@@ -22,7 +25,10 @@ def futures(paths: dict[str, np.ndarray], years: np.ndarray, stages: Sequence[st
             "year": np.repeat(years, len(stages)),
             "stage": list(stages) * len(years),
         }
-        columns |= {"log_mean": logs.mean(axis=0), "log_sd": logs.std(axis=0, ddof=1)}
+        columns |= {
+            "log_mean": logs.mean(axis=0),
+            "log_sd": np.maximum(logs, _EMPTY).std(axis=0, ddof=1),
+        }
         tables.append(pd.DataFrame(columns | {"median": median, "lower": lower, "upper": upper}))
     return pd.concat(tables, ignore_index=True)
 
@@ -32,7 +38,9 @@ def risks(paths: dict[str, np.ndarray], threshold: float) -> pd.DataFrame:
     baseline, rows = next(iter(paths.values()))[:, -1], []
     for path in paths.values():
         below = np.mean(path[:, 1:].min(axis=1) < np.log(threshold))
-        ratios = _median_and_interval(path[:, -1] - baseline)
+        ratios = _median_and_interval(
+            np.maximum(path[:, -1], _EMPTY) - np.maximum(baseline, _EMPTY)
+        )
         rows.append((np.mean(path[:, -1] > path[:, 0]), below, *ratios))
     return pd.DataFrame(
         rows,

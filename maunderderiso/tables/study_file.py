@@ -58,6 +58,8 @@ def _beside(path: Path, source: object) -> object:
     """A table's file name is relative to the study file."""
     if isinstance(source, str):
         return str(path.parent / source)
+    if isinstance(source, list):
+        return [_beside(path, one) for one in source]
     if isinstance(source, dict):
         return {k: _beside(path, v) if fold(k) == "file" else v for k, v in source.items()}
     return source

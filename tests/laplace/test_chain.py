@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from maunderderiso.laplace.chain import Chain, Laws, Mode, conditional, marginal
-from maunderderiso.optimize.uncertainty import replay_variance
+from maunderderiso.laplace.chain import Chain, Laws, Mode, marginal
 
 N = 9
 LINEAR = Laws(lambda p, x: p[0] + p[1] * x, lambda o, x: 0.5 * o[1] * (o[0] - x) ** 2)
@@ -47,16 +46,8 @@ def test_a_gaussian_chain_is_exact_even_with_zero_variances(seed, zeros):
     prior = spread @ np.diag([0, *chain.variance[:-1]]) @ spread.T
     total = prior + np.diag(1 / precision)
     exact = multivariate_normal(spread @ [chain.initial, *level[:-1]], total).logpdf(y)
-    value, _, mode = linear(chain)
+    value = linear(chain)[0]
     assert -value + 0.5 * np.log(precision / (2 * np.pi)).sum() == pytest.approx(exact, abs=1e-9)
-
-    posterior = prior - prior @ np.linalg.solve(total, prior)
-    found = jax.tree.map(np.asarray, conditional(LINEAR, chain, mode))
-    np.testing.assert_allclose(found.state_variance, np.diag(posterior), atol=1e-12)
-    replay = propagation(1.5 * slope) @ np.linalg.inv(spread)
-    variances = replay_variance(slope, 1 - chain.variance * found.gain, chain.variance, 1.5 * slope)
-    for ours, matrix in zip(variances, (replay, replay - np.eye(N)), strict=True):
-        np.testing.assert_allclose(ours, np.diag(matrix @ posterior @ matrix.T), atol=1e-12)
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.0, 0.4]))

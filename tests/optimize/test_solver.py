@@ -60,6 +60,10 @@ class Toy:
 
     running_away = unbounded
 
+    @property
+    def nuisance(self):
+        return np.zeros_like(self.free)
+
     def rugged(self):
         return []
 

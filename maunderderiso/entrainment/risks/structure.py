@@ -60,7 +60,7 @@ def plain(given: object, place: str) -> Any:
 
 def read_stages(given: object) -> tuple[str, ...]:
     stages = settings.names(given, "stages", ordered=True)
-    limits.require_at_most(len(stages), limits.STAGES, "stages", "stages", "Merge some.")
+    limits.require_at_most(len(stages), limits.RISK_STAGES, "stages", "stages", "Merge some.")
     if len(stages) < 2 or len(set(map(fold, stages))) < len(stages) or "+" in "".join(stages):
         raise StudyError("stages: list two or more, in order, with different names and no '+'.")
     return stages

@@ -180,8 +180,8 @@ class Study(Summarised):
         # A table that is kept no longer shows what was said when it was first read.
         stale = self._inferred_notes + [n for r in changed for n in self._table_notes.get(r, ())]
         kept = [note for note in self._notes if note not in stale]
-        study._notes = list(dict.fromkeys([*kept, *study.notes]))  # noqa: SLF001
-        for role, notes in study._table_notes.items():  # noqa: SLF001
+        study._notes = list(dict.fromkeys([*kept, *study.notes]))
+        for role, notes in study._table_notes.items():
             notes += [
                 note for note in self._table_notes[role] if note in kept and note not in notes
             ]

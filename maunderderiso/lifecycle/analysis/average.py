@@ -2,24 +2,23 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.resources import Resources
+from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.compare import compare
 from maunderderiso.lifecycle.analysis.impact import read_scenario, run_scenario
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import with_interval
-from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.specification import Model, resolve
-from maunderderiso.lifecycle.study.indices import ESTIMATE
-from maunderderiso.lifecycle.study.scenarios import ImpactScenario, density_label
+from maunderderiso.lifecycle.study.scenarios import ImpactScenario, scenario_label
 from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import settings
@@ -62,8 +61,11 @@ class Average(Summarised):
         }
         return pd.DataFrame(columns, pd.Index(names, name="effect"))
 
-    def _on_log_scale(self, pairs: Sequence[Any], name: str, natural: str) -> pd.DataFrame:
-        logs, se = averaged(self._weights, *np.moveaxis(np.array(pairs, float), -1, 0))
+    def _on_log_scale(self, pairs: Sequence[object], name: str, natural: str) -> pd.DataFrame:
+        values, errors = np.moveaxis(np.array(pairs, float), -1, 0)
+        empty = (values == -np.inf).any(axis=0)  # a share of zero empties it in every model
+        logs, se = averaged(self._weights, np.where(empty, 0.0, values), errors)
+        logs[empty] = -np.inf
         columns = dict(zip((natural, "lower", "upper"), with_interval(logs, se), strict=True))
         return (
             self.fits[0]
@@ -80,15 +82,16 @@ class Average(Summarised):
     def impact(
         self,
         remove: Sequence[str] | str = (),
-        replace: Mapping[str, Any] | pd.DataFrame | None = None,
+        replace: Mapping[str, object] | pd.DataFrame | None = None,
         *,
+        shares: Mapping[str, Mapping[str, object]] | None = None,
         scenario: str | None = None,
     ) -> pd.DataFrame:
         """year, stage, log_ratio, log_ratio_se, ratio, lower, upper, for arguments as to `impact`.
 
         A model that the scenario does not touch contributes an impact of exactly zero.
         """
-        return self._impact(read_scenario(self._study, remove, replace, scenario))
+        return self._impact(read_scenario(self._study, remove, replace, shares, scenario))
 
     def _impact(self, asked: ImpactScenario) -> pd.DataFrame:
         study = self.fits[0].study
@@ -126,7 +129,7 @@ def average(
     progress: bool | None = None,
     device: str | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Average:
     """Average over distinct models: one that was met twice counts once.
@@ -145,21 +148,21 @@ def average(
         _common_study(given)
         distinct = list({_identity(fit): fit for fit in given}.values())
         return _of(distinct, [fit for fit in distinct if fit.converged], "did not converge")
-    study, scenarios = models.study, models.scenarios
+    study, scenarios, memory = models.study, models.scenarios, models.autocorrelated
     table = models.models[models.models["admissible"]].sort_values("aicc", kind="stable")
     table["density"] = table["scenario"].map(
-        {name: density_label(d) for name, d in scenarios.items()}
+        {name: scenario_label(d, memory[name]) for name, d in scenarios.items()}
     )
     table = table.drop_duplicates(["density", "effects"])
     chosen = table.iloc[
         confidence_set(akaike_weights(table["aicc"].tolist(), [True] * len(table)), share)
     ]
     specs = [
-        resolve(study, Model(scenarios[s], e.split()))
+        resolve(study, Model(scenarios[s], e.split(), autocorrelated=memory[s]))
         for s, e in chosen[["scenario", "effects"]].to_numpy()
     ]
     resources = Resources(device, None, threads, client, checkpoint, progress)
-    fitter = Fitter(estimates_of(models.best).prepared, resources.following(models.best.device))
+    fitter = Fitter(study, resources.following(models.best.device))
     with resources.bar(len(specs), "Averaging") as bar:
         refits = fitter.fits([(study, spec) for spec in specs], bar)
     kept = [
@@ -176,6 +179,8 @@ def _identity(fit: Fit) -> str:
     return repr(
         (
             model.density,
+            model.autocorrelated,
+            contents_of(study).graph,
             stated,
             study.surveys,
             contents_of(study).logistic,
@@ -191,7 +196,13 @@ def _meaning(study: Study, name: str) -> tuple[object, ...] | None:
     column = contents_of(study).design.column(
         contents_of(study).covariates, name, contents_of(study).years
     )
-    return effect.covariate, effect.from_stage, effect.timing, [f"{v:.9g}" for v in column]
+    return (
+        effect.covariate,
+        effect.from_stage,
+        effect.timing,
+        effect.survey,
+        [f"{v:.9g}" for v in column],
+    )
 
 
 def _common_study(fits: Sequence[Fit]) -> Study:
@@ -218,7 +229,7 @@ def _common_study(fits: Sequence[Fit]) -> Study:
     )
 
 
-def _of(given: Sequence[Any], kept: list[Fit], fault: str) -> Average:
+def _of(given: Sequence[object], kept: list[Fit], fault: str) -> Average:
     if not kept:
         raise StudyError(f"average: every model {fault}, so there is nothing to average.")
     lost = len(given) - len(kept)

@@ -2,12 +2,12 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.resources import Resources
+from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.impact import change_for
@@ -19,11 +19,13 @@ from maunderderiso.lifecycle.analysis.simulate import replicates_of
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import exponential
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, fit, require_fit
+from maunderderiso.lifecycle.fitting.solved import History
+from maunderderiso.lifecycle.model.models import Model
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.specification import Model
-from maunderderiso.lifecycle.study.scenarios import density_label
+from maunderderiso.lifecycle.study.contents import TABLES
+from maunderderiso.lifecycle.study.scenarios import scenario_label
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.optimize.uncertainty import accumulate
+from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part, Summarised
 
 BEST, NO_EFFECTS = "best model", "no effects"
@@ -70,30 +72,28 @@ class Bootstrap(Summarised):
 
 
 class _Repeat(NamedTuple):
-    """`history` is a draw of the real population's log abundances, if impacts are wanted."""
+    """`history` is a draw of the real population's history, if impacts are wanted."""
 
     study: Study
     rules: Rules
     device: str | None
-    history: np.ndarray | None
+    history: History | None
 
 
 def _identity(repeat: _Repeat) -> bytes:
     arguments = contents_of(repeat.study).arguments()
-    settings = {
-        name: value for name, value in arguments.items() if not isinstance(value, pd.DataFrame)
-    }
-    history = b"" if repeat.history is None else repeat.history.tobytes()
+    settings = {name: value for name, value in arguments.items() if name not in TABLES}
+    history = b"" if repeat.history is None else b"".join(a.tobytes() for a in repeat.history)
     words = repr((settings, repeat.rules, list(contents_of(repeat.study).design.effects.values())))
     return prepare(repeat.study).digest + words.encode() + history
 
 
-def _search_again(repeat: _Repeat) -> dict[str, Any]:
+def _search_again(repeat: _Repeat) -> Record:
     study, rules = repeat.study, repeat.rules
     try:
         resources = Resources(repeat.device, threads=1, progress=False)
         with resources.bar(None, "") as bar:
-            searcher = Searcher(study, Fitter(prepare(study), resources), rules.max_steepness, bar)
+            searcher = Searcher(study, Fitter(study, resources), rules.max_steepness, bar)
             best = run_selection(searcher, rules, screened=False).best
     except StudyError as error:
         return {"failure": str(error)}
@@ -101,13 +101,13 @@ def _search_again(repeat: _Repeat) -> dict[str, Any]:
         return {"failure": best.problems[0]}
     found = {
         "failure": "",
-        "density": density_label(best.model.density),
+        "density": scenario_label(best.model.density, best.model.autocorrelated),
         "effects": list(best.effects),
     }
     return found | {"impacts": {} if repeat.history is None else _impacts(best, repeat.history)}
 
 
-def _impacts(best: Fit, history: np.ndarray) -> dict[str, list[float]]:
+def _impacts(best: Fit, history: History) -> dict[str, list[float]]:
     """Each scenario's log ratios for the real history, under this fit's model and estimates.
 
     A scenario whose refit fails is left out, and shows in the count of repeats behind its interval.
@@ -119,29 +119,22 @@ def _impacts(best: Fit, history: np.ndarray) -> dict[str, list[float]]:
         except StudyError:
             continue
         if change is None:
-            found[name] = [0.0] * len(history)
+            found[name] = [0.0] * len(best.study.years) * len(best.study.stages)
         elif change.fit.converged:
-            ratios = change.log_ratios(
-                estimates_of(change.fit).optimum.theta, history - estimates_of(best).log_units
-            )
+            # An emptied stage has a ratio of zero, which this keeps without −∞.
+            ratios = np.maximum(change.replay.log_ratios(history), -1e4)
             found |= {name: ratios.tolist()} if np.isfinite(ratios).all() else {}
     return found
-
-
-def _history(best: Fit, random: np.random.Generator) -> np.ndarray:
-    optimum, estimates = estimates_of(best).optimum, estimates_of(best)
-    variance = np.tile(estimates.rates(optimum.theta).variance, len(best.study.years))
-    shrink = np.maximum(1 - variance * optimum.gain, 0.0)
-    noise = np.sqrt(variance * shrink) * random.normal(size=len(shrink))
-    first = np.sqrt(optimum.state_variance[0]) * random.normal()
-    departures = accumulate(optimum.slope * shrink, noise, first)
-    return best.abundance["log_abundance"].to_numpy() + departures
 
 
 def _without_effects(best: Fit, device: str | None) -> Fit:
     """The best model's density forms, with only what the study itself forces."""
     return require_fit(
-        fit(best.study, Model(best.model.density), device=device),
+        fit(
+            best.study,
+            Model(best.model.density, autocorrelated=best.model.autocorrelated),
+            device=device,
+        ),
         "bootstrap's null",
         converged=True,
     )
@@ -156,7 +149,7 @@ def bootstrap(
     progress: bool | None = None,
     device: str | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Bootstrap:
     """Repeat a selection, with its own method and thresholds, on simulated studies.
@@ -180,10 +173,15 @@ def bootstrap(
         best.device
     )
     device = resources.device
-    fitter = Fitter(prepare(best.study), resources)
+    fitter = Fitter(best.study, resources)
     null = _without_effects(best, fitter.local_device.platform) if nulls else None
     work = [
-        _Repeat(replicate.study, rules, device, _history(best, generator(seed, 5, number)))
+        _Repeat(
+            replicate.study,
+            rules,
+            device,
+            estimates_of(best).drawn(generator(seed, 5, number), 1).draw(0),
+        )
         for number, replicate in enumerate(replicates_of(best, repeats, seed, stream=3))
     ]
     if null:
@@ -199,9 +197,7 @@ def bootstrap(
     return _summarise(best, set(null.effects if null else ()), results, repeats)
 
 
-def _summarise(
-    best: Fit, forced: set[str], results: list[dict[str, Any]], repeats: int
-) -> Bootstrap:
+def _summarise(best: Fit, forced: set[str], results: list[Record], repeats: int) -> Bootstrap:
     names = best.study.candidates["name"].tolist()
     rows = [
         (
@@ -220,7 +216,7 @@ def _summarise(
     if not real:
         raise StudyError(f"bootstrap: every repeat failed. The first: {results[0]['failure']}")
 
-    def shares(part: list[dict[str, Any]]) -> list[float]:
+    def shares(part: list[Record]) -> list[float]:
         return [
             sum(name in r["effects"] for r in part) / len(part) if part else np.nan
             for name in names
@@ -234,7 +230,7 @@ def _summarise(
     effects = pd.DataFrame(columns, pd.Index(names, name="effect"))
     rate = float(np.mean([bool(set(r["effects"]) - forced) for r in null])) if null else np.nan
     states, impacts = best.abundance, []
-    own = _impacts(best, states["log_abundance"].to_numpy())
+    own = _impacts(best, estimates_of(best).fitted)
     for name in scenarios_of(best.study):
         draws = np.array([r["impacts"][name] for r in real if name in r["impacts"]])
         lower, upper = (

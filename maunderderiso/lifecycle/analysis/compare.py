@@ -41,6 +41,10 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     ]
     columns = ["density", "effects", "k", "loglik", "aicc", "converged"]
     table = pd.DataFrame(rows, pd.Index(list(checked), name="model"), columns)
+    if any(fit.model.autocorrelated for fit in checked.values()):
+        table.insert(
+            2, "autocorrelated", [" ".join(f.model.autocorrelated) for f in checked.values()]
+        )
     table["delta_aicc"] = table["aicc"] - table["aicc"][table["converged"]].min()
     table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
     return table

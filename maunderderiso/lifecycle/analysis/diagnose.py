@@ -2,18 +2,20 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.resources import Resources
-from maunderderiso.compute.streams import count
+from maunderderiso.compute.resources import Cluster, Resources
+from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis import refits
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
+from maunderderiso.lifecycle.fitting.jitter import jitter
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import settings
@@ -40,7 +42,7 @@ class Diagnostics(Summarised):
         residuals: The indices, with their one-step-ahead residuals.
         leave_one_out: The indices, each with its prediction, residual and log score from a refit.
         retrospective: Abundances by peel, and their relative change from the whole fit.
-        mohns_rho: By stage.
+        mohns_rho: By surveyed stage.
         jitter: Each scattered start's gain in log-likelihood over the fit.
         self_test: Median bias and the coverage of 95% intervals, in simulations from the fit.
     """
@@ -73,7 +75,7 @@ def diagnose(
     progress: bool | None = None,
     device: str | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Diagnostics:
     """Check a fit's Laplace error, residuals, predictions, stability, optimum and intervals.
@@ -92,7 +94,7 @@ def diagnose(
     leave_one_out = settings.flag(leave_one_out, "leave_one_out")
     jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
     resources = Resources(device, None, threads, client, checkpoint, progress).following(fit.device)
-    fitter = Fitter(estimates_of(fit).prepared, resources)
+    fitter = Fitter(fit.study, resources)
     residuals = left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)
     try:
@@ -107,7 +109,7 @@ def diagnose(
         detail = f"The log-likelihood is {error:+.3f} from the exact one."
         checks = [
             _verdict("Laplace error", abs(error) < _LAPLACE_ERROR, detail),
-            _residuals(residuals),
+            _residuals(residuals, contents_of(fit.study).graph.step),
         ]
     with resources.bar(leave_one_out * fit.n + peels + replicates, "Diagnosing") as bar:
         if leave_one_out:
@@ -115,10 +117,10 @@ def diagnose(
             checks.append(_predictions(left_out))
         if peels:
             peeled = refits.retrospective(fit, peels, fitter, bar)
-            rho = refits.mohns_rho(peeled)
+            rho = refits.mohns_rho(peeled, fit.study.indices["stage"])
             checks.append(_peels(rho, peeled))
         if jitters:
-            scattered = refits.jitter(fit, jitters, seed, fitter)
+            scattered = jitter(estimates_of(fit), jitters, generator(seed, 1), fitter.local_device)
             checks.append(_starts(scattered))
         if replicates:
             tested = refits.self_test(fit, replicates, seed, fitter, bar)
@@ -128,7 +130,7 @@ def diagnose(
     )
 
 
-def _verdict(check: str, passed: Any, detail: str) -> _Check:
+def _verdict(check: str, passed: bool | np.bool_, detail: str) -> _Check:
     return _Check(check, OK if passed else CAUTION, detail)
 
 
@@ -141,11 +143,11 @@ def _failures(converged: pd.Series) -> str:
     )
 
 
-def _residuals(table: pd.DataFrame) -> _Check:
+def _residuals(table: pd.DataFrame, step: int) -> _Check:
     z = table["residual"].to_numpy()
     n, centred = len(z), z - z.mean()
     # Year to year within a survey, which is where a missing driver or a trend would show.
-    earlier = table.assign(year=table["year"] + 1, previous=centred).drop(columns="residual")
+    earlier = table.assign(year=table["year"] + step, previous=centred).drop(columns="residual")
     pairs = table.assign(now=centred).merge(earlier, on=["year", "stage", "survey"])
     lag = (
         float(np.mean(pairs["now"] * pairs["previous"]) / np.mean(centred**2))

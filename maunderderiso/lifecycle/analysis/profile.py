@@ -3,18 +3,17 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from maunderderiso.compute.resources import Resources
+from maunderderiso.compute.resources import Bar, Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, solve
 from maunderderiso.lifecycle.fitting.surface import units
-from maunderderiso.lifecycle.model.specification import estimated_names
+from maunderderiso.lifecycle.model.spec import estimated_names
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import Part, Summarised, number
 from maunderderiso.tables import settings
@@ -55,7 +54,7 @@ class Profile(Summarised):
 class _Climber:
     """Refits with one parameter held, each from the nearest point that is already done."""
 
-    def __init__(self, fit: Fit, name: str, bar: Any) -> None:
+    def __init__(self, fit: Fit, name: str, bar: Bar) -> None:
         self.fit, self.name, self.bar = fit, name, bar
         self.prepared, self.top = estimates_of(fit).prepared, fit.loglik + fit.log_prior
         self.names = estimated_names(self.prepared, estimates_of(fit).spec)

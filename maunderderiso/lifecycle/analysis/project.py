@@ -1,24 +1,24 @@
 """Projecting a fitted population into future years."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from maunderderiso.compute.arrays import take
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
-from maunderderiso.lifecycle.analysis.simulate import LOG_RANGE, run_forward
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
-from maunderderiso.lifecycle.model.transitions import build_transition, by_state, design_matrices
+from maunderderiso.lifecycle.fitting.forward import Futures
+from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.tables import limits, settings
-from maunderderiso.tables.yearly import read_replacements, replaced
+from maunderderiso.tables.yearly import Replacements, read_replacements, replaced
 
 _BLOCK = 250
 
@@ -51,23 +51,26 @@ class Projection(Summarised):
         return [heading, self.risks.reset_index()]
 
 
-class _Future:
-    """The last fitted year, followed by the projected ones."""
+class _Scenario(NamedTuple):
+    replace: Replacements
+    shares: Shares
 
-    def __init__(self, fit: Fit, years: int, pool: np.ndarray, uncertain: bool) -> None:
-        self.fit, self.pool, self.uncertain, study = fit, pool, uncertain, fit.study
-        self.layout = replace(estimates_of(fit).batch.layout, years=years + 1)
-        self.leaving = study.years[-1] + np.arange(years + 1)
-        offsets = [
-            0,
-            *(effect.year_offset for effect in contents_of(study).design.effects.values()),
-        ]
+
+class _Future:
+    """The last fitted years, followed by the projected ones."""
+
+    def __init__(self, fit: Fit, steps: int, pool: np.ndarray, uncertain: bool) -> None:
+        self.solved, self.study = estimates_of(fit), contents_of(fit.study)
+        self.pool, self.uncertain, self.last = pool, uncertain, self.study.years[-1]
+        self.ahead = self.last + self.study.graph.step * np.arange(1, steps + 1)
+        self.leaving = np.append(self.study.years[-Futures.recent(self.solved) :], self.ahead)
+        offsets = [0, *(effect.year_offset for effect in self.study.design.effects.values())]
         self.read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
 
     def covariates(self, random: np.random.Generator, draws: int) -> pd.DataFrame:
         """Each draw's years, end to end. Whole years are resampled, which keeps correlations."""
-        table = contents_of(self.fit.study).covariates
-        future = (self.read > self.leaving[0])[:, None]
+        table = self.study.covariates
+        future = (self.read > self.last)[:, None]
         known = table.reindex(self.read).to_numpy()
         resampled = table.reindex(self.pool).to_numpy()[
             random.integers(len(self.pool), size=(draws, len(self.read)))
@@ -77,91 +80,52 @@ class _Future:
             values.reshape(draws * len(self.read), -1), np.tile(self.read, draws), table.columns
         )
 
-    def columns(self, covariates: pd.DataFrame, changes: dict[str, Any], place: str) -> np.ndarray:
-        """(draw, effect, year) columns, centred and scaled as the fitted ones were."""
-        study, prepared, slots = (
-            self.fit.study,
-            estimates_of(self.fit).prepared,
-            list(estimates_of(self.fit).spec.effects),
-        )
-        future, table = covariates.index > self.leaving[0], covariates.copy()
-        table.loc[future] = replaced(
-            covariates[future], changes, contents_of(study).design, place
-        ).to_numpy()
+    def columns(
+        self, covariates: pd.DataFrame, changes: Replacements, place: str
+    ) -> Float[np.ndarray, "draw effect year"]:
+        design, effects = self.study.design, self.solved.effects
+        future, table = covariates.index > self.last, covariates.copy()
+        table.loc[future] = replaced(covariates[future], changes, design, place).to_numpy()
         rows = np.arange(0, len(table), len(self.read))[:, None] + self.leaving - self.read[0]
-        values = contents_of(study).design.columns(
-            table.reset_index(drop=True), self.fit.effects, rows.ravel()
-        )
-        values = values / prepared.spread[slots, None] - prepared.terms.centre[slots, None]
-        return values.reshape(len(slots), *rows.shape).transpose(1, 0, 2)
+        values = design.columns(table.reset_index(drop=True), effects, rows.ravel())
+        return values.reshape(len(effects), *rows.shape).transpose(1, 0, 2)
 
     def simulate(
-        self, scenarios: dict[str, Any], random: np.random.Generator, draws: int
+        self, scenarios: dict[str, _Scenario], random: np.random.Generator, draws: int
     ) -> dict[str, np.ndarray]:
         """Log abundances from the last fitted year on. Scenarios share their random numbers."""
-        estimates, optimum, layout = (
-            estimates_of(self.fit),
-            estimates_of(self.fit).optimum,
-            self.layout,
-        )
-        last = len(optimum.slope) - 1
-        shifts = self.uncertain * random.normal(size=(draws, len(optimum.positions)))
-        shifts = shifts @ np.linalg.cholesky(optimum.covariance).T
-        theta = np.tile(optimum.theta, (draws, 1))
-        theta[:, optimum.positions] += shifts
-        rate = estimates.rates(theta[:, None])
-        variance = by_state(layout, rate.variance[:, 0])
-        errors = np.sqrt(variance) * random.normal(size=variance.shape)
-        ends = slice(last + 1 - layout.stages, last + 1)
-        final_year = (
-            optimum.random[ends]
-            + shifts @ optimum.sensitivity[:, ends]
-            + self._given_data(random, draws)
-        )
+        shared = Futures(self.solved, len(self.ahead), random, draws, self.uncertain)
         covariates, found = self.covariates(random, draws), {}
-        used = len(self.fit.effects)
-        terms = take(estimates.batch.problem.terms, (0, slice(used)))
-        for name, changes in scenarios.items():
-            design = design_matrices(
-                layout, terms._replace(column=self.columns(covariates, changes, f"project, {name}"))
-            )
-            with np.errstate(over="ignore"):
-                transition = build_transition(
-                    layout,
-                    design,
-                    rate.coefficients[..., :used],
-                    rate.level,
-                    rate.curve,
-                    rate.survival,
-                )
-            x = run_forward(
-                take(transition, (slice(None), 0)), final_year[:, -1], errors, layout.stages - 1
-            )
-            x[:, : layout.stages] = np.clip(final_year, -LOG_RANGE, LOG_RANGE)
-            found[name] = x.reshape(draws, layout.years, -1) + estimates.log_units[: layout.stages]
+        for name, (changes, shares) in scenarios.items():
+            held = held_shares(shares, self.study.graph, self.leaving)
+            held[:, self.leaving <= self.last] = np.nan
+            columns = self.columns(covariates, changes, f"project, {name}")
+            found[name] = shared.run(columns, held if shares else None)
         return found
 
-    def _given_data(self, random: np.random.Generator, draws: int) -> np.ndarray:
-        """The last year's states about their mode, from their joint conditional distribution."""
-        optimum, stages = estimates_of(self.fit).optimum, self.layout.stages
-        spread, slope, gain = (
-            a[-stages:] for a in (optimum.state_variance, optimum.slope, optimum.gain)
-        )
-        variance = estimates_of(self.fit).rates(optimum.theta).variance
-        shrink, z = np.maximum(1 - variance * gain, 0.0), random.normal(size=(draws, stages))
-        z[:, 0] *= np.sqrt(spread[0])
-        for s in range(stages - 1):
-            z[:, s + 1] = (
-                slope[s] * shrink[s] * z[:, s] + np.sqrt(variance[s] * shrink[s]) * z[:, s + 1]
+    def scenarios(self, given: object, shares: object) -> dict[str, _Scenario]:
+        """A scenario's own shares take the place of the common ones, split by split."""
+        study, found = self.study, {}
+        used = {source for name in self.solved.effects for source in study.design.sources(name)}
+        common = read_shares(shares, study.graph, self.ahead, "project, shares")
+        for name, changes in (settings.mapping(given, "scenarios") or {"baseline": {}}).items():
+            place, own = f"project, {name}", None
+            if isinstance(changes, Mapping) and "shares" not in used:
+                changes = dict(changes)
+                own = changes.pop("shares", None)
+            found[name] = _Scenario(
+                read_replacements(changes, [c for c in study.covariates if c in used], place),
+                common | read_shares(own, study.graph, self.ahead, f"{place}, shares"),
             )
-        return z
+        return found
 
 
 def project(
     fit: Fit,
     years: int = 10,
-    scenarios: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, object] | None = None,
     *,
+    shares: Mapping[str, Mapping[str, object]] | None = None,
     threshold: float | None = None,
     stage: str | None = None,
     resample: Sequence[int] | None = None,
@@ -180,9 +144,11 @@ def project(
         years: How many years to project.
         scenarios: By name, changes to covariates as for `impact`'s `replace`: values that are
             given, or caps and shifts such as {"Aent": {"max": 0.05}}. An empty one is the
-            baseline, and by default there is only that.
+            baseline, and by default there is only that. A scenario may have its own "shares".
+        shares: Shares for the future years of every scenario, as for `impact`.
         threshold: The abundance to stay above. By default, the stage's lowest fitted abundance.
-        stage: The stage that risks are for. By default, the last.
+        stage: The stage that risks are for. By default, the last of a chain; for another life
+            cycle, the scarcest that is surveyed and leaves by a transition.
         resample: The first and last year to draw covariates from. By default, the study's.
         parameter_uncertainty: Draw the parameters from their approximate normal distribution.
             Those on a boundary stay there.
@@ -194,7 +160,9 @@ def project(
     years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
     limits.require_at_most(years, limits.PROJECTED_YEARS, "years", "project", "Project fewer.")
     stage = (
-        study.stages[-1] if stage is None else match_name(stage, study.stages, "stage", "project")
+        contents_of(study).followed
+        if stage is None
+        else match_name(stage, study.stages, "stage", "project")
     )
     first, last = (
         (study.years[0], study.years[-1])
@@ -203,13 +171,17 @@ def project(
     )
     if first < study.years[0] or last > study.years[-1]:
         raise StudyError(f"resample: give years within the study's, {spans(study.years)}.")
-    used = {source for name in fit.effects for source in contents_of(study).design.sources(name)}
-    changes = {
-        name: read_replacements(
-            given, [c for c in contents_of(study).covariates if c in used], f"project, {name}"
-        )
-        for name, given in (settings.mapping(scenarios, "scenarios") or {"baseline": {}}).items()
-    }
+    step, uncertain = (
+        contents_of(study).graph.step,
+        settings.flag(parameter_uncertainty, "parameter_uncertainty"),
+    )
+    if years < step:
+        raise StudyError(f"years: this study goes by steps of {step} years. Project at least one.")
+    # Covariates may have been recorded only in the years that the study steps through.
+    recorded = {*study.years, *contents_of(study).covariates.dropna(how="all").index}
+    pool = np.array([year for year in range(first, last + 1) if year in recorded] or [first])
+    future = _Future(fit, years // step, pool, uncertain)
+    changes = future.scenarios(scenarios, shares)
     size = draws * years * len(study.stages) * len(changes)
     limits.require_at_most(
         size, limits.PROJECTED_STATES, "projected abundances", "project", "Use fewer draws."
@@ -220,8 +192,7 @@ def project(
     if threshold <= 0:
         raise StudyError(f"threshold: give an abundance of {stage} above zero.")
 
-    uncertain = settings.flag(parameter_uncertainty, "parameter_uncertainty")
-    future, blocks = _Future(fit, years, np.arange(first, last + 1), uncertain), []
+    blocks = []
     with Resources(progress=progress).bar(draws, "Projecting", "draws") as bar:
         for done in range(0, draws, _BLOCK):
             blocks.append(
@@ -234,5 +205,5 @@ def project(
         {name: path[..., study.stages.index(stage)] for name, path in paths.items()}, threshold
     )
     return Projection(
-        fit, stage, threshold, futures(ahead, future.leaving[1:], study.stages), chances, ahead
+        fit, stage, threshold, futures(ahead, future.ahead, study.stages), chances, ahead
     )

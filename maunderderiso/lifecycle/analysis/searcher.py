@@ -2,21 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from covariates.effects import Effect
+from maunderderiso.compute.resources import Bar
+from maunderderiso.lifecycle.analysis.screening import Forms
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import hopeless
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, Summary
 from maunderderiso.lifecycle.fitting.surface import RUNAWAY_STEEPNESS
-from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.specification import (
-    Model,
-    Spec,
-    check_settings,
-    resolve,
-    with_effects,
-)
+from maunderderiso.lifecycle.model.models import Model, check_settings, resolve
+from maunderderiso.lifecycle.model.prepared import Prepared, prepare
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from selection.trials import Outcome, Pool, Request
@@ -25,28 +21,42 @@ from selection.trials import Outcome, Pool, Request
 class Searcher:
     """An outcome's `detail` is the `Parent` that later fits can start from."""
 
-    def __init__(self, study: Study, fitter: Fitter, max_steepness: float, bar: Any) -> None:
+    def __init__(self, study: Study, fitter: Fitter, max_steepness: float, bar: Bar) -> None:
         self.study, self.fitter, self.max_steepness, self.bar = study, fitter, max_steepness, bar
         self.prepared = prepare(study)
         self._position = {name: index for index, name in enumerate(self.prepared.effect_names)}
         self._signs = self.prepared.sign.tolist()
         self._aliases: dict[str, dict[str, str]] = {}
-        self._bases: dict[str, Spec] = {}
+        self._bases: dict[str, tuple[Prepared, Spec]] = {}
         self.forced = tuple(self.prepared.effect_names[i] for i in check_settings(study).effects)
 
-    def density_choices(self) -> list[tuple[str, ...]]:
-        """The forms open to each stage. A forced capacity effect needs density dependence."""
-        effects = [contents_of(self.study).design.effects[name] for name in self.forced]
+    def choices(self, *, memory: bool, density: Mapping[str, str] | None = None) -> list[Forms]:
+        """What is open to each transition, unless its `density` is given.
+
+        A forced capacity effect needs density dependence.
+        """
+        study, leaving = contents_of(self.study), self.prepared.leaving
+        effects = [study.design.effects[name] for name in self.forced]
         crowded = {effect.from_stage for effect in effects if effect.timing == "capacity"}
-        return [DENSITY_FORMS[stage in crowded :] for stage in self.study.stages]
+        forms = [
+            DENSITY_FORMS[stage in crowded :] if density is None else (density.get(stage, "none"),)
+            for stage in leaving
+        ]
+        return forms + [("", s)[s in study.autocorrelated :] for s in leaving if memory]
 
-    def fit_forms(self, combinations: Sequence[Sequence[str]]) -> list[Outcome]:
-        densities = (dict(zip(self.study.stages, forms, strict=True)) for forms in combinations)
-        return self._fit([Job(self.prepared, resolve(self.study, Model(d))) for d in densities])
+    def fit_forms(self, combinations: Sequence[Forms]) -> list[Outcome]:
+        leaving, jobs = self.prepared.leaving, []
+        for forms in combinations:
+            memory = list(filter(None, forms[len(leaving) :]))
+            density = dict(zip(leaving, forms, strict=False))
+            spec = resolve(self.study, Model(density, autocorrelated=memory))
+            jobs.append(Job(prepare(self.study, spec.memory), spec))
+        return self._fit(jobs)
 
-    def add_scenario(self, name: str, density: Mapping[str, str]) -> Pool:
+    def add_scenario(self, name: str, density: Mapping[str, str], memory: Sequence[str]) -> Pool:
         """Register a scenario, and return the candidates that can enter it."""
-        self._bases[name] = resolve(self.study, Model(density))
+        base = resolve(self.study, Model(density, autocorrelated=memory))
+        self._bases[name] = prepare(self.study, base.memory), base
         effects = contents_of(self.study).design.effects.values()
         possible = [e for e in effects if e.timing != "capacity" or e.from_stage in density]
         names = {effect.name for effect in possible}
@@ -80,11 +90,11 @@ class Searcher:
     def fit_batch(self, requests: list[Request]) -> list[Outcome]:
         jobs = []
         for request in requests:
-            base, effects = self._bases[request.scenario], request.effects
+            (prepared, base), effects = self._bases[request.scenario], request.effects
             if request.bound:
                 aliases = self._aliases[request.scenario]
                 effects = tuple({aliases.get(name, name) for name in effects})
-            spec = with_effects(base, map(self._position.__getitem__, effects))
+            spec = base.with_effects(map(self._position.__getitem__, effects))
             if request.bound:
                 # Without its priors a model's likelihood can only be higher, so it still bounds.
                 spec = spec._replace(bound_steepness=self.max_steepness, priors={})
@@ -92,25 +102,24 @@ class Searcher:
                 request.bound or not request.thorough
             ) and self.max_steepness <= RUNAWAY_STEEPNESS
             parent = request.parent.detail if request.parent else None
-            jobs.append(Job(self.prepared, spec, parent, request.thorough, brisk))
+            jobs.append(Job(prepared, spec, parent, request.thorough, brisk))
         return self._fit(jobs)
 
     def _fit(self, jobs: list[Job]) -> list[Outcome]:
         summaries = self.fitter.summaries(jobs, self.bar)
-        return [self._outcome(job.spec, s) for job, s in zip(jobs, summaries, strict=True)]
+        return [self._outcome(job, s) for job, s in zip(jobs, summaries, strict=True)]
 
-    def _outcome(self, spec: Spec, summary: Summary) -> Outcome:
+    def _outcome(self, job: Job, summary: Summary) -> Outcome:
+        spec = job.spec
         names, objection = self.prepared.effect_names, summary.reason
         if summary.converged and max(summary.steepness) > self.max_steepness:
-            steep = zip(self.study.stages, summary.steepness, strict=True)
+            steep = zip(self.prepared.leaving, summary.steepness, strict=True)
             objection = "; ".join(
                 f"density dependence too strong in {stage}: h(0.05) = {h:.3f}"
                 for stage, h in steep
                 if h > self.max_steepness
             )
-        coefficients = zip(
-            spec.effects, summary.estimates[len(self.prepared.names) :], strict=False
-        )
+        coefficients = zip(spec.effects, summary.estimates[len(job.prepared.names) :], strict=False)
         wrong = tuple(names[i] for i, value in coefficients if value * self._signs[i] < 0)
         wrong = tuple(name for name in wrong if name not in spec.fixed)
         parent = Parent(spec, summary.theta) if summary.theta else None

@@ -3,18 +3,18 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from maunderderiso.compute.resources import Resources
+from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.analysis import screening
+from maunderderiso.lifecycle.analysis.screening import Scenario
 from maunderderiso.lifecycle.analysis.searcher import Searcher
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.fit import MAX_STEEPNESS, Fit, fit_spec
-from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
 from maunderderiso.tables import limits, settings
 from selection.criteria import akaike_weights
@@ -37,6 +37,7 @@ class Rules(NamedTuple):
     max_steepness: float
     max_steps: int | None
     within: float
+    memory: bool = False
 
 
 def select(
@@ -45,6 +46,7 @@ def select(
     method: str = "stepwise",
     scenarios: Mapping[str, Mapping[str, str]] | Sequence[str] | None = None,
     forced: Sequence[str] = (),
+    memory: bool | None = None,
     stop_delta: float = 4.0,
     alternative_delta: float = 2.0,
     max_steepness: float = MAX_STEEPNESS,
@@ -54,7 +56,7 @@ def select(
     device: str | None = None,
     batch_width: int | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Selection:
     """Screen the density forms, search the effects by AICc, and check the finalists.
@@ -66,6 +68,8 @@ def select(
         scenarios: Density forms by scenario name, or some of the study's scenario names. By
             default the study's or, if it lists none, the best supported in the screen.
         forced: Effects to put in every model, besides the study's own.
+        memory: Also choose which stages' process errors are autocorrelated. By default this is
+            done for every life cycle but the annual chain.
         stop_delta: Stop when a step's best AICc is this far above the lowest so far.
         alternative_delta: The alternative has the fewest parameters this close to the best.
         max_steepness: Exclude a model if any stage's h(0.05) is above this.
@@ -84,17 +88,20 @@ def select(
     rules = Rules(
         method=match_name(method, METHODS, "method", "method"),
         max_steepness=float(max_steepness),
+        memory=not contents_of(study).graph.is_chain
+        if memory is None
+        else settings.flag(memory, "memory"),
         max_steps=None if max_steps is None else settings.whole_number(max_steps, "max_steps", 1),
         **{name: float(value) for name, value in deltas.items()},
     )
     resources = Resources(device, batch_width, threads, client, checkpoint, progress)
-    fitter = Fitter(prepare(study), resources)
+    fitter = Fitter(study, resources)
     with resources.bar(None, "Searching") as bar:
         return run_selection(Searcher(study, fitter, rules.max_steepness, bar), rules)
 
 
-def _with_choices(study: Study, scenarios: Any, forced: Sequence[str]) -> Study:
-    changes: dict[str, Any] = {}
+def _with_choices(study: Study, scenarios: object, forced: Sequence[str]) -> Study:
+    changes: dict[str, object] = {}
     if named := settings.names(forced, "forced"):
         changes["forced"] = [*contents_of(study).forced, *named]
     if isinstance(scenarios, Mapping):
@@ -120,13 +127,8 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
             contents_of(study).at("candidates"),
             "List fewer, or search stepwise.",
         )
-    density, outcomes = pd.DataFrame(), list[Outcome]()
-    if screened or not study.scenarios:
-        density, outcomes = screening.screen(
-            study.stages, searcher.density_choices(), searcher.fit_forms
-        )
-    scenarios = study.scenarios or screening.best_supported(density, study.stages)
-    pools = {name: searcher.add_scenario(name, forms) for name, forms in scenarios.items()}
+    scenarios, density, outcomes = _scenarios(searcher, rules, screened=screened)
+    pools = {name: searcher.add_scenario(name, *scenario) for name, scenario in scenarios.items()}
     search = _stepwise if rules.method == "stepwise" else _exhaustive
     trials, steps, weights, censuses = search(searcher, pools, rules)
 
@@ -145,8 +147,39 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
     outcomes += [trial.outcome for trial in (*trials, *check.trials)]
     lost = lost_models(outcomes, best.aicc)
     notes = [lost] * bool(lost) + check.notes + _cautions(outcomes, censuses, best)
-    details = {"settings": rules._asdict(), "scenarios": scenarios, "notes": notes, "lost": lost}
+    if not study.scenarios:
+        notes += screening.excluded_curves(density, searcher.prepared.leaving, if_best=rules.memory)
+    details = {
+        "settings": rules._asdict(),
+        "scenarios": {name: scenario.density for name, scenario in scenarios.items()},
+        "autocorrelated": {name: list(scenario.memory) for name, scenario in scenarios.items()},
+        "notes": notes,
+        "lost": lost,
+    }
     return Selection(best, alternative, tables, details)
+
+
+def _scenarios(
+    searcher: Searcher, rules: Rules, *, screened: bool
+) -> tuple[dict[str, Scenario], pd.DataFrame, list[Outcome]]:
+    """With the screen's table and every fit made. A listed scenario gets its best memory."""
+    listed, leaving = searcher.study.scenarios, searcher.prepared.leaving
+    by_years, outcomes = rules.memory or not searcher.prepared.layout.scalar, list[Outcome]()
+
+    def screen(density: Mapping[str, str] | None = None) -> pd.DataFrame:
+        choices = searcher.choices(memory=rules.memory, density=density)
+        table, fitted = screening.screen(leaving, choices, searcher.fit_forms, by_years=by_years)
+        outcomes.extend(fitted)
+        return table
+
+    table = screen() if screened or not listed else pd.DataFrame()
+    scenarios = {
+        name: Scenario(
+            density, screening.best_memory(screen(density), leaving) if rules.memory else ()
+        )
+        for name, density in listed.items()
+    }
+    return scenarios or screening.best_supported(table, leaving), table, outcomes
 
 
 _Found = tuple[list[Trial], list[Step], list[tuple[str, int, str, float]], list[Census]]

@@ -5,8 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from maunderderiso.lifecycle.fitting.fit import Fit, fit_from_record, fit_record
-from maunderderiso.lifecycle.study.scenarios import density_label
+from maunderderiso.lifecycle.fitting.fit import Fit, described, fit_from_record, fit_record
 from maunderderiso.lifecycle.study.study import Study, study_from_record, study_record
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
@@ -69,6 +68,12 @@ class Selection(Result):
         return copy.deepcopy(self._details["scenarios"])
 
     @property
+    def autocorrelated(self) -> dict[str, list[str]]:
+        """By scenario, the stages that the search gave memory."""
+        chosen = self._details.get("autocorrelated", {})
+        return {name: list(chosen.get(name, ())) for name in self._details["scenarios"]}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The method and thresholds of the search."""
         return dict(self._details["settings"])
@@ -118,7 +123,6 @@ class Selection(Result):
             parts.append(
                 f"{title} model{'' if fit.converged else ' (NOT CONVERGED)'}: "
                 f"K {fit.k}, loglik {fit.loglik:.4f}, AICc {fit.aicc:.3f}\n"
-                f"Density dependence: {density_label(fit.model.density)}\n"
-                f"Effects: {' '.join(fit.effects) or 'none'}"
+                f"{described(fit)}"
             )
         return [*parts, [note for note in self.notes if note != self.lost], list(self.study.notes)]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary, solve
-from maunderderiso.lifecycle.model.prepared import Prepared, prepare
-from maunderderiso.lifecycle.model.specification import Spec
+from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.reporting.archives import Record
 
 # About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
 _CHUNK, _SMALLEST_CHUNK = 256, 16
@@ -27,8 +27,8 @@ def _solve(jobs: Sequence[Job], device: str | None, width: int | None) -> list[S
     return solve(jobs, Device.choose(device, width))
 
 
-def _optima(jobs: Sequence[Job], device: str | None) -> list[Any]:
-    records: list[Any] = []
+def _optima(jobs: Sequence[Job], device: str | None) -> list[Record | str]:
+    records: list[Record | str] = []
     for job in jobs:
         try:
             optimum = find_optimum(job.prepared, job.spec, Device.choose(device, 1))
@@ -40,19 +40,21 @@ def _optima(jobs: Sequence[Job], device: str | None) -> list[Any]:
 
 
 def _identity(jobs: Sequence[Job]) -> bytes:
-    return b"".join(job.prepared.digest + repr(job[1:]).encode() for job in jobs)
+    """A model with no memory keeps the name that it has in a checkpoint of format 1."""
+    words = (repr(job[1:]).replace(", memory=()", "").encode() for job in jobs)
+    return b"".join(job.prepared.digest + word for job, word in zip(jobs, words, strict=True))
 
 
 class Fitter:
     """Where and how a long job's fits are done. `subject` is the study that owns a checkpoint."""
 
-    def __init__(self, subject: Prepared, resources: Resources) -> None:
+    def __init__(self, subject: Study, resources: Resources) -> None:
         device, width = resources.device, resources.batch_width
         self._width = Device.choose(device, width, here=resources.client is None).width
         self._chunk = max(_CHUNK, self._width)
         self._solve = partial(_solve, device=device, width=width)
         self.resources, self.local_device = resources, resources.local
-        self._saved = resources.saved(subject.subject.hex())
+        self._saved = resources.saved(prepare(subject).subject.hex())
 
     def map(
         self, function: Callable[[T], R], chunks: Iterable[T], identity: Callable[[T], bytes]
@@ -68,7 +70,7 @@ class Fitter:
 
     def fits(self, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Fit | str]:
         """Whole fits, with standard errors; or the reason, for a model that was refused."""
-        jobs = [Job(prepare(study), spec) for study, spec in models]
+        jobs = [Job(prepare(study, spec.memory), spec) for study, spec in models]
         chunks = (
             jobs[first : first + _FITS_PER_CHUNK] for first in range(0, len(jobs), _FITS_PER_CHUNK)
         )

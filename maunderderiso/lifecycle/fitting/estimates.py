@@ -1,21 +1,20 @@
 """The tables of a fit, with their standard errors."""
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.arrays import take
 from maunderderiso.lifecycle.fitting import failures
-from maunderderiso.lifecycle.fitting.precise_fit import Optimum, chain_at
 from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates
-from maunderderiso.lifecycle.fitting.surface import Batch, slot_names, units
+from maunderderiso.lifecycle.fitting.solved import Solved
+from maunderderiso.lifecycle.fitting.surface import slot_names, units
 from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.specification import Spec, natural_name, natural_value
-from maunderderiso.lifecycle.model.transitions import Transition, next_state
+from maunderderiso.lifecycle.model.layout import MEAN_FITTED
+from maunderderiso.lifecycle.model.natural import natural_name, natural_value, share_names
+from maunderderiso.lifecycle.model.transitions import next_state
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
-from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.optimize.uncertainty import Z95
 
 NOT_CONVERGED = "the fit did not converge"
@@ -32,43 +31,10 @@ def with_interval(logs: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndar
     return exponential(logs), exponential(logs - Z95 * se), exponential(logs + Z95 * se)
 
 
-class Estimates(NamedTuple):
-    prepared: Prepared
-    spec: Spec
-    batch: Batch
-    optimum: Optimum
-    years: tuple[int, ...]
-
-    @property
-    def effect_spreads(self) -> np.ndarray:
-        """The standard deviation of what each of the model's coefficients multiplies."""
-        return self.prepared.spread[list(self.spec.effects)]
-
-    def rates(self, theta: np.ndarray) -> parameters.Rates:
-        return parameters.rates(self.batch.layout, take(self.batch.problem, 0), theta)
-
-    def standard_error(
-        self, jacobian: np.ndarray, conditional: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        """NaN throughout if the fit did not converge."""
-        variance = self.optimum.linearisation.variance(jacobian) + np.maximum(conditional, 0.0)
-        return np.sqrt(variance) + (np.nan if self.optimum.failure else 0.0)
-
-    def by_state(self, **columns: np.ndarray) -> pd.DataFrame:
-        stages = self.prepared.stages
-        place = {
-            "year": np.repeat(self.years, len(stages)),
-            "stage": list(stages) * len(self.years),
-        }
-        return pd.DataFrame(place | columns | {"converged": not self.optimum.failure})
-
-    @property
-    def log_units(self) -> np.ndarray:
-        return np.tile(np.log(self.prepared.mean_abundance), len(self.years))
-
+class Estimates(Solved):
     @property
     def names(self) -> list[str]:
-        return slot_names(self.prepared, self.batch.layout, self.spec.effects)
+        return slot_names(self.prepared, self.layout, self.spec.effects)
 
     def boundaries(self) -> dict[str, float]:
         """The reported value of each parameter that is on a boundary."""
@@ -80,26 +46,43 @@ class Estimates(NamedTuple):
 
     def _order(self) -> list[int]:
         """As in the manuscript's Table S6: each stage's curve, the first state, σ, the rest."""
-        parts, position = self.batch.layout.slices, np.arange(self.batch.layout.size)
+        parts, position = self.layout.slices, np.arange(self.layout.size)
         curves = np.column_stack([position[parts.a], position[parts.b], position[parts.gamma]])
-        order, names = [*curves.ravel(), 0, *position[parts.sigma.start :]], self.names
+        order, names = (
+            [*curves.ravel(), *position[parts.initial], *position[parts.sigma.start :]],
+            self.names,
+        )
         return [i for i in order if self.batch.free[0, i] or names[i] in self.spec.fixed]
+
+    def _inseparable(self) -> list[int]:
+        """The outputs from before the study that are redundant, and those that arrive with them."""
+        graph, free = self.layout.graph, self.batch.nuisance[0]
+        ends = [
+            {link.to for link in graph.links if link.source == s and link.lag} for s in graph.reach
+        ]
+        lost = [own for at, own in enumerate(ends) if free[at] and at not in self.optimum.positions]
+        return [at for at, own in enumerate(ends) if free[at] and own & set().union(*lost)]
 
     def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Estimates, their Jacobian, and which of them have a standard error."""
-        optimum, layout, problem = self.optimum, self.batch.layout, take(self.batch.problem, 0)
+        optimum, layout, problem = self.optimum, self.layout, self.problem
         offset, scale = units(self.prepared, self.batch.models.effects[0])
         values = internal_estimates(self.batch, optimum.theta[None], optimum.at_boundary[None])[0]
         _, jacobian = optimum.linearisation.jacobian(
-            lambda theta, _: parameters.reported(layout, problem, self.rates(theta))
+            lambda theta, _: np.asarray(parameters.reported(layout, problem, self.rates(theta)))
         )
         regular = self.batch.free[0] & np.isfinite(values) & ~optimum.at_boundary
         gamma = layout.slices.gamma
         # Where b → ∞ is the boundary that γ's parameter reached, γ itself is still estimated.
         regular[gamma] = self.batch.free[0, gamma] & np.isfinite(values[gamma])
+        regular[self._inseparable()] = False
         return offset + scale * values, scale * jacobian, regular
 
     def parameters(self) -> pd.DataFrame:
+        return self._parameters.copy()
+
+    @cached_property
+    def _parameters(self) -> pd.DataFrame:
         estimates, jacobian, regular = self._reported()
         errors = np.where(regular, self.standard_error(jacobian), np.nan)
         names, boundaries, rows = self.names, self.boundaries(), {}
@@ -112,20 +95,27 @@ class Estimates(NamedTuple):
                 note = NOT_CONVERGED
             elif name in boundaries:
                 note = "at its boundary"
+            elif i in self._inseparable():
+                note = "not separately estimable"
             elif not regular[i]:
                 note = "has no effect at this boundary" if np.isnan(estimate) else "grows with b"
             elif name in self.spec.priors:
                 note = "prior: normal({:g}, {:g})".format(*self.spec.priors[name])
             lower, upper = estimate - Z95 * se, estimate + Z95 * se
-            if note == "at its boundary" and name.startswith(("log_sigma_", "log_tau_")):
+            if note == "at its boundary" and name.startswith(
+                ("log_sigma_", "log_tau_", "log_spread_")
+            ):
                 # A standard deviation of zero still has an interval, on its own scale.
                 spread = Z95 / np.sqrt(self.optimum.curvature[i])
                 lower, upper = -np.inf, offset[i] + np.log(spread)
             natural = [estimate, lower, upper]
-            is_effect = i >= self.batch.layout.slices.effects.start
+            is_effect = i >= self.layout.slices.effects.start
             if not is_effect:
                 ends = (upper, lower) if name.startswith("log_minus_") else (lower, upper)
-                natural = [natural_value(name, value) for value in (estimate, *ends)]
+                natural = [estimate, *ends]
+                if name.startswith("logit_share_"):
+                    natural = self._share(name, estimates, jacobian)
+                natural = [natural_value(name, value) for value in natural]
             label = name if is_effect else natural_name(name)
             rows[name] = (estimate, se, lower, upper, label, *natural, note)
         columns = ["estimate", "se", "lower", "upper", "natural_name", "natural"]
@@ -139,99 +129,158 @@ class Estimates(NamedTuple):
         labels = pd.Index([names[i] for i in kept], name="parameter")
         return pd.DataFrame(0.5 * (matrix + matrix.T), labels, labels.rename(None))
 
-    def abundance(self) -> pd.DataFrame:
-        count = len(self.optimum.slope)
-        logs = self.optimum.random[:count] + self.log_units
-        se = self.standard_error(self.optimum.sensitivity[:, :count], self.optimum.state_variance)
-        estimate, lower, upper = with_interval(logs, se)
-        return self.by_state(
-            log_abundance=logs, log_abundance_se=se, estimate=estimate, lower=lower, upper=upper
+    def _share(self, name: str, estimates: np.ndarray, jacobian: np.ndarray) -> list[float]:
+        """A share's logit against all the other destinations together, and its interval."""
+        names = self.names
+        rivals = [names.index(n) for n in next(s for s in share_names(self.prepared) if name in s)]
+        own = rivals.pop(rivals.index(names.index(name)))
+        rest = np.logaddexp.reduce([0.0, *estimates[rivals]])
+        slope = jacobian[:, own] - jacobian[:, rivals] @ np.exp(estimates[rivals] - rest)
+        half = Z95 * self.standard_error(slope[:, None])[0]
+        return [estimates[own] - rest + side for side in (0.0, -half, half)]
+
+    @cached_property
+    def _abundance(self) -> pd.DataFrame:
+        logs, jacobian = self.optimum.linearisation.jacobian(
+            lambda theta, random: self.flat(self.history(theta, random).logs)
         )
+        logs = logs + np.tile(self.prepared.log_unit, self.layout.years)
+        se = self.standard_error(jacobian, self.conditional_variance(lambda made: made.logs))
+        estimate, lower, upper = with_interval(logs, se)
+        return self.by_year(
+            self.contents.stages,
+            log_abundance=logs,
+            log_abundance_se=se,
+            estimate=estimate,
+            lower=lower,
+            upper=upper,
+        )
+
+    def abundance(self) -> pd.DataFrame:
+        return self._abundance.copy()
 
     def process_errors(self) -> pd.DataFrame:
-        optimum, count = self.optimum, len(self.optimum.slope)
-
         def errors(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
-            sigma = np.tile(np.abs(theta[:, self.batch.layout.slices.sigma]), len(self.years))
-            epsilon = sigma * random[:, count:]
-            return np.hstack([epsilon, sigma * epsilon - 0.5 * sigma**2])
+            sigma = self.rates(theta).sigma[..., None]
+            epsilon = self.made(theta, random)[1].epsilon
+            parts = (np.sign(sigma) * epsilon, sigma * epsilon - 0.5 * sigma**2)
+            return np.hstack([self.flat(part) for part in parts])
 
-        values, jacobian = optimum.linearisation.jacobian(errors)
-        s = np.tile(self.rates(optimum.theta).variance, len(self.years))
-        given_data = (
-            1 - s * optimum.gain + s * (optimum.gain * optimum.slope) ** 2 * optimum.state_variance
-        )
+        values, jacobian = self.optimum.linearisation.jacobian(errors)
+        s = np.tile(self.rates(self.optimum.theta).variance, self.layout.years)
+        given_data = self.conditional_variance(lambda made: made.epsilon) + 0 * s
         se = self.standard_error(jacobian, np.concatenate([given_data, s * given_data]))
-        multiplier, lower, upper = with_interval(values[count:], se[count:])
-        table = self.by_state(
-            epsilon=values[:count],
-            epsilon_se=se[:count],
+        multiplier, lower, upper = with_interval(values[len(s) :], se[len(s) :])
+        table = self.by_year(
+            self.prepared.leaving,
+            epsilon=values[: len(s)],
+            epsilon_se=se[: len(s)],
             multiplier=multiplier,
             lower=lower,
             upper=upper,
         )
-        return table.iloc[:-1]
+        lags = [link.lag for link in self.layout.graph.links[: self.layout.transitions]]
+        arrives = np.arange(self.layout.years)[:, None] + lags < self.layout.years
+        return table[arrives.ravel()].reset_index(drop=True)
 
-    def expected_indices(self, study: Study) -> pd.DataFrame:
-        """The indices, with each one's catchability and its whole error's sd and 95% interval."""
-        table, natural = study.indices, self.parameters()["natural"]
+    def _survey_value(self, survey: str, setting: str, prefix: str) -> float:
+        stated = getattr(self.contents.surveys[survey], setting)
+        return float(self._parameters["natural"].get(f"{prefix}{survey}", stated))
 
-        def setting(field: str, prefix: str) -> np.ndarray:
-            stated = {name: getattr(survey, field) for name, survey in study.surveys.items()}
-            values = {name: natural.get(f"{prefix}{name}", value) for name, value in stated.items()}
-            return table["survey"].map(values).to_numpy(float)
+    def seen_by(self, survey: str, stage: str) -> pd.DataFrame:
+        """By year, the log of the index that a survey would expect, with its standard error.
 
-        index, se = table["index"].to_numpy(), table["se"].fillna(0).to_numpy()
-        tau = setting("extra_sd", "log_tau_")
-        lognormal = np.array([study.surveys[name].error == "lognormal" for name in table["survey"]])
-        log_variance = np.log1p((se / np.where(lognormal, index, np.inf)) ** 2)
-        spread = np.sqrt(np.where(lognormal, log_variance, se**2) + tau**2)
+        That is the abundance's alone: the survey's own parameters are taken as known.
+        """
+        study, table = self.contents, self._abundance[self._abundance["stage"] == stage]
+        power = self._survey_value(survey, "power", "power_")
+        logs = np.log(self._survey_value(survey, "catchability", "log_q_"))
+        logs = logs + power * table["log_abundance"].to_numpy()
+        for name in (name for name in self.effects if study.design.effects[name].survey == survey):
+            column = study.design.column(study.covariates, name, study.years)
+            logs += self._parameters["estimate"][name] * column
+        se = abs(power) * table["log_abundance_se"].to_numpy()
+        return pd.DataFrame({"log_index": logs, "se": se}, pd.Index(study.years, name="year"))
+
+    def with_errors(self, indices: pd.DataFrame) -> pd.DataFrame:
+        """Indices with the sd and the 95% interval of each one's whole error.
+
+        A zero below a detection limit has that `limit`, which is also its upper end.
+        """
+        surveys, names = self.contents.surveys, indices["survey"].tolist()
+        tau = {name: self._survey_value(name, "extra_sd", "log_tau_") for name in set(names)}
+        limit = np.array([surveys[name].detection_limit or 0.0 for name in names])
+        index, se = indices["index"].to_numpy(), indices["se"].fillna(0).to_numpy()
+        limit = np.where(index == 0, limit, 0.0)
+        lognormal = np.array([surveys[name].error == "lognormal" for name in names])
+        log_variance = np.log1p((se / np.where(lognormal, index + limit, np.inf)) ** 2)
+        spread = np.sqrt(
+            np.where(lognormal, log_variance, se**2) + np.square([tau[n] for n in names])
+        )
         factor = exponential(Z95 * spread * lognormal)
-        return table.assign(
-            catchability=setting("catchability", "log_q_"),
+        upper = np.where(lognormal, index * factor, index + Z95 * spread)
+        return indices.assign(
             lognormal=lognormal,
+            limit=limit,
             spread=spread,
-            lower=np.where(lognormal, index / factor, index - Z95 * spread),
-            upper=np.where(lognormal, index * factor, index + Z95 * spread),
+            lower=np.where(lognormal | (limit > 0), index / factor, index - Z95 * spread),
+            upper=np.where(limit > 0, limit, upper),
         )
 
-    def _transition_without_effects(self) -> Transition:
-        models = take(self.batch.models, [0])
-        terms = models.problem.terms
-        terms.column[...] = -terms.centre[..., None]
-        return chain_at(Batch(self.batch.layout, models), self.optimum.theta).transition
+    def _without_effects(self, at: int, x: np.ndarray) -> np.ndarray:
+        """The mean log output of a transition from log abundances, in internal units."""
+        year = self.year(self.optimum.theta, self.terms_with(np.zeros((len(self.effects), 1))))
+        with np.errstate(all="ignore"):
+            return np.asarray(next_state(take(year.transition, (at, -1)), x))
 
-    def curve(self, stage: int, abundance: np.ndarray) -> np.ndarray:
+    def curve(self, stage: str, abundance: np.ndarray) -> np.ndarray:
         """f(N) for the transition that leaves a stage, with effects at zero."""
-        log_unit, variance = self.log_units, self.rates(self.optimum.theta).variance[stage]
-        transition = take(self._transition_without_effects(), stage)
-        logs = next_state(transition, np.log(abundance) - log_unit[stage])
-        return exponential(logs + 0.5 * variance + log_unit[stage + 1])
+        at, unit = self.prepared.leaving.index(stage), self.prepared.log_unit
+        source, to, _ = self.layout.graph.links[at]
+        logs = self._without_effects(at, np.log(abundance) - unit[source])
+        return exponential(logs + 0.5 * self.rates(self.optimum.theta).variance[at] + unit[to])
 
-    def without_effects(self) -> np.ndarray:
-        """Each state after the first, as it would be with its own transition's effects at zero."""
-        x = self.optimum.random[: len(self.optimum.slope)]
-        fitted = next_state(chain_at(self.batch, self.optimum.theta).transition, x)
-        change = next_state(self._transition_without_effects(), x) - fitted
-        return exponential((x + self.log_units)[1:] + change[:-1])
+    def outputs(self, stage: str) -> pd.DataFrame:
+        """By year of leaving: the stage, what it became, and that without the year's effects."""
+        at, unit, theta = (
+            self.prepared.leaving.index(stage),
+            self.prepared.log_unit,
+            self.optimum.theta,
+        )
+        source, to, lag = self.layout.graph.links[at]
+        _, made = self.made(theta, self.optimum.random)
+        x, w = np.asarray(made.logs[source]), self.rates(theta).sigma[at] * made.epsilon[at]
+        logs = (
+            x + unit[source],
+            made.output[at] + unit[to],
+            self._without_effects(at, x) + w + unit[to],
+        )
+        values = exponential(np.array(logs)[:, self.layout.before :].T)
+        table = pd.DataFrame(values, self.contents.years, ["before", "after", "without_effects"])
+        return table.iloc[: len(table) - lag]
 
     def steepness(self) -> pd.DataFrame:
-        layout, problem = self.batch.layout, take(self.batch.problem, 0)
-        h, jacobian = self.optimum.linearisation.jacobian(
-            lambda theta, _: parameters.steepness(layout, problem, self.rates(theta))
-        )
-        se = self.standard_error(jacobian)
+        sources = [self.contents.stages.index(stage) for stage in self.prepared.leaving]
+        fitted = np.array(self.layout.unit_q) == MEAN_FITTED
+
+        def at(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
+            logs = self.history(theta, random).logs[:, sources, self.layout.before :]
+            mean = np.where(fitted, exponential(np.minimum(logs, 200)).mean(axis=2), 1.0)
+            return np.asarray(
+                parameters.steepness(self.layout, self.problem, self.rates(theta), mean)
+            )
+
+        h, jacobian = self.optimum.linearisation.jacobian(at)
         limits = {*self.boundaries()}
-        on_boundary = [f"log_b_{stage}" in limits for stage in self.prepared.stages]
-        se = np.where(on_boundary, np.nan, se)
+        on_boundary = [f"log_b_{stage}" in limits for stage in self.prepared.leaving]
+        se = np.where(on_boundary, np.nan, self.standard_error(jacobian))
+        note = np.where(on_boundary, "b is at its boundary", "")
         columns = {
             "form": [DENSITY_FORMS[form] for form in self.spec.forms],
             "estimate": h,
             "se": se,
             "lower": h - Z95 * se,
             "upper": h + Z95 * se,
-            "note": NOT_CONVERGED
-            if self.optimum.failure
-            else np.where(on_boundary, "b is at its boundary", ""),
+            "note": note if self.converged else NOT_CONVERGED,
         }
-        return pd.DataFrame(columns, pd.Index(self.prepared.stages, name="stage"))
+        return pd.DataFrame(columns, pd.Index(self.prepared.leaving, name="stage"))

@@ -7,8 +7,9 @@ from maunderderiso.compute.arrays import take
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.fitting.surface import Batch, slot_names
 from maunderderiso.lifecycle.model.layout import NONE
+from maunderderiso.lifecycle.model.natural import natural_name, natural_value
+from maunderderiso.lifecycle.model.observations import catchability_design
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.specification import natural_name
 from maunderderiso.lifecycle.model.transitions import design_matrices
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.solver import Solution
@@ -32,7 +33,9 @@ def collinear_effects(prepared: Prepared, batch: Batch, row: int) -> str:
         estimated &= models.problem.constraints.precision[layout.slices.effects] == 0
     design = design_matrices(layout, models.problem.terms)
     parts = [design.shift, design.crowding * np.tile(models.forms != NONE, layout.years)]
-    columns = np.hstack(parts if design.logistic is None else [*parts, design.logistic])[estimated]
+    parts += [] if design.logistic is None else [design.logistic]
+    parts += [catchability_design(layout, models.problem.terms)] if layout.survey_of else []
+    columns = np.hstack(parts)[estimated]
     effects = models.effects[estimated][dependent_rows(columns)] if estimated.any() else []
     names = [prepared.effect_names[index] for index in effects]
     if len(names) == 1:
@@ -51,7 +54,7 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> s
     """Why a fit did not converge."""
     end, verdict = take(solution, [row])
     if verdict.status[0] == verdicts.Status.RUNAWAY:
-        stage = prepared.stages[
+        stage = prepared.leaving[
             int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))
         ]
         return f"density dependence too strong in {stage}, {_RUNAWAY}"
@@ -81,6 +84,11 @@ def boundary_values(batch: Batch, theta: np.ndarray, at_boundary: np.ndarray) ->
     values[:, parts.b] = np.select([vanished, infinite], [-np.inf, np.inf], np.nan)
     values[:, parts.gamma] = np.where(ricker, -np.inf, np.nan)
     values[:, parts.effects] = np.where(at_boundary[:, parts.effects], 0.0, np.nan)
+    if batch.layout.memory:
+        limit = at_boundary[:, parts.rho] & ~batch.inert(theta, at_boundary)[:, parts.rho]
+        values[:, parts.rho] = np.where(
+            limit, np.copysign(np.inf, np.sin(theta[:, parts.rho])), np.nan
+        )
     return np.where(batch.free, values, np.nan)
 
 
@@ -88,5 +96,5 @@ def boundary_label(name: str, value: float) -> str:
     """For example 'sigma_larvae = 0', from the reported name and value."""
     if value == 0:
         return f"{name} = 0"
-    natural = "0" if value < 0 else "1" if name.startswith("logit_") else "infinity"
-    return f"{natural_name(name)} = {natural}"
+    natural = natural_value(name, value)
+    return f"{natural_name(name)} = {'infinity' if np.isinf(natural) else f'{natural:g}'}"

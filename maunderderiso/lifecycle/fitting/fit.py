@@ -1,7 +1,7 @@
 """Fitting one model, and the Fit that results."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.estimates import NOT_CONVERGED, Estimates
 from maunderderiso.lifecycle.fitting.failures import boundary_label
-from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum, single
+from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
+from maunderderiso.lifecycle.model.models import Model, as_model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.specification import Model, Spec, as_model, resolve
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import Study, study_from_record, study_record
 from maunderderiso.reporting.archives import Record
@@ -45,8 +46,7 @@ class Fit(Result):
         # Where it was fitted, and so where its refits are done. A loaded fit has none.
         self.device = device
         self._study, self._spec, self._optimum, self._software = study, spec, optimum, software
-        prepared = prepare(study)
-        self._estimates = Estimates(prepared, spec, single(prepared, spec), optimum, study.years)
+        self._estimates = Estimates(study, spec, optimum)
 
     @property
     def study(self) -> Study:
@@ -55,16 +55,16 @@ class Fit(Result):
     @property
     def model(self) -> Model:
         """The model as fitted, with the study's forced effects, fixed values and priors."""
-        return as_model(self._study, self._spec)
+        return as_model(self._estimates.prepared, self._spec)
 
     @property
     def effects(self) -> tuple[str, ...]:
         """Every effect in the model, estimated or fixed, in the candidates' order."""
-        return tuple(self._estimates.prepared.effect_names[i] for i in self._spec.effects)
+        return self._estimates.effects
 
     @property
     def loglik(self) -> float:
-        """The marginal log-likelihood of the indices, with every constant and without priors."""
+        """The marginal log-likelihood of the data, with every constant and without priors."""
         return self._optimum.loglik
 
     @property
@@ -79,7 +79,7 @@ class Fit(Result):
 
     @property
     def n(self) -> int:
-        """The number of observed indices."""
+        """The number of indices, and for each row of counts one fewer than its stages."""
         return self._estimates.prepared.n
 
     @property
@@ -162,9 +162,8 @@ class Fit(Result):
         own = set(self._estimates.prepared.names)
         fixed = {name: value for name, value in self._spec.fixed.items() if name in own}
         priors = {name: prior for name, prior in self._spec.priors.items() if name in own}
-        return fit_spec(
-            self._study, Spec(self._spec.forms, (), fixed, priors), Device.choose(self.device, 1)
-        )
+        bare = self._spec._replace(effects=(), fixed=fixed, priors=priors)
+        return fit_spec(self._study, bare, Device.choose(self.device, 1))
 
     @property
     def variance_explained(self) -> pd.DataFrame:
@@ -181,7 +180,7 @@ class Fit(Result):
             "explained": 1 - with_ / np.where(without > 0, without, np.nan),
             "note": notes,
         }
-        return pd.DataFrame(columns, pd.Index(self._study.stages, name="stage"))
+        return pd.DataFrame(columns, pd.Index(self._estimates.prepared.leaving, name="stage"))
 
     def _record(self) -> Record:
         return {"study": study_record(self._study), "fit": fit_record(self)}
@@ -201,13 +200,22 @@ class Fit(Result):
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         return [
             f"Life-cycle fit of {self._study.name}\n"
-            f"Density dependence: {density_label(self.model.density)}\n"
-            f"Effects: {' '.join(self.effects) or 'none'}\n"
+            f"{described(self)}\n"
             f"{verdict}. loglik {self.loglik:.4f}, K {self.k}, n {self.n}, AICc {self.aicc:.3f}",
             self.problems,
             table[["parameter", "estimate", "se", "lower", "upper", "natural", "note"]],
             list(self._study.notes),
         ]
+
+
+def described(fit: Fit) -> str:
+    """The lines of a summary that say what a model holds."""
+    model = fit.model
+    lines = [f"Density dependence: {density_label(model.density)}"]
+    lines += [f"Memory in process errors: {' '.join(model.autocorrelated)}"] * bool(
+        model.autocorrelated
+    )
+    return "\n".join([*lines, f"Effects: {' '.join(fit.effects) or 'none'}"])
 
 
 def estimates_of(fit: Fit) -> Estimates:
@@ -243,6 +251,9 @@ def _meaning(name: str, value: float) -> str:
         "log_sigma_": "no unexplained variation is left in that transition.",
         "log_tau_": "that survey needs no extra error.",
         "log_minus_gamma_": "the curve is a Ricker, which needs one parameter fewer.",
+        "log_spread_": "the shares do not vary from year to year.",
+        "log_weight_": "that stage adds nothing to the sum.",
+        "atanh_rho_": "one error, or its opposite, is repeated in every year.",
         "logit_a_": "survival has reached 1. Check the catchabilities.",
     }
     return next(meaning for start, meaning in meanings.items() if name.startswith(start))
@@ -256,9 +267,12 @@ def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
     return given
 
 
-def fit_spec(study: Study, spec: Spec, device: Device, theta: Any = ()) -> Fit:
+def fit_spec(study: Study, spec: Spec, device: Device, theta: Sequence[float] = ()) -> Fit:
     return Fit(
-        study, spec, find_optimum(prepare(study), spec, device, theta), device=device.platform
+        study,
+        spec,
+        find_optimum(prepare(study, spec.memory), spec, device, theta),
+        device=device.platform,
     )
 
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from maunderderiso.compute.resources import Resources
+from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary
+from maunderderiso.lifecycle.model.models import Model, density_of, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.specification import Model, estimated_names, resolve
-from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS, density_label
+from maunderderiso.lifecycle.model.spec import estimated_names
+from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.tables import settings
 
@@ -31,7 +32,7 @@ def iter_fits(
     device: str | None = None,
     batch_width: int | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Iterator[pd.DataFrame]:
     """As `fit_many`, but yielding the table in pieces as they finish.
@@ -45,7 +46,7 @@ def iter_fits(
         listed = list(listed)
     sized = isinstance(studies, Sized) and isinstance(listed, Sized)
     total = len(studies) * len(listed) if sized else None  # type: ignore[arg-type]
-    waiting: deque[tuple[int, Job]] = deque()
+    waiting: deque[tuple[int, Study, Job]] = deque()
 
     def jobs() -> Iterator[Job]:
         for position, data in enumerate(studies):
@@ -54,36 +55,41 @@ def iter_fits(
                     spec = resolve(data, model)
                 except StudyError as error:
                     raise StudyError(f"Study {position}, model {number}: {error}") from None
-                waiting.append((position, Job(prepare(data), spec)))
-                yield waiting[-1][1]
+                waiting.append((position, data, Job(prepare(data, spec.memory), spec)))
+                yield waiting[-1][2]
 
     stream = jobs()
     first = next(stream, None)
     if first is None:
         return
     resources = Resources(device, batch_width, threads, client, checkpoint, progress)
-    fitter, done = Fitter(first.prepared, resources), 0
+    fitter, done = Fitter(waiting[0][1], resources), 0
     with resources.bar(total, "Fitting") as bar:
         for summaries in fitter.chunks(chain([first], stream)):
             rows = [_row(*waiting.popleft(), summary, estimates) for summary in summaries]
-            yield pd.DataFrame(rows, pd.RangeIndex(done, done + len(rows)))
+            yield _filled(pd.DataFrame(rows, pd.RangeIndex(done, done + len(rows))))
             done += len(rows)
             bar.update(len(rows))
 
 
-def _row(position: int, job: Job, summary: Summary, estimates: bool) -> dict[str, Any]:
+def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -> dict[str, Any]:
     prepared, spec = job.prepared, job.spec
-    forms = zip(prepared.stages, spec.forms, strict=True)
     row = {
         "study": position,
-        "density": density_label({stage: DENSITY_FORMS[form] for stage, form in forms if form}),
+        "density": density_label(density_of(prepared, spec)),
         "effects": " ".join(prepared.effect_names[index] for index in spec.effects),
     }
     row |= {name: getattr(summary, name) for name in _COLUMNS[3:]}
+    if prepared.layout.memory:
+        row["autocorrelated"] = " ".join(spec.memory)
     if estimates and summary.estimates:
         for at, name in estimated_names(prepared, spec).items():
             row[f"estimate_{name}"] = summary.estimates[at]
     return row
+
+
+def _filled(table: pd.DataFrame) -> pd.DataFrame:
+    return table.fillna({"autocorrelated": ""}) if "autocorrelated" in table else table
 
 
 def fit_many(
@@ -95,12 +101,12 @@ def fit_many(
     device: str | None = None,
     batch_width: int | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Fit every model to every study, with the same starts and verdict as `fit`.
 
-    Studies of the same shape (years, stages and kinds of survey) share one compiled program.
+    Studies of the same shape (years, life cycle and kinds of survey) share one compiled program.
 
     Args:
         study: A study, or several: replicates, left-out points, other populations.
@@ -116,6 +122,7 @@ def fit_many(
     Returns:
         A row for each study and model, in order, with the studies outermost: study (its
         position), density, effects, k, n, loglik, aicc, converged, reason and boundaries.
+        A column autocorrelated is added for a graph, or if any model has memory.
         AICc values compare only between rows of the same study.
     """
     pieces = iter_fits(
@@ -129,4 +136,4 @@ def fit_many(
         client=client,
         checkpoint=checkpoint,
     )
-    return pd.concat(list(pieces) or [pd.DataFrame(columns=_COLUMNS)])
+    return _filled(pd.concat(list(pieces) or [pd.DataFrame(columns=_COLUMNS)]))

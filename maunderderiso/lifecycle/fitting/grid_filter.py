@@ -8,9 +8,9 @@ from scipy.special import ndtr, ndtri
 from maunderderiso.compute.arrays import take
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
-from maunderderiso.lifecycle.fitting.precise_fit import chain_at
 from maunderderiso.lifecycle.model import observations
-from maunderderiso.lifecycle.model.transitions import next_state
+from maunderderiso.lifecycle.model.likelihood import build_chain
+from maunderderiso.lifecycle.model.transitions import design_matrices, next_state
 
 # The grid spans this many standard deviations, but no more than _REACH from the mode.
 _WIDTH, _REACH = 8.0, 12.0
@@ -57,11 +57,12 @@ def _window(target: float, sd: float, lognormal: bool) -> tuple[float, float]:
 def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
     estimates, optimum = estimates_of(fit), estimates_of(fit).optimum
     layout, prepared = estimates.batch.layout, estimates.prepared
-    chain, lognormal = chain_at(estimates.batch, optimum.theta), observations.is_lognormal(layout)
-    target, precision, log_q = chain.observation
+    problem, rate = estimates.problem, estimates.rates(optimum.theta)
+    chain = build_chain(layout, problem, design_matrices(layout, problem.terms), rate)
+    (target, precision, log_q, *_), lognormal = chain.observation, observations.is_lognormal(layout)
     residuals = np.zeros(precision.shape)
-    points, mass, sigma, loglik = np.array([chain.initial]), np.ones(1), layout.initial_sd, 0.0
-    for i, mode_sd in enumerate(np.sqrt(np.maximum(optimum.state_variance, 0.0))):
+    points, mass, sigma, loglik = np.array([chain.initial]), np.ones(1), layout.initial_sd[0], 0.0
+    for i, mode_sd in enumerate(np.sqrt(estimates.conditional_variance(lambda made: made.logs))):
         mode, ranks = optimum.random[i], np.flatnonzero(precision[:, i])
         # The mass off each end of the grid. What left earlier grids went off the bottom.
         under, over = max(1 - mass.sum(), 0.0), 0.0
@@ -100,13 +101,14 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
         with np.errstate(over="ignore"):
             points = np.clip(next_state(take(chain.transition, i), points[kept]), -300, 300)
         mass, sigma = mass[kept], float(np.sqrt(chain.variance[i]))
-    tau = estimates.rates(optimum.theta).tau
-    loglik += prepared.constant - observations.variance_cost(layout, prepared.observations, tau)
+    loglik += prepared.constant - float(observations.variance_cost(layout, problem, rate))
     return Filtered(float(loglik), residuals[prepared.cells])
 
 
 def converged_filter(fit: Fit) -> Filtered:
     """Refine the grid until the likelihood stops changing."""
+    if not estimates_of(fit).layout.plain:
+        raise StudyError("The grid filter serves only an annual chain with independent errors.")
     previous = np.nan
     for resolution in _RESOLUTIONS:
         filtered = filter_states(fit, resolution)

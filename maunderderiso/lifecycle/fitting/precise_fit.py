@@ -1,24 +1,22 @@
 """One model fitted to full precision, with all that its standard errors need."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from maunderderiso.compute.arrays import take
-from maunderderiso.compute.runtime import Device, run
+from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace.chain import Chain
 from maunderderiso.lifecycle.fitting import failures
 from maunderderiso.lifecycle.fitting.quick_fits import maximize, start_at
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.likelihood import Curvature, build_chain
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.specification import Spec, estimated_names
-from maunderderiso.lifecycle.model.transitions import design_matrices
+from maunderderiso.lifecycle.model.spec import Spec, estimated_names
 from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize.verdict import Status
+from maunderderiso.reporting.archives import Record
 
 # Moving onto a boundary may cost this much log-likelihood.
 _SNAP_LOSS = 1e-4
@@ -39,9 +37,6 @@ class Optimum(NamedTuple):
     positions: np.ndarray
     covariance: np.ndarray
     sensitivity: np.ndarray
-    slope: np.ndarray
-    gain: np.ndarray
-    state_variance: np.ndarray
 
     @property
     def linearisation(self) -> uncertainty.Linearisation:
@@ -50,8 +45,8 @@ class Optimum(NamedTuple):
         )
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Optimum":
-        arrays: dict[str, Any] = {
+    def from_record(cls, record: Record) -> "Optimum":
+        arrays: Record = {
             name: np.array(v, float) for name, v in record.items() if isinstance(v, list)
         }
         count = len(arrays["positions"])
@@ -59,19 +54,12 @@ class Optimum(NamedTuple):
         arrays["at_boundary"] = arrays["at_boundary"].astype(bool)
         arrays["covariance"] = arrays["covariance"].reshape(count, count)
         arrays["sensitivity"] = arrays["sensitivity"].reshape(count, len(arrays["random"]))
-        return cls(**record | arrays)
+        # Format 1 also held the states' conditional variances, which are now worked out again.
+        return cls(**{name: (record | arrays)[name] for name in cls._fields})
 
 
 def single(prepared: Prepared, spec: Spec) -> Batch:
     return encode(prepared, layout_for(prepared, spec), [spec])
-
-
-def chain_at(batch: Batch, theta: np.ndarray) -> Chain:
-    """A single model's chain in NumPy, at one point or a stack of them."""
-    problem = take(batch.problem, 0)
-    return build_chain(batch.layout, problem, design_matrices(batch.layout, problem.terms), theta)[
-        0
-    ]
 
 
 def find_optimum(
@@ -96,7 +84,9 @@ def find_optimum(
     for centre in (snapped, end.theta):
         points = uncertainty.nudged(centre, positions)
         same = np.zeros(len(points), int)
-        around = solver.evaluate(batch.rows(same), device, points, take(solution.end.mode, same))
+        around = solver.evaluate(
+            batch.rows(same), batch.suited(device), points, take(solution.end.mode, same)
+        )
         if around.value[0] <= end.value + _SNAP_LOSS:
             break
     random = np.hstack([around.mode.state, around.mode.multiplier])
@@ -104,9 +94,6 @@ def find_optimum(
     covariance = np.full((len(positions),) * 2, np.nan)
     if converged:
         covariance = np.linalg.inv(hessian[np.ix_(positions, positions)])
-    conditional = run(
-        Curvature(batch.layout), device, chain_at(batch, centre), take(around.mode, 0)
-    )
     cost = float(
         np.sum(parameters.prior_cost(batch.layout, batch.problem, batch.rates(centre[None])))
     )
@@ -127,5 +114,4 @@ def find_optimum(
         positions=positions,
         covariance=covariance,
         sensitivity=uncertainty.differenced(random),
-        **conditional._asdict(),
     )

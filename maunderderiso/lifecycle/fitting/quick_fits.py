@@ -22,7 +22,7 @@ from maunderderiso.lifecycle.fitting.surface import (
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.lifecycle.model.layout import Layout
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.specification import Spec
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import Start
@@ -87,7 +87,9 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
     keys = [(id(job.prepared), id(job.parent)) for job in jobs]
     distinct = {key: (j.prepared, j.parent) for key, j in zip(keys, jobs, strict=True) if j.parent}
     parents = _encode(batch.layout, [(study, parent.spec) for study, parent in distinct.values()])
-    end = solver.locate(parents, device, start_at(parents, [p.theta for _, p in distinct.values()]))
+    end = solver.locate(
+        parents, parents.suited(device), start_at(parents, [p.theta for _, p in distinct.values()])
+    )
     inverse = verdicts.positive_inverse(end.hessian, parents.free, _INHERITED_CURVATURE)
     position = {key: row for row, key in enumerate(distinct)}
     rows = np.array([position[key] for key in keys])
@@ -108,7 +110,7 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
 def maximize(
     batch: Batch, device: Device, first: Sequence[Start], effort: solver.Effort
 ) -> Solution:
-    return conditioned(lambda b, s: solver.maximize(b, device, s, effort), batch, first)
+    return conditioned(lambda b, s: solver.maximize(b, b.suited(device), s, effort), batch, first)
 
 
 def _layout(job: Job) -> Layout:
@@ -162,7 +164,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
     (end, verdict), layout = solution, batch.layout
     rate = batch.rates(end.theta)
     misfit = (end.value - parameters.prior_cost(layout, batch.problem, rate)).tolist()
-    steepness = parameters.steepness(layout, batch.problem, rate).tolist()
+    steepness = batch.steepness(end.theta, end.mode).tolist()
     estimates = internal_estimates(batch, end.theta, verdict.at_boundary)
     limits = failures.boundary_values(batch, end.theta, verdict.at_boundary).tolist()
     sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from maunderderiso.compute.arrays import take
+from maunderderiso.compute.arrays import Array, take
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.solver import Solution
@@ -25,7 +25,7 @@ def _basis(batch: Batch) -> np.ndarray | None:
     movable = batch.free[:, effects] & (terms.bound == 0)
     if batch.problem.constraints is not None:
         movable &= batch.problem.constraints.precision[:, effects] == 0
-    place = np.where(movable, 8 * terms.stage + terms.timing, -1 - np.arange(movable.shape[1]))
+    place = np.where(movable, 8 * terms.place + terms.timing, -1 - np.arange(movable.shape[1]))
     length = np.maximum(np.linalg.norm(terms.column, axis=2), 1e-300)
     unit = terms.column / length[..., None]
     left = 1 - (unit @ unit.mT) ** 2
@@ -75,5 +75,5 @@ def conditioned(
     return Solution(end, verdict)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _times(matrices: np.ndarray, vectors: Array) -> np.ndarray:
     return np.einsum("fij,fj->fi", matrices, vectors)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maunderderiso.compute.arrays import Array
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.model.layout import CAPACITY, Layout, Problem
 from maunderderiso.lifecycle.model.observations import is_lognormal
+from maunderderiso.lifecycle.model.prepared import Rough
 from maunderderiso.optimize.descent import Start
 
 # Zero is always a stationary point of a folded parameter, so no fit starts there.
@@ -25,10 +27,16 @@ class Guess(NamedTuple):
     # τ, and the σ of every second transition, where they do not follow from `sigma`.
     tau: float | None = None
     second_sigma: float | None = None
+    rho: float = 0.2
+    spread: float = 0.4
 
 
-FIRST_GUESSES = (Guess(0.3, 0.4, 0.5), Guess(0.85, 0.9, 0.25))
-RESCUE_GUESSES = (Guess(0.05, 0.1, 0.8), Guess(0.6, 0.97, 0.4, 0.3), Guess(0.6, 0.6, 0.15, -0.3))
+FIRST_GUESSES = (Guess(0.3, 0.4, 0.5), Guess(0.85, 0.9, 0.25, rho=0.5, spread=0.25))
+RESCUE_GUESSES = (
+    Guess(0.05, 0.1, 0.8, rho=0.0, spread=0.8),
+    Guess(0.6, 0.97, 0.4, 0.3, rho=-0.6),
+    Guess(0.6, 0.6, 0.15, -0.3, rho=0.85, spread=0.15),
+)
 # Density dependence that bites only in the extreme years of a capacity effect is often a second
 # optimum, in either direction.
 CAPACITY_GUESSES = tuple(
@@ -49,7 +57,7 @@ NOISE_GUESSES = (
 
 
 def _states(layout: Layout, problem: Problem) -> np.ndarray:
-    """(fit, year, stage) log abundances: the indices, with gaps bridged along the chain."""
+    """(fit, year, watched stage) log abundances: the indices, with gaps bridged along the chain."""
     value, variance, present, _ = problem.observations
     floor = np.maximum(0.5 * np.sqrt(variance), 1e-8 + 0.01 * (value == 0))
     logs = np.where(is_lognormal(layout), value, np.log(np.maximum(value, floor)))
@@ -58,7 +66,34 @@ def _states(layout: Layout, problem: Problem) -> np.ndarray:
     position = np.arange(count.shape[1])
     earlier = np.maximum.accumulate(np.where(count > 0, position, -1), axis=1)
     source = np.where(earlier < 0, np.argmax(count > 0, axis=1)[:, None], earlier)
-    return np.take_along_axis(x, source, axis=1).reshape(-1, layout.years, layout.stages)
+    return np.take_along_axis(x, source, axis=1).reshape(-1, layout.years, len(layout.watched))
+
+
+def _by_years(
+    layout: Layout, problem: Problem, rough: Rough, x: np.ndarray
+) -> tuple[np.ndarray, Mode]:
+    """The steady state, raised or lowered each year as the indices were.
+
+    Also returns how far that raises each stage's outputs from before the study.
+    """
+    graph, pipeline, fits = layout.graph, layout.pipeline, len(x)
+    surveyed = np.reshape(problem.observations.present, (fits, -1, x.shape[2])).max(axis=1) > 0
+    usual = x.mean(axis=2, where=surveyed[:, None])
+    x = np.where(surveyed[:, None], x, usual[..., None])
+    years = np.arange(-layout.before, layout.years)
+    state = np.zeros((fits, pipeline.errors + pipeline.outputs, len(years)))
+    outputs = state[:, pipeline.errors :]
+    outputs += rough.outputs[..., None]
+    outputs[:, pipeline.sent :][:, : x.shape[2]] += x[:, np.maximum(years, 0)].swapaxes(1, 2)
+    early = {}
+    for row, (source, to, lag) in enumerate(
+        map(graph.links.__getitem__, graph.lagged), pipeline.linear
+    ):
+        arriving = x[..., layout.watched.index(to)] if to in layout.watched else usual
+        outputs[:, row] += arriving[:, np.clip(years + lag, 0, layout.years - 1)]
+        early[source] = arriving[:, :lag].mean(axis=1)
+    mode = Mode(state.reshape(fits, -1), np.zeros((fits, outputs[0].size)), np.ones(fits))
+    return np.column_stack([early[stage] for stage in graph.reach]), mode
 
 
 def _spread(layout: Layout) -> np.ndarray:
@@ -66,15 +101,29 @@ def _spread(layout: Layout) -> np.ndarray:
     spread = np.full(layout.size, 0.3 / layout.years)
     spread[layout.slices.initial] = 0.05
     spread[layout.slices.gamma] = 0.1
+    spread[layout.slices.rho] = 1 / layout.years
     return spread
 
 
 def cold(
-    layout: Layout, problem: Problem, free: np.ndarray, held: np.ndarray, guess: Guess
+    layout: Layout,
+    problem: Problem,
+    rough: Rough | None,
+    free: np.ndarray,
+    held: np.ndarray,
+    guess: Guess,
 ) -> Start:
     parts, x, gamma = layout.slices, _states(layout, problem), problem.minus_gamma
     theta = np.zeros(free.shape)
-    theta[:, 0] = x[:, 0, 0]
+    if rough is None:
+        theta[:, 0], mean, state = x[:, 0, 0], x.mean(axis=1), x.reshape(len(x), -1)
+        level, mode = np.roll(mean, -1, axis=1) - mean, Mode(state, 0 * state, np.ones(len(x)))
+    else:
+        theta[:, : parts.effects.start], level = rough.theta, rough.theta[:, parts.a]
+        early, mode = _by_years(layout, problem, rough, x)
+        theta[:, parts.initial] += early
+    theta[:, parts.spread], theta[:, parts.rho] = guess.spread, np.arcsin(guess.rho)
+    theta[:, parts.power] = 1.0
     root = np.sqrt(np.where(gamma > 0, gamma, 1.0))
     saturating = np.arcsin(np.sqrt(guess.strength * np.minimum(root**2, 1.0))) / root
     theta[:, parts.b] = np.where(gamma > 0, saturating, np.sqrt(0.6 * guess.strength))
@@ -86,13 +135,9 @@ def cold(
     effects = np.where(capacity, in_turn, guess.effect)
     bounded = np.sqrt(np.maximum(np.abs(effects), 0.09))
     theta[:, parts.effects] = np.where(problem.terms.bound == 0, effects, bounded)
-    mean = x.mean(axis=1)
-    level = np.roll(mean, -1, axis=1) - mean
     mortality = problem.log_unit_ratio - level - guess.strength * free[:, parts.b]
     theta[:, parts.a] = np.where(layout.logistic, np.sqrt(np.maximum(mortality, 0.1)), level)
-    state = x.reshape(len(x), -1)
     inverse = np.broadcast_to(np.diag(_spread(layout)), (*free.shape, layout.size))
-    mode = Mode(state, np.zeros_like(state), np.ones(len(x)))
     return Start(np.where(free, theta, held), inverse, mode)
 
 
@@ -100,8 +145,8 @@ def inherited(
     layout: Layout,
     parent: Start,
     distance: np.ndarray,
-    parent_slots: tuple[np.ndarray, np.ndarray],
-    slots: tuple[np.ndarray, np.ndarray],
+    parent_slots: tuple[np.ndarray, Array],
+    slots: tuple[np.ndarray, Array],
     fresh: Start,
 ) -> Start:
     """Each row's parent's optimum, with effects moved to their slots and new ones from `fresh`.

@@ -1,4 +1,4 @@
-"""Models as rows of arrays: the surface that `laplace.search` climbs."""
+"""Models as rows of arrays: the surface that `optimize.solver` climbs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from maunderderiso.compute.arrays import join, take
+from maunderderiso.compute.runtime import Device
+from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitting import starts
 from maunderderiso.lifecycle.model.layout import (
     BEFORE,
     BEVERTON_HOLT,
     CAPACITY,
     DERISO_SCHNUTE,
+    MEAN_FITTED,
     NONE,
     Constraints,
     Layout,
@@ -20,13 +23,14 @@ from maunderderiso.lifecycle.model.layout import (
 )
 from maunderderiso.lifecycle.model.likelihood import Likelihood
 from maunderderiso.lifecycle.model.parameters import Rates, rates, steepness
-from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.specification import Spec
-from maunderderiso.optimize.descent import Start
+from maunderderiso.lifecycle.model.prepared import LEAST_VARIANCE_BY_YEARS, Prepared, Rough
+from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.optimize.descent import End, Start
 from maunderderiso.tables import limits
 
 RUNAWAY_STEEPNESS = 0.95
 _NO_VARIANCE, _VANISHED = 1e-8, 1e-7
+_DEVIATIONS = ("log_sigma_", "log_tau_", "log_spread_")
 
 
 class Rows(NamedTuple):
@@ -37,6 +41,7 @@ class Rows(NamedTuple):
     held: np.ndarray
     forms: np.ndarray
     effects: np.ndarray
+    rough: Rough | None
 
 
 @dataclass(frozen=True)
@@ -56,16 +61,47 @@ class Batch:
     def free(self) -> np.ndarray:
         return self.models.free
 
+    @property
+    def nuisance(self) -> np.ndarray:
+        """Outputs from before the study that arrive together are seen only as their sum."""
+        among, initial = np.zeros(self.layout.size, bool), self.layout.slices.initial
+        among[initial] = initial.stop > 1
+        return self.free & among
+
     def rows(self, rows: np.ndarray) -> "Batch":
         return Batch(self.layout, take(self.models, rows))
 
     def rates(self, theta: np.ndarray) -> Rates:
         return rates(self.layout, self.problem, theta)
 
+    def suited(self, device: Device) -> Device:
+        """A life cycle with large matrices needs XLA's own products, which one kernel has not."""
+        small = self.layout.scalar or self.layout.pipeline.small
+        return device if small else replace(device, single_kernel=False)
+
+    def steepness(self, theta: np.ndarray, mode: Mode) -> np.ndarray:
+        """h(0.05), by (fit, transition)."""
+        layout, fitted = self.layout, np.array(self.layout.unit_q) == MEAN_FITTED
+        if not fitted.any():
+            return np.asarray(steepness(layout, self.problem, self.rates(theta)))
+        if layout.scalar:
+            logs = mode.state.reshape(len(theta), layout.years, -1).swapaxes(1, 2)
+        else:
+            pipeline, sources = (
+                layout.pipeline,
+                (link.source for link in layout.graph.links[: len(fitted)]),
+            )
+            rows = [pipeline.errors + pipeline.sent + layout.watched.index(s) for s in sources]
+            logs = pipeline.unpack(mode.state, mode.multiplier)[0][:, rows, layout.before :]
+        mean = np.where(fitted, np.exp(np.clip(logs, -200, 200)).mean(axis=2), 1.0)
+        return np.asarray(steepness(layout, self.problem, self.rates(theta), mean))
+
     def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
         parts, gamma = self.layout.slices, self.problem.minus_gamma
         distance = theta.copy()
-        distance[:, parts.initial] = distance[:, parts.q] = np.inf
+        for part in (parts.initial, parts.q, parts.share, parts.power):
+            distance[:, part] = np.inf
+        distance[:, parts.rho] = theta[:, parts.rho] % np.pi - 0.5 * np.pi
         distance[:, parts.a] = np.where(self.layout.logistic, theta[:, parts.a], np.inf)
         distance[:, parts.effects][self.problem.terms.bound == 0] = np.inf
         quarter = 0.5 * np.pi / np.sqrt(np.where(gamma > 0, gamma, 1.0))
@@ -75,7 +111,7 @@ class Batch:
         return distance
 
     def density_limits(self, theta: np.ndarray, at_boundary: np.ndarray) -> tuple[np.ndarray, ...]:
-        """By (fit, stage): whether b is 0, whether it is infinite, and whether γ is 0."""
+        """By (fit, transition): whether b is 0, whether it is infinite, and whether γ is 0."""
         parts, curve = self.layout.slices, self.rates(theta).curve
         on_b, on_gamma, saturated = (
             at_boundary[:, parts.b],
@@ -95,8 +131,11 @@ class Batch:
         fits = np.arange(len(theta))[:, None]
         inert = np.zeros_like(at_boundary)
         inert[:, parts.gamma] = vanished
-        inert[:, parts.effects] = (terms.timing == CAPACITY) & vanished[fits, terms.stage]
-        inert[:, parts.effects] |= (terms.timing == BEFORE) & forgetful[fits, terms.stage]
+        place = np.minimum(terms.place, self.layout.transitions - 1)
+        inert[:, parts.effects] = (terms.timing == CAPACITY) & vanished[fits, place]
+        inert[:, parts.effects] |= (terms.timing == BEFORE) & forgetful[fits, place]
+        if self.layout.memory:
+            inert[:, parts.rho] = at_boundary[:, parts.sigma] | (theta[:, parts.sigma] == 0)
         if self.problem.constraints is not None:
             inert &= self.problem.constraints.precision == 0
         return inert
@@ -105,28 +144,34 @@ class Batch:
         """(fit, rank, state): the indices whose whole error is an estimated τ."""
         seen, layout = self.problem.observations, self.layout
         free = self.free[:, layout.slices.tau.start + np.tile(layout.tau_of, layout.years)]
-        return (seen.tau_unit > 0) & (seen.variance < _NO_VARIANCE) & free
+        least = _NO_VARIANCE if layout.scalar else LEAST_VARIANCE_BY_YEARS
+        return np.asarray((seen.tau_unit > 0) & (seen.variance <= least) & free)
 
-    def unbounded(self, theta: np.ndarray) -> np.ndarray:
+    def unbounded(self, end: End) -> np.ndarray:
         """The first state is a parameter, so it can match an index with no se exactly as τ → 0.
 
-        So can each later state of the first year that is reached with σ = 0.
+        So can each later state of the first year that is reached with σ = 0. In other life
+        cycles this shows as a curvature in τ that only the least variance of an index limits.
         """
-        parts, stages = self.layout.slices, self.layout.stages
-        if self.layout.initial_sd or not self.free[:, parts.tau].any():
+        parts, stages, theta = self.layout.slices, self.layout.transitions, end.theta
+        if not self.layout.scalar:
+            curvature = np.diagonal(end.hessian, axis1=1, axis2=2)[:, parts.tau]
+            vanished = theta[:, parts.tau] ** 2 < LEAST_VARIANCE_BY_YEARS
+            return np.any(vanished & (curvature > 0.2 / LEAST_VARIANCE_BY_YEARS), axis=1)
+        if self.layout.initial_sd[0] or not self.free[:, parts.tau].any():
             return np.zeros(len(theta), bool)
         of_cell = parts.tau.start + np.array(self.layout.tau_of)
         exposed = self._without_errors()[..., :stages]
         noise = np.cumsum(theta[:, parts.sigma] ** 2, axis=1) - theta[:, parts.sigma] ** 2
         return np.any(exposed & (theta[:, of_cell] ** 2 + noise[:, None] < _VANISHED), axis=(1, 2))
 
-    def running_away(self, theta: np.ndarray) -> np.ndarray:
-        rate = self.rates(theta)
-        steep = steepness(self.layout, self.problem, rate) > RUNAWAY_STEEPNESS
-        return np.any(steep & (rate.curve.w > 0.99), axis=1)
+    def running_away(self, end: End) -> np.ndarray:
+        steep = self.steepness(end.theta, end.mode) > RUNAWAY_STEEPNESS
+        return np.any(steep & (self.rates(end.theta).curve.w > 0.99), axis=1)
 
     def start(self, guess: starts.Guess) -> Start:
-        return starts.cold(self.layout, self.problem, self.free, self.models.held, guess)
+        problem, free, held, _, _, rough = self.models
+        return starts.cold(self.layout, problem, rough, free, held, guess)
 
     def first_starts(self) -> list[Start]:
         return [self.start(guess) for guess in starts.FIRST_GUESSES]
@@ -147,6 +192,12 @@ class Batch:
         ]
 
 
+def _is_centred(layout: Layout, name: str) -> bool:
+    """Whether the internal parameter depends on others, so that holding this one takes work."""
+    of_survey = ("log_q_",) if layout.powers or layout.survey_of else ()
+    return name.startswith(("log_a_", "logit_a_", "log_b_", *of_survey))
+
+
 def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
     """The study's layout, widened if these models need it."""
     layout = prepared.layout
@@ -157,7 +208,7 @@ def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
         if len(spec.effects) > layout.effect_slots:
             slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
             layout = replace(layout, effect_slots=slots)
-        if spec.priors or any(n.startswith(("log_a_", "logit_a_", "log_b_")) for n in spec.fixed):
+        if spec.priors or (spec.fixed and any(_is_centred(layout, name) for name in spec.fixed)):
             layout = replace(layout, constrained=True)
     return layout
 
@@ -182,21 +233,25 @@ def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
     free = np.ones((count, layout.size), bool)
     free[:, parts.b], free[:, parts.gamma] = forms != NONE, forms == DERISO_SCHNUTE
     free[:, parts.effects] = effects >= 0
-    log_mean = np.log(prepared.mean_abundance)
+    if layout.memory:
+        free[:, parts.rho] = [[s in spec.memory for s in prepared.leaving] for spec in specs]
+    shared = (prepared.observations, prepared.log_unit_ratio, prepared.extras, prepared.rough)
+    observations, log_unit_ratio, extras, rough = take(take(shared, None), np.zeros(count, int))
     zeros = np.zeros(free.shape)
     ceilings = np.array([spec.bound_steepness or np.inf for spec in specs])
     problem = Problem(
-        observations=take(take(prepared.observations, None), np.zeros(count, int)),
+        observations=observations,
         terms=take(prepared.terms, effects),
         minus_gamma=1.0 * (forms == BEVERTON_HOLT) - (forms == DERISO_SCHNUTE),
-        log_unit_ratio=np.tile(log_mean - np.roll(log_mean, -1), (count, 1)),
+        log_unit_ratio=log_unit_ratio,
         constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy(), ceilings)
         if layout.constrained
         else None,
+        extras=extras,
     )
     signed = np.array([spec.is_bound for spec in specs])
     problem.terms.bound[signed] = prepared.sign[effects[signed]]
-    rows = Rows(problem, free, zeros, forms, effects)
+    rows = Rows(problem, free, zeros, forms, effects, rough)
     for row, spec in enumerate(specs):
         if spec.fixed or spec.priors:
             _constrain(prepared, layout, spec, rows, row)
@@ -218,11 +273,15 @@ def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: 
         if at >= parts.effects.start:
             rows.problem.terms.bound[row, at - parts.effects.start] = 0
             rows.held[row, at] = value
-        elif name.startswith(("log_sigma_", "log_tau_")):
+        elif name.startswith(_DEVIATIONS):
             rows.held[row, at] = np.exp(value)
+        elif name.startswith("log_weight_"):
+            rows.held[row, at] = np.exp(0.5 * value)
+        elif name.startswith("atanh_rho_"):
+            rows.held[row, at] = np.arcsin(np.tanh(value))
         elif name.startswith("log_minus_gamma_"):
             rows.problem.minus_gamma[row, at - parts.gamma.start] = np.exp(value)
-        elif constraints is not None and parts.a.start <= at < parts.b.stop:
+        elif constraints is not None and _is_centred(layout, name):
             constraints.held[row, at], constraints.centre[row, at] = True, max(value, -1e3)
         else:
             rows.held[row, at] = value

@@ -2,65 +2,113 @@
 
 The optimiser sees parameters that are near 1, nearly uncorrelated and unbounded. Each boundary
 is a fold: σ enters as its square, and w as sin². These functions take JAX arrays, or NumPy
-arrays with any leading axes, and work in internal units (lifecycle/prepared.py).
+arrays with any leading axes, and work in internal units (prepared.py).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from maunderderiso.compute.arrays import namespace
-from maunderderiso.lifecycle.model.layout import AFTER, BEFORE, CAPACITY, Layout, Problem
-from maunderderiso.lifecycle.model.transitions import Curve, Loss
+from maunderderiso.compute.arrays import Array, namespace
+from maunderderiso.lifecycle.model.curves import Curve, Loss
+from maunderderiso.lifecycle.model.layout import (
+    AFTER,
+    BEFORE,
+    CAPACITY,
+    CATCHABILITY,
+    MEAN_FITTED,
+    Extras,
+    Layout,
+    Problem,
+)
 
 _TINY = 1e-100
+_SCARCE = 0.05
 _STEEPNESS_PENALTY = 500.0
 _LARGEST_EXPONENT = 200.0
 
 
 class Rates(NamedTuple):
-    initial: Any
-    level: Any
+    initial: Float[Array, "*fit lagged_stage"]
+    # log f − log N − σ²/2 at mean abundance and mean covariates.
+    level: Float[Array, "*fit transition"]
     curve: Curve
-    variance: Any
-    survival: Any
-    coefficients: Any
-    log_q: Any
-    tau: Any
+    # σ, τ and spread keep the sign that the optimiser gave them.
+    sigma: Float[Array, "*fit transition"]
+    # A logistic stage's, at mean covariates; 0 for others.
+    survival: Float[Array, "*fit transition"]
+    coefficients: Float[Array, "*fit slot"]
+    log_q: Float[Array, "*fit q"]
+    tau: Float[Array, "*fit tau"]
+    logit: Float[Array, "*fit share"]
+    spread: Float[Array, "*fit varying"]
+    weight: Float[Array, "*fit weighted"]
+    power: Float[Array, "*fit power"]
+    # ρ is its sine.
+    angle: Float[Array, "*fit remembered"]
+
+    @property
+    def variance(self) -> Float[Array, "*fit transition"]:
+        return self.sigma**2
 
 
 class _Centring(NamedTuple):
-    """What centring the effects' columns moved into a and b, by stage."""
+    """What centring the effects' columns moved into a and b."""
 
-    before: Any
-    after: Any
-    capacity: Any
+    before: Float[Array, "*fit transition"]
+    after: Float[Array, "*fit transition"]
+    capacity: Float[Array, "*fit transition"]
 
 
-def _exp(x: Any) -> Any:
+def _exp(x: Array) -> Array:
     xp = namespace(x)
     return xp.exp(xp.clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
-def _log(x: Any) -> Any:
+def _log(x: Array) -> Array:
     xp = namespace(x)
     return xp.log(xp.maximum(x, _TINY))
 
 
-def _centring(layout: Layout, problem: Problem, coefficients: Any) -> _Centring:
+def _centring(layout: Layout, problem: Problem, coefficients: Array) -> _Centring:
     terms, moved = problem.terms, coefficients * problem.terms.centre
     by_timing = moved[..., None, :] * (
         terms.timing[..., None, :] == np.c_[[BEFORE, AFTER, CAPACITY]]
     )
-    at_stage = 1.0 * (terms.stage[..., None] == np.arange(layout.stages))
-    if namespace(moved) is np:
-        sums = by_timing @ at_stage
-    else:  # XLA's one-kernel programs have no matrix-matrix product
-        sums = (by_timing[..., None] * at_stage).sum(axis=-2)
+    at_stage = 1.0 * (terms.place[..., None] == np.arange(layout.transitions))
+    sums = by_timing @ at_stage
     return _Centring(sums[..., 0, :], sums[..., 1, :], sums[..., 2, :])
 
 
-def _gain_before(layout: Layout, centring: _Centring, survival: Any) -> Any:
+def _cell_of(grid: tuple[tuple[int, ...], ...], parameter: int) -> tuple[int, int]:
+    rank, column = np.argwhere(np.array(grid) == parameter)[0].tolist()
+    return rank, column
+
+
+def power_units(layout: Layout, extras: Extras) -> Float[Array, "*fit power"]:
+    """For each survey with a power, the log unit of the first stage that it sees."""
+    cells = (_cell_of(layout.power_of, k) for k in range(1 + max(map(max, layout.power_of))))
+    return extras.log_unit[..., np.array([layout.watched[column] for _, column in cells])]
+
+
+def _q_centring(
+    layout: Layout, problem: Problem, coefficients: Array, power: Array
+) -> Array | float:
+    """The internal log q less the reported one: it is that at mean covariates and abundance."""
+    q, terms = np.arange(1 + max(map(max, layout.q_of))), problem.terms
+    moved: Array | float = 0.0
+    if layout.survey_of:
+        own = (terms.place[..., None] == q) & (terms.timing[..., None] == CATCHABILITY)
+        moved = ((coefficients * terms.centre)[..., None] * own).sum(axis=-2)
+    if layout.powers and problem.extras is not None:
+        cells = (_cell_of(layout.power_of, k) for k in range(power.shape[-1]))
+        own_q = np.array([layout.q_of[rank][column] == q for rank, column in cells], float)
+        moved = moved + ((power - 1) * power_units(layout, problem.extras)) @ own_q
+    return moved
+
+
+def _gain_before(layout: Layout, centring: _Centring, survival: Array) -> Array:
     """log(g / N) at mean covariates."""
     if not any(layout.logistic):
         return centring.before
@@ -68,13 +116,13 @@ def _gain_before(layout: Layout, centring: _Centring, survival: Any) -> Any:
     return namespace(survival).where(np.array(layout.logistic), logistic, centring.before)
 
 
-def _loss_at_mean(curve: Curve) -> Any:
+def _loss_at_mean(curve: Curve) -> Array:
     """The log survival lost to density at mean abundance."""
     xp = namespace(curve.w)
     return -Loss.of(curve._replace(rest=xp.maximum(curve.rest, _TINY))).at(0.0)
 
 
-def _curve(strength: Any, shape: Any, minus_gamma: Any) -> Curve:
+def _curve(strength: Array, shape: Array, minus_gamma: Array) -> Curve:
     xp = namespace(strength)
     held = minus_gamma > 0
     gamma = xp.where(held, minus_gamma, 1.0)
@@ -83,20 +131,20 @@ def _curve(strength: Any, shape: Any, minus_gamma: Any) -> Curve:
     return Curve(xp.where(held, w / gamma, strength**2), w, xp.cos(angle) ** 2)
 
 
-def _curve_with_b(b: Any, curve: Curve, minus_gamma: Any) -> Curve:
+def _curve_with_b(b: Array, curve: Curve, minus_gamma: Array) -> Curve:
     xp = namespace(b)
     rest = xp.where(minus_gamma < 0, curve.rest, 1 / (1 + b * xp.abs(minus_gamma)))
     return Curve(b * rest, xp.where(minus_gamma < 0, curve.w, b * minus_gamma * rest), rest)
 
 
-def rates(layout: Layout, problem: Problem, theta: Any) -> Rates:
+def rates(layout: Layout, problem: Problem, theta: Array) -> Rates:
     xp, parts, bound = namespace(theta), layout.split(theta), problem.terms.bound
     logistic = np.array(layout.logistic)
     coefficients = xp.where(bound == 0, parts.effects, bound * parts.effects**2)
     variance = parts.sigma**2
     curve = _curve(parts.b, parts.gamma, problem.minus_gamma)
     # A logistic stage's parameter is the root of its mortality rate, so survival 1 is a fold.
-    level, log_survival = parts.a, -(parts.a**2)
+    level, log_survival, log_q = parts.a, -(parts.a**2), parts.q
     if problem.constraints is not None or logistic.any():
         centring = _centring(layout, problem, coefficients)
     if problem.constraints is not None:
@@ -110,17 +158,22 @@ def rates(layout: Layout, problem: Problem, theta: Any) -> Rates:
         curve = Curve(*(xp.where(held.b, *pair) for pair in zip(given, curve, strict=True)))
         from_a = value.a + gain + centring.after - _loss_at_mean(curve) - 0.5 * variance
         level = xp.where(held.a, from_a, level)
+        if layout.powers or layout.survey_of:
+            from_q = value.q + _q_centring(layout, problem, coefficients, parts.power)
+            log_q = xp.where(held.q, from_q, log_q)
     if logistic.any():
         from_survival = log_survival + problem.log_unit_ratio + centring.after - 0.5 * variance
         level = xp.where(logistic, from_survival - _loss_at_mean(curve), level)
     survival = xp.where(logistic, xp.exp(log_survival), 0.0)
+    of_transitions = (level, curve, parts.sigma, survival, coefficients)
+    of_links = (parts.share, parts.spread, parts.weight**2)
     return Rates(
-        parts.initial[..., 0], level, curve, variance, survival, coefficients, parts.q, parts.tau
+        parts.initial, *of_transitions, log_q, parts.tau, *of_links, parts.power, parts.rho
     )
 
 
-def reported(layout: Layout, problem: Problem, rate: Rates) -> Any:
-    """log initial, log or logit a, log b, log −γ, log σ, log q, log τ and the coefficients."""
+def reported(layout: Layout, problem: Problem, rate: Rates) -> Array:
+    """The parameters on the scales that their names state, in the order of `Blocks`."""
     xp, curve = namespace(rate.level), rate.curve
     centring = _centring(layout, problem, rate.coefficients)
     gain = _gain_before(layout, centring, rate.survival)
@@ -128,20 +181,25 @@ def reported(layout: Layout, problem: Problem, rate: Rates) -> Any:
     logit_a = _log(rate.survival) - _log(1 - rate.survival) - centring.before
     return xp.concatenate(
         [
-            rate.initial[..., None],
+            rate.initial,
             xp.where(np.array(layout.logistic), logit_a, log_a),
             _log(curve.kappa) - _log(curve.rest) - gain - centring.capacity,
             _log(curve.w) - _log(curve.kappa),
             0.5 * _log(rate.variance),
-            rate.log_q,
+            rate.log_q - _q_centring(layout, problem, rate.coefficients, rate.power),
             0.5 * _log(rate.tau**2),
+            rate.logit,
+            0.5 * _log(rate.spread**2),
+            _log(rate.weight),
+            rate.power,
+            0.5 * (_log(1 + xp.sin(rate.angle)) - _log(1 - xp.sin(rate.angle))),
             rate.coefficients,
         ],
         axis=-1,
     )
 
 
-def prior_cost(layout: Layout, problem: Problem, rate: Rates) -> Any:
+def prior_cost(layout: Layout, problem: Problem, rate: Rates) -> Array | float:
     """The priors' negative log density, without its constant."""
     if problem.constraints is None:
         return 0.0
@@ -149,22 +207,28 @@ def prior_cost(layout: Layout, problem: Problem, rate: Rates) -> Any:
     return 0.5 * (precision * (reported(layout, problem, rate) - centre) ** 2).sum(axis=-1)
 
 
-def steepness(layout: Layout, problem: Problem, rate: Rates, share: float = 0.05) -> Any:
-    """h = f(share · N̄) / f(N̄) with effects at zero, by stage (the manuscript's appendix)."""
+def steepness(
+    layout: Layout, problem: Problem, rate: Rates, fitted_mean: Array | float = 1.0
+) -> Array:
+    """h = f(0.05 N̄) / f(N̄) with effects at zero, by transition (the manuscript's appendix).
+
+    `fitted_mean` is N̄ where the layout says that it is the mean fitted abundance, and else 1.
+    """
     centring = _centring(layout, problem, rate.coefficients)
-    mean = _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
+    mean = fitted_mean * _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
     if max(layout.unit_q) >= 0:
         mean = mean * _exp(-rate.log_q @ (1.0 * (np.c_[: rate.log_q.shape[-1]] == layout.unit_q)))
     loss = Loss.of(rate.curve)
     # Past this, h is at its limit, and the series for small w would overflow.
     mean = namespace(mean).minimum(mean, 1e30)
-    return share * _exp(loss.at(mean) - loss.at(share * mean))
+    return _SCARCE * _exp(loss.at(mean) - loss.at(_SCARCE * mean))
 
 
-def steepness_cost(layout: Layout, problem: Problem, rate: Rates) -> Any:
+def steepness_cost(layout: Layout, problem: Problem, rate: Rates) -> Array | float:
     """Zero for every admissible model, so a likelihood less this still bounds theirs."""
     if problem.constraints is None:
         return 0.0
     xp, limit = namespace(rate.level), problem.constraints.max_steepness[..., None]
     excess = xp.maximum(xp.log(steepness(layout, problem, rate)) - xp.log(limit), 0.0)
-    return _STEEPNESS_PENALTY * (excess**2).sum(axis=-1)
+    # Where N̄ depends on the states it is not known here, and the bound does without the rule.
+    return _STEEPNESS_PENALTY * (excess**2 * (np.array(layout.unit_q) != MEAN_FITTED)).sum(axis=-1)

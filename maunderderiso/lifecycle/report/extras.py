@@ -1,7 +1,6 @@
 """The report's sections and the tables for profiles, diagnostics, averages and the like."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -26,31 +25,28 @@ TABLE_NAMES = (
     *("average_coefficients", "average_abundance", "average_impact", "bootstrap_effects"),
     *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks"),
 )
+_SECTIONS = (Diagnostics, Average, Bootstrap, Projection)
 _SIMULATIONS_SHOWN = 20
 
 
 class Extras:
     """Further results about a report's main fit, each of which adds a section and tables."""
 
-    def __init__(self, results: Sequence[Any], main: Fit) -> None:
+    def __init__(self, results: Sequence[object], main: Fit) -> None:
+        results = list(results)
         self.main, self.tables = main, dict[str, pd.DataFrame]()
         self.profiles = [result for result in results if isinstance(result, Profile)]
-        self.others = [result for result in results if not isinstance(result, Profile)]
-        kinds = [type(result) for result in self.others]
-        if not set(kinds) <= {Diagnostics, Average, Bootstrap, Projection} or len(set(kinds)) < len(
-            kinds
-        ):
+        self.others = [result for result in results if isinstance(result, _SECTIONS)]
+        if len(self.profiles) + len(set(map(type, self.others))) < len(results):
             raise StudyError(
                 "extras: give profiles, and at most one result each of diagnose, average, "
                 "bootstrap and project."
             )
         own = prepare(main.study).digest
         for result in self.others:
-            fit = result.fits[0] if isinstance(result, Average) else getattr(result, "fit", None)
-            if (
-                contents_of((fit or result).study).fingerprint()
-                != contents_of(main.study).fingerprint()
-            ):
+            fit = result.fits[0] if isinstance(result, Average) else result
+            study = fit.study if isinstance(fit, Fit | Bootstrap) else fit.fit.study
+            if contents_of(study).fingerprint() != contents_of(main.study).fingerprint():
                 raise StudyError("extras: one is a result for different data. Leave it out.")
             if isinstance(result, Bootstrap) and prepare(result.study).digest != own:
                 raise StudyError("extras: the bootstrap is of a different study. Leave it out.")
@@ -122,7 +118,9 @@ class Extras:
 
     def _last_year(self, table: pd.DataFrame) -> pd.DataFrame:
         study = self.main.study
-        last = table[(table["year"] == study.years[-1]) & (table["stage"] == study.stages[-1])]
+        last = table[
+            (table["year"] == study.years[-1]) & (table["stage"] == contents_of(study).followed)
+        ]
         return last.drop(columns=["log_ratio", "log_ratio_se"], errors="ignore")
 
     def _average(self, page: Page, title: str, result: Average) -> None:

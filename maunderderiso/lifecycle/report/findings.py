@@ -17,9 +17,9 @@ _SURPRISING_MORTALITY_COEFFICIENT = 3.0
 
 
 def transition(fit: Fit, stage: str) -> str:
-    stages = fit.study.stages
-    following = stages.index(stage) + 1
-    return f"{stage} to {stages[following] if following < len(stages) else f'the next {stages[0]}'}"
+    graph = contents_of(fit.study).graph
+    source, to, lag = graph.transition_from(stage)
+    return f"{stage} to {'the next ' * (lag > 0 and to <= source)}{graph.stages[to]}"
 
 
 def density_words(forms: Mapping[str, str]) -> str:
@@ -38,7 +38,9 @@ def headline(fit: Fit, title: str) -> str:
     )
     count = len(fit.effects)
     effects = f"{count or 'no'} covariate effect{'' if count == 1 else 's'}"
-    return f"The {title} has {effects} and {density}. Its AICc is {fit.aicc:.2f}."
+    runs = listing(transition(fit, stage) for stage in fit.model.autocorrelated)
+    memory = f" Good and bad years come in runs from {runs}." if runs else ""
+    return f"The {title} has {effects} and {density}.{memory} Its AICc is {fit.aicc:.2f}."
 
 
 def _percent(log_change: float) -> str:
@@ -55,7 +57,9 @@ def drivers(fit: Fit) -> pd.DataFrame:
         step = -spread if effect.scaling == "mortality" and not effect.main_effects else spread
         low, high = sorted((row["lower"] * step, row["upper"] * step))
         acts_on = "numbers"
-        if effect.timing == "capacity":
+        if effect.survey:
+            acts_on = "catchability"
+        elif effect.timing == "capacity":
             acts_on = "crowding (b)"
         elif effect.timing == "before" and effect.from_stage in contents_of(fit.study).logistic:
             acts_on = "odds of survival"
@@ -69,7 +73,7 @@ def drivers(fit: Fit) -> pd.DataFrame:
         rows.append(
             (
                 name,
-                transition(fit, effect.from_stage),
+                f"survey {effect.survey}" if effect.survey else transition(fit, effect.from_stage),
                 acts_on,
                 _percent(row["estimate"] * step),
                 interval,
@@ -90,6 +94,9 @@ def alternative(selection: Selection) -> str:
     changes = [f"does without {listing(dropped)}"] if dropped else []
     changes += [f"adds {listing(added)}"] if added else []
     changes += ["has other density forms"] if other.model.density != best.model.density else []
+    changes += (
+        ["differs in memory"] if other.model.autocorrelated != best.model.autocorrelated else []
+    )
     return (
         f"A simpler alternative fits about as well (AICc {other.aicc:.2f}). It "
         f"{' and '.join(changes)}, so the evidence on "
@@ -113,7 +120,7 @@ def variance(fit: Fit) -> list[str]:
 def impacts(scenarios: ScenarioSet) -> pd.DataFrame:
     rows = []
     for (_, model), result in scenarios.impacts.items():
-        last = result.table[result.table["stage"] == result.fit.study.stages[-1]]
+        last = result.table[result.table["stage"] == contents_of(result.fit.study).followed]
         final = last.iloc[-1]
         typical = f"{last['ratio'].median():.3g} ×"
         latest = f"{final['ratio']:.3g} × ({final['lower']:.3g} to {final['upper']:.3g})"

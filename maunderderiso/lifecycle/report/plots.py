@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from maunderderiso.errors import match_name
 from maunderderiso.lifecycle.analysis.impact import Impact
 from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.fitting.estimates import with_interval
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
@@ -16,6 +17,7 @@ from maunderderiso.lifecycle.report.trust_plots import (
     profile,
     simulations,
 )
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
@@ -52,22 +54,21 @@ def _named(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
 @styled
 def surveys(fit: Fit) -> Figure:
     """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5)."""
-    shown, abundance = estimates_of(fit).expected_indices(fit.study), fit.abundance
+    shown = estimates_of(fit).with_errors(fit.study.indices)
     groups = [
         g for stage in fit.study.stages for _, g in shown[shown["stage"] == stage].groupby("survey")
     ]
     columns = 1 if len(groups) <= 4 else 2
     figure, axes = panels(len(groups), columns, 1.3, converged=fit.converged, below=0.3, above=0.25)
     for ax, seen in zip(axes, groups, strict=True):
-        stage, survey, q = seen[["stage", "survey", "catchability"]].iloc[0]
-        fitted = abundance[abundance["stage"] == stage]
-        ax.fill_between(
-            fitted["year"], q * fitted["lower"], q * fitted["upper"], color=BLUE, alpha=0.2, lw=0
-        )
-        ax.plot(fitted["year"], q * fitted["estimate"], color=BLUE, label="Fitted")
+        stage, survey = seen[["stage", "survey"]].iloc[0]
+        fitted = estimates_of(fit).seen_by(survey, stage)
+        estimate, lower, upper = with_interval(*fitted.to_numpy().T)
+        ax.fill_between(fitted.index, lower, upper, color=BLUE, alpha=0.2, lw=0)
+        ax.plot(fitted.index, estimate, color=BLUE, label="Fitted")
         ax.vlines(seen["year"], seen["lower"], seen["upper"], color=GREY, lw=0.7)
         ax.plot(seen["year"], seen["index"], "o", color="black", mfc="white", label="Survey")
-        top = max(np.fmax(seen["upper"], seen["index"]).max(), (q * fitted["estimate"]).max())
+        top = max(np.fmax(seen["upper"], seen["index"]).max(), estimate.max())
         ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else 1.0)
         ax.set_title(short(stage) if survey == stage else f"{short(stage)} ({short(survey)})")
         ax.set_ylabel("Index")
@@ -80,29 +81,27 @@ def surveys(fit: Fit) -> Figure:
 @styled
 def curves(fit: Fit) -> Figure:
     """Each stage against the one before, with the curve at zero effects (Figures 2 and 3)."""
-    stages, estimates = fit.study.stages, estimates_of(fit)
-    abundance, unforced = fit.abundance["estimate"].to_numpy(), estimates.without_effects()
+    graph, estimates = contents_of(fit.study).graph, estimates_of(fit)
+    stages = graph.leaving
     figure, axes = panels(
         len(stages), 2 if len(stages) == 4 else 3, 1.8, converged=fit.converged, below=0.5
     )
-    for s, (ax, stage) in enumerate(zip(axes, stages, strict=True)):
-        before, following = abundance[s : -1 : len(stages)], stages[(s + 1) % len(stages)]
-        grid = np.linspace(1e-3, 1.05, 100) * before.max()
-        ax.plot(grid, estimates.curve(s, grid), color=BLUE, label="Curve, effects at zero")
-        ax.plot(before, abundance[s + 1 :: len(stages)], "o", color="black", label="Estimated")
+    for ax, stage in zip(axes, stages, strict=True):
+        (_, to, lag), points = graph.transition_from(stage), estimates.outputs(stage)
+        grid = np.linspace(1e-3, 1.05, 100) * points["before"].max()
+        ax.plot(grid, estimates.curve(stage, grid), color=BLUE, label="Curve, effects at zero")
+        ax.plot(points["before"], points["after"], "o", color="black", label="Estimated")
         if fit.effects:
+            label = "Without that year's effects"
             ax.plot(
-                before,
-                unforced[s :: len(stages)],
-                "+",
-                color=ORANGE,
-                ms=5,
-                label="Without that year's effects",
+                points["before"], points["without_effects"], "+", color=ORANGE, ms=5, label=label
             )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
         ax.set_xlabel(short(stage))
-        ax.set_ylabel(short(following, 20) + (", next year" if s == len(stages) - 1 else ""))
+        ax.set_ylabel(
+            short(graph.stages[to], 20) + {0: "", 1: ", next year"}.get(lag * graph.step, ", later")
+        )
         ax.set_title(fit.model.density.get(stage, "density independent").title())
         canvas.compact_ticks(ax.xaxis)
         canvas.compact_ticks(ax.yaxis)
@@ -114,7 +113,10 @@ def curves(fit: Fit) -> Figure:
 def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
     """exp(σε − σ²/2) for each transition, for one fit or several by name (Figure 6)."""
     named = _named(fits)
-    stages, tables = named[0][1].study.stages, [fit.process_errors for _, fit, _, _ in named]
+    stages, tables = (
+        contents_of(named[0][1].study).graph.leaving,
+        [fit.process_errors for _, fit, _, _ in named],
+    )
     figure, axes = panels(len(stages), 2 if len(stages) == 4 else 3, 1.4, below=0.3, gap=0.5)
     values = np.concatenate([table["multiplier"] for table in tables])
     for ax, stage in zip(axes, stages, strict=True):
@@ -225,10 +227,10 @@ def weights(selection: Selection) -> Figure:
 def impact(result: Impact, stage: str | None = None) -> Figure:
     """A stage with and without the change, and their ratio (Figures 7 and 8).
 
-    The stage is by default the last.
+    By default the stage is that of the impact's summary.
     """
-    stages = result.fit.study.stages
-    stage = stages[-1] if stage is None else match_name(stage, stages, "stage", "plots.impact")
+    stages, followed = result.fit.study.stages, contents_of(result.fit.study).followed
+    stage = followed if stage is None else match_name(stage, stages, "stage", "plots.impact")
     table = result.table[result.table["stage"] == stage]
     figure, (left, right) = panels(2, 2, 1.5, converged=result.fit.converged, below=0.3, above=0.25)
     logs = table[["log_abundance", "log_scenario"]].clip(-200, 200)

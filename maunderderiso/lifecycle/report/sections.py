@@ -10,6 +10,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report import findings, plots
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.study.check import check
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import parts_of
 from maunderderiso.reporting.page import Page
 
@@ -73,7 +74,7 @@ def _findings(
     if scenarios.impacts:
         page.heading("What would have happened otherwise", 3)
         page.add(
-            f"The abundance of {main.study.stages[-1]} in each scenario, as "
+            f"The abundance of {contents_of(main.study).followed} in each scenario, as "
             "a multiple of that fitted. "
             "An interval that holds 1 is consistent with no impact.",
             findings.impacts(scenarios),
@@ -129,7 +130,7 @@ def _search(page: Page, selection: Selection) -> None:
     page.add(
         f"The best supported of {len(density):,} combinations, of which "
         f"{(~density['converged']).sum()} did not converge.",
-        _rounded(top[[*selection.study.stages, "k", "aicc", "weight", "reason"]]),
+        _rounded(top.drop(columns=["loglik", "converged", "admissible"])),
     )
     page.heading("Effects", 3)
     signed = "a newly added" if settings["method"] == "stepwise" else "any"

@@ -64,7 +64,7 @@ def diagnostics(result: Diagnostics) -> Figure:
     figure, axes = panels(max(len(drawers), 1), 2, 1.6)
     for ax, draw in zip(axes, drawers, strict=False):
         draw(ax, result)
-    if len(result.residuals) and len(result.fit.study.stages) <= len(canvas.COLOURS):
+    if len(result.residuals) and result.residuals["stage"].nunique() <= len(canvas.COLOURS):
         canvas.legend(figure, axes[0])
     return figure
 
@@ -72,7 +72,7 @@ def diagnostics(result: Diagnostics) -> Figure:
 def _by_year(ax: Axes, result: Diagnostics, *, left_out: bool = False) -> None:
     table = result.leave_one_out if left_out else result.residuals
     ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.1, lw=0)
-    for number, stage in enumerate(result.fit.study.stages):
+    for number, stage in enumerate(s for s in result.fit.study.stages if s in set(table["stage"])):
         rows = table[table["stage"] == stage]
         ax.plot(
             rows["year"],
@@ -99,7 +99,7 @@ def _quantiles(ax: Axes, result: Diagnostics) -> None:
 
 
 def _peels(ax: Axes, result: Diagnostics) -> None:
-    table, stage = result.retrospective, result.fit.study.stages[-1]
+    table, stage = result.retrospective, contents_of(result.fit.study).followed
     recent = table[
         (table["stage"] == stage)
         & (table["year"] >= table["year"].max() - 2 * table["peel"].max() - 2)
@@ -115,7 +115,9 @@ def _peels(ax: Axes, result: Diagnostics) -> None:
         )
     canvas.log_y(ax, recent["estimate"].min(), recent["estimate"].max())
     canvas.year_axis(ax, 2)
-    ax.set_title(f"Peels of {short(stage, 16)} (Mohn's ρ {result.mohns_rho[stage]:+.2f})")
+    ax.set_title(
+        f"Peels of {short(stage, 16)} (Mohn's ρ {result.mohns_rho.get(stage, np.nan):+.2f})"
+    )
 
 
 def _jitter(ax: Axes, result: Diagnostics) -> None:

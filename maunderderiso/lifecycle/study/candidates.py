@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from covariates.effects import SCALINGS, SIGNS, TIMINGS, Effect
-from maunderderiso.errors import StudyError, find_name, fold, match_name
+from maunderderiso.errors import StudyError, find_name, fold, listing, match_name
+from maunderderiso.lifecycle.study.graph import Graph
 from maunderderiso.tables import limits
 from maunderderiso.tables.numerals import GAPS
 from maunderderiso.tables.table import Table
@@ -49,8 +50,10 @@ def _check_count(count: int, place: str) -> None:
 
 
 def read_effects(
-    table: Table, covariates: Sequence[str], stages: Sequence[str], notes: list[str]
+    table: Table, covariates: Sequence[str], graph: Graph, surveyed: Mapping[str, str]
 ) -> dict[str, Effect]:
+    """`surveyed` is a stage of each survey."""
+    stages, notes = graph.leaving, table.notes
     _check_count(len(table.rows), table.place)
     for name in table.header:
         if find_name(name, COLUMNS):
@@ -62,8 +65,6 @@ def read_effects(
         for meant in (key for key in near if key and not table.find(key)):
             raise StudyError(f"{table.place}: unknown column '{name}'. Did you mean '{meant}'?")
         notes.append(f"Column '{name}' of the candidates is not one that is read.")
-    if len(stages) > 1:
-        table.require("from_stage")
     header = {key: table.find(key) or key for key in COLUMNS}
     blank = [""] * len(table.rows)
     cells = {key: table.texts(name) if table.find(key) else blank for key, name in header.items()}
@@ -78,21 +79,44 @@ def read_effects(
         text = _SIGN_SYMBOLS.get(text, text) if key == "sign" else text
         return match_name(text, options, key.removeprefix("from_"), table.where(row, header[key]))
 
+    def place_of(row: int, timing: str) -> tuple[str, str]:
+        if timing == "catchability":
+            if not cells["survey"][row]:
+                message = f"name the survey whose catchability it changes: {listing(surveyed)}."
+                raise table.error(row, header["survey"], message)
+            survey = choice(row, "survey", list(surveyed), "")
+            return choice(row, "from_stage", graph.stages, surveyed[survey]), survey
+        if cells["survey"][row]:
+            table.note("column 'survey' is read only in rows whose timing is catchability.")
+        if len(stages) > 1:
+            table.require("from_stage")
+        stage = choice(row, "from_stage", graph.stages, stages[0] if len(stages) == 1 else "")
+        if stage not in stages:
+            raise table.error(
+                row,
+                header["from_stage"],
+                f"no transition leaves {stage}, and only a transition takes effects. Give the "
+                f"effect to {listing(stages)}, with a year_offset if it acts later.",
+            )
+        return stage, ""
+
     effects: dict[str, Effect] = {}
     for row, covariate in enumerate(cells["covariate"]):
-        stage = choice(row, "from_stage", stages, stages[0] if len(stages) == 1 else "")
+        timing = choice(row, "timing", TIMINGS, "after")
+        stage, survey = place_of(row, timing)
         if not offsets[row].is_integer() or abs(offsets[row]) > limits.YEARS:
             raise table.error(row, header["year_offset"], "give a whole number of years.")
         effect = Effect(
             name=effect_name(cells["name"][row] or f"{covariate} {stage}"),
             covariate=find_name(covariate, covariates) or covariate,
             from_stage=stage,
-            timing=choice(row, "timing", TIMINGS, "after"),
+            timing=timing,
             sign=choice(row, "sign", list(SIGNS), "any"),
             scaling=choice(row, "scaling", SCALINGS, "normalize"),
             year_offset=int(offsets[row]),
             group="" if fold(cells["group"][row]) in _NO_GROUP else fold(cells["group"][row]),
             bounded=_TRUTH[choice(row, "bounded", list(_TRUTH), "false")],
+            survey=survey,
         )
         if find_name(effect.name, effects):
             message = f"a duplicate of the name '{effect.name}'. Rename or delete one of the rows."
@@ -157,4 +181,5 @@ def _main_effects(
 
 def as_frame(effects: Mapping[str, Effect]) -> pd.DataFrame:
     rows = [[getattr(effect, key) for key in COLUMNS] for effect in effects.values()]
-    return pd.DataFrame(rows, columns=list(COLUMNS))
+    frame = pd.DataFrame(rows, columns=list(COLUMNS))
+    return frame if any(e.survey for e in effects.values()) else frame.drop(columns="survey")

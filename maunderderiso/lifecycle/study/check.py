@@ -1,6 +1,6 @@
 """Saying what was read, and which covariates are too alike to tell apart."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import combinations
 
 import numpy as np
@@ -85,7 +85,7 @@ def _surveys(study: Study) -> pd.DataFrame:
         for name, seen in table[table["stage"] == stage].groupby("survey"):
             years, survey = seen["year"].tolist(), study.surveys[str(name)]
             gaps = spans(set(range(years[0], years[-1])) - set(years)) or "none"
-            settings = [v if isinstance(v, str) else f"{v:g}" for v in vars(survey).values()]
+            settings = [v if isinstance(v, str) else f"{v:g}" for v in astuple(survey)[:3]]
             rows.append((stage, name, len(years), f"{years[0]}–{years[-1]}", gaps, *settings))
     columns = ["stage", "survey", "indices", "years", "gaps", "error", "catchability", "extra_sd"]
     return pd.DataFrame(rows, columns=columns)

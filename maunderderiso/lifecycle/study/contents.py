@@ -2,36 +2,56 @@
 
 import copy
 import hashlib
+import math
 from collections.abc import Collection, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from covariates.design import Design
+from covariates.effects import Effect
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study import covariate_table
 from maunderderiso.lifecycle.study import indices as index_table
-from maunderderiso.lifecycle.study.indices import Survey
-from maunderderiso.lifecycle.study.scenarios import read_density, read_impact
+from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
+from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
+from maunderderiso.lifecycle.study.indices import Observation
+from maunderderiso.lifecycle.study.scenarios import (
+    ImpactScenario,
+    read_density,
+    read_impact,
+    read_leaving,
+)
+from maunderderiso.lifecycle.study.surveys import ERROR_FORMS, ESTIMATE, Survey, read_surveys
 from maunderderiso.tables import levels, limits, settings, yearly
+from maunderderiso.tables.settings import Settings
 from maunderderiso.tables.sources import read_table, source_options
 from maunderderiso.tables.table import Table
 
 # What errors call the settings: the study file while one is being loaded.
 ORIGIN: ContextVar[str] = ContextVar("origin", default="Study")
 # The density table has a column for each stage beside these.
-_RESERVED = ("k", "loglik", "aicc", "delta_aicc", "weight", "converged", "admissible", "reason")
-TABLES = ("indices", "covariates", "candidates")
+_RESERVED = (
+    "k",
+    "loglik",
+    "aicc",
+    "delta_aicc",
+    "weight",
+    "converged",
+    "admissible",
+    "reason",
+    "autocorrelated",
+)
+TABLES = ("indices", "covariates", "candidates", "compositions")
 
 
 class Contents:
     """Made from every argument of `Study`, and never changed afterwards."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    def __init__(self, given: Settings) -> None:
         self.origin = ORIGIN.get()
         self.notes: list[str] = []
         # These cannot be worked out again from the tables as they are kept.
@@ -39,18 +59,28 @@ class Contents:
         years = given["years"]
         years = None if years is None else list(settings.year_range(years, self.at("years")))
         # What `replace` must not take from the values that were inferred.
-        self.stated: dict[str, Any] = {"years": years}
+        self.stated: Settings = {"years": years}
         self.stated |= {key: None for key in ("initial_sd", "candidates") if given[key] is None}
         self.name = settings.text(given["name"], self.at("name"))
         self.credit = settings.text(given["credit"], self.at("credit"))
         self.stages = _read_stages(given["stages"], self.at("stages"))
-        self.logistic = self._known(given["logistic"], self.stages, "stage", "logistic")
-        table, taken = self._read_indices(given["indices"], years, given["error"], given["surveys"])
+        self.graph = read_graph(given, self.stages, self.at)
+        self.has_graph_keys = any(settings.mapping(given[key], key) for key in GRAPH_KEYS)
+        self.logistic, self.autocorrelated = (
+            read_leaving(given[key], self.graph, self.at(key))
+            for key in ("logistic", "autocorrelated")
+        )
+        table, taken = self._read_indices(given)
+        place, notes = self.at("compositions"), self.table_notes["compositions"]
+        self.compositions = read_compositions(
+            given["compositions"], self.graph, self.years, place, notes
+        )
+        require_some_of_each(self.compositions, self.graph, set(self.indices["stage"]), place)
         effects = given["covariates"], given["candidates"], given["components"]
         _account(table, self._read_covariates(*effects, taken))
         self.inferred_notes = self.notes
         self.notes = [n for notes in self.table_notes.values() for n in notes] + self.notes
-        self.forced = self._known(given["forced"], list(self.design.effects), "effect", "forced")
+        self.forced = self._read_forced(given["forced"])
         self.fixed = {
             key: settings.number(value, self.at(f"fixed.{key}"), infinite=True)
             for key, value in settings.mapping(given["fixed"], self.at("fixed")).items()
@@ -61,80 +91,115 @@ class Contents:
             for key, value in settings.mapping(given["priors"], self.at("priors")).items()
         }
         self.scenarios = {
-            key: read_density(value, self.stages, self.at(f"scenarios.{key}"))
+            key: read_density(value, self.graph, self.at(f"scenarios.{key}"))
             for key, value in settings.mapping(given["scenarios"], self.at("scenarios")).items()
         }
         self.impacts = {
-            key: read_impact(value, self.design, self.covariates, self.at(f"impacts.{key}"))
+            key: self.read_impact(value, self.at(f"impacts.{key}"))
             for key, value in settings.mapping(given["impacts"], self.at("impacts")).items()
         }
 
     def at(self, key: str) -> str:
         return f"{self.origin}, {key}"
 
-    def _known(self, given: Any, known: Sequence[str], kind: str, key: str) -> tuple[str, ...]:
-        place = self.at(key)
-        chosen = {match_name(name, known, kind, place) for name in settings.names(given, place)}
+    def _read_forced(self, given: object) -> tuple[str, ...]:
+        place, known = self.at("forced"), self.design.effects
+        chosen = {match_name(name, known, "effect", place) for name in settings.names(given, place)}
         return tuple(name for name in known if name in chosen)
 
-    def _read_indices(
-        self, given: Any, years: Any, error: Any, surveys: Any
-    ) -> tuple[Table, dict[str, np.ndarray]]:
+    def _read_indices(self, given: Settings) -> tuple[Table, dict[str, np.ndarray]]:
         """Returns the columns that were read too, so that none is taken for a covariate."""
         place, notes = self.at("indices"), self.table_notes["indices"]
-        options = source_options(given, (*index_table.LONG_COLUMNS, "columns"), place)
+        options = source_options(given["indices"], (*index_table.LONG_COLUMNS, "columns"), place)
         table = read_table(options, "indices", options.get("year", "year"), notes)
         observed, taken = index_table.read_observations(table, options, self.stages, place, notes)
-        form = match_name(error, index_table.ERROR_FORMS, "error form", self.at("error"))
-        if years is not None:
-            first, last = years
-            if outside := {item.year for item in observed if not first <= item.year <= last}:
-                notes.append(f"Indices of {spans(outside)} are outside 'years' and unused.")
-            observed = [item for item in observed if item.year not in outside]
-        self.indices = index_table.as_frame(observed, self.stages, table.place)
-        if years is None:
-            first, last = (int(year) for year in self.indices["year"].iloc[[0, -1]])
-        remedy = f"The study runs from {first} to {last}; look for a mistyped year."
-        limits.require_at_most(last - first + 1, limits.YEARS, "years", table.place, remedy)
-        if first == last:
-            raise StudyError(f"{table.place}: every index is from {first}. A study needs a series.")
-        self.years = np.arange(first, last + 1)
-        if unseen := set(self.years.tolist()) - set(self.indices["year"]):
-            self.notes.append(f"No stage was surveyed in {spans(unseen)}; the model bridges it.")
-        self.surveys = index_table.read_surveys(
-            surveys, form, observed, table, self.at("surveys"), self.notes
+        form = match_name(given["error"], ERROR_FORMS, "error form", self.at("error"))
+        observed = self._in_years(observed, table.place)
+        self.surveys, observed = read_surveys(
+            given["surveys"], form, observed, table, self.at("surveys"), self.notes
+        )
+        self.indices = index_table.as_frame(
+            observed, self.stages, table.place, every_stage=not self.has_graph_keys
         )
         stated = ((name, survey.catchability) for name, survey in self.surveys.items())
         known = {name: q for name, q in stated if not isinstance(q, str)}
         remedy = 'catchability = "estimate" under [surveys.{}]'
         self.notes += levels.unlike_levels(self.indices, known, remedy)
         self.stated |= {"error": form, "surveys": {}}
-        for name, stated in settings.keyed(surveys, self.surveys, place).items():
+        for name, stated in settings.keyed(given["surveys"], self.surveys, place).items():
             read = asdict(self.surveys[name])
             keys = read if isinstance(stated, Survey) else settings.keyed(stated, read, place)
             self.stated["surveys"][name] = {key: read[key] for key in keys}
         return table, {fold(name): table.numbers(name) for name in taken}
 
-    def _read_initial_sd(self, given: Any) -> float:
-        """A first state that is a parameter could match an index exactly as its τ falls to 0."""
-        if given is not None:
-            if (sd := settings.number(given, self.at("initial_sd"))) < 0:
-                raise StudyError(f"{self.at('initial_sd')}: give a number that is not negative.")
-            return sd
-        table = self.indices
-        first = table[(table["year"] == self.years[0]) & (table["stage"] == self.stages[0])]
-        return 1.0 * any(
-            self.surveys[name].extra_sd == index_table.ESTIMATE
+    def _in_years(self, observed: list[Observation], place: str) -> list[Observation]:
+        """Settle the study's years, and keep the indices that are in them."""
+        notes, step, seen = self.table_notes["indices"], self.graph.step, {i.year for i in observed}
+        first, last = self.stated["years"] or (min(seen, default=0), max(seen, default=0))
+        remedy = f"The study runs from {first} to {last}; look for a mistyped year."
+        limits.require_at_most(last - first + 1, limits.YEARS, "years", place, remedy)
+        self.years = np.arange(first, last + 1, step)
+        if outside := {year for year in seen if not first <= year <= last}:
+            notes.append(f"Indices of {spans(outside)} are outside 'years' and unused.")
+        kept = seen & set(self.years.tolist())
+        if between := seen - outside - kept:
+            notes.append(
+                f"Indices of {spans(between)} are unused, as year_step = {step} counts from "
+                f"{first}."
+            )
+        if kept and len(self.years) == 1:
+            raise StudyError(f"{place}: every index is from {first}. A study needs a series.")
+        for stage, lag in self.graph.reach.items():
+            if kept and lag >= len(self.years):
+                raise StudyError(
+                    f"{place}: the study runs from {first} to {last}, which is too short for the "
+                    f"lag of {lag * step} years from {self.stages[stage]}. Add years."
+                )
+        if unseen := set(self.years.tolist()) - kept:
+            self.notes.append(f"No stage was surveyed in {spans(unseen)}; the model bridges it.")
+        if len(kept) > 3 and (apart := math.gcd(*(year - min(kept) for year in kept))) > step:
+            self.notes.append(
+                f"The indices are all a multiple of {apart} years apart. If a generation takes "
+                f"that long, as for pink salmon, set year_step = {apart}."
+            )
+        return [item for item in observed if item.year in kept]
+
+    def _read_initial_sd(self, given: object) -> dict[int, float]:
+        """An output that is a parameter could match a first index exactly as its τ falls to 0."""
+        graph, place, table = self.graph, self.at("initial_sd"), self.indices
+        bare = table[(table["year"] == self.years[0]) & table["se"].isna()]
+        exact = graph.feeding(
+            self.stages.index(stage)
+            for stage, name in bare[["stage", "survey"]].to_numpy()
+            if self.surveys[name].extra_sd == ESTIMATE
             and not any(find_name(f"{tau}_{name}", self.fixed) for tau in ("tau", "log_tau"))
-            for name in first["survey"][first["se"].isna()]
         )
+        exposed = {link.source for link in graph.links if link.lag and link.to in exact}
+        found = {s: float(lag > 1 or s in exposed) for s, lag in graph.reach.items()}
+        lagged = [self.stages[s] for s in found]
+        if given is not None and not isinstance(given, Mapping):
+            given = dict.fromkeys(lagged, given)
+        for stage, value in settings.keyed(given, lagged, place, "stage with a lag").items():
+            if (sd := settings.number(value, place)) < 0:
+                raise StudyError(f"{place}: give a number that is not negative.")
+            found[self.stages.index(stage)] = sd
+        return found
+
+    def acting_years(self, effect: Effect) -> np.ndarray:
+        """Those of an effect's survey, or those whose transition arrives within the study."""
+        if effect.survey:
+            return np.unique(self.indices["year"][self.indices["survey"] == effect.survey])
+        return self.years[: len(self.years) - self.graph.transition_from(effect.from_stage).lag]
+
+    def read_impact(self, given: object, place: str) -> ImpactScenario:
+        return read_impact(given, self.design, self.covariates, self.graph, self.years, place)
 
     def _read_covariates(
-        self, given: Any, candidates: Any, components: Any, taken: dict[str, np.ndarray]
+        self, given: object, candidates: object, components: object, taken: dict[str, np.ndarray]
     ) -> Table | None:
         self.covariates = pd.DataFrame(index=pd.Index(self.years, name="year"))
         self.design = Design({}, {}, {})
-        self.components: dict[str, dict[str, Any]] = {}
+        self.components: dict[str, Settings] = {}
         if given is None:
             if candidates is not None or settings.mapping(components, self.at("components")):
                 raise StudyError(f"{self.origin}: effects need a table of 'covariates'. Add one.")
@@ -151,32 +216,34 @@ class Contents:
         derived = covariate_table.component_names(self.components)
         if candidates is None:
             free = [c for c in plain if c not in members] + derived
-            effects = candidate_table.every_covariate_at_every_stage(free, self.stages, place)
+            effects = candidate_table.every_covariate_at_every_stage(
+                free, self.graph.leaving, place
+            )
             for name in filter(table.counts_rows, (c for c in plain if c not in members)):
                 table.note(f"column '{name}' counts the rows, and is tried as a covariate.")
         else:
             options = source_options(candidates, (), self.at("candidates"))
             listed = read_table(options, "candidates", "covariate", self.table_notes["candidates"])
-            effects = candidate_table.read_effects(
-                listed, columns + derived, self.stages, listed.notes
-            )
+            surveyed = dict(self.indices[["survey", "stage"]].to_numpy()[::-1].tolist())
+            effects = candidate_table.read_effects(listed, columns + derived, self.graph, surveyed)
         needed = members | {effect.covariate for effect in effects.values()}
         columns = [c for c in columns if c in plain or c in needed]
         frame = yearly.read_values(table, year, columns, needed, self.years, notes)
         table.used = {year, *columns}
+        calendar = np.arange(self.years[0], self.years[-1] + 1)
         self.design = covariate_table.build_design(
-            table, frame, effects, self.components, self.years, self.notes
+            table, frame, effects, self.components, calendar, self.notes
         )
         self.covariates = frame.sort_index()
         filled = covariate_table.filled_values(
-            self.design, self.covariates, self.years, self.stages[-1], table.place
+            self.design, self.covariates, self.acting_years, table.place
         )
         for name, gaps in filled.items():
             mean = self.design.moments[name].mean
             self.notes.append(
                 f"{name} has no value in {spans(gaps)}; its mean, {mean:.4g}, is used."
             )
-        if unread := covariate_table.unread_years(self.design, frame, self.years):
+        if unread := covariate_table.unread_years(self.design, frame, calendar):
             self.notes.append(f"Covariates of {spans(unread)} are outside the fitted years.")
         idle = [name for name in columns if name in frame and name not in needed]
         if idle:
@@ -187,9 +254,25 @@ class Contents:
     def span(self) -> list[int]:
         return self.years[[0, -1]].tolist()
 
-    def with_indices(self, indices: pd.DataFrame) -> "Contents":
-        """The same study with rows of `indices` redrawn or left out, and so not checked again."""
+    @property
+    def n(self) -> int:
+        """Each index counts once, and each row of counts one less than it has stages."""
+        return len(self.indices) + sum(len(t) * (t.shape[1] - 1) for t in self.compositions)
+
+    @property
+    def followed(self) -> str:
+        """The stage that summaries and risks are for, unless another is named.
+
+        It is the last of a chain. Otherwise it is the scarcest of the surveyed stages that leave
+        by a transition, which is as a rule the one that spawns.
+        """
+        means = self.indices.groupby("stage")["index"].mean().reindex(self.graph.leaving).dropna()
+        return self.graph.leaving[-1] if self.graph.is_chain or means.empty else str(means.idxmin())
+
+    def with_data(self, indices: pd.DataFrame, compositions: Sequence[pd.DataFrame]) -> "Contents":
+        """The same study with rows redrawn or left out, and so not checked again."""
         other = copy.copy(self)
+        other.compositions = tuple(compositions)
         other.indices = indices.reset_index(drop=True)
         other.stated = self.stated | {"years": self.span}
         other.surveys = {n: s for n, s in self.surveys.items() if n in set(indices["survey"])}
@@ -205,9 +288,10 @@ class Contents:
         for role in kept:
             self.table_notes[role] = old.table_notes[role] + self.table_notes[role]
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Settings:
         """The arguments that make this study again, with nothing left to a default."""
         has_covariates = bool(len(self.covariates.columns))
+        initial_sd = {self.stages[stage]: sd for stage, sd in self.initial_sd.items()}
         return {
             "stages": list(self.stages),
             "indices": self.indices.copy(),
@@ -217,7 +301,11 @@ class Contents:
             "credit": self.credit,
             "years": self.span,
             "surveys": {name: asdict(survey) for name, survey in self.surveys.items()},
-            "initial_sd": self.initial_sd,
+            "initial_sd": initial_sd if self.has_graph_keys else initial_sd[self.stages[-1]],
+            **(graph_keys(self.graph) if self.has_graph_keys else dict.fromkeys(GRAPH_KEYS)),
+            "year_step": self.graph.step,
+            "compositions": [table.reset_index() for table in self.compositions] or None,
+            "autocorrelated": list(self.autocorrelated),
             "logistic": list(self.logistic),
             "components": copy.deepcopy(self.components),
             "forced": list(self.forced),
@@ -233,6 +321,9 @@ class Contents:
             f"{year} {self.stages.index(stage)} {index:.9g} {se:.6g}"
             for year, stage, _, index, se in self.indices.itertuples(index=False, name=None)
         )
+        rows += sorted(t.to_csv(header=False, float_format="%.9g") for t in self.compositions)
+        censored = set(self.indices["survey"][self.indices["index"] == 0])
+        rows += sorted(f"{self.surveys[name].detection_limit}" for name in censored)
         return hashlib.sha256("\n".join(rows).encode()).hexdigest()
 
 
@@ -246,7 +337,7 @@ def _account(indices: Table, covariates: Table | None) -> None:
     indices.account(index_table.LONG_COLUMNS)
 
 
-def _read_stages(given: Any, place: str) -> tuple[str, ...]:
+def _read_stages(given: object, place: str) -> tuple[str, ...]:
     stages = settings.names(given, place, ordered=True)
     limits.require_at_most(len(stages), limits.STAGES, "stages", place, "Merge adjacent stages.")
     if not stages or len(set(map(fold, stages))) < len(stages):

@@ -1,7 +1,7 @@
 """The table of covariates, checked against the effects that read it."""
 
 import fnmatch
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -155,15 +155,14 @@ def unread_years(design: Design, frame: pd.DataFrame, years: np.ndarray) -> set[
 
 
 def filled_values(
-    design: Design, frame: pd.DataFrame, years: np.ndarray, last_stage: str, place: str
+    design: Design, frame: pd.DataFrame, acting: Callable[[Effect], np.ndarray], place: str
 ) -> dict[str, list[int]]:
     """The years in which an effect reads a gap, and so the mean, for each covariate."""
     filled: dict[str, set[int]] = {}
     for effect in design.effects.values():
         if effect.main_effects:
             continue
-        # Nothing leaves the last stage of the last year.
-        leaving = years[:-1] if effect.from_stage == last_stage else years
+        leaving = acting(effect)
         read = leaving + effect.year_offset
         if Moments.of(design.column(frame, effect.name, leaving)).constant:
             raise StudyError(

@@ -1,8 +1,7 @@
-"""The indices of abundance, long or wide, and the surveys that they come from."""
+"""The indices of abundance, long or wide."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,21 +10,9 @@ import pandas as pd
 from maunderderiso.errors import StudyError, fold, listing, match_name, spans, suggestion
 from maunderderiso.tables import limits, settings
 from maunderderiso.tables.columns import check_cv, choice
-from maunderderiso.tables.levels import toml_key
 from maunderderiso.tables.table import Table
 
-ERROR_FORMS = ("normal", "lognormal")
-ESTIMATE = "estimate"
 LONG_COLUMNS = ("year", "stage", "survey", "index", "se", "cv")
-
-
-@dataclass(frozen=True)
-class Survey:
-    """How a survey sees abundance. `catchability` and `extra_sd` are numbers or "estimate"."""
-
-    error: str = "normal"
-    catchability: float | str = 1.0
-    extra_sd: float | str = 0.0
 
 
 class Observation(NamedTuple):
@@ -37,6 +24,7 @@ class Observation(NamedTuple):
     row: int
     index_column: str
     error_column: str
+    cv: float
 
 
 def read_observations(
@@ -195,22 +183,10 @@ def _observations(table: Table, years: np.ndarray, block: _Block) -> Iterator[Ob
             )
         from_cv = cv[row] * index[row]
         error, column = (from_cv, block.cv) if np.isnan(se[row]) else (se[row], block.se)
-        if index[row] == 0 and np.isnan(se[row]) and cv[row] >= 0:
-            raise table.error(
-                row,
-                block.index_,
-                "a zero index cannot take its error from a cv, nor be lognormal. Give it a "
-                "standard error in a column 'se', under normal error, or leave the cell empty if "
-                "nothing was sampled.",
-            )
-        if error <= 0 and not np.isnan(index[row]):
-            raise table.error(
-                row,
-                str(column),
-                f"the standard error is {error:g}, and must be above zero. Give the survey's "
-                'standard error, or leave the cell empty and set extra_sd = "estimate".',
-            )
-        if abs(from_cv - error) > 0.05 * error + 0.005 * index[row]:
+        # Whether a zero may have no error depends on its survey's detection limit.
+        if (error < 0 or (error == 0 and index[row] > 0)) and not np.isnan(index[row]):
+            raise table.error(row, str(column), no_error(error))
+        if index[row] > 0 and abs(from_cv - error) > 0.05 * error + 0.005 * index[row]:
             message = f"cv × index is {from_cv:g}, but se is {error:g}. Keep one of the columns."
             raise table.error(row, str(block.cv), message)
         yield Observation(
@@ -222,66 +198,26 @@ def _observations(table: Table, years: np.ndarray, block: _Block) -> Iterator[Ob
             row,
             block.index_,
             block.se or block.cv or "se",
+            float(cv[row]),
         )
 
 
-def read_surveys(
-    given: Any, error: str, observed: list[Observation], table: Table, place: str, notes: list[str]
-) -> dict[str, Survey]:
-    """Every survey's settings, checked against its observations."""
-    by_survey: dict[str, list[Observation]] = {}
-    for item in observed:
-        by_survey.setdefault(item.survey, []).append(item)
-    stated = settings.keyed(given, by_survey, place, "survey")
-    surveys = {}
-    for name, items in sorted(by_survey.items()):
-        here = f"{place}.{name}"
-        options = stated.get(name)
-        options = vars(options) if isinstance(options, Survey) else options
-        options = settings.keyed(options, ("error", "catchability", "extra_sd"), here)
-        without_se = [item for item in items if math.isnan(item.se)]
-        if "extra_sd" not in options and len(without_se) == len(items):
-            options["extra_sd"] = ESTIMATE
-            notes.append(f"Survey '{name}' has no standard errors, so its error is estimated.")
-        survey = Survey(
-            match_name(options.get("error", error), ERROR_FORMS, "error form", here),
-            _number_or_estimate(options.get("catchability", 1.0), f"{here}, catchability"),
-            _number_or_estimate(options.get("extra_sd", 0.0), f"{here}, extra_sd"),
-        )
-        if survey.catchability == 0:
-            raise StudyError(f"{here}, catchability: it must be above zero.")
-        if without_se and survey.extra_sd == 0:
-            raise table.error(
-                without_se[0].row,
-                without_se[0].error_column,
-                'this index has no standard error. Enter one, or set extra_sd = "estimate" '
-                f"under [surveys.{toml_key(name)}].",
-            )
-        for item in items:
-            if survey.error == "lognormal" and item.value == 0:
-                raise table.error(
-                    item.row,
-                    item.index_column,
-                    f"a zero index is impossible under lognormal error. Give survey '{name}' "
-                    'error = "normal", or leave the cell empty if nothing was sampled.',
-                )
-        surveys[name] = survey
-    return surveys
+def no_error(se: float) -> str:
+    return (
+        f"the standard error is {se:g}, and must be above zero. Give the survey's standard error, "
+        'or leave the cell empty and set extra_sd = "estimate".'
+    )
 
 
-def _number_or_estimate(value: Any, place: str) -> float | str:
-    if isinstance(value, str):
-        return match_name(value, [ESTIMATE], "value", place)
-    if (number := settings.number(value, place)) < 0:
-        raise StudyError(f'{place}: give a number that is not negative, or "estimate".')
-    return number
-
-
-def as_frame(observed: list[Observation], stages: Sequence[str], place: str) -> pd.DataFrame:
+def as_frame(
+    observed: list[Observation], stages: Sequence[str], place: str, *, every_stage: bool
+) -> pd.DataFrame:
     """The long table, in an order that does not depend on the file's."""
+    if not observed:
+        raise StudyError(f"{place}: it holds no index in the study's years. Check 'years'.")
     for stage in stages:
         items = [item for item in observed if item.stage == stage]
-        if not any(item.value > 0 for item in items):
+        if (items or every_stage) and not any(item.value > 0 for item in items):
             raise StudyError(
                 f"{place}: stage '{stage}' is never observed{' above zero' if items else ''}, so "
                 "survival into and out of it cannot be told apart. Add its indices, or leave it "

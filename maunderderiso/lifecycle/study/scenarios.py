@@ -1,13 +1,16 @@
 """Density scenarios and impact scenarios, as a study lists them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from covariates.design import Design
-from maunderderiso.errors import StudyError, fold, match_name
+from maunderderiso.errors import StudyError, fold, listing, match_name
+from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.shares import Shares, read_shares
 from maunderderiso.tables import settings
 from maunderderiso.tables.yearly import read_replacements, replaced
 
@@ -15,20 +18,36 @@ DENSITY_FORMS = ("none", "beverton-holt", "ricker", "deriso-schnute")
 ALL = "all"
 
 
-def density_form(name: Any, place: str) -> str:
+def density_form(name: object, place: str) -> str:
     spelling = fold(name).replace("_", "-").replace("–", "-")
     return match_name(spelling, DENSITY_FORMS, "density form", place)
 
 
-def read_density(given: Any, stages: Sequence[str], place: str) -> dict[str, str]:
+def read_leaving(given: object, graph: Graph, place: str) -> tuple[str, ...]:
+    """Stages that leave by a transition, in the order of the life cycle."""
+    named = [match_name(n, graph.stages, "stage", place) for n in settings.names(given, place)]
+    for stage in (stage for stage in named if stage not in graph.leaving):
+        raise StudyError(
+            f"{place}: no transition leaves {stage}, so it has no curve and no process error. "
+            f"Transitions leave {listing(graph.leaving)}."
+        )
+    return tuple(stage for stage in graph.leaving if stage in named)
+
+
+def read_density(given: object, graph: Graph, place: str) -> dict[str, str]:
     """The density-dependent stages and their forms, in the order of the life cycle."""
-    stated = settings.keyed(given, stages, place, "stage")
-    forms = {stage: density_form(stated[stage], place) for stage in stages if stage in stated}
-    return {stage: form for stage, form in forms.items() if form != "none"}
+    stated = settings.keyed(given, graph.stages, place, "stage")
+    forms = {stage: density_form(form, place) for stage, form in stated.items()}
+    dependent = read_leaving([s for s, form in forms.items() if form != "none"], graph, place)
+    return {stage: forms[stage] for stage in dependent}
 
 
 def density_label(density: Mapping[str, str]) -> str:
     return " ".join(f"{stage}={form}" for stage, form in density.items()) or "none"
+
+
+def scenario_label(density: Mapping[str, str], memory: Iterable[str]) -> str:
+    return " ".join([density_label(density), *(f"memory:{stage}" for stage in memory)])
 
 
 @dataclass(frozen=True)
@@ -39,18 +58,21 @@ class ImpactScenario:
     replace: dict[str, Any] = field(default_factory=dict)
     fixed: dict[str, float] = field(default_factory=dict)
     description: str = ""
+    shares: Shares = field(default_factory=dict)
 
 
-def read_removed(given: Any, effects: Iterable[str], place: str) -> tuple[str, ...] | str:
+def read_removed(given: object, effects: Iterable[str], place: str) -> tuple[str, ...] | str:
     if isinstance(given, str) and fold(given) == ALL:
         return ALL
     known = list(effects)
     return tuple(match_name(name, known, "effect", place) for name in settings.names(given, place))
 
 
-def read_impact(given: Any, design: Design, frame: pd.DataFrame, place: str) -> ImpactScenario:
+def read_impact(
+    given: object, design: Design, frame: pd.DataFrame, graph: Graph, years: np.ndarray, place: str
+) -> ImpactScenario:
     given = vars(given) if isinstance(given, ImpactScenario) else given
-    options = settings.keyed(given, ("remove", "replace", "fixed", "description"), place)
+    options = settings.keyed(given, ("remove", "replace", "fixed", "description", "shares"), place)
     fixed = settings.keyed(options.get("fixed"), design.effects, f"{place}, fixed", "effect")
     used = [name for name in frame.columns if name in design.moments]
     scenario = ImpactScenario(
@@ -58,8 +80,10 @@ def read_impact(given: Any, design: Design, frame: pd.DataFrame, place: str) -> 
         replace=read_replacements(options.get("replace"), used, f"{place}, replace"),
         fixed={name: settings.number(value, f"{place}, fixed") for name, value in fixed.items()},
         description=settings.text(options.get("description", ""), f"{place}, description"),
+        shares=read_shares(options.get("shares"), graph, years, f"{place}, shares"),
     )
-    if not scenario.remove and not scenario.replace:
-        raise StudyError(f"{place}: nothing changes. Give 'remove' or 'replace'.")
+    if not (scenario.remove or scenario.replace or scenario.shares):
+        keys = "'remove', 'replace' or 'shares'" if graph.splits else "'remove' or 'replace'"
+        raise StudyError(f"{place}: nothing changes. Give {keys}.")
     replaced(frame, scenario.replace, design, f"{place}, replace")
     return scenario

@@ -10,8 +10,8 @@ import pandas as pd
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study.contents import TABLES, Contents
-from maunderderiso.lifecycle.study.indices import Survey
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario
+from maunderderiso.lifecycle.study.surveys import Survey
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.result import inline
 from maunderderiso.tables import settings
@@ -25,24 +25,33 @@ class Study:
     data frame, a path, or a dict of `file` and reading options.
 
     Args:
-        stages: The life stages in order. The last of one year feeds the first of the next.
+        stages: The life stages in their order within a year. With no transitions, splits or sums,
+            each feeds the next, and the last feeds the first of the next year.
         indices: Columns year, stage, index, and optionally survey and se or cv; or a wide table.
         covariates: A year column, and a column for each covariate.
         candidates: The effects to try. By default, every covariate at every stage.
+        transitions: By the stage that is left: `to`, the stage it becomes, and `lag` in years.
+        splits: By the stage that is divided: `to`, the lag of each destination, and `vary`,
+            whether the shares differ from year to year.
+        sums: By stage, the stages that it counts: a list, or weights that may be "estimate".
+        compositions: A table, or a list of them, with a year column and counts by stage.
+        year_step: The years from one step of the model to the next: 2 for pink salmon.
+        autocorrelated: Stages whose process errors have memory in every model.
         name: A title for reports.
         credit: Who made the data.
         years: The first and last year. By default, those of the indices.
         error: "normal" or "lognormal", for surveys that do not state their own.
-        surveys: `error`, `catchability` and `extra_sd` by survey name.
-        initial_sd: The standard deviation of the first log abundance about `log_initial`. By
-            default 0, or 1 if the first index has no standard error and its error is estimated.
+        surveys: By name: `error`, `catchability`, `extra_sd`, `power` and `detection_limit`.
+        initial_sd: The standard deviation of the log outputs from before the study, as one number
+            or by stage. By default it is 0, or 1 for a stage whose lag is over one step or whose
+            output meets a first index that has no standard error.
         logistic: Stages whose survival is logistic, and so stays below 1.
         components: Sets of covariates to replace by their principal components.
         forced: Effects that are in every model.
         fixed: Parameter values held in every model that has the parameter.
         priors: Normal priors, as (mean, sd), in every model that has the parameter.
         scenarios: Density forms by stage, for each named scenario that `select` searches.
-        impacts: Named impact scenarios, each with `remove`, `replace` or `fixed`.
+        impacts: Named impact scenarios, each with `remove`, `replace`, `shares` or `fixed`.
 
     Raises:
         StudyError: With the table, row and column at fault, and the remedy.
@@ -55,12 +64,18 @@ class Study:
         covariates: Any = None,
         candidates: Any = None,
         *,
+        transitions: Mapping[str, Any] | None = None,
+        splits: Mapping[str, Any] | None = None,
+        sums: Mapping[str, Any] | None = None,
+        compositions: Any = None,
+        year_step: int = 1,
+        autocorrelated: Sequence[str] = (),
         name: str = "Study",
         credit: str = "",
         years: Sequence[int] | None = None,
         error: str = "normal",
         surveys: Mapping[str, Any] | None = None,
-        initial_sd: float | None = None,
+        initial_sd: float | Mapping[str, float] | None = None,
         logistic: Sequence[str] = (),
         components: Mapping[str, Any] | None = None,
         forced: Sequence[str] = (),
@@ -86,13 +101,18 @@ class Study:
 
     @property
     def years(self) -> tuple[int, ...]:
-        """Every year from the first to the last, surveyed or not."""
+        """Every year from the first to the last, by `year_step`, surveyed or not."""
         return tuple(self._contents.years.tolist())
 
     @property
     def indices(self) -> pd.DataFrame:
         """A copy of the observed indices: year, stage, survey, index, se."""
         return self._contents.indices.copy()
+
+    @property
+    def compositions(self) -> list[pd.DataFrame]:
+        """A copy of each table of counts by stage, with a year column."""
+        return [table.reset_index() for table in self._contents.compositions]
 
     @property
     def covariates(self) -> pd.DataFrame:
@@ -129,7 +149,9 @@ class Study:
         for role in (role for role in TABLES if role not in changed):
             # Other effects may read a covariate that none did when it was checked.
             newly_read = role == "covariates" and changed.keys() & {"candidates", "components"}
-            if arguments[role] is not None and not newly_read:
+            if isinstance(arguments[role], list):
+                arguments[role] = list(map(Checked, arguments[role]))
+            elif arguments[role] is not None and not newly_read:
                 arguments[role] = Checked(arguments[role])
         study = Study(**arguments | changed)
         study._contents.keep_notes_of(old, changed)
@@ -150,10 +172,10 @@ def contents_of(study: Study) -> Contents:
     return study._contents
 
 
-def with_indices(study: Study, indices: pd.DataFrame) -> Study:
-    """The same study with rows of `indices` redrawn or left out, and so not checked again."""
+def with_data(study: Study, indices: pd.DataFrame, compositions: Sequence[pd.DataFrame]) -> Study:
+    """The same study with rows redrawn or left out, and so not checked again."""
     other = copy.copy(study)
-    other._contents = study._contents.with_indices(indices)
+    other._contents = study._contents.with_data(indices, compositions)
     return other
 
 
@@ -164,7 +186,9 @@ def study_record(study: Study) -> Record:
 
 def study_from_record(record: Record) -> Study:
     # In format 1 the first state was always a parameter.
-    arguments: Record = {"initial_sd": 0.0, **inline(record["arguments"], *TABLES)}
+    arguments: Record = {"initial_sd": 0.0, **inline(record["arguments"], *TABLES[:3])}
+    for table in arguments.get("compositions") or ():
+        inline({"compositions": table}, "compositions")
     with verbatim():
         study = Study(**arguments)
     own = study._contents

@@ -25,7 +25,7 @@ def test_every_model_is_kept_with_the_reason_it_was_excluded(selection):
 
 
 def test_the_default_rule_picks_the_manuscripts_scenarios(selection, smelt):
-    chosen = best_supported(selection.density, smelt.stages).values()
+    chosen = [one.density for one in best_supported(selection.density, smelt.stages).values()]
     assert sorted(map(str, chosen)) == sorted(map(str, smelt.scenarios.values()))
 
 

@@ -199,8 +199,8 @@ def test_a_survey_without_standard_errors_gets_its_error_estimated(smelt):
 
 
 def test_sizes_past_the_limits_are_refused(smelt, tmp_path):
-    with pytest.raises(md.StudyError, match="13 stages is over the limit of 12"):
-        md.Study([f"s{s}" for s in range(13)], smelt.indices)
+    with pytest.raises(md.StudyError, match="51 stages is over the limit of 50"):
+        md.Study([f"s{s}" for s in range(51)], smelt.indices)
     many = pd.DataFrame(np.eye(35, 101)).add_prefix("c").assign(year=smelt.years)
     with pytest.raises(md.StudyError, match="303 candidate effects is over the limit of 300"):
         md.Study(smelt.stages, smelt.indices, many)

@@ -1,0 +1,174 @@
+"""Running a model forward with new errors: whole new studies, or the years after a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import Array
+from maunderderiso.lifecycle.fitting.solved import Equations, History, Solved
+from maunderderiso.lifecycle.model import observations
+from maunderderiso.lifecycle.model.layout import Layout
+from maunderderiso.lifecycle.model.year import EMPTY, NOTHING, Year, advance, some_years
+from maunderderiso.lifecycle.study.study import Study, with_data
+
+# A population this many e-folds from its mean is as good as gone, or boundless. It is held
+# there, so that its numbers stay finite.
+LOG_RANGE = 150.0
+
+
+class Replicate(NamedTuple):
+    """A simulated study, and what truly happened in it."""
+
+    study: Study
+    history: History
+
+
+def _run(
+    layout: Layout, year: Year, state: Float[np.ndarray, "draw error+sent year"], start: int
+) -> Float[np.ndarray, "draw stage year"]:
+    """Fill in what each year from `start` on sends, and return their log abundances."""
+    pipeline, logs = layout.pipeline, []
+
+    def in_range(x: Array) -> Array:
+        bounded = np.clip(x, -LOG_RANGE, LOG_RANGE)
+        return bounded if year.held is None else np.where(x < EMPTY, np.log(NOTHING), bounded)
+
+    arguments = np.zeros((*state.shape[:-1], 1))
+    for t in range(start, state.shape[-1]):
+        arguments[:, : pipeline.errors, 0] = state[:, : pipeline.errors, t]
+        for row, lag in enumerate(pipeline.lags, pipeline.errors):
+            arguments[:, row, 0] = state[:, row, t - lag] if t >= lag else 0.0
+        with np.errstate(over="ignore"):
+            made = advance(
+                layout, some_years(year, slice(t, t + 1)), arguments, lambda _, x: in_range(x)
+            )
+        state[:, pipeline.errors :, t] = in_range(made.sent)[..., 0]
+        logs.append(made.logs)
+    return np.concatenate(logs, axis=-1)
+
+
+def histories(model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]) -> History:
+    """One for each generator."""
+    layout, pipeline = model.layout, model.layout.pipeline
+    state = np.zeros((len(randoms), pipeline.errors + pipeline.sent, layout.before + layout.years))
+    for errors, random in zip(state[:, : pipeline.errors], randoms, strict=True):
+        errors[:, layout.before :] = random.normal(size=(layout.years, pipeline.errors)).T
+        if layout.scalar:  # nothing follows the last state, so its error can be the first state's
+            errors[-1, 0] = errors[-1, -1]
+        else:
+            errors[:, : layout.before] = random.normal(size=(pipeline.errors, layout.before))
+    logs = _run(layout, model.year(theta), state, 0)
+    return History(np.asarray(pipeline.arguments(state)), logs, model.prepared.log_unit)
+
+
+def replicates(
+    model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]
+) -> list[Replicate]:
+    study, prepared, layout, cells = (
+        model.contents,
+        model.prepared,
+        model.layout,
+        model.prepared.cells,
+    )
+    made, rate, table = histories(model, theta, randoms), model.rates(theta), study.indices
+    sighting = observations.build_sighting(layout, model.problem, rate)
+    watched = model.flat(made.logs[:, list(layout.watched)])
+    ranks = range(len(layout.lognormal))
+    expected = np.stack([observations.log_expected(sighting, rank, watched) for rank in ranks], 1)
+    lognormal = observations.is_lognormal(layout)[cells]
+    variance = observations.error_variance(layout, model.problem, rate)[cells]
+    limit = np.array([study.surveys[name].detection_limit or 0.0 for name in table["survey"]])
+    index, se, limit = (np.asarray(v) / prepared.unit for v in (table["index"], table["se"], limit))
+    index = np.where(index > 0, index, limit)
+    # A survey keeps its coefficient of variation, since a simulated population may be far from
+    # the real one. Where the index was zero there is none, and it keeps its standard error.
+    cv = se / np.where(index > 0, index, np.nan)
+    extra = np.maximum(variance - np.nan_to_num(se) ** 2, 0.0)
+    found = []
+    for number, random in enumerate(randoms):
+        mean = np.exp(expected[number][cells])
+        new_se = np.where(index > 0, cv * mean, se)
+        spread = np.sqrt(np.where(lognormal, variance, np.nan_to_num(new_se) ** 2 + extra))
+        drawn, redraw = mean.copy(), np.ones(len(mean), bool)
+        while redraw.any():  # an index cannot be negative
+            error = spread * random.normal(size=len(mean))
+            ratio = np.exp(lognormal * (error - 0.5 * variance))
+            drawn[redraw] = np.where(lognormal, mean * ratio, mean + error)[redraw]
+            redraw = (drawn < 0) & (limit == 0)
+        new_se = np.where(lognormal, cv * np.maximum(drawn, limit), new_se)
+        indices = table.assign(
+            index=np.where(drawn < limit, 0, drawn) * prepared.unit, se=new_se * prepared.unit
+        )
+        history = made.draw(number)
+        found.append(
+            Replicate(with_data(model.study, indices, _counts(model, history, random)), history)
+        )
+    return found
+
+
+def _counts(model: Equations, history: History, random: np.random.Generator) -> list[pd.DataFrame]:
+    """A sample whose effective size is not whole is drawn at the nearest that is, and scaled."""
+    study, found = model.contents, []
+    for table, stages in zip(study.compositions, model.layout.counted, strict=True):
+        years = model.layout.before + np.searchsorted(study.years, table.index)
+        numbers = np.exp((history.logs[:, years].T + history.log_unit)[:, list(stages)])
+        size = table.to_numpy().sum(axis=1, keepdims=True)
+        whole = np.maximum(np.round(size), 1).astype(int)
+        drawn = random.multinomial(whole[:, 0], numbers / numbers.sum(axis=1, keepdims=True))
+        found.append(pd.DataFrame(drawn * size / whole, table.index, table.columns))
+    return found
+
+
+class Futures:
+    """Draws of the parameters, the recent past and the errors to come, which scenarios share.
+
+    They start with the fitted years whose outputs are still on their way, and one before those.
+    """
+
+    def __init__(
+        self, solved: Solved, steps: int, random: np.random.Generator, draws: int, uncertain: bool
+    ) -> None:
+        optimum, self.solved = solved.optimum, solved
+        shifts = uncertain * random.normal(size=(draws, len(optimum.positions)))
+        shifts = shifts @ np.linalg.cholesky(optimum.covariance).T
+        self.theta = np.tile(optimum.theta, (draws, 1))
+        self.theta[:, optimum.positions] += shifts
+        self.errors = random.normal(size=(draws, solved.layout.pipeline.errors, steps))
+
+        def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
+            return np.concatenate(solved.history(theta, mode)[:2], axis=-2)
+
+        centre, jacobian = optimum.linearisation.jacobian(stacked)
+        parts = np.split(
+            centre + np.tensordot(shifts, jacobian, 1), [-solved.layout.graph.size], -2
+        )
+        drawn = solved.drawn(random, draws, History(parts[0], parts[1], solved.prepared.log_unit))
+        recent = self.recent(solved)
+        self.arguments, self.logs = drawn.arguments[..., -recent:], drawn.logs[..., -recent:]
+
+    @staticmethod
+    def recent(solved: Solved) -> int:
+        """How many fitted years the columns must start with."""
+        return solved.layout.before + 1
+
+    def run(
+        self,
+        columns: Float[np.ndarray, "draw effect recent+step"],
+        held: Float[np.ndarray, "link recent+step"] | None,
+    ) -> Float[np.ndarray, "draw 1+step stage"]:
+        """Log abundances from the last fitted year on, with −∞ for a stage that is left empty."""
+        solved, layout, recent = self.solved, self.solved.layout, self.recent(self.solved)
+        known = np.clip(self.logs, -LOG_RANGE, LOG_RANGE)
+        with np.errstate(over="ignore"):
+            year = solved.year(self.theta, solved.terms_with(columns))
+            year = some_years(year, slice(layout.before, None))._replace(held=held)
+            past = some_years(year, slice(recent))
+            sent = advance(layout, past, self.arguments, lambda s, _: known[:, s]).sent
+        errors = layout.pipeline.errors
+        state = np.zeros((len(known), errors + layout.pipeline.sent, columns.shape[-1]))
+        state[:, :errors, recent:] = self.errors
+        state[:, errors:, :recent] = np.clip(sent, -LOG_RANGE, LOG_RANGE)
+        logs = np.concatenate([known[..., -1:], _run(layout, year, state, recent)], axis=-1)
+        return np.where(logs < EMPTY, -np.inf, logs).swapaxes(1, 2) + solved.prepared.log_unit

@@ -1,0 +1,76 @@
+"""A rough steady state, which gives unobserved stages their units and a fit its start."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from maunderderiso.lifecycle.study.contents import Contents
+from maunderderiso.lifecycle.study.surveys import ESTIMATE
+
+# How much the balance of each stage, the data, and a vague guess count in the least squares.
+_BALANCE, _DATA, _GUESS = 10.0, 3.0, 0.1
+_STEPS = 40
+
+
+class Levels(NamedTuple):
+    """Logarithms, in the study's own units."""
+
+    stages: Float[np.ndarray, "stage"]
+    flows: Float[np.ndarray, "link"]
+    weights: Float[np.ndarray, "weighted"]
+
+
+def rough_levels(study: Contents) -> Levels:
+    """The levels that come nearest to the surveys' means, the mean shares and a balance."""
+    graph, table = study.graph, study.indices
+    means = table.groupby(["survey", "stage"], as_index=False)[["index"]].mean().to_numpy().tolist()
+    surveyed = [
+        (name, study.stages.index(seen), np.log(mean)) for name, seen, mean in means if mean
+    ]
+    free = [name for name, survey in study.surveys.items() if survey.catchability == ESTIMATE]
+    counted = [
+        ([study.stages.index(str(s)) for s in counts], np.log(counts.sum().to_numpy() + 0.5))
+        for counts in study.compositions
+    ]
+    ends = np.cumsum([graph.size, len(graph.links), len(graph.weighted), len(free)])
+
+    def residuals(vector: np.ndarray) -> np.ndarray:
+        x, flows, weights, log_q, _ = np.split(vector, ends)
+        found = [*(_GUESS * (weights + 0.7)), *(0.1 * _GUESS * log_q)]
+        for stage in range(graph.size):
+            parts = [flows[at] for at, link in enumerate(graph.links) if link.to == stage]
+            for term in (term for term in graph.terms if term.total == stage):
+                weight = np.log(term.weight) if term.weight else weights[graph.weighted.index(term)]
+                parts.append(weight + x[term.part])
+            found.append(_BALANCE * (x[stage] - np.logaddexp.reduce(parts)))
+        for at, name in enumerate(graph.leaving):
+            strength = 1.0 if name in study.logistic else _GUESS
+            found.append(strength * (flows[at] - x[graph.links[at].source] + 0.5))
+        for source, links, _ in graph.splits:
+            own = flows[list(links)]
+            found += [
+                _BALANCE * (x[source] - np.logaddexp.reduce(own)),
+                *(3 * _GUESS * (own - own.mean(axis=0))),
+            ]
+        for name, stage, mean in surveyed:
+            q = study.surveys[name].catchability
+            found.append(
+                _DATA
+                * (x[stage] + (log_q[free.index(name)] if isinstance(q, str) else np.log(q)) - mean)
+            )
+        for stages, totals in counted:
+            excess = x[stages] - totals[:, None]
+            found += list(_DATA * (excess - excess.mean(axis=0)))
+        return np.array(found)
+
+    vector = np.where(np.arange(ends[-1]) < ends[1], np.mean([m for *_, m in surveyed]), 0.0)
+    nudges = np.eye(len(vector), len(vector) + 1, 1) * 1e-6
+    for _ in range(_STEPS):
+        values = residuals(vector[:, None] + nudges)
+        slope = (values[:, 1:] - values[:, :1]) / 1e-6
+        step = np.linalg.solve(slope.T @ slope + 1e-6 * np.eye(len(vector)), slope.T @ values[:, 0])
+        vector = vector - step / max(1.0, np.abs(step).max() / 3)
+        if np.abs(step).max() < 1e-2:
+            break
+    return Levels(*np.split(vector, ends)[:3])

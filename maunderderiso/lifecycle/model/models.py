@@ -1,0 +1,165 @@
+"""A Model, and its resolution against a study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.lifecycle.model import refusals
+from maunderderiso.lifecycle.model.layout import DERISO_SCHNUTE, NONE
+from maunderderiso.lifecycle.model.natural import read_fixed
+from maunderderiso.lifecycle.model.prepared import Prepared, prepare
+from maunderderiso.lifecycle.model.spec import Spec, estimated_names, parameters_of
+from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.scenarios import (
+    DENSITY_FORMS,
+    density_form,
+    read_density,
+    read_leaving,
+)
+from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
+from maunderderiso.tables import settings
+
+Prior = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Model:
+    """Which density forms and effects to fit.
+
+    Args:
+        density: "beverton-holt", "ricker" or "deriso-schnute" for the transition that leaves
+            each named stage. Other stages are density independent.
+        effects: Names of candidate effects whose coefficients are estimated.
+        fixed: Values to hold, by a parameter's name (`log_sigma_larvae`) or its natural name
+            (`sigma_larvae`). An effect named here is in the model at that coefficient.
+        priors: Normal priors, as (mean, sd), by parameter name.
+        autocorrelated: Stages whose process errors have memory, besides the study's own.
+    """
+
+    density: Mapping[str, str] = field(default_factory=dict)
+    effects: Sequence[str] = ()
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    autocorrelated: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        density = settings.mapping(self.density, "Model, density").items()
+        fixed = settings.mapping(self.fixed, "Model, fixed").items()
+        priors = settings.mapping(self.priors, "Model, priors").items()
+        checked = {
+            "density": {stage: density_form(form, "Model, density") for stage, form in density},
+            "effects": settings.names(self.effects, "Model, effects"),
+            "fixed": {n: settings.number(v, f"Model, fixed.{n}", infinite=True) for n, v in fixed},
+            "priors": {n: settings.normal_prior(v, f"Model, priors.{n}") for n, v in priors},
+            "autocorrelated": settings.names(self.autocorrelated, "Model, autocorrelated"),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __hash__(self) -> int:
+        return hash((self.effects, frozenset(self.density.items()), frozenset(self.fixed.items())))
+
+
+def _read_priors(given: Mapping[str, Prior], prepared: Prepared, place: str) -> dict[str, Prior]:
+    known = [*prepared.effect_names, *prepared.names]
+    return {match_name(name, known, "parameter", place): prior for name, prior in given.items()}
+
+
+def resolve(study: Study, model: Model) -> Spec:
+    """Check a model against a study, and add the study's forced effects and settings."""
+    own = contents_of(require_study(study))
+    if not isinstance(model, Model):
+        raise StudyError(f"Give a Model, as Model(effects=[...]), not {type(model).__name__}.")
+    density, remembered = tuple(model.density.items()), (*model.autocorrelated, *own.autocorrelated)
+    forms, memory = _by_transition(own.graph, own.stages, density, remembered)
+    prepared = prepare(study, memory)
+    candidates = prepared.effect_names
+    named = [match_name(name, candidates, "effect", "Model, effects") for name in model.effects]
+    if len(set(named)) < len(named):
+        twice = next(name for name in named if named.count(name) > 1)
+        raise StudyError(f"Model, effects: '{twice}' is listed twice. List it once.")
+    named += own.forced
+    spec = Spec(forms, (), {}, {}, memory=memory)
+    if model.fixed or model.priors or own.fixed or own.priors:
+        spec = _with_values(study, model, spec, named)
+        named += [name for name in spec.fixed if name in candidates]
+    spec = spec.with_effects(map(candidates.index, set(named)))
+    refusals.check_effects(own, spec, set(named))
+    refusals.check_surveys(own, prepared, spec)
+    return spec
+
+
+def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> Spec:
+    """The study's fixed values and priors, where the model has none of its own."""
+    own, prepared = contents_of(study), prepare(study, spec.memory)
+    # A chain has the names of its ρ only when it is prepared for memory.
+    about_rho = any(
+        "rho" in name.lower() for name in (*own.fixed, *own.priors, *model.fixed, *model.priors)
+    )
+    named = prepare(study, spec.memory or about_rho)
+    fixed = read_fixed(own.fixed, named, own.at("fixed"))
+    priors = _read_priors(own.priors, named, own.at("priors"))
+    own_fixed = read_fixed(model.fixed, named, "Model, fixed")
+    own_priors = _read_priors(model.priors, named, "Model, priors")
+    present = {*effects, *parameters_of(prepared, spec)}
+    present |= {*fixed, *own_fixed} & set(prepared.effect_names)
+    for name in {*own_fixed, *own_priors} - present:
+        rho = name.startswith("atanh_rho_")
+        remedy = "List its stage in autocorrelated." if rho else "Add its effect or density form."
+        raise StudyError(f"Model: {name} is not in this model. {remedy}")
+    for name in set(own_fixed) & set(own_priors):
+        raise StudyError(f"Model: {name} is fixed and also has a prior. Keep one.")
+    effects += [name for name in fixed if name in prepared.effect_names]
+    fixed = {n: v for n, v in (fixed | own_fixed).items() if n in present and n not in own_priors}
+    priors = {n: prior for n, prior in (priors | own_priors).items() if n not in fixed}
+    return spec._replace(fixed=fixed, priors=priors)
+
+
+def check_settings(study: Study) -> Spec:
+    """Refuse what would stop every search of a study. Returns the most flexible bare model."""
+    prepared = prepare(study)
+    flexible = resolve(study, Model(dict.fromkeys(prepared.leaving, DENSITY_FORMS[DERISO_SCHNUTE])))
+    k = len(estimated_names(prepared, flexible._replace(forms=(NONE,) * len(prepared.leaving))))
+    if prepared.n <= k + 1:
+        raise StudyError(
+            f"{contents_of(study).at('indices')}: too few observations for AICc. Even the "
+            f"simplest model has {k} parameters and needs {k + 2} indices, and there are "
+            f"{prepared.n}. Add years, merge stages, or fix some parameters."
+        )
+    return flexible
+
+
+@lru_cache(maxsize=4096)
+def _by_transition(
+    graph: Graph,
+    stages: tuple[str, ...],
+    density: tuple[tuple[str, str], ...],
+    memory: tuple[str, ...],
+) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """`stages` is for the cache, which would take graphs with other names for the same one."""
+    forms = read_density(dict(density), graph, "Model, density")
+    return (
+        tuple(DENSITY_FORMS.index(forms.get(stage, "none")) for stage in graph.leaving),
+        read_leaving(memory, graph, "Model, autocorrelated"),
+    )
+
+
+def density_of(prepared: Prepared, spec: Spec) -> dict[str, str]:
+    staged = zip(prepared.leaving, spec.forms, strict=True)
+    return {stage: DENSITY_FORMS[form] for stage, form in staged if form != NONE}
+
+
+def as_model(prepared: Prepared, spec: Spec) -> Model:
+    """The model that a spec describes, in the study's own spelling."""
+    effects, present = (
+        (prepared.effect_names[i] for i in spec.effects),
+        parameters_of(prepared, spec),
+    )
+    return Model(
+        density=density_of(prepared, spec),
+        effects=[name for name in effects if name not in spec.fixed],
+        fixed=spec.fixed,
+        priors={name: prior for name, prior in spec.priors.items() if name in present},
+        autocorrelated=spec.memory,
+    )

@@ -1,0 +1,289 @@
+"""One year of a life cycle: the equations that fits, simulations, impacts and projections share.
+
+Everything is a logarithm, in units of a stage's mean abundance. The equations take NumPy arrays,
+real or complex and with any leading axes, and are recorded as a network for fitting. They work on
+all years at once, since each year's arrivals are among its arguments.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import Array, T, namespace, take
+from maunderderiso.compute.kernels import log
+from maunderderiso.laplace.network import Network, Recorder, Sum
+from maunderderiso.lifecycle.model import transitions
+from maunderderiso.lifecycle.model.layout import Layout, Problem
+from maunderderiso.lifecycle.model.parameters import Rates
+from maunderderiso.lifecycle.model.transitions import DesignMatrices, Transition
+from maunderderiso.lifecycle.study.graph import Split
+
+V = TypeVar("V", Array, Sum)
+
+# A share of zero has this in its place, so that logarithms stay finite. What follows from it is
+# far below `EMPTY`, and is reported as zero.
+NOTHING, EMPTY = 1e-200, -300.0
+
+
+class Year(NamedTuple):
+    """The numbers in the equations. The last axis has one element where every year is alike."""
+
+    transition: Transition
+    sigma: Float[Array, "*fit transition year"]
+    # The standardised error is `carried` times the last one, plus `fresh` times a new one.
+    carried: Float[Array, "*fit transition year"]
+    fresh: Float[Array, "*fit transition year"]
+    logit: Float[Array, "*fit share year"]
+    spread: Float[Array, "*fit varying year"]
+    weight: Float[Array, "*fit weighted year"]
+    initial: Float[Array, "*fit lagged_stage year"]
+    log_unit: Float[Array, "stage year"]
+    # 1 before the study.
+    early: Float[Array, "1 year"]
+    # A scenario's shares, with NaN where a link keeps its own.
+    held: Float[np.ndarray, "*fit link year"] | None = None
+
+
+class Made(NamedTuple):
+    logs: Float[np.ndarray, "*fit stage year"]
+    sent: Float[np.ndarray, "*fit sent year"]
+    # Each transition's standardised error ε, and its output.
+    epsilon: Float[np.ndarray, "*fit transition year"]
+    output: Float[np.ndarray, "*fit transition year"]
+
+
+def by_year(flat: Array, width: int, before: int) -> Array:
+    """From states in the order of a chain to (stage, year), with zeros before the study."""
+    grid = flat.reshape(*flat.shape[:-1], -1, width).swapaxes(-1, -2)
+    return namespace(grid).pad(grid, [(0, 0)] * (grid.ndim - 1) + [(before, 0)])
+
+
+def some_years(tree: T, years: slice) -> T:
+    return jax.tree.map(lambda array: array[..., years] if array.shape[-1] > 1 else array, tree)
+
+
+def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: Rates) -> Year:
+    """For the years from `layout.before` years before the study to the last in `design`."""
+    xp, sums = namespace(rate.level), transitions.summed(design, rate.coefficients)
+    sums = jax.tree.map(lambda flat: by_year(flat, layout.transitions, layout.before), sums)
+    year = np.arange(sums.shift.shape[-1])[None] - layout.before
+    # The errors are stationary from the first year, which remembers nothing.
+    angle = rate.angle[..., None]
+    log_unit = np.zeros(layout.graph.size) if problem.extras is None else problem.extras.log_unit
+    return Year(
+        transitions.build_transition(sums, rate, lambda values: values[..., None]),
+        rate.sigma[..., None],
+        xp.where(year > 0, xp.sin(angle), 0.0),
+        xp.where(year > 0, xp.cos(angle), 1.0),
+        rate.logit[..., None],
+        rate.spread[..., None],
+        rate.weight[..., None],
+        rate.initial[..., None],
+        log_unit[:, None],
+        1.0 * (year < 0),
+    )
+
+
+class _Functions(NamedTuple, Generic[V]):
+    """All that is not linear in the equations. `curve` is a transition's mean output."""
+
+    exp: Callable[[V], V]
+    log: Callable[[V], V]
+    curve: Callable[[int, V], V]
+
+
+def _row(array: Array, row: int) -> Array:
+    return array[..., row, :]
+
+
+def _rows(array: Array) -> list[Array]:
+    return [_row(array, row) for row in range(array.shape[-2])]
+
+
+def _stacked(rows: Sequence[Array]) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(*rows), axis=-2)
+
+
+def _total(parts: list[V]) -> V:
+    return sum(parts[1:], parts[0])
+
+
+class _Equations(Generic[V]):
+    """One pass through the stages in their order, in arrays or in the `Sum`s that record it."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        year: Year,
+        arguments: Sequence[V],
+        functions: _Functions[V],
+        correct: Callable[[int, V], V] = lambda stage, x: x,
+    ) -> None:
+        self.layout, self.graph, self.year = layout, layout.graph, year
+        self.arguments: Sequence[V] = arguments
+        self.functions: _Functions[V] = functions
+        first = layout.slots.size + layout.pipeline.linear
+        self.arriving: dict[int, V] = dict(zip(self.graph.lagged, arguments[first:], strict=True))
+        self.leaving: dict[int, V] = {}
+        self.logs: list[V] = []
+        self.epsilon: list[V] = []
+        self.output: list[V] = []
+        self._numbers: dict[int, V] = {}
+        for stage in range(self.graph.size):
+            self.logs.append(correct(stage, self._abundance(stage)))
+            for at in range(self.graph.transitions):
+                if self.graph.links[at].source == stage:
+                    self._transition(at, stage)
+            for split in self.graph.splits:
+                if split.source == stage:
+                    self._split(split)
+
+    @property
+    def sent(self) -> list[V]:
+        return self.epsilon * self.layout.memory + [self.leaving[at] for at in self.graph.lagged]
+
+    def shown(self) -> list[V]:
+        """What the data are of: each watched stage, then each counted stage's share."""
+        rows = [self.logs[stage] for stage in self.layout.watched]
+        for stages in self.layout.counted:
+            total = self.functions.log(_total([self._number(s, stages[0]) for s in stages]))
+            rows += [self.logs[s] + self._between(s, stages[0]) - total for s in stages]
+        return rows
+
+    def _between(self, source: int, to: int) -> Array:
+        return _row(self.year.log_unit, source) - _row(self.year.log_unit, to)
+
+    def _number(self, stage: int, unit: int | None = None) -> V:
+        """A stage's abundance itself, in its own units or in another stage's."""
+        if stage not in self._numbers:
+            self._numbers[stage] = self.functions.exp(self.logs[stage])
+        if unit is None:
+            return self._numbers[stage]
+        return namespace(self.year.log_unit).exp(self._between(stage, unit)) * self._numbers[stage]
+
+    def _abundance(self, stage: int) -> V:
+        links = [at for at, link in enumerate(self.graph.links) if link.to == stage]
+        flows = [(self.arriving if at in self.arriving else self.leaving)[at] for at in links]
+        terms = [term for term in self.graph.terms if term.total == stage]
+        if len(flows) == 1 and not terms:
+            return flows[0]
+        parts = [self.functions.exp(flow) for flow in flows]
+        for term in terms:
+            if term.weight is None:
+                weight = _row(self.year.weight, self.graph.weighted.index(term))
+                parts.append(weight * self._number(term.part))
+            else:
+                parts.append(term.weight * self._number(term.part, stage))
+        return self.functions.log(_total(parts))
+
+    def _or_initial(self, stage: int, output: V) -> V:
+        if stage not in self.graph.reach:
+            return output
+        at, early, slots = (
+            list(self.graph.reach).index(stage),
+            self.year.early[0],
+            self.layout.slots,
+        )
+        output = (1 - early) * output + early * _row(self.year.initial, at)
+        if stage in slots.early:
+            return output + early * self.layout.initial_sd[at] * self.arguments[slots.early[stage]]
+        return output
+
+    def _transition(self, at: int, stage: int) -> None:
+        year, epsilon = self.year, self.arguments[at]
+        if self.layout.memory:
+            last = self.arguments[self.layout.slots.size + at]
+            epsilon = _row(year.carried, at) * last + _row(year.fresh, at) * epsilon
+        output = self.functions.curve(at, self.logs[stage]) + _row(year.sigma, at) * epsilon
+        self.epsilon.append(epsilon)
+        self.output.append(output)
+        self.leaving[at] = self._or_initial(stage, output)
+
+    def _split(self, split: Split) -> None:
+        graph, year = self.graph, self.year
+        logits = [_row(year.logit, graph.shares.index(at)) for at in split.links[:-1]]
+        shares: Sequence[V | Array]
+        if split.vary:
+            shares = _log_shares(self._varied(split, logits), self.functions, year, split)
+        else:
+            shares = _log_shares(logits, _arrays(year), year, split)
+        output = self._or_initial(split.source, self.logs[split.source])
+        for at, share in zip(split.links, shares, strict=True):
+            between = self._between(split.source, graph.links[at].to)
+            self.leaving[at] = output + share + between
+
+    def _varied(self, split: Split, logits: list[Array]) -> list[V]:
+        """Only differences from the last destination's z matter. Their covariance is I + 11ᵀ."""
+        spread = _row(self.year.spread, self.graph.varying.index(split))
+        z = self.arguments[self.layout.slots.shares[split.source] :]
+        root = np.linalg.cholesky(np.eye(len(logits)) + 1).tolist()
+        return [
+            _total([z[j] * root[k][j] for j in range(k + 1)]) * spread + logit
+            for k, logit in enumerate(logits)
+        ]
+
+
+def _log_shares(logits: list[V], functions: _Functions[V], year: Year, split: Split) -> list[V]:
+    if year.held is not None:  # a scenario is never recorded
+        held = year.held[..., list(split.links), :]
+        return _with_held(logits, held)  # type: ignore[arg-type,return-value]
+    if not logits:
+        return [np.zeros(1)]  # type: ignore[list-item]
+    scale: V = functions.log(_total([functions.exp(logit) for logit in logits]) + 1)
+    return [*(logit - scale for logit in logits), -scale]
+
+
+def _with_held(logits: list[Array], held: np.ndarray) -> list[Array]:
+    """The log shares, where those that are not held divide the rest in their own proportions."""
+    odds = _stacked([*map(np.exp, logits), np.ones(1)]) * np.isnan(held)
+    rest = np.maximum(1 - np.nansum(held, axis=-2), 0.0) / (odds.sum(axis=-2) + NOTHING)
+    logs = np.log(np.nan_to_num(held) + odds * rest[..., None, :] + NOTHING)
+    return [_row(logs, k) for k in range(len(logits) + 1)]
+
+
+def _arrays(year: Year) -> _Functions[Array]:
+    def curve(at: int, x: Array) -> Array:
+        return transitions.next_state(take(year.transition, (..., at, slice(None))), x)
+
+    return _Functions(namespace(year.sigma).exp, log, curve)
+
+
+def advance(
+    layout: Layout,
+    year: Year,
+    arguments: Float[Array, "*fit argument year"],
+    correct: Callable[[int, Array], Array] = lambda stage, x: x,
+) -> Made:
+    """A year's abundances from its errors and arrivals. `correct` may alter each before use."""
+    made = _Equations[Array](layout, year, _rows(arguments), _arrays(year), correct)
+    return Made(*map(_stacked, (made.logs, made.sent, made.epsilon, made.output)))
+
+
+def outputs(layout: Layout, year: Year, arguments: Array) -> Float[np.ndarray, "*fit output year"]:
+    """What a year sends and then what it shows, as `Layout.pipeline` lists them."""
+    made = _Equations[Array](layout, year, _rows(arguments), _arrays(year))
+    return _stacked(made.sent + made.shown())
+
+
+def _exp(_: None, x: Array) -> Array:
+    return namespace(x).exp(x)
+
+
+def _log(_: None, x: Array) -> Array:
+    return log(x)
+
+
+def network(layout: Layout, year: Year) -> Network:
+    """`outputs`, recorded for the sweep."""
+    recorder = Recorder(layout.pipeline.errors + layout.pipeline.sent, year.early.shape[-1])
+    functions = _Functions[Sum](
+        partial(recorder.apply, _exp, None),
+        partial(recorder.apply, _log, None),
+        lambda _, x: recorder.apply(transitions.next_state, year.transition, x),
+    )
+    made = _Equations(layout, year, recorder.arguments, functions)
+    return recorder.network(made.sent + made.shown())

@@ -1,0 +1,140 @@
+"""Each survey's settings, checked against its indices."""
+
+import math
+from dataclasses import dataclass, fields
+from statistics import median
+
+from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.lifecycle.study.indices import Observation, no_error
+from maunderderiso.tables import settings
+from maunderderiso.tables.levels import toml_key
+from maunderderiso.tables.table import Table
+
+ERROR_FORMS = ("normal", "lognormal")
+ESTIMATE = "estimate"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """How a survey sees abundance. `catchability` and `extra_sd` are numbers or "estimate".
+
+    `power` is 1 or "estimate". With a `detection_limit`, a zero stands for any index below it.
+    """
+
+    error: str = "normal"
+    catchability: float | str = 1.0
+    extra_sd: float | str = 0.0
+    power: float | str = 1.0
+    detection_limit: float | None = None
+
+
+def read_surveys(
+    given: object,
+    error: str,
+    observed: list[Observation],
+    table: Table,
+    place: str,
+    notes: list[str],
+) -> tuple[dict[str, Survey], list[Observation]]:
+    """Also returns the observations, in which each zero below a limit has been given its error."""
+    by_survey: dict[str, list[Observation]] = {}
+    for item in observed:
+        by_survey.setdefault(item.survey, []).append(item)
+    stated = settings.keyed(given, by_survey, place, "survey")
+    surveys, completed = {}, []
+    for name, items in sorted(by_survey.items()):
+        here = f"{place}.{name}"
+        options = stated.get(name)
+        options = vars(options) if isinstance(options, Survey) else options
+        options = settings.keyed(options, (field.name for field in fields(Survey)), here)
+        form = match_name(options.get("error", error), ERROR_FORMS, "error form", here)
+        limit = options.get("detection_limit")
+        if limit is None:
+            _check_zeros(items, form, table)
+        else:
+            if (limit := settings.number(limit, f"{here}, detection_limit")) <= 0:
+                raise StudyError(
+                    f"{here}, detection_limit: give the smallest index that can be seen."
+                )
+            items = _below_limit(items, limit, notes)
+        without_se = [item for item in items if math.isnan(item.se)]
+        if "extra_sd" not in options and len(without_se) == len(items):
+            options["extra_sd"] = ESTIMATE
+            notes.append(f"Survey '{name}' has no standard errors, so its error is estimated.")
+        catchability, extra_sd, power = (
+            _number_or_estimate(options.get(key, getattr(Survey, key)), f"{here}, {key}")
+            for key in ("catchability", "extra_sd", "power")
+        )
+        if catchability == 0:
+            raise StudyError(f"{here}, catchability: it must be above zero.")
+        if power != 1 and (power, catchability) != (ESTIMATE, ESTIMATE):
+            raise StudyError(
+                f'{here}, power: it needs power = "estimate" and catchability = "estimate". To '
+                f"hold it at a value, also give power_{name} under [fixed]."
+            )
+        if without_se and extra_sd == 0:
+            raise table.error(
+                without_se[0].row,
+                without_se[0].error_column,
+                'this index has no standard error. Enter one, or set extra_sd = "estimate" '
+                f"under [surveys.{toml_key(name)}].",
+            )
+        surveys[name] = Survey(form, catchability, extra_sd, power, limit)
+        completed += items
+    return surveys, completed
+
+
+def _check_zeros(items: list[Observation], form: str, table: Table) -> None:
+    for item in (item for item in items if item.value == 0):
+        others = (
+            "If it means too few to detect, set detection_limit, the smallest index that could be "
+            f"seen, under [surveys.{toml_key(item.survey)}]. If nothing was sampled, leave the "
+            "cell empty."
+        )
+        if item.se == 0 and item.cv >= 0:
+            raise table.error(
+                item.row,
+                item.index_column,
+                "a zero index cannot take its error from a cv, nor be lognormal. Give it a "
+                f"standard error in a column 'se', under normal error. {others}",
+            )
+        if form == "lognormal":
+            raise table.error(
+                item.row,
+                item.index_column,
+                f"a zero index is impossible under lognormal error. Give survey '{item.survey}' "
+                f'error = "normal". {others}',
+            )
+        if item.se == 0:
+            raise table.error(item.row, item.error_column, no_error(0.0))
+
+
+def _below_limit(items: list[Observation], limit: float, notes: list[str]) -> list[Observation]:
+    """A zero has the error of an index at the limit, by its own cv or else by the usual one."""
+    name, cvs = items[0].survey, [i.se / i.value for i in items if i.value > 0 and i.se > 0]
+    usual = median(cvs) if cvs else math.nan
+    if zeros := [item.year for item in items if item.value == 0]:
+        notes.append(
+            f"The zeros of survey '{name}', in {spans(zeros)}, are read as below {limit:g}."
+        )
+    if cvs and any(item.value == 0 and not (item.se > 0 or item.cv > 0) for item in items):
+        notes.append(f"Zeros of '{name}' with no error are given its median cv, {usual:.3g}.")
+    if low := [item.year for item in items if 0 < item.value < limit]:
+        notes.append(
+            f"Survey '{name}' has indices under its detection limit in {spans(low)}, which are "
+            "read as measured. Check the limit."
+        )
+    return [
+        item
+        if item.value > 0 or item.se > 0
+        else item._replace(se=limit * (item.cv if item.cv > 0 else usual))
+        for item in items
+    ]
+
+
+def _number_or_estimate(value: object, place: str) -> float | str:
+    if isinstance(value, str):
+        return match_name(value, [ESTIMATE], "value", place)
+    if (number := settings.number(value, place)) < 0:
+        raise StudyError(f'{place}: give a number that is not negative, or "estimate".')
+    return number
