@@ -36,7 +36,7 @@ class Cluster(Protocol):
     """A dask.distributed Client. Dask is optional, so its own class cannot be named here."""
 
     nthreads: Callable[[], dict[str, int]]
-    submit: Callable[..., Any]
+    submit: Callable[..., object]
 
 
 def cores() -> int:
