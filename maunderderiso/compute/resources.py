@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Generic, NoReturn, Protocol, TypeAlias, TypeVar, cast
+from typing import Any, Generic, NoReturn, Protocol, TypeAlias, TypeVar, cast
 
 from tqdm import tqdm
 
@@ -36,7 +36,7 @@ class Cluster(Protocol):
     """A dask.distributed Client. Dask is optional, so its own class cannot be named here."""
 
     nthreads: Callable[[], dict[str, int]]
-    submit: Callable[..., object]
+    submit: Callable[..., Any]
 
 
 def cores() -> int:

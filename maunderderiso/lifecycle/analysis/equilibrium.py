@@ -84,7 +84,7 @@ def log_equilibrium(
             "never settle. Fit a Ricker or a Beverton-Holt curve, if the data support one."
         )
     if steady.growth() <= 1:
-        harvest = f"even with nothing going to {maximize}" if chosen else "with these shares"
+        harvest = f"whatever share goes to {maximize}" if chosen else "with these shares"
         raise StudyError(
             "equilibrium: the population cannot replace itself at mean conditions, however scarce "
             f"it is{f', {harvest}' if graph.splits else ''}. It would die out, so its only "

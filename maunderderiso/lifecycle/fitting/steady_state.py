@@ -83,11 +83,13 @@ class SteadyState:
         return arrivals, np.asarray(self._made(year, arrivals).logs)
 
     def growth(self) -> float:
-        """What a scarce population multiplies by as each of its lagged links is crossed once."""
-        year = self._year(self.solved.optimum.theta, np.array([-np.inf]))
-        scarce = np.full((len(self.layout.graph.lagged), 1), _GONE)
-        (sent,), (slope,) = self._linearised(year, scarce)
-        return float(np.abs(np.linalg.eigvals(np.exp(sent - _GONE)[:, None] * slope)).max())
+        """What a scarce population multiplies by as each of its lagged links is crossed once.
+
+        A share that is to be chosen is put at whichever of its extremes is the kinder.
+        """
+        year = self._year(self.solved.optimum.theta, np.array([-np.inf, np.inf]))
+        sent, slope = self._linearised(year, np.full((len(self.layout.graph.lagged), 2), _GONE))
+        return float(np.abs(np.linalg.eigvals(np.exp(sent - _GONE)[..., None] * slope)).max())
 
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Each stage's log abundance and then the logit of the share, with standard errors."""
