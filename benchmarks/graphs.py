@@ -25,7 +25,8 @@ from maunderderiso.lifecycle.study.bundled import bundled
 from selection.trials import Request
 
 RICKER = {"spawners": "ricker"}
-_FIRST_FIT = f"import maunderderiso as md; md.fit(md.load_study('simulated-salmon'), md.Model({RICKER})).abundance"
+_FIRST_FIT = f"""import maunderderiso as md
+md.fit(md.load_study("simulated-salmon"), md.Model({RICKER})).abundance"""
 
 
 def one_step(study: md.Study) -> Callable[[], object]:

@@ -1,14 +1,13 @@
 import pytest
 
 import maunderderiso as md
-from tests.conftest import shared_data
 
 RICKER = md.Model({"spawners": "ricker"}, ["e0", "e1", "e2"], autocorrelated=["spawners"])
 
 
 @pytest.fixture(scope="session")
 def salmon():
-    return md.load_study(shared_data("simulated_salmon"))
+    return md.load_study("simulated-salmon")
 
 
 @pytest.fixture(scope="session")
