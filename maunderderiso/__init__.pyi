@@ -24,6 +24,7 @@ from .lifecycle.model.models import Model as Model
 from .lifecycle.report import plots as plots
 from .lifecycle.study.check import check as check
 from .lifecycle.study.loading import load_study as load_study
+from .lifecycle.study.shorthand import life_cycle as life_cycle
 from .lifecycle.study.study import Study as Study
 from .results import load as load
 from .results import save as save

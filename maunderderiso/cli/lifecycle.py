@@ -46,9 +46,35 @@ def add_to(commands: shared.Commands) -> None:
         _check, "say what was read from a study, and flag collinear covariates", "my-study"
     )
     for sub in (run, fit, check):
-        sub.add_argument("study", metavar="STUDY", help="a study file, its folder, or delta-smelt")
-    init = command(_init, "write a commented starter study", "my-study")
+        sub.add_argument(
+            "study",
+            metavar="STUDY",
+            help="a study file, its folder, delta-smelt or simulated-salmon",
+        )
+    init = command(
+        _init, "write a commented starter study", "my-study --life-cycle salmon --ages 3 4 5"
+    )
     init.add_argument("folder", metavar="DIR", type=Path, help="where to write it")
+    init.add_argument(
+        "--life-cycle",
+        metavar="NAME",
+        default="annual",
+        help="annual (the default), age-structured, salmon or salmon-with-smolts",
+    )
+    init.add_argument(
+        "--ages",
+        metavar="AGE",
+        type=int,
+        nargs="+",
+        help="years since the brood year: those at which salmon return (default: 3 4 5), or every "
+        "age up to the plus group (default: 1 2 3)",
+    )
+    init.add_argument(
+        "--smolt-age",
+        metavar="AGE",
+        type=int,
+        help="years from the brood year to the count of smolts (default: 2)",
+    )
 
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
@@ -268,8 +294,16 @@ def _check(options: argparse.Namespace) -> int:
 
 
 def _init(options: argparse.Namespace) -> int:
+    from maunderderiso.cli import starter
+    from maunderderiso.lifecycle.study.shorthand import ANNUAL, life_cycle_name
     from maunderderiso.lifecycle.study.starter import write_starter
 
+    kind = life_cycle_name(options.life_cycle)
+    keys = md.life_cycle(kind, options.ages, smolt_age=options.smolt_age)
+    if kind != ANNUAL:
+        study = starter.simulated_study(keys)
+        text = starter.study_file(kind, keys, study)
+        return shared.write_starter(options.folder, text, starter.tables_of(study), "run")
     names = write_starter(options.folder)
     print(
         f"Wrote {', '.join(names)} in {options.folder}. The numbers are simulated: put in your own."

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 import matplotlib
+import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -105,6 +106,13 @@ def band(
         x, table[f"{prefix}lower"], table[f"{prefix}upper"], color=colour, alpha=0.18, lw=0
     )
     axes.plot(x, table[column], color=colour, label=label)
+
+
+def mark_empty(axes: Axes, years: np.ndarray, colour: str, label: str = "") -> None:
+    """Zeros, as marks along the foot of a logarithmic axis."""
+    if len(years):
+        foot = axes.get_xaxis_transform()
+        axes.plot(years, np.full(len(years), 0.03), "v", color=colour, transform=foot, label=label)
 
 
 def short(name: str, width: int = 30) -> str:

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -36,19 +37,23 @@ def projection(result: _Projected) -> Figure:
         ax.fill_between(
             years,
             [now["lower"], *rows["lower"]],
-            [now["upper"], *rows["upper"]],
+            [now["upper"], *rows["upper"].where(rows["upper"] > 0)],
             color=canvas.colour(number),
             alpha=0.15,
             lw=0,
         )
         ax.plot(
             years,
-            [now["estimate"], *rows["median"]],
+            [now["estimate"], *rows["median"].where(rows["upper"] > 0)],
             color=canvas.colour(number),
             label=f" {short(str(name), 18)}",
         )
+        empty = rows["year"][rows["upper"] == 0].to_numpy()
+        canvas.mark_empty(ax, empty, canvas.colour(number), "None left")
     ax.axhline(result.threshold, color=GREY, lw=0.8, ls=":", label="Threshold")
-    low = max(table["lower"].min(), 1e-4 * result.threshold)
+    low = max(
+        table["lower"][table["upper"] > 0].to_numpy().min(initial=np.inf), 1e-4 * result.threshold
+    )
     canvas.log_y(
         ax,
         min(low, result.threshold, fitted["estimate"].min()),

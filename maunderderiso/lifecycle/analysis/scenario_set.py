@@ -6,8 +6,9 @@ from typing import NamedTuple
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.impact import Impact, run_scenario
 from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.study.graph import reachable
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 
 _DEFAULT = {"no_covariates": ImpactScenario(ALL, description="Every effect at zero")}
 
@@ -20,8 +21,30 @@ class ScenarioSet(NamedTuple):
 
 
 def scenarios_of(study: Study) -> dict[str, ImpactScenario]:
-    """A study that lists no scenario gets one: every effect removed."""
-    return study.impacts or _DEFAULT
+    """A study that lists no scenario gets every effect removed, and each catch stopped."""
+    stopped = {
+        f"no_{catch}": ImpactScenario(
+            description=f"No {catch}", shares={stage: {catch: 0.0} for stage in sources}
+        )
+        for catch, sources in catches(study).items()
+    }
+    return study.impacts or _DEFAULT | stopped
+
+
+def catches(study: Study) -> dict[str, list[str]]:
+    """The final stages that take a share from the life cycle, with the stages that they take from.
+
+    An age of return is not one: nothing leaves it, but it lives on in a sum.
+    """
+    graph, found = contents_of(study).graph, dict[str, list[str]]()
+    backward = [(join[1], join[0]) for join in (*graph.links, *graph.terms)]
+    living = reachable((link.source for link in graph.links[: graph.transitions]), backward)
+    continuing = living | {link.source for link in graph.links}
+    for split in graph.splits:
+        ends = [graph.links[at].to for at in split.links]
+        for end in (end for end in ends if end not in continuing and living.intersection(ends)):
+            found.setdefault(graph.stages[end], []).append(graph.stages[split.source])
+    return found
 
 
 def run_scenarios(fits: Mapping[str, Fit]) -> ScenarioSet:

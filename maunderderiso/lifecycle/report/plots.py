@@ -10,6 +10,7 @@ from maunderderiso.lifecycle.analysis.impact import Impact
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.estimates import with_interval
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.report.diagram import life_cycle
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
     bootstrap,
@@ -30,6 +31,7 @@ __all__ = [
     "curves",
     "diagnostics",
     "impact",
+    "life_cycle",
     "process_errors",
     "profile",
     "projection",
@@ -66,15 +68,23 @@ def surveys(fit: Fit) -> Figure:
         estimate, lower, upper = with_interval(*fitted.to_numpy().T)
         ax.fill_between(fitted.index, lower, upper, color=BLUE, alpha=0.2, lw=0)
         ax.plot(fitted.index, estimate, color=BLUE, label="Fitted")
+        measured, below = seen[seen["limit"] == 0], seen[seen["limit"] > 0]
         ax.vlines(seen["year"], seen["lower"], seen["upper"], color=GREY, lw=0.7)
-        ax.plot(seen["year"], seen["index"], "o", color="black", mfc="white", label="Survey")
+        ax.plot(
+            measured["year"], measured["index"], "o", color="black", mfc="white", label="Survey"
+        )
+        if len(below):
+            label = "Below the detection limit"
+            ax.plot(
+                below["year"], below["limit"], "v", color=ORANGE, ms=5, label=label, clip_on=False
+            )
         top = max(np.fmax(seen["upper"], seen["index"]).max(), estimate.max())
         ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else 1.0)
         ax.set_title(short(stage) if survey == stage else f"{short(stage)} ({short(survey)})")
         ax.set_ylabel("Index")
         canvas.compact_ticks(ax.yaxis)
         canvas.year_axis(ax, columns)
-    canvas.legend(figure, axes[0])
+    canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
     return figure
 
 
@@ -233,6 +243,8 @@ def impact(result: Impact, stage: str | None = None) -> Figure:
     stage = followed if stage is None else match_name(stage, stages, "stage", "plots.impact")
     table = result.table[result.table["stage"] == stage]
     figure, (left, right) = panels(2, 2, 1.5, converged=result.fit.converged, below=0.3, above=0.25)
+    # A logarithmic axis has no place for the years in which a share of zero empties the stage.
+    emptied, table = table["year"][np.isneginf(table["log_ratio"])], table.replace(-np.inf, np.nan)
     logs = table[["log_abundance", "log_scenario"]].clip(-200, 200)
     left.plot(table["year"], np.exp(logs["log_abundance"]), color="black", label="As fitted")
     left.plot(table["year"], np.exp(logs["log_scenario"]), "--", color=ORANGE, label="Scenario")
@@ -252,6 +264,7 @@ def impact(result: Impact, stage: str | None = None) -> Figure:
     )
     right.set_title("Scenario ÷ fitted, with 95% interval")
     for ax in (left, right):
+        canvas.mark_empty(ax, emptied.to_numpy(), ORANGE, "None left")
         canvas.year_axis(ax, 2)
     canvas.legend(figure, left)
     return figure

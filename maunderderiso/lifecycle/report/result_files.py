@@ -10,6 +10,7 @@ from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet, run_scena
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
+from maunderderiso.lifecycle.report.harvest import equilibria
 from maunderderiso.lifecycle.report.sections import build_report
 from maunderderiso.reporting.folder import csv_bytes, replace_results
 from maunderderiso.reporting.result import archive_of
@@ -73,7 +74,10 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     if selection:
         tables |= {name: getattr(selection, name) for name in _SEARCH_TABLES}
     further = Extras(extras, next(iter(fits.values())))
-    report = build_report(distinct, shown, selection, further)
+    settled = equilibria(distinct)
+    if settled.tables:
+        tables["equilibrium"] = _stacked(settled.tables, "model", "maximize")
+    report = build_report(distinct, shown, settled, selection, further)
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
     kind, files["report.html"] = "selection" if selection else "fit", report
-    replace_results(folder, kind, archive_of(result), files, TABLE_NAMES)
+    replace_results(folder, kind, archive_of(result), files, (*TABLE_NAMES, "equilibrium"))

@@ -9,7 +9,9 @@ from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report import findings, plots
 from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria
 from maunderderiso.lifecycle.study.check import check
+from maunderderiso.lifecycle.study.description import described
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import parts_of
 from maunderderiso.reporting.page import Page
@@ -18,19 +20,23 @@ _DENSITY_ROWS, _MODEL_ROWS = 8, 10
 
 
 def build_report(
-    fits: Mapping[str, Fit], scenarios: ScenarioSet, selection: Selection | None, extras: Extras
+    fits: Mapping[str, Fit],
+    scenarios: ScenarioSet,
+    settled: Equilibria,
+    selection: Selection | None,
+    extras: Extras,
 ) -> bytes:
     """`fits` are the distinct models to show, by name, with the main one first."""
     main = next(iter(fits.values()))
     page = Page(f"Life-cycle analysis: {main.study.name}")
-    _findings(page, fits, scenarios, selection, extras)
+    _findings(page, fits, scenarios, settled, selection, extras)
     _figures(page, fits)
     if selection is not None:
         _search(page, selection)
     page.heading("Impact analysis")
     page.add(
         "The fitted population is run again from its first year with the same unexplained "
-        "variation, and with the effects or covariates changed.",
+        "variation, and with the effects, covariates or shares changed.",
         scenarios.skipped,
     )
     for (_, model), result in scenarios.impacts.items():
@@ -39,7 +45,8 @@ def build_report(
     _estimates(page, fits)
     page.heading("Data")
     checked = check(main.study)
-    page.add(main.study.credit, checked.surveys, [*checked.notes, *checked.warnings])
+    page.add(main.study.credit, described(contents_of(main.study)))
+    page.add(checked.surveys, [*checked.notes, *checked.warnings])
     versions = ", ".join(f"{name} {version}" for name, version in main.software.items())
     return page.render(
         "The model and the selection procedure are those of Maunder and Deriso (2011), Can. J. "
@@ -51,6 +58,7 @@ def _findings(
     page: Page,
     fits: Mapping[str, Fit],
     scenarios: ScenarioSet,
+    settled: Equilibria,
     selection: Selection | None,
     extras: Extras,
 ) -> None:
@@ -64,6 +72,7 @@ def _findings(
     opening = [findings.headline(main, f"{title} model")] if main.converged else []
     opening += [findings.alternative(selection)] if selection else []
     page.add(" ".join(opening + findings.variance(main)))
+    page.figure(plots.life_cycle(main), f"The life cycle, its surveys, and the {title} model.")
     if main.effects:
         page.heading("What drives the population, and when", 3)
         page.add(
@@ -79,6 +88,7 @@ def _findings(
             "An interval that holds 1 is consistent with no impact.",
             findings.impacts(scenarios),
         )
+    add_equilibria(page, settled, main)
     page.heading("Cautions", 3)
     general = (
         "These are associations in observed series, and do not prove cause. Intervals take the "

@@ -1,5 +1,6 @@
 """Saying what was read, and which covariates are too alike to tell apart."""
 
+from collections import Counter
 from dataclasses import astuple, dataclass
 from itertools import combinations
 
@@ -8,7 +9,9 @@ import pandas as pd
 
 from covariates import collinearity
 from maunderderiso.errors import listing, spans
+from maunderderiso.lifecycle.study.description import described
 from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
+from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from maunderderiso.reporting.display import Part, Summarised
 
 HIGH_CORRELATION, HIGH_INFLATION = 0.6, 10.0
@@ -23,7 +26,7 @@ class StudyCheck(Summarised):
         notes: What was assumed, filled in or left out.
         correlated: Pairs of covariates whose correlation is over 0.6, either way.
         inflation: Variance inflation of each covariate on the others tried at the same stage.
-        warnings: The collinear covariates in words, with the remedy.
+        warnings: Collinear covariates, and stages whose scale no survey fixes, with the remedy.
     """
 
     study: Study
@@ -35,14 +38,17 @@ class StudyCheck(Summarised):
 
     def _parts(self) -> list[Part]:
         study, effects = self.study, contents_of(self.study).design.effects.values()
-        counts = [f"{sum(e.from_stage == s for e in effects)} leaving {s}" for s in study.stages]
+        graph, acting = contents_of(study).graph, [e.from_stage for e in effects if not e.survey]
+        counts = [f"{acting.count(stage)} leaving {stage}" for stage in graph.leaving]
+        surveys = Counter(effect.survey for effect in effects if effect.survey)
+        counts += [f"{count} on the catchability of {name}" for name, count in surveys.items()]
         lines = [
             study.name,
             f"Years: {spans(study.years)} ({len(study.years)})",
-            f"Stages: {' → '.join(study.stages)}",
+            f"Stages: {(' → ' if graph.is_chain else ', ').join(study.stages)}",
             f"Indices: {len(contents_of(study).indices)}",
             f"Covariates: {listing(contents_of(study).covariates.columns, 40) or 'none'}",
-            f"Candidate effects: {listing(counts) if effects else 'none'}",
+            f"Candidate effects: {listing(counts, len(counts)) if effects else 'none'}",
         ]
         extras = {
             "Logistic survival": contents_of(study).logistic,
@@ -59,8 +65,10 @@ class StudyCheck(Summarised):
         lines += [f"{title}: {listing(names)}" for title, names in extras.items() if names]
         for group in dict.fromkeys(effect.group for effect in effects if effect.group):
             lines.append(f"At most one of: {listing(e.name for e in effects if e.group == group)}")
-        unflagged = ["No covariates are collinear."] if effects else []
-        return ["\n".join(lines), self.surveys, self.notes + (self.warnings or unflagged)]
+        collinear = _warnings(self.correlated, self.inflation)
+        unflagged = ["No covariates are collinear."] if effects and not collinear else []
+        remarks = self.notes + self.warnings + unflagged
+        return ["\n".join(lines), described(contents_of(study)), self.surveys, remarks]
 
 
 def check(study: Study) -> StudyCheck:
@@ -74,17 +82,31 @@ def check(study: Study) -> StudyCheck:
             f"normalised), and holds {component.variance_share:.0%} of their variance."
         )
     correlated, inflation = _correlated(study), _inflation(study)
-    return StudyCheck(
-        study, _surveys(study), notes, correlated, inflation, _warnings(correlated, inflation)
-    )
+    warnings = _unscaled(study) + _warnings(correlated, inflation)
+    return StudyCheck(study, _surveys(study), notes, correlated, inflation, warnings)
+
+
+def _unscaled(study: Study) -> list[str]:
+    own, position = contents_of(study), study.stages.index
+    seen = own.indices.groupby("survey")["stage"].unique()
+    known = {s for n in seen.index if own.surveys[n].catchability != ESTIMATE for s in seen[n]}
+    # One survey of two stages compares them, as a table of counts does.
+    compared = [list(map(position, stages)) for stages in (*own.compositions, *seen)]
+    scales = ([study.stages[s] for s in sorted(scale)] for scale in own.graph.scales(compared))
+    return [
+        f"No survey of known catchability fixes the scale of {listing(stages)}. Add one, or give "
+        "a survey there catchability = 1. Otherwise a fixed value or a prior must set the scale."
+        for stages in scales
+        if known.isdisjoint(stages)
+    ]
 
 
 def _surveys(study: Study) -> pd.DataFrame:
-    rows, table = [], contents_of(study).indices
+    rows, table, step = [], contents_of(study).indices, contents_of(study).graph.step
     for stage in study.stages:
         for name, seen in table[table["stage"] == stage].groupby("survey"):
             years, survey = seen["year"].tolist(), study.surveys[str(name)]
-            gaps = spans(set(range(years[0], years[-1])) - set(years)) or "none"
+            gaps = spans(set(range(years[0], years[-1], step)) - set(years)) or "none"
             settings = [v if isinstance(v, str) else f"{v:g}" for v in astuple(survey)[:3]]
             rows.append((stage, name, len(years), f"{years[0]}–{years[-1]}", gaps, *settings))
     columns = ["stage", "survey", "indices", "years", "gaps", "error", "catchability", "extra_sd"]
@@ -116,8 +138,9 @@ def _correlated(study: Study) -> pd.DataFrame:
 
 def _inflation(study: Study) -> pd.DataFrame:
     rows = []
+    candidates = [e for e in contents_of(study).design.effects.values() if not e.survey]
     for stage in study.stages:
-        effects = [e for e in contents_of(study).design.effects.values() if e.from_stage == stage]
+        effects = [e for e in candidates if e.from_stage == stage]
         read = list(
             dict.fromkeys((e.covariate, e.year_offset) for e in effects if not e.main_effects)
         )

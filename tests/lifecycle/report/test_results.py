@@ -31,7 +31,7 @@ def test_the_tables_and_the_report(selection, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.findall("<h2>(.*?)</h2>", page)[0] == "Findings"
     assert "The best model has 8 covariate effects" in page
-    assert page.count('<img src="data:') == page.count("src=") == 12
+    assert page.count('<img src="data:') == page.count("src=") == 13
     assert "href=" not in page
 
 
