@@ -15,11 +15,11 @@ from .lifecycle.analysis.project import project as project
 from .lifecycle.analysis.select import select as select
 from .lifecycle.analysis.selection_result import Selection as Selection
 from .lifecycle.analysis.simulate import simulate as simulate
+from .lifecycle.fitting.exact import exact_loglik as exact_loglik
 from .lifecycle.fitting.fit import Fit as Fit
 from .lifecycle.fitting.fit import fit as fit
 from .lifecycle.fitting.fit_many import fit_many as fit_many
 from .lifecycle.fitting.fit_many import iter_fits as iter_fits
-from .lifecycle.fitting.grid_filter import exact_loglik as exact_loglik
 from .lifecycle.model.models import Model as Model
 from .lifecycle.report import plots as plots
 from .lifecycle.study.check import check as check

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -55,6 +56,16 @@ def misfit_slope(laws: Laws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
     return np.asarray(laws.misfit(inputs, observed + 1e-8j)).imag / 1e-8
 
 
+def misfit_curvature(laws: Laws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
+    up, down = (misfit_slope(laws, inputs, observed + step) for step in (_STEP, -_STEP))
+    return (up - down) / (2 * _STEP)
+
+
+def one_year(inputs: Tree, year: int) -> Tree:
+    """The years' axis is left with one element, so that many points may lie along it."""
+    return jax.tree.map(lambda a: a[..., year : year + 1] if a.shape[-1] > 1 else a, inputs)
+
+
 @dataclass(frozen=True)
 class Conditional:
     """A year's errors are their mode + root · noise − gain · (what waits, less its mode)."""
@@ -63,13 +74,20 @@ class Conditional:
     slope: Float[np.ndarray, "year sent argument"]
     gain: Float[np.ndarray, "year error waiting"]
     root: Float[np.ndarray, "year error error"]
+    # Second derivatives: of a year's own cost, less that of its errors' prior; and of all later
+    # years' cost, in what the year sends and then in what still waits.
+    curvature: Float[np.ndarray, "year argument argument"]
+    ahead: Float[np.ndarray, "year sent waiting"]
+
+    def arguments(self, year: int, waiting: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        errors = self.root[year] @ noise - self.gain[year] @ waiting
+        return np.vstack([errors, waiting[: self.pipeline.sent]])
 
     def _step(
         self, year: int, waiting: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The arguments, and what then waits. Each column is one departure."""
-        sent = self.pipeline.sent
-        arguments = np.vstack([self.root[year] @ noise - self.gain[year] @ waiting, waiting[:sent]])
+        sent, arguments = self.pipeline.sent, self.arguments(year, waiting, noise)
         following = np.vstack([self.slope[year] @ arguments, waiting[sent:]])
         return arguments, following[self.pipeline.arriving]
 
@@ -124,20 +142,27 @@ def variances(
     return np.maximum((by_year * (covariances @ by_year)).sum(axis=1).T, 0.0)
 
 
-def condition(laws: Laws, inputs: Tree, state: np.ndarray, lam: np.ndarray) -> Conditional:
-    """At a mode, where the Hessian is positive."""
+def condition(
+    laws: Laws,
+    inputs: Tree,
+    state: np.ndarray,
+    lam: np.ndarray,
+    sharpness: np.ndarray | float = 1.0,
+) -> Conditional:
+    """At a mode, where the Hessian is positive. `sharpness` divides each observation's sd."""
     pipeline, arguments = laws.pipeline, np.asarray(laws.pipeline.arguments(state))
     errors, sent, size = pipeline.errors, pipeline.sent, len(arguments)
     slope, observed = slopes(lambda z: laws.year(inputs, z), arguments), state[size:]
-    up, down = (misfit_slope(laws, inputs, observed + step) for step in (_STEP, -_STEP))
+    precision = misfit_curvature(laws, inputs, observed) * sharpness**2
     seen, forward = slope[:, sent:].transpose(2, 0, 1), slope[:, :sent].transpose(2, 1, 0)
     hessian = _hessian(laws, inputs, arguments, lam).transpose(2, 0, 1)
-    hessian += (seen * ((up - down) / (2 * _STEP)).T[:, None]) @ seen.mT
-    hessian += np.diag(1.0 * (np.arange(size) < errors))
-    v, gains, roots = np.zeros((pipeline.waiting,) * 2), [], []
+    curvature = hessian + (seen * precision.T[:, None]) @ seen.mT
+    hessian = curvature + np.diag(1.0 * (np.arange(size) < errors))
+    v, gains, roots, ahead = np.zeros((pipeline.waiting,) * 2), [], [], []
     q, order = np.empty((errors + pipeline.waiting,) * 2), np.ix_(*[pipeline.leaving] * 2)
     for own, made in zip(hessian[::-1], forward[::-1], strict=True):
         v = v[order]
+        ahead.append(v[:sent].copy())
         pulled = made.T @ v[:sent]
         q[:size, :size], q[size:, size:] = own + pulled[:, :sent] @ made, v[sent:, sent:]
         q[:size, size:], q[size:, :size] = pulled[:, sent:], pulled[:, sent:].T
@@ -146,4 +171,5 @@ def condition(laws: Laws, inputs: Tree, state: np.ndarray, lam: np.ndarray) -> C
         v = q[errors:, errors:] - half.T @ half
         gains.append(inverse.T @ half)
         roots.append(inverse.T)
-    return Conditional(pipeline, forward, np.array(gains[::-1]), np.array(roots[::-1]))
+    gain, root, later = (np.array(backwards[::-1]) for backwards in (gains, roots, ahead))
+    return Conditional(pipeline, forward, gain, root, curvature, later)

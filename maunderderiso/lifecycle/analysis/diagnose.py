@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis import refits
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
+from maunderderiso.lifecycle.fitting.exact import sampled_error
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
 from maunderderiso.lifecycle.fitting.jitter import jitter
+from maunderderiso.lifecycle.fitting.one_step import one_step_residuals
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
@@ -38,7 +41,8 @@ class Diagnostics(Summarised):
 
     Attributes:
         table: check, verdict ("ok" or "caution") and detail.
-        laplace_error: The Laplace log-likelihood less the exact one.
+        laplace_error: The Laplace log-likelihood less the exact one. It is NaN if it could not be
+            measured, and the table then says why.
         residuals: The indices, with their one-step-ahead residuals.
         leave_one_out: The indices, each with its prediction, residual and log score from a refit.
         retrospective: Abundances by peel, and their relative change from the whole fit.
@@ -86,7 +90,7 @@ def diagnose(
         peels: How many last years to peel off, one at a time. 0 skips this check, as below.
         jitters: How many scattered starts to try.
         replicates: How many simulations to refit.
-        seed: For the jitter and the simulations.
+        seed: For the jitter, the simulations, and the residuals of zeros and of counts.
         progress, device, threads, client, checkpoint: As for `fit_many`.
     """
     require_fit(fit, "diagnose", converged=True)
@@ -95,23 +99,14 @@ def diagnose(
     jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
     resources = Resources(device, None, threads, client, checkpoint, progress).following(fit.device)
     fitter = Fitter(fit.study, resources)
-    residuals = left_out = peeled = scattered = tested = pd.DataFrame()
+    left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)
-    try:
-        filtered = converged_filter(fit)
-    except StudyError as failure:
-        error, checks = np.nan, [_Check("Laplace error and residuals", CAUTION, str(failure))]
-    else:
-        error, residuals = (
-            fit.loglik - filtered.loglik,
-            fit.study.indices.assign(residual=filtered.residuals),
-        )
-        detail = f"The log-likelihood is {error:+.3f} from the exact one."
-        checks = [
-            _verdict("Laplace error", abs(error) < _LAPLACE_ERROR, detail),
-            _residuals(residuals, contents_of(fit.study).graph.step),
-        ]
-    with resources.bar(leave_one_out * fit.n + peels + replicates, "Diagnosing") as bar:
+    error, residuals, checks = (
+        _on_a_grid(fit) if estimates_of(fit).layout.plain else _by_years(fit, seed)
+    )
+    with resources.bar(
+        leave_one_out * len(fit.study.indices) + peels + replicates, "Diagnosing"
+    ) as bar:
         if leave_one_out:
             left_out = refits.leave_one_out(fit, fitter, bar)
             checks.append(_predictions(left_out))
@@ -128,6 +123,69 @@ def diagnose(
     return Diagnostics(
         fit, pd.DataFrame(checks), error, residuals, left_out, peeled, rho, scattered, tested
     )
+
+
+def _on_a_grid(fit: Fit) -> tuple[float, pd.DataFrame, list[_Check]]:
+    """The Laplace error, the residuals, and their checks."""
+    try:
+        filtered = converged_filter(fit)
+    except StudyError as failure:
+        return (
+            np.nan,
+            pd.DataFrame(),
+            [_Check("Laplace error and residuals", CAUTION, str(failure))],
+        )
+    error, table = (
+        fit.loglik - filtered.loglik,
+        fit.study.indices.assign(residual=filtered.residuals),
+    )
+    detail = f"The log-likelihood is {error:+.3f} from the exact one."
+    checks = [
+        _verdict("Laplace error", abs(error) < _LAPLACE_ERROR, detail),
+        _residuals(table, contents_of(fit.study).graph.step),
+    ]
+    return error, table, checks
+
+
+def _by_years(fit: Fit, seed: int) -> tuple[float, pd.DataFrame, list[_Check]]:
+    """The same, where the states are too many for a grid."""
+    (error, first), solved = _sampled(fit), estimates_of(fit)
+    try:
+        found = one_step_residuals(solved, solved.optimum.theta, seed)
+    except FloatingPointError:
+        detail = "The model's predictions range too widely to compute them. Use leave-one-out."
+        return error, pd.DataFrame(), [first, _Check("One-step-ahead residuals", CAUTION, detail)]
+    table = fit.study.indices.assign(residual=found.indices)
+    checks = [first, _residuals(table, contents_of(fit.study).graph.step)]
+    return error, table, checks + ([_counts(found.counts)] if len(found.counts) else [])
+
+
+def _sampled(fit: Fit) -> tuple[float, _Check]:
+    try:
+        error, se, blur = sampled_error(fit)
+    except StudyError as failure:
+        return np.nan, _Check("Laplace error", CAUTION, str(failure))
+    detail = (
+        f"The log-likelihood is {error:+.2f} from the exact one, with a Monte Carlo standard error "
+        f"of {se:.2f}."
+    )
+    if blur:
+        detail += f" That is for a copy with the more precise data blurred to a CV of {blur:.0%}."
+    if abs(abs(error) - _LAPLACE_ERROR) < Z95 * se:
+        detail += f" It is too close to the limit of {_LAPLACE_ERROR:g} to say on which side it is."
+    return error, _verdict("Laplace error", abs(error) + Z95 * se < _LAPLACE_ERROR, detail)
+
+
+def _counts(z: np.ndarray) -> _Check:
+    mean_square = float(np.mean(z**2))
+    passed = mean_square * len(z) < chdtri(len(z), 0.01)
+    detail = f"Their {len(z)} residuals have a mean square of {mean_square:.2f}; 1 is expected."
+    if not passed:
+        detail += (
+            " The counts vary more than their sample sizes allow. Give a smaller effective n: "
+            f"divide it by {mean_square:.1f} or more."
+        )
+    return _verdict("Counts by stage", passed, detail)
 
 
 def _verdict(check: str, passed: bool | np.bool_, detail: str) -> _Check:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from maunderderiso.compute.arrays import take
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitting.one_step import quantile
 from maunderderiso.lifecycle.model import observations
 from maunderderiso.lifecycle.model.likelihood import build_chain
 from maunderderiso.lifecycle.model.transitions import design_matrices, next_state
@@ -87,9 +88,7 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
             z = (target[r, i] - (seen if lognormal[r, i] else np.exp(seen))) * precision[
                 r, i
             ] ** 0.5
-            # Only the smaller tail keeps its digits.
-            tails = np.maximum([under + mass @ ndtr(z), over + mass @ ndtr(-z)], 1e-300)
-            residuals[r, i] = ndtri(tails[0]) if tails[0] < tails[1] else -ndtri(tails[1])
+            residuals[r, i] = quantile(under + mass @ ndtr(z), over + mass @ ndtr(-z))
             under = over = 0.0
             least = np.min(z * z)
             mass = mass * np.exp(-0.5 * (z * z - least))
@@ -106,9 +105,7 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
 
 
 def converged_filter(fit: Fit) -> Filtered:
-    """Refine the grid until the likelihood stops changing."""
-    if not estimates_of(fit).layout.plain:
-        raise StudyError("The grid filter serves only an annual chain with independent errors.")
+    """For a `plain` layout. Refine the grid until the likelihood stops changing."""
     previous = np.nan
     for resolution in _RESOLUTIONS:
         filtered = filter_states(fit, resolution)
@@ -119,14 +116,3 @@ def converged_filter(fit: Fit) -> Filtered:
         "The grid filter cannot resolve this fit: some indices are far more precise than the "
         "states before them. Give those surveys a small extra_sd."
     )
-
-
-def exact_loglik(fit: Fit) -> float:
-    """The log-likelihood at the fit's estimates, integrated on a grid and not by Laplace.
-
-    `fit.loglik` less this is the error of the Laplace approximation.
-
-    Raises:
-        StudyError: If finer grids do not agree within 0.002.
-    """
-    return converged_filter(require_fit(fit, "exact_loglik", converged=True)).loglik

@@ -95,7 +95,8 @@ def _quantiles(ax: Axes, result: Diagnostics) -> None:
     ax.plot(normal, normal, color=GREY, lw=0.6)
     ax.plot(normal, z, "o", color="black", ms=2.5)
     ax.set_xlabel("Standard normal quantile")
-    ax.set_title(f"The same, in order (Laplace error {result.laplace_error:+.2f})")
+    error = "not measured" if np.isnan(result.laplace_error) else f"{result.laplace_error:+.2f}"
+    ax.set_title(f"The same, in order (Laplace error {error})")
 
 
 def _peels(ax: Axes, result: Diagnostics) -> None:

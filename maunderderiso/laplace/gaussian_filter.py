@@ -1,0 +1,79 @@
+"""A filter that keeps the mean and covariance of a model that goes by years.
+
+Whatever is not linear is regressed on points drawn from the filter's own distribution at that
+moment, so nothing depends on data that it has not yet been given.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from maunderderiso.laplace.pipeline import Pipeline
+
+_PAIRS = 400
+# Quadrature points, in standard deviations.
+NODES = np.linspace(-12, 12, 481)
+
+Function = Callable[[Float[np.ndarray, "argument point"]], Float[np.ndarray, "row point"]]
+
+
+class GaussianFilter:
+    """Its state is a year's errors, then what waits, then the rows that were last `shown`."""
+
+    def __init__(self, pipeline: Pipeline, random: np.random.Generator) -> None:
+        self.pipeline, self.size = pipeline, pipeline.errors + pipeline.waiting
+        arguments = pipeline.errors + pipeline.sent
+        half = random.standard_normal((arguments, max(_PAIRS, 4 * arguments)))
+        half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+        self._points = np.hstack([half, -half])
+        self._begin(np.zeros(pipeline.waiting), np.zeros((pipeline.waiting,) * 2))
+
+    def _begin(self, mean: np.ndarray, covariance: np.ndarray) -> None:
+        errors = self.pipeline.errors
+        self.mean, self.covariance = np.append(np.zeros(errors), mean), np.eye(self.size)
+        self.covariance[errors:, errors:] = covariance
+
+    def show(self, function: Function) -> None:
+        """Make a function of this year's arguments ready to be observed."""
+        (arguments, number), size = self._points.shape, self.size
+        values, vectors = np.linalg.eigh(self.covariance[:arguments, :arguments])
+        varies = values > 1e-13
+        sd, vectors, points = np.sqrt(values[varies]), vectors[:, varies], self._points[varies]
+        made = function(self.mean[:arguments, None] + (vectors * sd) @ points)
+        mean = made.mean(axis=1)
+        made = made - mean[:, None]
+        own = made @ made.T / number
+        if not np.isfinite(own).all():
+            raise FloatingPointError("the filter overflowed")
+        cross = self.covariance[:size, :arguments] @ (vectors / sd) @ (points @ made.T / number)
+        self.mean = np.append(self.mean[:size], mean)
+        self.covariance = np.block([[self.covariance[:size, :size], cross], [cross.T, own]])
+
+    def observe(
+        self, row: int, log_likelihood: Callable[[np.ndarray], np.ndarray], near: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take in an observation of a shown row. `near` are values that resolve its likelihood.
+
+        Returns the row's distribution before this, as points and their probabilities.
+        """
+        at = self.size + row
+        mean, variance = self.mean[at], max(self.covariance[at, at], 1e-14)
+        x = np.unique(np.append(mean + np.sqrt(variance) * NODES, near[np.isfinite(near)]))
+        prior = np.log(np.gradient(x)) - 0.5 * (x - mean) ** 2 / variance
+        before, after = _normalised(prior), _normalised(prior + log_likelihood(x))
+        centre, gain = after @ x, self.covariance[at] / variance
+        self.mean += gain * (centre - mean)
+        self.covariance += np.outer(gain, gain) * (after @ (x - centre) ** 2 - variance)
+        return x, before
+
+    def advance(self, sent: Function) -> None:
+        self.show(sent)
+        first = self.pipeline.errors + self.pipeline.sent
+        rows = np.r_[self.size : len(self.mean), first : self.size][self.pipeline.arriving]
+        self._begin(self.mean[rows], self.covariance[np.ix_(rows, rows)])
+
+
+def _normalised(logs: np.ndarray) -> np.ndarray:
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
