@@ -16,10 +16,19 @@ from maunderderiso.laplace.conditional import Laws, one_year
 _REPLICATES, _PILOT, _PARTICLES = 10, 100, 1000
 # A precise observation of a sum is a thin curved ridge. Gaussian draws miss its ends, and the
 # estimate is then off by more than its replicates differ. So observations are blurred to these
-# standard deviations in turn, until even a pilot's few particles agree to within `_STEADY`.
-_BLURS, _STEADY = (0.0, 0.1, 0.2, 0.3), 0.6
-# The proposal trusts the data less than it should, so that its tails cover the true ones.
-_CAUTION = 0.8
+# standard deviations in turn, until the standard error is under `_STEADY`.
+_BLURS, _STEADY, _HOPELESS = (0.0, 0.1, 0.2, 0.3), 0.07, 1.0
+# The proposal trusts the data less than it should, and a share of its draws are wider still, so
+# that its tails cover the true ones. Under normal error those are long.
+_CAUTION, _WIDE_SHARE, _WIDER = 0.8, 0.1, 2.5
+
+
+def _noise(random: np.random.Generator, size: int, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """With the log weights that make it standard normal."""
+    noise = random.standard_normal((size, number))
+    noise *= np.where(random.random(number) < _WIDE_SHARE, _WIDER, 1.0)
+    wide = 0.5 * (1 - _WIDER**-2) * (noise * noise).sum(axis=0) - size * np.log(_WIDER)
+    return noise, -np.logaddexp(np.log1p(-_WIDE_SHARE), np.log(_WIDE_SHARE) + wide)
 
 
 class Estimate(NamedTuple):
@@ -37,11 +46,12 @@ class _Sampler:
     def __init__(
         self, laws: Laws, inputs: Tree, state: np.ndarray, lam: np.ndarray, blur: float
     ) -> None:
-        self.laws, self.inputs, self.lam, self.blur = laws, inputs, lam, blur
+        self.laws, self.inputs, self.lam = laws, inputs, lam
         self.arguments = np.asarray(laws.pipeline.arguments(state))
         self.observed = state[len(self.arguments) :]
         # Stretching a misfit about the mode, and keeping its slope, moves neither mode nor skew.
         curvature = conditional.misfit_curvature(laws, inputs, self.observed)
+        self.sharpest = np.sqrt(max(curvature.max(), 0.0))
         self.sharpness = np.maximum(curvature * blur**2, 1.0) ** -0.5
         laplace, self.gaussian = (
             conditional.condition(laws, inputs, state, lam, self.sharpness * c)
@@ -81,10 +91,10 @@ class _Sampler:
         pipeline, total = self.laws.pipeline, _REPLICATES * particles
         waiting, found = np.zeros((pipeline.waiting, total)), np.full(_REPLICATES, self.widening)
         for year in range(self.arguments.shape[-1]):
-            noise = random.standard_normal((pipeline.errors, total))
+            noise, of_noise = _noise(random, pipeline.errors, total)
             with np.errstate(all="ignore"):
                 logs, following = self._step(year, waiting, noise)
-            logs = logs.reshape(_REPLICATES, particles)
+            logs = (logs + of_noise).reshape(_REPLICATES, particles)
             top = logs.max(axis=1)
             sums = np.exp(logs - top[:, None]).cumsum(axis=1)
             found += top + np.log(sums[:, -1] / particles)
@@ -98,20 +108,22 @@ class _Sampler:
 def laplace_error(
     laws: Laws, inputs: Tree, state: np.ndarray, lam: np.ndarray, random: np.random.Generator
 ) -> Estimate:
-    """At a mode. Pilot runs choose the least blur that serves."""
-    tried: list[tuple[float, _Sampler]] = []
+    """At a mode, with the least blur that serves. A pilot run skips those that are hopeless."""
+    best = Estimate(np.nan, np.inf, 0.0)
     for blur in _BLURS:
         try:
             sampler = _Sampler(laws, inputs, state, lam, blur)
         except np.linalg.LinAlgError:  # with this much blur the mode is no longer a minimum
             break
-        if not blur or sampler.sharpness.min() < 1:
-            tried.append((float(sampler.log_ratios(random, _PILOT).std(ddof=1)), sampler))
-            if tried[-1][0] < _STEADY:
-                break
-    if not tried:
-        return Estimate(np.nan, np.inf, 0.0)
-    _, sampler = min(tried, key=lambda pair: pair[0])
-    logs = sampler.log_ratios(random, _PARTICLES)
-    error = np.log(_REPLICATES) - np.logaddexp.reduce(logs)
-    return Estimate(float(error), float(logs.std(ddof=1) / np.sqrt(_REPLICATES)), sampler.blur)
+        if blur and sampler.sharpness.min() == 1:
+            continue
+        last = blur == _BLURS[-1] or sampler.sharpest < 1 / _BLURS[-1]
+        if not last and sampler.log_ratios(random, _PILOT).std(ddof=1) > _HOPELESS:
+            continue
+        logs = sampler.log_ratios(random, _PARTICLES)
+        error = np.log(_REPLICATES) - np.logaddexp.reduce(logs)
+        found = Estimate(float(error), float(logs.std(ddof=1) / np.sqrt(_REPLICATES)), blur)
+        best = min(best, found, key=lambda estimate: estimate.se)
+        if best.se < _STEADY:
+            break
+    return best
