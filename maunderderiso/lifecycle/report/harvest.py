@@ -53,7 +53,8 @@ def add_equilibria(page: Page, found: Equilibria, main: Fit) -> None:
         page.add(
             "Where the population would settle under a constant share, with covariates at their "
             "means and no process error (95% intervals). The share for MSY is U_MSY, and the "
-            f"abundance of {spawners} in that row is S_MSY.",
+            f"abundance of {spawners} in that row is S_MSY. These depend on the density form, "
+            "which the intervals take as given.",
             pd.DataFrame(rows, columns=["Model", "Share", spawners, *catches(main.study)]),
         )
     page.add(found.refusals)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from maunderderiso.errors import match_name
+from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.analysis.impact import Impact
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.estimates import with_interval
@@ -28,6 +28,7 @@ __all__ = [
     "average",
     "bootstrap",
     "coefficients",
+    "compositions",
     "curves",
     "diagnostics",
     "impact",
@@ -89,8 +90,45 @@ def surveys(fit: Fit) -> Figure:
 
 
 @styled
+def compositions(fit: Fit) -> Figure:
+    """Each stage's proportion in the tables of counts, as sampled and as fitted."""
+    counted = [(table, stage) for table in contents_of(fit.study).compositions for stage in table]
+    if not counted:
+        raise StudyError("plots.compositions: the study has no 'compositions' to plot.")
+    numbers = fit.abundance.pivot(index="year", columns="stage", values="estimate")
+    figure, axes = panels(len(counted), 3, 1.2, converged=fit.converged, below=0.3, gap=0.5)
+    for ax, (table, stage) in zip(axes, counted, strict=True):
+        ax.plot(numbers[stage] / numbers[table.columns].sum(axis=1), color=BLUE, label="Fitted")
+        ax.plot(table[stage] / table.sum(axis=1), "o", color="black", mfc="white", label="Sample")
+        ax.set_ylim(bottom=0)
+        ax.set_title(short(stage, 20))
+        canvas.year_axis(ax, 3)
+    axes[0].set_ylabel("Proportion")
+    canvas.legend(figure, axes[0])
+    return figure
+
+
+def _last_seen(fit: Fit, stage: str) -> float:
+    """The last year of leaving whose output is observed. Later broods are forecasts, not data."""
+    study = contents_of(fit.study)
+    graph, last = study.graph, np.full(len(study.stages), -np.inf)
+    surveyed = study.indices.groupby("stage")["year"].max().items()
+    for name, year in (*surveyed, *((s, t.index[-1]) for t in study.compositions for s in t)):
+        at = study.stages.index(str(name))
+        last[at] = max(last[at], year)
+    joins = [*graph.links, *((part, total, 0) for part, total, _ in graph.terms)]
+    for source, to, lag in joins * graph.size:
+        last[source] = max(last[source], last[to] - lag * graph.step)
+    _, to, lag = graph.transition_from(stage)
+    return float(last[to] - lag * graph.step)
+
+
+@styled
 def curves(fit: Fit) -> Figure:
-    """Each stage against the one before, with the curve at zero effects (Figures 2 and 3)."""
+    """Each stage against the one before, with the curve at zero effects (Figures 2 and 3).
+
+    The last years are left out if nothing has yet been observed of what they produced.
+    """
     graph, estimates = contents_of(fit.study).graph, estimates_of(fit)
     stages = graph.leaving
     figure, axes = panels(
@@ -99,6 +137,7 @@ def curves(fit: Fit) -> Figure:
     for ax, stage in zip(axes, stages, strict=True):
         (_, to, lag), points = graph.transition_from(stage), estimates.outputs(stage)
         grid = np.linspace(1e-3, 1.05, 100) * points["before"].max()
+        points = points[points.index <= _last_seen(fit, stage)]
         ax.plot(grid, estimates.curve(stage, grid), color=BLUE, label="Curve, effects at zero")
         ax.plot(points["before"], points["after"], "o", color="black", label="Estimated")
         if fit.effects:
@@ -131,8 +170,8 @@ def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
     values = np.concatenate([table["multiplier"] for table in tables])
     for ax, stage in zip(axes, stages, strict=True):
         ax.axhline(1, color=GREY, lw=0.6)
-        for (label, _, colour, marker), table in zip(named, tables, strict=True):
-            rows = table[table["stage"] == stage]
+        for (label, fit, colour, marker), table in zip(named, tables, strict=True):
+            rows = table[(table["stage"] == stage) & (table["year"] <= _last_seen(fit, stage))]
             ax.plot(
                 rows["year"],
                 rows["multiplier"],
@@ -143,7 +182,7 @@ def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
                 label=label,
             )
         canvas.log_y(ax, min(0.8, values.min()), max(1.25, values.max()))
-        canvas.year_axis(ax, 3)
+        canvas.year_axis(ax, min(len(stages), 3))
         ax.set_title(f"Leaving {short(stage, 20)}")
     axes[0].set_ylabel("Unexplained multiplier")
     canvas.legend(figure, axes[0])

@@ -110,6 +110,8 @@ def _figures(page: Page, fits: Mapping[str, Fit]) -> None:
         page.figure(
             plots.surveys(fit), f"The {name} model and the surveys, each with 95% intervals."
         )
+        if fit.study.compositions:
+            page.figure(plots.compositions(fit), f"The {name} model and the counts by stage.")
     page.heading("From stage to stage")
     for name, fit in fits.items():
         page.figure(

@@ -77,3 +77,26 @@ def test_an_emptied_stage_is_marked_and_keeps_the_axis_readable(salmon):
             (marks,) = (line for line in ax.lines if line.get_label() == "None left")
             assert list(marks.get_xdata()) == years
             assert ax.get_ylim()[1] / ax.get_ylim()[0] < 1000
+
+
+def test_broods_that_have_not_returned_are_not_plotted_as_data(salmon):
+    returned = list(salmon.study.years[:-3])
+    assert len(md.plots.curves(salmon).axes[0].lines[1].get_xdata()) == len(returned)
+    assert list(md.plots.process_errors(salmon).axes[0].lines[1].get_xdata()) == returned
+
+
+def test_the_plotted_proportions_add_up_and_follow_the_samples(salmon):
+    axes = md.plots.compositions(salmon).axes
+    np.testing.assert_allclose(sum(ax.lines[0].get_ydata() for ax in axes), 1)
+    assert axes[0].lines[1].get_ydata()[0] == pytest.approx(36 / (36 + 63 + 23))
+
+
+@pytest.mark.slow
+def test_a_zero_is_plotted_at_its_detection_limit():
+    indices = surveyed("adults")
+    indices.loc[3, "index"] = 0
+    limit = {"adults": {"detection_limit": 90}}
+    fit = md.fit(md.Study(["adults"], indices, error="lognormal", surveys=limit))
+    _, measured, below = md.plots.surveys(fit).axes[0].lines
+    assert 2003 not in measured.get_xdata()
+    assert below.get_xydata().tolist() == [[2003, 90]]
