@@ -72,7 +72,7 @@ def _one_age(keys: Settings) -> int:
 
 def _ricker(replacement: float) -> dict[str, float]:
     """A curve that gives `replacement` young for each spawner at the usual abundance."""
-    return {"a_spawners": np.e * replacement, "b_spawners": 1 / _SPAWNERS}
+    return {"a_spawners": np.exp(1) * replacement, "b_spawners": 1 / _SPAWNERS}
 
 
 def _salmon(keys: Settings, ages: list[str]) -> dict[str, float]:

@@ -92,7 +92,9 @@ def surveys(fit: Fit) -> Figure:
 @styled
 def compositions(fit: Fit) -> Figure:
     """Each stage's proportion in the tables of counts, as sampled and as fitted."""
-    counted = [(table, stage) for table in contents_of(fit.study).compositions for stage in table]
+    counted = [
+        (table, stage) for table in contents_of(fit.study).compositions for stage in table.columns
+    ]
     if not counted:
         raise StudyError("plots.compositions: the study has no 'compositions' to plot.")
     numbers = fit.abundance.pivot(index="year", columns="stage", values="estimate")
