@@ -42,6 +42,7 @@ __all__ = [
 ]
 
 _MOST_WEIGHT_ROWS = 40
+_WIDEST_LINEAR = 50
 
 
 def _named(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
@@ -56,7 +57,10 @@ def _named(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
 
 @styled
 def surveys(fit: Fit) -> Figure:
-    """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5)."""
+    """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5).
+
+    A lognormal survey whose indices span more than a factor of 50 gets a logarithmic axis.
+    """
     shown = estimates_of(fit).with_errors(fit.study.indices)
     groups = [
         g for stage in fit.study.stages for _, g in shown[shown["stage"] == stage].groupby("survey")
@@ -80,7 +84,11 @@ def surveys(fit: Fit) -> Figure:
                 below["year"], below["limit"], "v", color=ORANGE, ms=5, label=label, clip_on=False
             )
         top = max(np.fmax(seen["upper"], seen["index"]).max(), estimate.max())
-        ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else 1.0)
+        marked = seen["index"] + seen["limit"]
+        if seen["lognormal"].all() and marked.max() > _WIDEST_LINEAR * marked.min():
+            canvas.log_y(ax, np.fmin(marked.min(), estimate.min()) / 2, top)
+        else:
+            ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else 1.0)
         ax.set_title(short(stage) if survey == stage else f"{short(stage)} ({short(survey)})")
         ax.set_ylabel("Index")
         canvas.compact_ticks(ax.yaxis)
