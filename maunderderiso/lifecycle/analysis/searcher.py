@@ -15,7 +15,10 @@ from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
 from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from selection.trials import Outcome, Pool, Request
+
+_RECHECKED, _ANOTHER_OPTIMUM = 8, 0.002
 
 
 class Searcher:
@@ -25,6 +28,10 @@ class Searcher:
         self.study, self.fitter, self.max_steepness, self.bar = study, fitter, max_steepness, bar
         self.prepared = prepare(study)
         self._position = {name: index for index, name in enumerate(self.prepared.effect_names)}
+        table, surveys = study.indices, study.surveys
+        self._bare = any(
+            surveys[s].extra_sd == ESTIMATE for s in table["survey"][table["se"].isna()]
+        )
         self._signs = self.prepared.sign.tolist()
         self._aliases: dict[str, dict[str, str]] = {}
         self._bases: dict[str, tuple[Prepared, Spec]] = {}
@@ -102,8 +109,46 @@ class Searcher:
                 request.bound or not request.thorough
             ) and self.max_steepness <= RUNAWAY_STEEPNESS
             parent = request.parent.detail if request.parent else None
-            jobs.append(Job(prepared, spec, parent, request.thorough, brisk))
-        return self._fit(jobs)
+            hasty = (
+                self._bare
+                and not prepared.layout.scalar
+                and bool(parent)
+                and brisk
+                and not request.bound
+            )
+            jobs.append(Job(prepared, spec, parent, request.thorough, brisk, hasty))
+        outcomes = self._fit(jobs)
+        hurried = [at for at, job in enumerate(jobs) if job.hasty]
+        for scenario in dict.fromkeys(requests[at].scenario for at in hurried):
+            self._recheck(
+                [at for at in hurried if requests[at].scenario == scenario], jobs, outcomes
+            )
+        return outcomes
+
+    def _recheck(self, hurried: list[int], jobs: list[Job], outcomes: list[Outcome]) -> None:
+        """Counts with no standard errors can have several optima, and trying for them is slow.
+
+        The best models of a step are tried from every start, and any that failed. If that changes
+        one of the best, the rest are tried too.
+        """
+
+        def improved(chosen: list[int]) -> bool:
+            before = [outcomes[at] for at in chosen]
+            for at, outcome in zip(
+                chosen, self._fit([jobs[at]._replace(hasty=False) for at in chosen]), strict=True
+            ):
+                outcomes[at] = outcome
+            pairs = zip(before, map(outcomes.__getitem__, chosen), strict=True)
+            return any(
+                old.converged and new.loglik > old.loglik + _ANOTHER_OPTIMUM for old, new in pairs
+            )
+
+        failed = [at for at in hurried if not (outcomes[at].converged or outcomes[at].hopeless)]
+        ranked = sorted(
+            (at for at in hurried if outcomes[at].converged), key=lambda at: outcomes[at].aicc
+        )
+        if improved(failed + ranked[:_RECHECKED]):
+            improved(ranked[_RECHECKED:])
 
     def _fit(self, jobs: list[Job]) -> list[Outcome]:
         summaries = self.fitter.summaries(jobs, self.bar)

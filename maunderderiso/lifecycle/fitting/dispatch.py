@@ -40,8 +40,10 @@ def _optima(jobs: Sequence[Job], device: str | None) -> list[Record | str]:
 
 
 def _identity(jobs: Sequence[Job]) -> bytes:
-    """A model with no memory keeps the name that it has in a checkpoint of format 1."""
-    words = (repr(job[1:]).replace(", memory=()", "").encode() for job in jobs)
+    """A job that a checkpoint of format 1 could hold keeps the name that it has there."""
+    words = (
+        (repr(job[1:5]).replace(", memory=()", "") + "hasty" * job.hasty).encode() for job in jobs
+    )
     return b"".join(job.prepared.digest + word for job, word in zip(jobs, words, strict=True))
 
 

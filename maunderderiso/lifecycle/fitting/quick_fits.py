@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ class Parent(NamedTuple):
 class Job(NamedTuple):
     """A model to fit: from its parent if it has one, and from the data alone if `thorough`.
 
-    A `brisk` job is abandoned if b is running away to infinity.
+    A `brisk` job is abandoned if b is running away to infinity. A `hasty` one is as in `Batch`.
     """
 
     prepared: Prepared
@@ -51,6 +52,7 @@ class Job(NamedTuple):
     parent: Parent | None = None
     thorough: bool = True
     brisk: bool = False
+    hasty: bool = False
 
 
 class Summary(NamedTuple):
@@ -119,14 +121,14 @@ def _layout(job: Job) -> Layout:
 
 def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
     """A summary for each job, in order. No result depends on which jobs share its chunk."""
-    groups: dict[tuple[Layout, bool, bool, bool], list[int]] = {}
+    groups: dict[tuple[Layout, bool, bool, bool, bool], list[int]] = {}
     for number, job in enumerate(jobs):
-        groups.setdefault((_layout(job), job.parent is None, job.thorough, job.brisk), []).append(
-            number
-        )
+        groups.setdefault(
+            (_layout(job), job.parent is None, job.thorough, job.brisk, job.hasty), []
+        ).append(number)
     results: dict[int, Summary] = {}
-    for (layout, orphan, thorough, brisk), numbers in groups.items():
-        batch = _encode(layout, [jobs[number][:2] for number in numbers])
+    for (layout, orphan, thorough, brisk, hasty), numbers in groups.items():
+        batch = replace(_encode(layout, [jobs[number][:2] for number in numbers]), hasty=hasty)
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
             prepared, spec = jobs[number][:2]

@@ -48,6 +48,8 @@ class Rows(NamedTuple):
 class Batch:
     layout: Layout
     models: Rows
+    # Whether to do without the starts that share out the noise of counts in other ways.
+    hasty: bool = False
 
     @property
     def objective(self) -> Likelihood:
@@ -69,7 +71,7 @@ class Batch:
         return self.free & among
 
     def rows(self, rows: np.ndarray) -> "Batch":
-        return Batch(self.layout, take(self.models, rows))
+        return Batch(self.layout, take(self.models, rows), self.hasty)
 
     def rates(self, theta: np.ndarray) -> Rates:
         return rates(self.layout, self.problem, theta)
@@ -182,7 +184,7 @@ class Batch:
     def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
         crowded = (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects]
         kinds = [(np.flatnonzero(crowded.any(axis=1)), starts.CAPACITY_GUESSES)]
-        if self.free[:, self.layout.slices.tau].any():
+        if self.free[:, self.layout.slices.tau].any() and not self.hasty:
             bare = self._without_errors().any(axis=(1, 2))
             kinds.append((np.flatnonzero(bare), starts.NOISE_GUESSES))
         return [

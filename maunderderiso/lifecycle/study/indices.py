@@ -213,7 +213,7 @@ def as_frame(
     observed: list[Observation], stages: Sequence[str], place: str, *, every_stage: bool
 ) -> pd.DataFrame:
     """The long table, in an order that does not depend on the file's."""
-    if not observed:
+    if not (observed or every_stage):
         raise StudyError(f"{place}: it holds no index in the study's years. Check 'years'.")
     for stage in stages:
         items = [item for item in observed if item.stage == stage]
