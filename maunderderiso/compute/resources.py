@@ -35,8 +35,11 @@ class _Future(Protocol[R_co]):
 class Cluster(Protocol):
     """A dask.distributed Client. Dask is optional, so its own class cannot be named here."""
 
-    nthreads: Callable[[], dict[str, int]]
-    submit: Callable[..., Any]
+    @property
+    def nthreads(self) -> Callable[[], dict[str, int]]: ...
+
+    @property
+    def submit(self) -> Callable[..., Any]: ...
 
 
 def cores() -> int:

@@ -24,7 +24,7 @@ class GaussianFilter:
     def __init__(self, pipeline: Pipeline, random: np.random.Generator) -> None:
         self.pipeline, self.size = pipeline, pipeline.errors + pipeline.waiting
         arguments = pipeline.errors + pipeline.sent
-        half = random.standard_normal((arguments, max(_PAIRS, 4 * arguments)))
+        half: np.ndarray = random.standard_normal((arguments, max(_PAIRS, 4 * arguments)))
         half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
         self._points = np.hstack([half, -half])
         self._begin(np.zeros(pipeline.waiting), np.zeros((pipeline.waiting,) * 2))

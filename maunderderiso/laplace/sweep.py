@@ -83,7 +83,10 @@ def _expand(
     curvature = jnp.where(exact, curvature, jnp.abs(curvature))
     bend = exact * adjoint * second + _on_outputs(network, curvature)
     rows = np.r_[network.curved, len(sums) - pipeline.observed : len(sums)]
-    hessian = _total((bend[r] * tangent[r])[:, None] * tangent[r] for r in rows.tolist())
+    if pipeline.small:
+        hessian = _total((bend[r] * tangent[r])[:, None] * tangent[r] for r in rows.tolist())
+    else:
+        hessian = jnp.einsum("rit,rjt->ijt", bend[rows, None] * tangent[rows], tangent[rows])
     hessian += np.diag(1.0 * (np.arange(size) < pipeline.errors))[..., None]
     slope = tangent[network.curved.stop :][: pipeline.sent]
     gap = sums[network.curved.stop :] - outputs
@@ -196,7 +199,10 @@ def _gradient(
     # Half the log-determinant depends on each row's bend through its conditional variance, and on
     # its tangent through its covariance with the arguments.
     covariance, with_lam = (jnp.moveaxis(a, 0, -1) for a in riccati.covariances(pipeline, factors))
-    shared = _total(tangent[:, k, None] * row for k, row in enumerate(covariance))
+    if pipeline.small:
+        shared = _total(tangent[:, k, None] * row for k, row in enumerate(covariance))
+    else:
+        shared = jnp.einsum("rit,ijt->rjt", tangent, covariance)
     by_bend = 0.5 * _along_arguments(shared, tangent)
     direct = at.bend[:, None] * shared
     direct = lax.dynamic_update_slice_in_dim(direct, with_lam, outputs, 0)

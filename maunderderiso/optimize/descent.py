@@ -21,6 +21,8 @@ _ROUNDING = 1e-11
 _SHORTEST_STEP = 1e-9
 # No parameter moves by more than this share of 1 + its size in one step.
 _LONGEST_STEP = 0.4
+# A descent meets a gradient like this late in its way only on the edge where a mode vanishes.
+CLIFF_GRADIENT, _LATE, _CREEPING = 1e4, 20, 1e-4
 
 # problem -> ((theta, starting mode) -> (value, gradient, mode)). The value is infinite where
 # theta is infeasible.
@@ -90,6 +92,9 @@ def _accept(task: Task, search: _Search, old: _Point, new: _Point) -> _Search:
     reach = jnp.max(jnp.abs(direction) / (1 + jnp.abs(new.theta)))
     length = jnp.minimum(1.0, _LONGEST_STEP / reach)
     promising = -0.5 * (direction @ new.gradient) > task.tolerance
+    steep, before = jnp.max(jnp.abs(new.gradient)), jnp.max(jnp.abs(old.gradient))
+    creeping = (search.evaluations > _LATE) & (search.step @ search.step < _CREEPING**2)
+    promising &= ~(creeping & (steep > CLIFF_GRADIENT) & (steep > before))
     return _Search(inverse, length * direction, length, search.evaluations + 1, promising)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maunderderiso.optimize.descent import End
+from maunderderiso.optimize.descent import CLIFF_GRADIENT, End
 
 # A Newton step from a converged fit would gain less log-likelihood than this.
 LARGEST_GAIN = 2e-5
@@ -14,8 +14,6 @@ LARGEST_GAIN = 2e-5
 FLAT, SURELY_CURVED = 1e-6, 1e-3
 # Parameters are scaled to be near 1, so a curvature below this is hardly any.
 _SMALLEST_DIAGONAL = 1.0
-# A descent stops at a gradient like this only on the edge where a mode vanishes.
-_CLIFF_GRADIENT = 1e4
 _BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
 
 
@@ -98,7 +96,7 @@ def judge(end: End, free: np.ndarray, at_boundary: np.ndarray, inert: np.ndarray
         lift = np.where(curvature[rows] < FLAT, FLAT + 2 * np.abs(curvature[rows]), 0.0)
         step = np.linalg.solve(matrix + lift[:, None, None] * np.eye(size), gradient[..., None])
         gain[rows] = 0.5 * np.sum(gradient * step[..., 0], axis=1)
-    vanishing = np.abs(end.gradient).max(axis=1) > _CLIFF_GRADIENT
+    vanishing = np.abs(end.gradient).max(axis=1) > CLIFF_GRADIENT
     status = np.select(
         [~measured | vanishing, gain > LARGEST_GAIN, curvature < -FLAT, curvature < FLAT],
         [Status.NO_MODE, Status.SLOPING, Status.SADDLE, Status.FLAT],

@@ -80,7 +80,7 @@ def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -
         "effects": " ".join(prepared.effect_names[index] for index in spec.effects),
     }
     row |= {name: getattr(summary, name) for name in _COLUMNS[3:]}
-    if prepared.layout.memory:
+    if not prepared.layout.scalar:
         row["autocorrelated"] = " ".join(spec.memory)
     if estimates and summary.estimates:
         for at, name in estimated_names(prepared, spec).items():

@@ -35,10 +35,10 @@ def quantile(below: float, above: float) -> float:
 def _index(
     tracker: GaussianFilter, seen: Sighting, cell: tuple[int, int, int], logged: bool, draw: float
 ) -> float:
-    target, log_q = seen.target[cell], seen.log_q[cell]
-    power = 1.0 if seen.power is None else seen.power[cell]
-    censored = 0.0 if seen.below is None else seen.below[cell]
-    sd = 1 / (censored or np.sqrt(seen.precision[cell]))
+    target, log_q = float(seen.target[cell]), float(seen.log_q[cell])
+    power = 1.0 if seen.power is None else float(seen.power[cell])
+    censored = 0.0 if seen.below is None else float(seen.below[cell])
+    sd = 1 / (censored or float(seen.precision[cell]) ** 0.5)
 
     def z(x: np.ndarray) -> np.ndarray:
         expected = power * x + log_q
@@ -78,12 +78,12 @@ def _year(
 
     present = (seen.precision + (0 if seen.below is None else seen.below))[..., 0] > 0
     of_indices, of_counts = np.zeros(present.shape), []
-    for stage in np.flatnonzero(present.any(axis=0)):
+    for stage in np.flatnonzero(present.any(axis=0)).tolist():
         tracker.show(partial(rows, first + stage, first + stage + 1))
-        for rank in np.flatnonzero(present[:, stage]):
+        for rank in np.flatnonzero(present[:, stage]).tolist():
             logged, cell = layout.lognormal[rank][stage], (rank, stage, 0)
             of_indices[rank, stage] = _index(tracker, seen, cell, logged, random.random())
-    start, counts, shift = 0, now.counts[:, 0], first + len(layout.watched)
+    start, counts, shift = 0, np.asarray(now.counts)[:, 0], first + len(layout.watched)
     for stages in layout.counted:
         stop = start + len(stages)
         for at in range(start, stop - 1):

@@ -77,7 +77,7 @@ class Batch:
         return rates(self.layout, self.problem, theta)
 
     def suited(self, device: Device) -> Device:
-        """A life cycle with large matrices needs XLA's own products, which one kernel has not."""
+        """A life cycle with large matrices is faster when it is not one kernel."""
         small = self.layout.scalar or self.layout.pipeline.small
         return device if small else replace(device, single_kernel=False)
 

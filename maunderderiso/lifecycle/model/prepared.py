@@ -32,7 +32,7 @@ from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
 
-_USUAL_EFFECT_SLOTS = 16
+_USUAL_EFFECT_SLOTS, _FEW_TRANSITIONS = 16, 5
 # With no se, τ = 0 would divide by zero, so an index has at least this relative variance. The
 # sweep by years subtracts terms as large as its reciprocal, and so needs the larger figure.
 _LEAST_VARIANCE, LEAST_VARIANCE_BY_YEARS = 1e-9, 1e-7
@@ -124,10 +124,13 @@ _CACHE: WeakKeyDictionary[Study, dict[bool, Prepared]] = WeakKeyDictionary()
 def prepare(study: Study, memory: object = ()) -> Prepared:
     """For the models that have some `memory`, or for those that have none.
 
-    These differ only for a chain, which is faster to fit without room for it.
+    These differ for a chain and for a life cycle of many transitions, which are much faster to fit
+    without room for it. Any other has one program for both.
     """
     own, known = contents_of(study), _CACHE.setdefault(study, {})
-    room = bool(memory or own.autocorrelated or own.compositions or not own.graph.is_chain)
+    scalar = own.graph.is_chain and not own.compositions
+    cheap = not scalar and own.graph.transitions <= _FEW_TRANSITIONS
+    room = bool(memory or own.autocorrelated or cheap)
     if room not in known:
         known[room] = _prepare(own, room)
     return known[room]
