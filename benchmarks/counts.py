@@ -3,6 +3,7 @@
 python -m benchmarks.counts [STUDIES] [FOLDER_OF_THE_TMB_PEER]
 """
 
+import re
 import runpy
 import sys
 import tempfile
@@ -14,6 +15,7 @@ import pandas as pd
 import maunderderiso as md
 from tests.oracle import simulate_counts
 
+_SIGMA = re.compile(r"log_sigma=as.numeric\(c\([^)]*")
 _STUDY = """stages = {}
 error = "lognormal"
 indices = "indices.csv"
@@ -36,7 +38,9 @@ def against_tmb(result: md.Selection, peer: Path) -> pd.Series:
     asked, written = asked.assign(autocorrelated=""), theirs.model
     usual = theirs.fits(asked)["loglik"]
     # TMB's own starts miss an optimum that has no process error, so it gets more near there.
-    theirs.model = lambda *model: written(*model).replace("-0.7", "-4.0")
+    theirs.model = lambda *model: _SIGMA.sub(
+        lambda m: m[0].replace("-0.7", "-4.0"), written(*model)
+    )
     return models["loglik"] - np.fmax(usual, theirs.fits(asked)["loglik"])
 
 

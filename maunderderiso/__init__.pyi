@@ -8,6 +8,7 @@ from .lifecycle.analysis.bootstrap import bootstrap as bootstrap
 from .lifecycle.analysis.compare import compare as compare
 from .lifecycle.analysis.diagnose import diagnose as diagnose
 from .lifecycle.analysis.equilibrium import equilibrium as equilibrium
+from .lifecycle.analysis.evidence import evidence as evidence
 from .lifecycle.analysis.impact import Impact as Impact
 from .lifecycle.analysis.impact import impact as impact
 from .lifecycle.analysis.profile import profile as profile

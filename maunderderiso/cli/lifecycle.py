@@ -169,6 +169,12 @@ def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None
     )
     if searching:
         group.add_argument(
+            "--no-evidence",
+            dest="evidence",
+            action="store_false",
+            help="skip testing each effect against what the search finds by chance",
+        )
+        group.add_argument(
             "--average", action="store_true", help="average over the well-supported models"
         )
         group.add_argument(
@@ -188,6 +194,8 @@ def _extras(
     if not options.diagnose:
         diagnose = partial(diagnose, leave_one_out=False, peels=0, jitters=0, replicates=0)
     wanted: list[Callable[[], object]] = [diagnose]
+    if selection and options.evidence and len(fit.study.candidates):
+        wanted.insert(0, partial(md.evidence, selection, seed=options.seed, **where))
     if options.profile is not None:
         wanted += [
             partial(md.profile, fit, name, progress=progress)

@@ -98,6 +98,17 @@ def locate(surface: Surface, device: Device, start: Start) -> End:
     return _descend(surface, device, start, _BUDGET, _TOLERANCE, ONE_SIDED)
 
 
+def descend(surface: Surface, device: Device, start: Start, tolerance: float) -> End:
+    """One descent with no Hessian: enough for the height of an optimum that is known to be near."""
+    return _descend(surface, device, start, _BUDGET, tolerance, NO_HESSIAN)
+
+
+def stopped_well(end: End) -> np.ndarray:
+    """Without a Hessian, the descents that ran neither out of steps nor onto a vanishing mode."""
+    level = np.abs(end.gradient).max(axis=1) < verdicts.CLIFF_GRADIENT
+    return np.isfinite(end.value) & (end.evaluations < _BUDGET) & level
+
+
 def _judged(surface: Surface, end: End) -> Solution:
     at_boundary = verdicts.on_boundary(end, surface.free, surface.boundary_distance(end.theta))
     inert = surface.inert(end.theta, at_boundary) & surface.free

@@ -49,7 +49,8 @@ def test_from_init_to_report_and_a_failed_run_leaves_it_intact(command, tmp_path
 
 
 def test_run_on_four_stages(command, usfws_folder, tmp_path):
-    assert command("run", usfws_folder, "--out", tmp_path)[0] == 0
+    assert command("run", usfws_folder, "--out", tmp_path, "--no-evidence")[0] == 0
+    assert not (tmp_path / "evidence.csv").exists()
     assert len(md.load(tmp_path).density) == 256
 
 

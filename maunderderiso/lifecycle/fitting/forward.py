@@ -8,8 +8,10 @@ from jaxtyping import Float
 
 from maunderderiso.compute.arrays import Array
 from maunderderiso.lifecycle.fitting.solved import Equations, History, Solved
+from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model import observations
 from maunderderiso.lifecycle.model.layout import Layout
+from maunderderiso.lifecycle.model.prepared import measured
 from maunderderiso.lifecycle.model.year import EMPTY, NOTHING, Year, advance, some_years
 from maunderderiso.lifecycle.study.study import Study, with_data
 
@@ -63,15 +65,47 @@ def histories(model: Equations, theta: np.ndarray, randoms: list[np.random.Gener
     return History(np.asarray(pipeline.arguments(state)), logs, model.prepared.log_unit)
 
 
+class _Drawn(NamedTuple):
+    index: Float[np.ndarray, "draw row"]
+    se: Float[np.ndarray, "draw row"]
+    # For each draw and each table.
+    counts: list[list[Float[np.ndarray, "year stage"]]]
+    history: History
+
+
 def replicates(
     model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]
 ) -> list[Replicate]:
-    study, prepared, layout, cells = (
-        model.contents,
-        model.prepared,
-        model.layout,
-        model.prepared.cells,
-    )
+    study, drawn, found = model.contents, _drawn(model, theta, randoms), []
+    for number, (index, se, counts) in enumerate(zip(*drawn[:3], strict=True)):
+        pairs = zip(counts, study.compositions, strict=True)
+        tables = [pd.DataFrame(values, table.index, table.columns) for values, table in pairs]
+        made = with_data(model.study, study.indices.assign(index=index, se=se), tables)
+        found.append(Replicate(made, drawn.history.draw(number)))
+    return found
+
+
+def with_new_data(
+    batch: Batch, model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]
+) -> Batch:
+    """A batch's one row, for each replicate. They keep the model's units, and so its parameters."""
+    study, prepared, drawn = model.contents, model.prepared, _drawn(model, theta, randoms)
+    batch, cells = batch.rows(np.zeros(len(randoms), int)), (slice(None), *prepared.cells)
+    seen, extras = batch.problem.observations, batch.problem.extras
+    new = measured(study, model.layout, prepared.unit, drawn.index, drawn.se)
+    seen.value[cells], seen.variance[cells] = new.value, new.variance
+    if extras is not None:
+        extras.censored[cells], first = new.below, 0
+        for table, counts in zip(study.compositions, zip(*drawn.counts, strict=True), strict=True):
+            years = model.layout.before + np.searchsorted(study.years, table.index)
+            extras.counts[:, first : first + table.shape[1], years] = np.array(counts).mT
+            first += table.shape[1]
+    return batch
+
+
+def _drawn(model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]) -> _Drawn:
+    study, prepared, layout = model.contents, model.prepared, model.layout
+    cells = prepared.cells
     made, rate, table = histories(model, theta, randoms), model.rates(theta), study.indices
     sighting = observations.build_sighting(layout, model.problem, rate)
     watched = model.flat(made.logs[:, list(layout.watched)])
@@ -98,26 +132,24 @@ def replicates(
             drawn[redraw] = np.where(lognormal, mean * ratio, mean + error)[redraw]
             redraw = (drawn < 0) & (limit == 0)
         new_se = np.where(lognormal, cv * np.maximum(drawn, limit), new_se)
-        indices = table.assign(
-            index=np.where(drawn < limit, 0, drawn) * prepared.unit, se=new_se * prepared.unit
-        )
-        history = made.draw(number)
-        found.append(
-            Replicate(with_data(model.study, indices, _counts(model, history, random)), history)
-        )
-    return found
+        found.append((np.where(drawn < limit, 0, drawn), new_se))
+    index, se = np.moveaxis(found, 1, 0) * prepared.unit
+    return _Drawn(index, se, _counts(model, made, randoms), made)
 
 
-def _counts(model: Equations, history: History, random: np.random.Generator) -> list[pd.DataFrame]:
+def _counts(
+    model: Equations, made: History, randoms: list[np.random.Generator]
+) -> list[list[np.ndarray]]:
     """A sample whose effective size is not whole is drawn at the nearest that is, and scaled."""
-    study, found = model.contents, []
+    study, found = model.contents, [list[np.ndarray]() for _ in randoms]
     for table, stages in zip(study.compositions, model.layout.counted, strict=True):
         years = model.layout.before + np.searchsorted(study.years, table.index)
-        numbers = np.exp((history.logs[:, years].T + history.log_unit)[:, list(stages)])
+        numbers = np.exp((made.logs[..., years].mT + made.log_unit)[..., list(stages)])
+        shares = numbers / numbers.sum(axis=-1, keepdims=True)
         size = table.to_numpy().sum(axis=1, keepdims=True)
         whole = np.maximum(np.round(size), 1).astype(int)
-        drawn = random.multinomial(whole[:, 0], numbers / numbers.sum(axis=1, keepdims=True))
-        found.append(pd.DataFrame(drawn * size / whole, table.index, table.columns))
+        for own, random, chances in zip(found, randoms, shares, strict=True):
+            own.append(random.multinomial(whole[:, 0], chances) * size / whole)
     return found
 
 

@@ -141,6 +141,13 @@ def cold(
     return Start(np.where(free, theta, held), inverse, mode)
 
 
+def off_boundaries(theta: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters moved clear of the boundaries that they are `distance` from, and which were."""
+    lifted = np.abs(distance) < _OFF_BOUNDARY
+    gap = np.where(lifted, distance, 0.0)
+    return theta - gap + lifted * np.copysign(_OFF_BOUNDARY, gap), lifted
+
+
 def inherited(
     layout: Layout,
     parent: Start,
@@ -161,10 +168,7 @@ def inherited(
     source[:, first:] = first + same.argmax(axis=2)
     known = np.ones(source.shape, bool)
     known[:, first:] = same.any(axis=2)
-    theta, distance = parent.theta[fits, source], distance[fits, source]
-    lifted = np.abs(distance) < _OFF_BOUNDARY
-    gap = np.where(lifted, distance, 0.0)
-    theta = theta - gap + lifted * np.copysign(_OFF_BOUNDARY, gap)
+    theta, lifted = off_boundaries(parent.theta[fits, source], distance[fits, source])
 
     # A bounded coefficient is a square, which a child that is not bounded must undo.
     was = parent_bound[fits, source[:, first:] - first]

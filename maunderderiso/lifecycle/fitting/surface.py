@@ -73,6 +73,11 @@ class Batch:
     def rows(self, rows: np.ndarray) -> "Batch":
         return Batch(self.layout, take(self.models, rows), self.hasty)
 
+    def on_data_of(self, other: "Batch") -> "Batch":
+        """These models, with the observations of another batch's rows."""
+        data = {"observations": other.problem.observations, "extras": other.problem.extras}
+        return replace(self, models=self.models._replace(problem=self.problem._replace(**data)))
+
     def rates(self, theta: np.ndarray) -> Rates:
         return rates(self.layout, self.problem, theta)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from covariates.effects import SIGNS, TIMINGS
 from maunderderiso.errors import StudyError
@@ -317,6 +317,37 @@ def _rough(layout: Layout, levels: Levels, log_unit: np.ndarray, offset: np.ndar
     return Rough(theta, np.concatenate([*outputs, *(x - np.logaddexp.reduce(x) for x in counted)]))
 
 
+class Measured(NamedTuple):
+    """Indices in internal units. `divisor` is their Jacobian: the index, under lognormal error."""
+
+    value: Float[np.ndarray, "*draw row"]
+    variance: Float[np.ndarray, "*draw row"]
+    below: Bool[np.ndarray, "*draw row"]
+    divisor: Float[np.ndarray, "*draw row"]
+
+
+def measured(
+    study: Contents, layout: Layout, unit: np.ndarray, index: np.ndarray, se: np.ndarray
+) -> Measured:
+    """For the study's own indices, or for others in their place."""
+    surveys = [study.surveys[name] for name in study.indices["survey"].tolist()]
+    limit = np.array([survey.detection_limit or 0.0 for survey in surveys])
+    lognormal = np.array([survey.error == "lognormal" for survey in surveys])
+    extra = np.array([0.0 if s.extra_sd == ESTIMATE else s.extra_sd for s in surveys])
+    below = (index == 0) & (limit > 0)
+    index = np.where(below, limit, index)
+    divisor = np.where(lognormal, index, unit)
+    relative = (np.nan_to_num(se) / divisor) ** 2
+    variance = np.where(lognormal, np.log1p(relative) + extra**2, relative + (extra / unit) ** 2)
+    size = np.where(lognormal, 1.0, np.clip(index / unit, 1e-2, 1.0))
+    if layout.scalar:
+        variance = np.where(variance > 0, variance, _LEAST_VARIANCE * size**2)
+    else:
+        variance = np.maximum(variance, LEAST_VARIANCE_BY_YEARS * size**2)
+    value = np.where(lognormal, np.log(divisor / unit), index / unit)
+    return Measured(value, variance, below, divisor)
+
+
 def _observations(
     study: Contents,
     layout: Layout,
@@ -325,27 +356,13 @@ def _observations(
     tau_unit: dict[str, float],
 ) -> tuple[Observations, np.ndarray, float]:
     """With the cells that are below a detection limit, and the log-likelihood's constant."""
-    table, surveys = study.indices, study.surveys
-    names, index = table["survey"].tolist(), table["index"].to_numpy()
-    limit = np.array([surveys[name].detection_limit or 0.0 for name in names])
-    below = (index == 0) & (limit > 0)
-    index, se = np.where(below, limit, index), np.nan_to_num(table["se"].to_numpy())
-    lognormal = is_lognormal(layout)[place]
-    extra = np.array([0.0 if name in tau_unit else surveys[name].extra_sd for name in names])
-    # Dividing by this gives the Jacobian: the index itself under lognormal error.
-    divisor = np.where(lognormal, index, unit)
-    relative = (se / divisor) ** 2
-    variance = np.where(lognormal, np.log1p(relative) + extra**2, relative + (extra / unit) ** 2)
-    size = np.where(lognormal, 1.0, np.clip(index / unit, 1e-2, 1.0))
-    if layout.scalar:
-        variance = np.where(variance > 0, variance, _LEAST_VARIANCE * size**2)
-    else:
-        variance = np.maximum(variance, LEAST_VARIANCE_BY_YEARS * size**2)
-
+    names, lognormal = study.indices["survey"].tolist(), is_lognormal(layout)[place]
+    index, se = (study.indices[name].to_numpy() for name in ("index", "se"))
+    values, variance, below, divisor = measured(study, layout, unit, index, se)
     shape = (len(layout.lognormal), layout.years * len(layout.watched))
     value, spread, present, of_tau, censored = np.zeros((5, *shape))
     spread += 1
-    value[place] = np.where(lognormal, np.log(divisor / unit), index / unit)
+    value[place] = values
     spread[place], present[place], censored[place] = variance, 1.0, below
     of_tau[place] = np.where(lognormal, 1.0, [tau_unit.get(name, 0.0) for name in names] / unit)
     constant = -np.sum(np.log(divisor[~below])) - 0.5 * np.sum(~below) * np.log(2 * np.pi)

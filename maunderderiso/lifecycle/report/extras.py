@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.average import Average, averaged_impact
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import OK, Diagnostics
+from maunderderiso.lifecycle.analysis.evidence import Evidence
 from maunderderiso.lifecycle.analysis.profile import Profile
 from maunderderiso.lifecycle.analysis.project import Projection
 from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
@@ -23,10 +25,10 @@ from maunderderiso.reporting.page import Page
 TABLE_NAMES = (
     *("diagnostics", "residuals", "leave_one_out", "retrospective", "self_test", "profiles"),
     *("average_coefficients", "average_abundance", "average_impact", "bootstrap_effects"),
-    *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks"),
+    *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks", "evidence"),
 )
-_SECTIONS = (Diagnostics, Average, Bootstrap, Projection)
-_SIMULATIONS_SHOWN = 20
+_SECTIONS = (Evidence, Diagnostics, Average, Bootstrap, Projection)
+_SIMULATIONS_SHOWN, _EVIDENCE_ROWS = 20, 12
 
 
 class Extras:
@@ -39,21 +41,25 @@ class Extras:
         self.others = [result for result in results if isinstance(result, _SECTIONS)]
         if len(self.profiles) + len(set(map(type, self.others))) < len(results):
             raise StudyError(
-                "extras: give profiles, and at most one result each of diagnose, average, "
-                "bootstrap and project."
+                "extras: give profiles, and at most one result each of evidence, diagnose, "
+                "average, bootstrap and project."
             )
+        self.evidence = next((r for r in self.others if isinstance(r, Evidence)), None)
         own = prepare(main.study).digest
         for result in self.others:
             fit = result.fits[0] if isinstance(result, Average) else result
             study = fit.study if isinstance(fit, Fit | Bootstrap) else fit.fit.study
             if contents_of(study).fingerprint() != contents_of(main.study).fingerprint():
                 raise StudyError("extras: one is a result for different data. Leave it out.")
-            if isinstance(result, Bootstrap) and prepare(result.study).digest != own:
-                raise StudyError("extras: the bootstrap is of a different study. Leave it out.")
-            if isinstance(result, Diagnostics | Projection) and (
+            if isinstance(result, Bootstrap | Evidence) and prepare(study).digest != own:
+                kind = type(result).__name__.lower()
+                raise StudyError(f"extras: the {kind} is of a different study. Leave it out.")
+            if isinstance(result, Evidence | Diagnostics | Projection) and (
                 result.fit.model != main.model or abs(result.fit.loglik - main.loglik) > 1e-3
             ):
-                raise StudyError("extras: diagnose and project the report's best or only model.")
+                raise StudyError(
+                    "extras: test, diagnose and project the report's best or only model."
+                )
         for profile in self.profiles:
             value, se = main.parameters[["estimate", "se"]].reindex([profile.name]).iloc[0]
             if (
@@ -64,7 +70,7 @@ class Extras:
 
     def cautions(self) -> list[str]:
         """What belongs among the findings."""
-        found = []
+        found = list(self.evidence.notes) if self.evidence else []
         for result in self.others:
             if isinstance(result, Diagnostics):
                 found += [
@@ -98,6 +104,22 @@ class Extras:
         page.add(self.tables["profiles"])
         page.figure(
             trust_plots.profile(self.profiles), "Profile likelihoods, with intervals shaded."
+        )
+
+    def _evidence(self, page: Page, title: str, result: Evidence) -> None:
+        self.tables["evidence"] = table = result.table.reset_index()
+        shown = table.sort_values(["p_adjusted", "statistic"], ascending=[True, False])
+        shown = shown[shown["in_best"] | (np.arange(len(shown)) < _EVIDENCE_ROWS)]
+        headers = {"effect": "Effect", "verdict": "Verdict", "p_adjusted": "Adjusted p"}
+        headers |= {"estimate": "Coefficient", "detectable": "Detectable size"}
+        headers |= {"stand_ins": "Could be replaced by"}
+        page.heading("Each candidate against chance", 3)
+        page.add(
+            "The adjusted p is how often a search of all the candidates would find something as "
+            "strong if this one did nothing. The coefficient is that with only the established "
+            "effects beside it. This study would establish an effect of the detectable size four "
+            "times in five, and could well miss a smaller one. evidence.csv has every candidate.",
+            shown.round({"p_adjusted": 3})[list(headers)].rename(columns=headers),
         )
 
     def _diagnostics(self, page: Page, title: str, result: Diagnostics) -> None:

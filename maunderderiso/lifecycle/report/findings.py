@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import listing
+from maunderderiso.lifecycle.analysis.evidence import Evidence, verdicts
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
@@ -104,16 +105,16 @@ def alternative(selection: Selection) -> str:
     )
 
 
-def variance(fit: Fit) -> list[str]:
-    if not fit.effects or not fit.converged:
-        return []
-    table = fit.variance_explained
-    shares = [
-        f"{'none' if share <= 0 else f'{share:.0%}'} from {transition(fit, str(stage))}"
-        for stage, share in table["explained"][table["note"] == ""].items()
-    ]
+def strength(selection: Selection | None, evidence: Evidence | None) -> str:
+    """What is established and what is only suggested."""
+    if evidence is not None:
+        return " ".join(verdicts(evidence)) if len(evidence.table) else ""
+    if selection is None or not selection.best.effects:
+        return ""
     return (
-        [f"Of the year-to-year variation, the effects explain {listing(shares)}."] if shares else []
+        f"The search tried {len(selection.study.candidates)} candidate effects. They were not "
+        "tested against what so wide a search finds by chance, so none is established, and those "
+        "below are only suggested."
     )
 
 

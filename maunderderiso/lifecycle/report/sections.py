@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from maunderderiso.lifecycle.analysis.evidence import crowding
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
@@ -71,14 +72,17 @@ def _findings(
             page.alert(findings.headline(fit, f"{name} model"))
     opening = [findings.headline(main, f"{title} model")] if main.converged else []
     opening += [findings.alternative(selection)] if selection else []
-    page.add(" ".join(opening + findings.variance(main)))
+    page.add(findings.strength(selection, extras.evidence), " ".join(opening))
     page.figure(plots.life_cycle(main), f"The life cycle, its surveys, and the {title} model.")
     if main.effects:
+        drivers = findings.drivers(main)
+        if extras.evidence:
+            drivers.insert(1, "Evidence", drivers["Effect"].map(extras.evidence.table["verdict"]))
         page.heading("What drives the population, and when", 3)
         page.add(
             "The change that goes with a rise of one standard deviation in each "
             f"covariate, in the {title} model:",
-            findings.drivers(main),
+            drivers,
         )
     if scenarios.impacts:
         page.heading("What would have happened otherwise", 3)
@@ -97,6 +101,7 @@ def _findings(
     page.add(
         [
             general,
+            *(crowding(main.study) if selection and not extras.evidence else []),
             *findings.cautions(fits),
             *extras.cautions(),
             *([note for note in selection.notes if note != selection.lost] if selection else []),
