@@ -41,12 +41,21 @@ def against_tmb(result: md.Selection, peer: Path) -> pd.Series:
     theirs.model = lambda *model: _SIGMA.sub(
         lambda m: m[0].replace("-0.7", "-4.0"), written(*model)
     )
-    return models["loglik"] - np.fmax(usual, theirs.fits(asked)["loglik"])
+    gaps = models["loglik"] - np.fmax(usual, theirs.fits(asked)["loglik"])
+    for row in np.flatnonzero(gaps < -0.002):
+        own = models["loglik"][row] - usual[row]
+        print(
+            f"  {study.name}, {' '.join(asked.iloc[row])}: {gaps[row]:.4f} ({own:.4f} from its own starts)"
+        )
+    return gaps
 
 
 def main(studies: str = "50", peer: str = "") -> None:
     for stages in (1, 2):
-        made = (md.Study(**simulate_counts(stages, seed)) for seed in range(int(studies)))
+        made = (
+            md.Study(**simulate_counts(stages, seed), name=f"seed {seed}")
+            for seed in range(int(studies))
+        )
         results = [md.select(study) for study in made]
         converged = pd.concat(t["converged"] for r in results for t in (r.density, r.models))
         print(f"{stages} stages: {(~converged).sum()} of {len(converged)} fits did not converge")

@@ -265,8 +265,10 @@ class _StepDown:
             )
         table = pd.DataFrame(rows, pd.Index(self.names, name="effect"), _COLUMNS)
         in_best = table.index.isin(self.best.effects)
-        cases = [table.index.isin(forced), table["p_adjusted"] < LEVEL, in_best]
-        table.insert(0, "verdict", np.select(cases, [FORCED, ESTABLISHED, SUGGESTED], UNSUPPORTED))
+        verdict = np.where(
+            table["p_adjusted"] < LEVEL, ESTABLISHED, np.where(in_best, SUGGESTED, UNSUPPORTED)
+        )
+        table.insert(0, "verdict", np.where(table.index.isin(forced), FORCED, verdict))
         table.insert(1, "in_best", in_best)
         return table.astype(dict.fromkeys(_COLUMNS[:5], float))
 

@@ -66,7 +66,7 @@ def histories(model: Equations, theta: np.ndarray, randoms: list[np.random.Gener
 
 
 class _Drawn(NamedTuple):
-    index: Float[np.ndarray, "draw row"]
+    indices: Float[np.ndarray, "draw row"]
     se: Float[np.ndarray, "draw row"]
     # For each draw and each table.
     counts: list[list[Float[np.ndarray, "year stage"]]]
@@ -92,7 +92,7 @@ def with_new_data(
     study, prepared, drawn = model.contents, model.prepared, _drawn(model, theta, randoms)
     batch, cells = batch.rows(np.zeros(len(randoms), int)), (slice(None), *prepared.cells)
     seen, extras = batch.problem.observations, batch.problem.extras
-    new = measured(study, model.layout, prepared.unit, drawn.index, drawn.se)
+    new = measured(study, model.layout, prepared.unit, drawn.indices, drawn.se)
     seen.value[cells], seen.variance[cells] = new.value, new.variance
     if extras is not None:
         extras.censored[cells], first = new.below, 0
@@ -133,8 +133,8 @@ def _drawn(model: Equations, theta: np.ndarray, randoms: list[np.random.Generato
             redraw = (drawn < 0) & (limit == 0)
         new_se = np.where(lognormal, cv * np.maximum(drawn, limit), new_se)
         found.append((np.where(drawn < limit, 0, drawn), new_se))
-    index, se = np.moveaxis(found, 1, 0) * prepared.unit
-    return _Drawn(index, se, _counts(model, made, randoms), made)
+    both = np.array(found) * prepared.unit
+    return _Drawn(both[:, 0], both[:, 1], _counts(model, made, randoms), made)
 
 
 def _counts(

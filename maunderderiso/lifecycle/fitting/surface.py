@@ -75,8 +75,10 @@ class Batch:
 
     def on_data_of(self, other: "Batch") -> "Batch":
         """These models, with the observations of another batch's rows."""
-        data = {"observations": other.problem.observations, "extras": other.problem.extras}
-        return replace(self, models=self.models._replace(problem=self.problem._replace(**data)))
+        problem = self.problem._replace(
+            observations=other.problem.observations, extras=other.problem.extras
+        )
+        return replace(self, models=self.models._replace(problem=problem))
 
     def rates(self, theta: np.ndarray) -> Rates:
         return rates(self.layout, self.problem, theta)

@@ -235,7 +235,8 @@ def _log_shares(logits: list[V], functions: _Functions[V], year: Year, split: Sp
         return [np.zeros(1)]  # type: ignore[list-item]
     scale: V = functions.log(_total([functions.exp(logit) for logit in logits]) + 1)
     shares: list[V] = [-scale + logit for logit in logits]
-    return [*shares, -scale]
+    shares.append(-scale)
+    return shares
 
 
 def _with_held(logits: list[Array], held: np.ndarray) -> list[Array]:
