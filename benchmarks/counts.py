@@ -43,10 +43,7 @@ def against_tmb(result: md.Selection, peer: Path) -> pd.Series:
     )
     gaps = models["loglik"] - np.fmax(usual, theirs.fits(asked)["loglik"])
     for row in np.flatnonzero(gaps < -0.002):
-        own = models["loglik"][row] - usual[row]
-        print(
-            f"  {study.name}, {' '.join(asked.iloc[row])}: {gaps[row]:.4f} ({own:.4f} from its own starts)"
-        )
+        print(f"  {study.name}, {' '.join(asked.iloc[row])}: {gaps[row]:.4f}")
     return gaps
 
 
