@@ -29,6 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_FOR_SHORT_LOOPS = {"xla_cpu_prefer_vector_width": 256, "xla_backend_optimization_level": 2}
 _COMPILING = threading.Lock()
 
 
@@ -39,6 +40,8 @@ class Device:
     platform: str
     width: int
     single_kernel: bool = True
+    # Whether the program is many short loops, which XLA's highest settings only slow down.
+    short_loops: bool = False
 
     @classmethod
     def choose(
@@ -89,13 +92,14 @@ def _compiled(
         return function(*structure.unflatten(leaves))
 
     packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
-    if device != Device("cpu", 1):
+    if (device.platform, device.width, device.single_kernel) != ("cpu", 1, True):
         return jax.jit(unpacking).lower(packed).compile()
     # The hint and the options are experimental, and change only the speed. A fault that is not
     # theirs comes out of the last attempt.
     hinted = partial(as_one_kernel, unpacking)
+    tuned = _CPU_OPTIONS | (_FOR_SHORT_LOOPS if device.short_loops else {})
     refusal: Exception | None = None
-    for form, options in ((hinted, _CPU_OPTIONS), (hinted, None), (unpacking, None)):
+    for form, options in ((hinted, tuned), (hinted, None), (unpacking, None)):
         try:
             program = jax.jit(form).lower(packed).compile(options)
             break

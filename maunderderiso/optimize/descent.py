@@ -92,9 +92,9 @@ def _accept(task: Task, search: _Search, old: _Point, new: _Point) -> _Search:
     reach = jnp.max(jnp.abs(direction) / (1 + jnp.abs(new.theta)))
     length = jnp.minimum(1.0, _LONGEST_STEP / reach)
     promising = -0.5 * (direction @ new.gradient) > task.tolerance
-    steep, before = jnp.max(jnp.abs(new.gradient)), jnp.max(jnp.abs(old.gradient))
+    steep, before = new.gradient @ new.gradient, old.gradient @ old.gradient
     creeping = (search.evaluations > _LATE) & (search.step @ search.step < _CREEPING**2)
-    promising &= ~(creeping & (steep > CLIFF_GRADIENT) & (steep > before))
+    promising &= ~(creeping & (steep > len(direction) * CLIFF_GRADIENT**2) & (steep > before))
     return _Search(inverse, length * direction, length, search.evaluations + 1, promising)
 
 

@@ -18,7 +18,7 @@ from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.reporting.archives import Record
 
 # About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
-_CHUNK, _SMALLEST_CHUNK = 256, 16
+_CHUNK, _SMALLEST_CHUNK, _SMALLEST_SLOW_CHUNK = 256, 16, 2
 _FITS_PER_CHUNK = 8
 
 
@@ -89,7 +89,9 @@ class Fitter:
 
     def summaries(self, jobs: Sequence[Job], bar: Bar) -> list[Summary]:
         # A search's last steps are small and slow, so they too are cut into several chunks.
-        size = min(self._chunk, max(self._width, _SMALLEST_CHUNK, -(-len(jobs) // 4)))
+        quick = not jobs or jobs[0].prepared.layout.scalar
+        smallest = _SMALLEST_CHUNK if quick else _SMALLEST_SLOW_CHUNK
+        size = min(self._chunk, max(self._width, smallest, -(-len(jobs) // 4)))
         found = []
         for chunk in self.chunks(jobs, size):
             found += chunk

@@ -171,7 +171,12 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
     limits = failures.boundary_values(batch, end.theta, verdict.at_boundary).tolist()
     sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()
     bounded = np.count_nonzero(verdict.at_boundary, axis=1).tolist()
-    summaries = []
+    first, thetas, evaluations = 0, end.theta.tolist(), end.evaluations.tolist()
+    for _, run in groupby(jobs, key=lambda job: id(job.prepared)):
+        rows = slice(first, first + len(list(run)))
+        offset, scale = units(jobs[first].prepared, batch.models.effects[rows])
+        estimates[rows], first = offset + scale * estimates[rows], rows.stop
+    summaries, reported = [], estimates.tolist()
     for row, (prepared, spec, *_) in enumerate(jobs):
         loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
         if status[row]:
@@ -183,7 +188,6 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
         if bounded[row]:
             named = zip(slot_names(prepared, layout, spec.effects), limits[row], strict=True)
             boundaries = "; ".join(failures.boundary_label(n, v) for n, v in named if v == v)
-        offset, scale = units(prepared, batch.models.effects[row])
         used = len(prepared.names) + len(spec.effects)
         summaries.append(
             Summary(
@@ -195,9 +199,9 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
                 reason=reason,
                 boundaries=boundaries,
                 steepness=steepness[row],
-                estimates=(offset + scale * estimates[row])[:used].tolist(),
-                theta=end.theta[row, :used].tolist(),
-                evaluations=int(end.evaluations[row]),
+                estimates=reported[row][:used],
+                theta=thetas[row][:used],
+                evaluations=evaluations[row],
             )
         )
     return summaries

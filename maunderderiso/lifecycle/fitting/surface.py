@@ -85,8 +85,9 @@ class Batch:
 
     def suited(self, device: Device) -> Device:
         """A life cycle with large matrices is faster when it is not one kernel."""
-        small = self.layout.scalar or self.layout.pipeline.small
-        return device if small else replace(device, single_kernel=False)
+        if self.layout.scalar:
+            return device
+        return replace(device, single_kernel=self.layout.pipeline.small, short_loops=True)
 
     def steepness(self, theta: np.ndarray, mode: Mode) -> np.ndarray:
         """h(0.05), by (fit, transition)."""
@@ -230,8 +231,9 @@ def slot_names(prepared: Prepared, layout: Layout, effects: Sequence[int]) -> li
 
 def units(prepared: Prepared, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For a model's padded effects: reported value = offset + scale · internal value."""
-    offset = np.concatenate([prepared.offset, np.zeros(len(effects))])
-    return offset, np.concatenate([np.ones(len(prepared.offset)), 1 / prepared.spread[effects]])
+    offset = np.concatenate([prepared.offset, np.zeros(effects.shape[-1])])
+    ones = np.ones((*effects.shape[:-1], len(prepared.offset)))
+    return offset, np.concatenate([ones, 1 / prepared.spread[effects]], axis=-1)
 
 
 def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:

@@ -82,11 +82,15 @@ class Layout:
     censored: bool = field(repr=False)
     memory: bool = field(repr=False)
 
+    def __hash__(self) -> int:
+        """A search hashes each job's layout, and these few fields nearly always tell two apart."""
+        return hash((self.years, self.effect_slots, self.constrained, self.memory, self.watched))
+
     @property
     def transitions(self) -> int:
         return self.graph.transitions
 
-    @property
+    @cached_property
     def scalar(self) -> bool:
         """Whether the states form a chain of single numbers, which has a faster sweep."""
         return self.graph.is_chain and not (self.memory or self.counted)
