@@ -70,7 +70,7 @@ class Device:
             yield
 
     def queue_length(self, problem_bytes: int) -> int:
-        longest = _CPU_QUEUE if self.single_kernel else _SHORT_QUEUE
+        longest = _CPU_QUEUE if self.single_kernel and not self.short_loops else _SHORT_QUEUE
         wanted = min(longest, _QUEUE_BYTES // problem_bytes)
         return self.width * max(1, wanted // self.width)
 

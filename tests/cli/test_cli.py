@@ -28,6 +28,7 @@ def test_from_init_to_report_and_a_failed_run_leaves_it_intact(command, tmp_path
     assert command("run", study, "--out", out)[0] == 0
     # The starter's numbers were simulated with these effects.
     assert {"flow_juveniles", "temperature_adults"} <= set(md.load(out).best.effects)
+    assert "flow_juveniles,established" in (out / "evidence.csv").read_text(encoding="utf-8")
     before = {path.name: path.read_bytes() for path in out.iterdir()}
     status, printed = command("run", study, "--out", out, "--max-steepness", "0")
     assert (status, "admissible" in printed) == (2, True)
@@ -43,7 +44,7 @@ def test_from_init_to_report_and_a_failed_run_leaves_it_intact(command, tmp_path
         "Projection",
     ):
         assert heading in page
-    assert command("run", study, "--out", out, "--method", "exhaustive")[0] == 0
+    assert command("run", study, "--out", out, "--method", "exhaustive", "--no-evidence")[0] == 0
     assert [path.name for path in out.glob("profiles*")] == ["profiles.earlier.csv"]
     assert md.load(out).pruning["models"].max() == 32
 

@@ -55,6 +55,12 @@ def test_format_1_opens_with_the_numbers_it_was_saved_with(kind):
     )
 
 
+def test_a_selection_of_format_2_keeps_its_random_first_state():
+    best = md.load(DATA / "formats" / "selection_2.json").best
+    assert best.abundance["log_abundance_se"][0] > 0
+    assert md.fit(best.study, best.model).loglik == pytest.approx(best.loglik, abs=1e-6)
+
+
 def resealed(text, change):
     document = json.loads(text)
     change(document["content"])
@@ -115,8 +121,9 @@ def test_a_failed_write_leaves_the_earlier_files(tmp_path, monkeypatch, failing_
 NEIGHBOURS = json.loads((DATA / "formats" / "neighbours_1.json").read_text(encoding="utf-8"))
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", NEIGHBOURS)
-def test_a_neighbouring_models_format_1_opens_with_the_tables_it_had(kind):
-    tables = md.load(DATA / "formats" / f"{kind}_1.json")._tables()
+def test_a_neighbouring_models_file_opens_with_the_tables_it_had(kind, version):
+    tables = md.load(DATA / "formats" / f"{kind}_{version}.json")._tables()
     for name, sums in NEIGHBOURS[kind].items():
         assert tables[name][list(sums)].sum().to_dict() == pytest.approx(sums, rel=1e-6, abs=1e-9)

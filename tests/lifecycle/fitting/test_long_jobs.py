@@ -110,6 +110,7 @@ def test_a_killed_run_resumes_to_the_same_results(selection, tmp_path):
         "run",
         "delta-smelt",
         "--quiet",
+        "--no-evidence",
         "--out",
         out,
         "--checkpoint",

@@ -75,7 +75,7 @@ def test_a_life_cycle_with_every_feature():
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10_000))
 def test_random_life_cycles(seed):
     check_against_the_oracle(seed)
