@@ -61,6 +61,7 @@ def run() -> Figures:
                 "run",
                 "delta-smelt",
                 "--quiet",
+                "--no-evidence",
                 "--out",
                 f"{folder}/out",
             ]

@@ -29,7 +29,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
-_FOR_SHORT_LOOPS = {"xla_cpu_prefer_vector_width": 256, "xla_backend_optimization_level": 2}
+_FOR_SHORT_LOOPS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 256,
+    "xla_backend_optimization_level": 2,
+}
 _COMPILING = threading.Lock()
 
 

@@ -20,6 +20,7 @@ def command(capsys, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_from_init_to_report_and_a_failed_run_leaves_it_intact(command, tmp_path):
     study, out = tmp_path / "study", tmp_path / "out"
     assert command("init", study)[0] == 0

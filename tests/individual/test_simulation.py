@@ -60,6 +60,7 @@ def test_growth_is_the_ratio_of_abundances(baseline):
     )
 
 
+@pytest.mark.slow
 def test_runs_do_not_depend_on_how_they_are_split(baseline, tmp_path):
     expected = baseline.growth.query("run < 7")
     for how in (
@@ -211,6 +212,7 @@ def test_the_search_finds_a_planted_driver():
     assert best.parameters["upper"]["mortality_juveniles"] < 0
 
 
+@pytest.mark.slow
 def test_the_command_runs_its_starter_and_the_folder_opens_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("maunderderiso.compute.cache.use_persistent_cache", lambda: None)
     assert main(["individual", "init", str(tmp_path)]) == 0

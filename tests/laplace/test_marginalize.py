@@ -34,6 +34,7 @@ def test_mixed_models_agree_with_tmb(family, structure):
 
 
 @pytest.mark.parametrize("name", ["best", "alternative"])
+@pytest.mark.slow
 def test_the_published_models_agree_with_the_chain_engine(request, smelt, name):
     chain = request.getfixturevalue(name)
     marginal = mixed_models.life_cycle(smelt, list(chain.effects), exact_larvae=name == "best")
@@ -125,6 +126,7 @@ def test_what_has_no_maximum_says_so(log_joint, words):
     assert fit.parameters["se"].isna().all()
 
 
+@pytest.mark.slow
 def test_entries_that_appear_far_from_the_start_are_found():
     def log_joint(fixed, random):
         u = random["u"]

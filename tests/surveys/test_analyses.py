@@ -69,6 +69,7 @@ def test_the_search_keeps_true_terms_and_their_hierarchy(single):
         ("regional-abundance", "regional", ["--indices", "adults"]),
     ],
 )
+@pytest.mark.slow
 def test_the_command_fits_its_starter_and_the_folder_opens_whole(
     request, model, name, flags, tmp_path, monkeypatch
 ):

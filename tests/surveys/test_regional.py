@@ -57,7 +57,8 @@ def enumerated(table, moves, first, survival, most):
     return total
 
 
-@pytest.mark.parametrize("size", [15, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [15, 60])
+@pytest.mark.slow
 def test_the_approximate_likelihood_is_near_exact_enumeration(size):
     table, moves = small_case(size, 0)
     fit = S.regional_abundance(table, capture=KNOWN_SHARE, movement=pd.DataFrame(moves), errors=[])

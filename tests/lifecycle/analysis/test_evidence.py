@@ -39,6 +39,7 @@ def test_the_statistic_is_the_likelihood_ratio_with_memory_in_both_models(covari
     )
 
 
+@pytest.mark.slow
 def test_independent_candidates_count_as_six_and_copies_of_one_as_one(covariates):
     for columns, tests in ((covariates, 6), (covariates[:, :1] + 0.01 * covariates, 1)):
         table = md.evidence(md.fit(walk(columns, 0.05)), replicates=600).table

@@ -61,6 +61,7 @@ def test_forced_effects_are_in_every_model_and_never_dropped(smelt):
     assert result.density["k"].min() == 9
 
 
+@pytest.mark.slow
 def test_every_option_goes_through_select_and_impact(options_study):
     extra = pd.DataFrame(
         {"name": ["sq", "both"], "covariate": ["e8^2", "e0*e3"], "from_stage": ["spawners", "fry"]}
@@ -114,9 +115,8 @@ def twelve_simulated(smelt, options_study):
     return study, {"fry": "beverton-holt", "parr": "beverton-holt", "spawners": "ricker"}
 
 
-@pytest.mark.parametrize(
-    "make", [twelve_of_smelt, pytest.param(twelve_simulated, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("make", [twelve_of_smelt, twelve_simulated])
+@pytest.mark.slow
 def test_the_exhaustive_search_equals_brute_force_on_12_candidates(smelt, options_study, make):
     study, density = make(smelt, options_study)
     candidates = study.candidates.set_index("name")

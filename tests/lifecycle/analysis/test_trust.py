@@ -99,6 +99,7 @@ def test_a_model_met_twice_counts_once(smelt):
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_finds_strong_effects_and_counts_false_ones(smelt, tmp_path):
     chosen = smelt.candidates["name"].isin(
         ["EPAJ_LB", "EPJA_JA", "DSLth_AA", "TpJS_JA", "Aent_AB", "Jent_LA"]

@@ -101,6 +101,7 @@ def wait_for_chunks(folder, count, running):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(selection, tmp_path):
     out, checkpoint = tmp_path / "out", tmp_path / "checkpoint"
     command = [

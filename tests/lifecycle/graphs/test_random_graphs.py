@@ -70,6 +70,7 @@ def check_against_the_oracle(seed):
     np.testing.assert_allclose(ours, np.sqrt(np.diag(joint)), rtol=2e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_life_cycle_with_every_feature():
     check_against_the_oracle(51)
 
