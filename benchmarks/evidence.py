@@ -94,7 +94,7 @@ def main(studies: str = "400", *designs: str) -> None:
                     refused += 1
                     continue
                 seconds.append(time.perf_counter() - start)
-                false.append(established.iloc[bool(effect) :].any())
+                false.append(established.iloc[int(effect > 0) :].any())
                 found.append(established["e0"])
             print(
                 f"{name}, memory {rho}, effect {effect}: false in {_share(false)}"

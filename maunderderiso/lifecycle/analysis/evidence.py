@@ -74,8 +74,8 @@ def verdicts(result: Evidence) -> list[str]:
 
     found = [
         f"Of the {tried} candidate effect{'s' * (tried != 1)} tried, {subject(established)} "
-        "established, which means stronger than what a search of so many finds by chance one time "
-        "in twenty."
+        "established. An effect is established if chance alone would give so strong a finding in "
+        "fewer than one such search in twenty."
     ]
     if len(suggested):
         found.append(
