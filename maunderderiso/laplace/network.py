@@ -2,7 +2,7 @@
 
 The equations are run once on `Sum`s, which record them. Derivatives of any order then pass along
 the edges in one short loop, however large the model is. Differentiating the equations three times
-as they are written takes ten times as long to compile.
+as they are written makes the whole compile about three times as long.
 """
 
 from collections.abc import Callable, Sequence

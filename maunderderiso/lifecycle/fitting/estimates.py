@@ -11,7 +11,6 @@ from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates
 from maunderderiso.lifecycle.fitting.solved import Solved
 from maunderderiso.lifecycle.fitting.surface import slot_names, units
 from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.layout import MEAN_FITTED
 from maunderderiso.lifecycle.model.natural import natural_name, natural_value, share_names
 from maunderderiso.lifecycle.model.transitions import next_state
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
@@ -86,6 +85,7 @@ class Estimates(Solved):
         estimates, jacobian, regular = self._reported()
         errors = np.where(regular, self.standard_error(jacobian), np.nan)
         names, boundaries, rows = self.names, self.boundaries(), {}
+        inseparable = self._inseparable()
         offset, _ = units(self.prepared, self.batch.models.effects[0])
         for i in self._order():
             name, estimate, se, note = names[i], estimates[i], errors[i], ""
@@ -95,7 +95,7 @@ class Estimates(Solved):
                 note = NOT_CONVERGED
             elif name in boundaries:
                 note = "at its boundary"
-            elif i in self._inseparable():
+            elif i in inseparable:
                 note = "not separately estimable"
             elif not regular[i]:
                 note = "has no effect at this boundary" if np.isnan(estimate) else "grows with b"
@@ -145,7 +145,7 @@ class Estimates(Solved):
             lambda theta, random: self.flat(self.history(theta, random).logs)
         )
         logs = logs + np.tile(self.prepared.log_unit, self.layout.years)
-        se = self.standard_error(jacobian, self.conditional_variance(lambda made: made.logs))
+        se = self.standard_error(jacobian, self.log_variance)
         estimate, lower, upper = with_interval(logs, se)
         return self.by_year(
             self.contents.stages,
@@ -261,13 +261,11 @@ class Estimates(Solved):
 
     def steepness(self) -> pd.DataFrame:
         sources = [self.contents.stages.index(stage) for stage in self.prepared.leaving]
-        fitted = np.array(self.layout.unit_q) == MEAN_FITTED
 
         def at(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
             logs = self.history(theta, random).logs[:, sources, self.layout.before :]
-            mean = np.where(fitted, exponential(np.minimum(logs, 200)).mean(axis=2), 1.0)
             return np.asarray(
-                parameters.steepness(self.layout, self.problem, self.rates(theta), mean)
+                parameters.steepness(self.layout, self.problem, self.rates(theta), logs)
             )
 
         h, jacobian = self.optimum.linearisation.jacobian(at)

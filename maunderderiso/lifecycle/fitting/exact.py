@@ -2,22 +2,16 @@
 
 from maunderderiso.compute.streams import generator
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace import conditional, particles
+from maunderderiso.laplace import particles
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
-from maunderderiso.lifecycle.model.likelihood import cycle_laws
 
 _LARGEST_SE = 0.15
 
 
 def sampled_error(fit: Fit) -> particles.Estimate:
     """The seed is fixed, so a fit always gets the same answer."""
-    solved = estimates_of(fit)
-    laws, cycle = cycle_laws(solved.layout), solved.cycle(solved.optimum.theta)
-    state, lam = solved.state(solved.optimum.theta, solved.optimum.random)
-    if solved.layout.scalar:
-        lam[1:] = conditional.misfit_slope(laws, cycle, state[-solved.layout.transitions :])
-    found = particles.laplace_error(laws, cycle, state, lam, generator(0))
+    found = particles.laplace_error(*estimates_of(fit).at_mode(), generator(0))
     if not found.se <= _LARGEST_SE:
         raise StudyError(
             "The Laplace error could not be measured: its Monte Carlo error is above "

@@ -63,7 +63,7 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
     (target, precision, log_q, *_), lognormal = chain.observation, observations.is_lognormal(layout)
     residuals = np.zeros(precision.shape)
     points, mass, sigma, loglik = np.array([chain.initial]), np.ones(1), layout.initial_sd[0], 0.0
-    for i, mode_sd in enumerate(np.sqrt(estimates.conditional_variance(lambda made: made.logs))):
+    for i, mode_sd in enumerate(np.sqrt(estimates.log_variance)):
         mode, ranks = optimum.random[i], np.flatnonzero(precision[:, i])
         # The mass off each end of the grid. What left earlier grids went off the bottom.
         under, over = max(1 - mass.sum(), 0.0), 0.0

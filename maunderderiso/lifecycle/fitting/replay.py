@@ -109,6 +109,6 @@ class Replay(NamedTuple):
         of_logs, of_sent = np.split(slopes(made, arguments), [layout.graph.size], axis=1)
         covariances = solved.given_data.covariances(of_sent)
         of_arrivals = of_logs[layout.pipeline.errors :]
-        own = (exactly(of_logs - solved.slopes(lambda made: made.logs)), of_logs)
+        own = (exactly(of_logs - solved.log_slopes), of_logs)
         parts = (variances(np.concatenate([part, of_arrivals]), covariances) for part in own)
         return np.concatenate([solved.flat(part) for part in parts])

@@ -135,14 +135,18 @@ class Solved(Equations):
     def fitted(self) -> History:
         return self.history(self.optimum.theta, self.optimum.random)
 
-    @cached_property
-    def given_data(self) -> conditional.Conditional:
-        """For a fit that converged."""
+    def at_mode(self) -> tuple[conditional.Laws, Cycle, np.ndarray, np.ndarray]:
+        """The model at its estimates, with its mode and every multiplier."""
         laws, cycle = cycle_laws(self.layout), self.cycle(self.optimum.theta)
         state, lam = self.state(self.optimum.theta, self.optimum.random)
         if self.layout.scalar:
             lam[1:] = conditional.misfit_slope(laws, cycle, state[-self.layout.transitions :])
-        return conditional.condition(laws, cycle, state, lam)
+        return laws, cycle, state, lam
+
+    @cached_property
+    def given_data(self) -> conditional.Conditional:
+        """For a fit that converged."""
+        return conditional.condition(*self.at_mode())
 
     @cached_property
     def _covariances(self) -> np.ndarray:
@@ -160,6 +164,11 @@ class Solved(Equations):
             return np.nan
         return self.flat(conditional.variances(self.slopes(part), self._covariances))
 
+    @cached_property
+    def log_variance(self) -> np.ndarray | float:
+        """The conditional variance of each log abundance."""
+        return self.conditional_variance(lambda made: made.logs)
+
     def standard_error(
         self, jacobian: np.ndarray, conditional: np.ndarray | float = 0.0
     ) -> np.ndarray:
@@ -172,11 +181,11 @@ class Solved(Equations):
     ) -> History:
         """Histories from their distribution given the data, about the fitted one by default."""
         about, moves = about or self.fitted, self.given_data.draws(random, number)
-        logs = np.einsum("duy,usy->dsy", moves, self._log_slopes)
+        logs = np.einsum("duy,usy->dsy", moves, self.log_slopes)
         return about._replace(arguments=about.arguments + moves, logs=about.logs + logs)
 
     @cached_property
-    def _log_slopes(self) -> np.ndarray:
+    def log_slopes(self) -> np.ndarray:
         return self.slopes(lambda made: made.logs)
 
     def by_year(self, stages: tuple[str, ...], **columns: np.ndarray) -> pd.DataFrame:

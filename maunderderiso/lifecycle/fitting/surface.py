@@ -103,8 +103,7 @@ class Batch:
             )
             rows = [pipeline.errors + pipeline.sent + layout.watched.index(s) for s in sources]
             logs = pipeline.unpack(mode.state, mode.multiplier)[0][:, rows, layout.before :]
-        mean = np.where(fitted, np.exp(np.clip(logs, -200, 200)).mean(axis=2), 1.0)
-        return np.asarray(steepness(layout, self.problem, self.rates(theta), mean))
+        return np.asarray(steepness(layout, self.problem, self.rates(theta), logs))
 
     def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
         parts, gamma = self.layout.slices, self.problem.minus_gamma

@@ -208,14 +208,20 @@ def prior_cost(layout: Layout, problem: Problem, rate: Rates) -> Array | float:
 
 
 def steepness(
-    layout: Layout, problem: Problem, rate: Rates, fitted_mean: Array | float = 1.0
+    layout: Layout,
+    problem: Problem,
+    rate: Rates,
+    logs: Float[Array, "*fit transition year"] | None = None,
 ) -> Array:
     """h = f(0.05 N̄) / f(N̄) with effects at zero, by transition (the manuscript's appendix).
 
-    `fitted_mean` is N̄ where the layout says that it is the mean fitted abundance, and else 1.
+    `logs` are the fitted log abundances that leave, for where the layout takes N̄ from them.
     """
     centring = _centring(layout, problem, rate.coefficients)
-    mean = fitted_mean * _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
+    mean = _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
+    if logs is not None:
+        fitted = np.array(layout.unit_q) == MEAN_FITTED
+        mean = mean * np.where(fitted, _exp(logs).mean(axis=-1), 1.0)
     if max(layout.unit_q) >= 0:
         mean = mean * _exp(-rate.log_q @ (1.0 * (np.c_[: rate.log_q.shape[-1]] == layout.unit_q)))
     loss = Loss.of(rate.curve)
