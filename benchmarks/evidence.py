@@ -1,6 +1,6 @@
 """How often `evidence` establishes a false effect, and how often it finds a real one.
 
-python -m benchmarks.evidence [STUDIES] [chain|salmon ...]
+python -m benchmarks.evidence chain|salmon [STUDIES [REPLICATES]]
 
 Covariates are smooth: each is an AR(1) series with a correlation of 0.7. The test is given a fit
 with the true density form and no memory, as a search that found no memory would give it.
@@ -76,33 +76,33 @@ def salmon(seed: int, rho: float, effect: float) -> tuple[md.Study, md.Model]:
     ), md.Model(density)
 
 
-def _share(outcomes: list[bool]) -> str:
-    share = np.mean(outcomes)
-    return f"{share:.1%} ± {np.sqrt(share * (1 - share) / len(outcomes)):.1%}"
+def share(outcomes: list[bool]) -> str:
+    mean = np.mean(outcomes)
+    return f"{mean:.1%} ± {np.sqrt(mean * (1 - mean) / len(outcomes)):.1%}"
 
 
-def main(studies: str = "400", *designs: str) -> None:
-    for name in designs or ("chain", "salmon"):
-        for number, (effect, rho) in enumerate((e, r) for e in (0.0, _REAL) for r in (0.0, 0.6)):
-            false, found, seconds, refused = [], [], [], 0
-            for seed in range(number * int(studies), (number + 1) * int(studies)):
-                fit = md.fit(*globals()[name](seed, rho, effect))
-                start = time.perf_counter()
-                try:
-                    established = md.evidence(fit, seed=seed).table["p_adjusted"] < 0.05
-                except md.StudyError:
-                    refused += 1
-                    continue
-                seconds.append(time.perf_counter() - start)
-                false.append(established.iloc[int(effect > 0) :].any())
-                found.append(established["e0"])
-            print(
-                f"{name}, memory {rho}, effect {effect}: false in {_share(false)}"
-                + f", real found in {_share(found)}" * bool(effect)
-                + f"; {refused} refused; median {np.median(seconds):.2f} s",
-                flush=True,
-            )
+def main(design: str, studies: int = 400, replicates: int | None = None) -> None:
+    for number, (effect, rho) in enumerate((e, r) for e in (0.0, _REAL) for r in (0.0, 0.6)):
+        false, found, seconds, refused = [], [], [], 0
+        for seed in range(number * studies, (number + 1) * studies):
+            fit = md.fit(*{"chain": chain, "salmon": salmon}[design](seed, rho, effect))
+            start = time.perf_counter()
+            try:
+                table = md.evidence(fit, replicates=replicates, seed=seed).table
+            except md.StudyError:
+                refused += 1
+                continue
+            seconds.append(time.perf_counter() - start)
+            established = table["p_adjusted"] < 0.05
+            false.append(established.iloc[int(effect > 0) :].any())
+            found.append(established["e0"])
+        print(
+            f"{design}, memory {rho}, effect {effect}: false in {share(false)}"
+            + f", real found in {share(found)}" * bool(effect)
+            + f"; {refused} refused; median {np.median(seconds):.2f} s",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], *map(int, sys.argv[2:]))

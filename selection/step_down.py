@@ -8,7 +8,7 @@ import numpy as np
 LEVEL = 0.05
 # Simulations are added, by these totals, until it is clear which side of LEVEL a p-value is on.
 TOTALS = (100, 200, 400, 1000)
-_CLEAR = 0.005
+_CLEAR = 0.006
 
 
 class Maxima(NamedTuple):

@@ -8,18 +8,18 @@ from jaxtyping import Float
 
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
-from maunderderiso.lifecycle.fitting import starts
 from maunderderiso.lifecycle.fitting.forward import with_new_data
-from maunderderiso.lifecycle.fitting.quick_fits import start_at
+from maunderderiso.lifecycle.fitting.quick_fits import start_at, start_near
 from maunderderiso.lifecycle.fitting.solved import Equations
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.optimize import solver, verdict
 from maunderderiso.optimize.descent import End, Start
 
-# A simulated study's largest ratio is sought among the candidates with the steepest slopes.
-_FINALISTS = 3
-# In log-likelihood, which is ample for the tail of a distribution of ratios.
-_TOLERANCE = 1e-3
+# A simulated study's largest ratio is sought among the few candidates with the steepest slopes,
+# of those whose score statistic is at least this share of the largest.
+_FINALISTS, _SHARE_OF_STEEPEST = 4, 0.5
+# In log-likelihood, for the model and for an addition. Their errors in a ratio nearly cancel.
+_TOLERANCES = 5e-3, 1e-2
 _LEAST_CURVATURE = 0.01
 
 
@@ -81,14 +81,9 @@ class Additions:
     def simulated(self, randoms: list[np.random.Generator]) -> Float[np.ndarray, "draw"]:
         """The largest ratio in each study that is simulated from the model; NaN if a fit failed."""
         null = with_new_data(self.null, self.model, self.theta, randoms)
-        count, theta = len(randoms), np.repeat(self.end.theta, len(randoms), axis=0)
-        fresh = null.start(starts.FIRST_GUESSES[0])
-        theta, lifted = starts.off_boundaries(theta, null.boundary_distance(theta))
-        curved = ~lifted[:, :, None] & ~lifted[:, None]
-        inverse = np.where(curved, self.inverse, fresh.inverse_hessian)
-        start = Start(np.where(null.free, theta, fresh.theta), inverse, fresh.mode)
-        end = solver.descend(null, self.device, start, 0.1 * _TOLERANCE)
-        largest, good = np.full(count, np.nan), np.flatnonzero(solver.stopped_well(end))
+        start = start_near(null, self.end.theta[0], self.inverse[0])
+        end = solver.descend(null, self.device, start, _TOLERANCES[0])
+        largest, good = np.full(len(randoms), np.nan), np.flatnonzero(solver.stopped_well(end))
         if not len(good):
             return largest
         null, end = null.rows(good), take(end, good)
@@ -96,17 +91,16 @@ class Additions:
         information = np.maximum(np.mean(slopes**2, axis=0), 1e-3)
         sign = self.model.prepared.sign[self.candidates]
         steepness = slopes**2 / information * (slopes * sign >= 0)
-        chosen = np.argsort(-steepness, axis=1)[:, :_FINALISTS]
-        rows = np.repeat(np.arange(len(good)), chosen.shape[1])
-        before, batch = (
-            take(end, rows),
-            self.singles.rows(chosen.ravel()).on_data_of(null.rows(rows)),
-        )
-        start = self._start(before, 1 / information[chosen.ravel()])
-        after = solver.descend(batch, self.device, start, _TOLERANCE)
-        largest[good] = np.fmax.reduce(
-            self._ratios(before, after, chosen.ravel()).reshape(chosen.shape), 1
-        )
+        ranked = np.sort(steepness, axis=1)
+        least = np.maximum(ranked[:, -_FINALISTS:][:, 0], _SHARE_OF_STEEPEST * ranked[:, -1])
+        rows, chosen = np.nonzero((steepness >= least[:, None]) & (steepness > 0))
+        largest[good[ranked[:, -1] == 0]] = 0.0  # every slope has the wrong sign
+        if len(rows):
+            before, batch = take(end, rows), self.singles.rows(chosen).on_data_of(null.rows(rows))
+            start = self._start(take(end, rows), 1 / information[chosen])
+            start.theta[:, self.slot] = slopes[rows, chosen] / information[chosen]
+            after = solver.descend(batch, self.device, start, _TOLERANCES[1])
+            np.fmax.at(largest, good[rows], self._ratios(before, after, chosen))
         return largest
 
     def _slopes(self, null: Batch, end: End) -> Float[np.ndarray, "draw candidate"]:

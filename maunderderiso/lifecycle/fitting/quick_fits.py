@@ -84,6 +84,14 @@ def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
     return start
 
 
+def start_near(batch: Batch, theta: np.ndarray, inverse: np.ndarray) -> Start:
+    """For new data: at one optimum and its inverse Hessian, but clear of its boundaries."""
+    fresh, theta = batch.start(starts.FIRST_GUESSES[0]), np.tile(theta, (len(batch.free), 1))
+    theta, lifted = starts.off_boundaries(theta, batch.boundary_distance(theta))
+    inverse = np.where(~lifted[:, :, None] & ~lifted[:, None], inverse, fresh.inverse_hessian)
+    return Start(np.where(batch.free, theta, fresh.theta), inverse, fresh.mode)
+
+
 def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
     """Parents come as parameters alone, so their modes and Hessians are found again here."""
     keys = [(id(job.prepared), id(job.parent)) for job in jobs]
