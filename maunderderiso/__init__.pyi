@@ -11,6 +11,7 @@ from .lifecycle.analysis.equilibrium import equilibrium as equilibrium
 from .lifecycle.analysis.evidence import evidence as evidence
 from .lifecycle.analysis.impact import Impact as Impact
 from .lifecycle.analysis.impact import impact as impact
+from .lifecycle.analysis.intervals import intervals as intervals
 from .lifecycle.analysis.profile import profile as profile
 from .lifecycle.analysis.project import project as project
 from .lifecycle.analysis.select import select as select

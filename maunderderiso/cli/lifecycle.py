@@ -153,6 +153,11 @@ def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None
         "how far to trust it (the report always has the Laplace error and residuals)"
     )
     group.add_argument(
+        "--intervals",
+        action="store_true",
+        help="calibrate the intervals by refitting the model to simulated studies",
+    )
+    group.add_argument(
         "--diagnose", action="store_true", help="add leave-one-out, peels, jitter and a self-test"
     )
     group.add_argument(
@@ -196,6 +201,11 @@ def _extras(
     wanted: list[Callable[[], object]] = [diagnose]
     if selection and options.evidence and len(fit.study.candidates):
         wanted.insert(0, partial(md.evidence, selection, seed=options.seed, **where))
+    if options.intervals:
+        from maunderderiso.compute.resources import Resources
+        from maunderderiso.lifecycle.report.calibrated import for_report
+
+        wanted.append(partial(for_report, fit, options.seed, Resources(**where)))
     if options.profile is not None:
         wanted += [
             partial(md.profile, fit, name, progress=progress)
@@ -213,10 +223,19 @@ def _extras(
         )
     for make in wanted if fit.converged else ():
         try:
-            yield make()
+            made = make()
+            yield from made if isinstance(made, list) else [made]
         except StudyError as error:
             print(f"maunderderiso: error: {error}", file=sys.stderr)
             options.status = BAD_INPUT
+
+
+def _printed(extras: Sequence[Any]) -> list[object]:
+    """Of the calibrated intervals, only the first table, which is that of the parameters."""
+    from maunderderiso.lifecycle.report.calibrated import is_calibrated, summary
+
+    tables = [item for item in extras if is_calibrated(item)]
+    return [*(item for item in extras if not is_calibrated(item)), *map(summary, tables[:1])]
 
 
 def _pairs(
@@ -263,7 +282,7 @@ def _run(options: argparse.Namespace) -> int:
     md.write_results(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
     if not options.quiet or not converged or result.lost:
-        print(result, *extras, f"Report: {options.out / 'report.html'}", sep="\n\n")
+        print(result, *_printed(extras), f"Report: {options.out / 'report.html'}", sep="\n\n")
     return options.status or (0 if converged else NOT_CONVERGED)
 
 
@@ -285,7 +304,7 @@ def _fit(options: argparse.Namespace) -> int:
     use_persistent_cache()
     fit = md.fit(study, model, device=options.device)
     extras = list(_extras(options, fit, None, device=options.device))
-    print(fit, *extras, sep="\n\n")
+    print(fit, *_printed(extras), sep="\n\n")
     if options.out:
         md.write_results(fit, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")

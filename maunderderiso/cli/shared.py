@@ -32,6 +32,7 @@ _TABLE_OF = {
     "project": "projection",
     "average": "average_coefficients",
     "diagnose": "retrospective",
+    "intervals": "intervals_parameters",
 }
 
 

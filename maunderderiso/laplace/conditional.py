@@ -1,7 +1,8 @@
 """The Gaussian approximation to a model's errors given the data, for a model that goes by years.
 
 This is the factorisation of riccati.py in NumPy, so that a fit's tables need nothing compiled.
-First derivatives are by complex steps, and second ones by differences of those.
+First derivatives are by complex steps, and second ones by differences of those. A stack of fits
+may be conditioned at once: its axes follow that of the years or of the arguments, if that is first.
 """
 
 from collections.abc import Callable
@@ -38,17 +39,25 @@ def slopes(
 
 
 def _hessian(laws: Laws, inputs: Tree, arguments: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """Of λ · year, as (argument, argument, year)."""
-    size, years = arguments.shape
-    nudges, rows = _STEP * np.eye(size)[..., None], []
-    for part in np.array_split(nudges, min(size, 1 + size * size * years // _POINTS_AT_ONCE)):
+    """Of λ · year, as (year, argument, argument)."""
+    size, rows = arguments.shape[-2], []
+    nudges = _STEP * np.eye(size).reshape(size, *[1] * (arguments.ndim - 2), size, 1)
+    for part in np.array_split(nudges, min(size, 1 + size * arguments.size // _POINTS_AT_ONCE)):
         up, down = (
             (slopes(lambda z: laws.year(inputs, z), arguments + sign * part) * lam).sum(axis=-2)
             for sign in (1, -1)
         )
         rows.append((up - down) / (2 * _STEP))
-    hessian = np.concatenate(rows, axis=1)
-    return 0.5 * (hessian + hessian.swapaxes(0, 1))
+    hessian = np.moveaxis(np.concatenate(rows, axis=1), (-1, 0, 1), (0, -2, -1))
+    return 0.5 * (hessian + hessian.mT)
+
+
+def _by_year(slope: np.ndarray) -> Float[np.ndarray, "year *fit argument row"]:
+    return np.moveaxis(slope, (-1, 0), (0, -2))
+
+
+def _stacked(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate(parts, axis=-2)
 
 
 def misfit_slope(laws: Laws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
@@ -81,52 +90,55 @@ class Conditional:
 
     def arguments(self, year: int, waiting: np.ndarray, noise: np.ndarray) -> np.ndarray:
         errors = self.root[year] @ noise - self.gain[year] @ waiting
-        return np.vstack([errors, waiting[: self.pipeline.sent]])
+        return _stacked(errors, waiting[..., : self.pipeline.sent, :])
 
     def _step(
         self, year: int, waiting: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The arguments, and what then waits. Each column is one departure."""
         sent, arguments = self.pipeline.sent, self.arguments(year, waiting, noise)
-        following = np.vstack([self.slope[year] @ arguments, waiting[sent:]])
-        return arguments, following[self.pipeline.arriving]
+        following = _stacked(self.slope[year] @ arguments, waiting[..., sent:, :])
+        return arguments, following[..., self.pipeline.arriving, :]
 
     def draws(
         self, random: np.random.Generator, number: int
-    ) -> Float[np.ndarray, "draw argument year"]:
+    ) -> Float[np.ndarray, "draw *fit argument year"]:
         """Departures of the arguments from their mode."""
-        waiting, found = np.zeros((self.pipeline.waiting, number)), []
+        fits, found = self.gain.shape[1:-2], []
+        waiting = np.zeros((*fits, self.pipeline.waiting, number))
         for year in range(len(self.gain)):
-            noise = random.normal(size=(self.pipeline.errors, number))
+            noise = random.normal(size=(*fits, self.pipeline.errors, number))
             arguments, waiting = self._step(year, waiting, noise)
             found.append(arguments)
-        return np.array(found).T
+        return np.array(found).swapaxes(0, -1)
 
     def covariances(
-        self, other: Float[np.ndarray, "argument sent year"] | None = None
-    ) -> Float[np.ndarray, "year argument argument"]:
+        self, other: Float[np.ndarray, "argument *fit sent year"] | None = None
+    ) -> Float[np.ndarray, "year *fit argument argument"]:
         """Of each year's arguments.
 
         `other` is the slope of a second model that is driven by the same errors. Then the arguments
         are followed by the differences of that model's arrivals from this one's.
         """
         errors, sent, size = self.pipeline.errors, self.pipeline.sent, self.pipeline.waiting
-        size_of_both = size if other is None else 2 * size
+        both = size if other is None else 2 * size
 
         def step(year: int, rows: np.ndarray) -> np.ndarray:
-            arguments, waiting = self._step(year, rows[:size], rows[size_of_both:])
+            arguments, waiting = self._step(year, rows[..., :size, :], rows[..., both:, :])
             if other is None:
-                return np.vstack([waiting, arguments])
-            slope, apart = other[..., year].T, rows[size:size_of_both]
-            made = exactly(slope - self.slope[year]) @ arguments + slope[:, errors:] @ apart[:sent]
-            following = np.vstack([made, apart[sent:]])[self.pipeline.arriving]
-            return np.vstack([waiting, following, arguments, apart[:sent]])
+                return _stacked(waiting, arguments)
+            slope = np.moveaxis(other[..., year], 0, -1)
+            arrived, later = rows[..., size : size + sent, :], rows[..., size + sent : both, :]
+            made = exactly(slope - self.slope[year]) @ arguments + slope[..., errors:] @ arrived
+            following = _stacked(made, later)[..., self.pipeline.arriving, :]
+            return _stacked(waiting, following, arguments, arrived)
 
-        joint, found = np.diag(np.repeat([0.0, 1.0], [size_of_both, errors])), []
+        first, found = np.diag(np.repeat([0.0, 1.0], [both, errors])), []
+        joint = np.tile(first, (*self.gain.shape[1:-2], 1, 1))
         for year in range(len(self.gain)):
-            made = step(year, step(year, joint).T)
-            joint[:size_of_both, :size_of_both] = made[:size_of_both, :size_of_both]
-            found.append(made[size_of_both:, size_of_both:].copy())
+            made = step(year, step(year, joint).mT)
+            joint[..., :both, :both] = made[..., :both, :both]
+            found.append(made[..., both:, both:].copy())
         return np.array(found)
 
 
@@ -136,10 +148,10 @@ def exactly(difference: np.ndarray) -> np.ndarray:
 
 
 def variances(
-    slope: Float[np.ndarray, "argument row year"], covariances: np.ndarray
-) -> Float[np.ndarray, "row year"]:
-    by_year = slope.transpose(2, 0, 1)
-    return np.maximum((by_year * (covariances @ by_year)).sum(axis=1).T, 0.0)
+    slope: Float[np.ndarray, "argument *fit row year"], covariances: np.ndarray
+) -> Float[np.ndarray, "*fit row year"]:
+    by_year = _by_year(slope)
+    return np.maximum(np.moveaxis((by_year * (covariances @ by_year)).sum(axis=-2), 0, -1), 0.0)
 
 
 def condition(
@@ -151,25 +163,26 @@ def condition(
 ) -> Conditional:
     """At a mode, where the Hessian is positive. `sharpness` divides each observation's sd."""
     pipeline, arguments = laws.pipeline, np.asarray(laws.pipeline.arguments(state))
-    errors, sent, size = pipeline.errors, pipeline.sent, len(arguments)
-    slope, observed = slopes(lambda z: laws.year(inputs, z), arguments), state[size:]
-    precision = misfit_curvature(laws, inputs, observed) * sharpness**2
-    seen, forward = slope[:, sent:].transpose(2, 0, 1), slope[:, :sent].transpose(2, 1, 0)
-    hessian = _hessian(laws, inputs, arguments, lam).transpose(2, 0, 1)
-    curvature = hessian + (seen * precision.T[:, None]) @ seen.mT
+    errors, sent, (*fits, size, _) = pipeline.errors, pipeline.sent, arguments.shape
+    slope = _by_year(slopes(lambda z: laws.year(inputs, z), arguments))
+    precision = misfit_curvature(laws, inputs, state[..., size:, :]) * sharpness**2
+    seen, forward = slope[..., sent:], slope[..., :sent].mT
+    curvature = _hessian(laws, inputs, arguments, lam)
+    curvature += (seen * np.moveaxis(precision, -1, 0)[..., None, :]) @ seen.mT
     hessian = curvature + np.diag(1.0 * (np.arange(size) < errors))
-    v, gains, roots, ahead = np.zeros((pipeline.waiting,) * 2), [], [], []
-    q, order = np.empty((errors + pipeline.waiting,) * 2), np.ix_(*[pipeline.leaving] * 2)
+    v, gains, roots, ahead = np.zeros((*fits, *[pipeline.waiting] * 2)), [], [], []
+    q, order = np.empty((*fits, *[errors + pipeline.waiting] * 2)), np.array(pipeline.leaving, int)
     for own, made in zip(hessian[::-1], forward[::-1], strict=True):
-        v = v[order]
-        ahead.append(v[:sent].copy())
-        pulled = made.T @ v[:sent]
-        q[:size, :size], q[size:, size:] = own + pulled[:, :sent] @ made, v[sent:, sent:]
-        q[:size, size:], q[size:, :size] = pulled[:, sent:], pulled[:, sent:].T
-        inverse = np.linalg.inv(np.linalg.cholesky(q[:errors, :errors]))
-        half = inverse @ q[:errors, errors:]
-        v = q[errors:, errors:] - half.T @ half
-        gains.append(inverse.T @ half)
-        roots.append(inverse.T)
+        v = v[..., order[:, None], order]
+        ahead.append(v[..., :sent, :].copy())
+        pulled = made.mT @ ahead[-1]
+        q[..., :size, :size] = own + pulled[..., :sent] @ made
+        q[..., size:, size:] = v[..., sent:, sent:]
+        q[..., :size, size:], q[..., size:, :size] = pulled[..., sent:], pulled[..., sent:].mT
+        inverse = np.linalg.inv(np.linalg.cholesky(q[..., :errors, :errors]))
+        half = inverse @ q[..., :errors, errors:]
+        v = q[..., errors:, errors:] - half.mT @ half
+        gains.append(inverse.mT @ half)
+        roots.append(inverse.mT)
     gain, root, later = (np.array(backwards[::-1]) for backwards in (gains, roots, ahead))
     return Conditional(pipeline, forward, gain, root, curvature, later)

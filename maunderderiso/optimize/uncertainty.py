@@ -13,6 +13,7 @@ class Linearisation(NamedTuple):
     """An optimum, and how the mode of the random effects follows the parameters.
 
     `positions` are the parameters that vary. `covariance` and `sensitivity` have a row for each.
+    For a stack of optima, the fits' axis is first in `covariance` and second in `sensitivity`.
     """
 
     theta: np.ndarray
@@ -34,12 +35,14 @@ class Linearisation(NamedTuple):
         return values[0], differenced(values)
 
     def variance(self, jacobian: np.ndarray) -> np.ndarray:
-        return np.maximum(np.einsum("ij,ij->j", jacobian, self.covariance @ jacobian), 0.0)
+        rows = np.moveaxis(jacobian, 0, -2)
+        return np.maximum(np.einsum("...ij,...ij->...j", rows, self.covariance @ rows), 0.0)
 
 
 def nudged(theta: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """`theta`, then a step up in each of `positions`, then a step down in each."""
-    steps = STEP * np.eye(len(theta))[positions]
+    steps = STEP * np.eye(theta.shape[-1])[positions]
+    steps = np.expand_dims(steps, tuple(range(1, theta.ndim)))
     return np.concatenate([theta[None], theta + steps, theta - steps])
 
 

@@ -37,23 +37,31 @@ def equilibrium(
         StudyError: If the population has no density dependence or cannot replace itself, and so
             has no equilibrium.
     """
-    logs, se, room = log_equilibrium(fit, maximize, shares)
+    steady = steady_state(require_fit(fit, "equilibrium", converged=True), maximize, shares)
+    return equilibrium_table(steady, np.array(Z95))
+
+
+def equilibrium_table(steady: SteadyState, multiplier: np.ndarray) -> pd.DataFrame:
+    """Intervals are `multiplier` standard errors to each side."""
+    logs, se = steady.estimate()
+    with np.errstate(invalid="ignore"):
+        se = np.where(se > 0, se * multiplier / Z95, 0.0)
     columns = dict(
         zip(("estimate", "lower", "upper"), with_interval(logs[:-1], se[:-1]), strict=True)
     )
-    table = pd.DataFrame(columns, pd.Index(fit.study.stages, name="stage"))
-    if maximize is None:
+    table = pd.DataFrame(columns, pd.Index(steady.layout.graph.stages, name="stage"))
+    if not steady.chosen:
         return table
-    share, lower, upper = room * expit(logs[-1] + Z95 * se[-1] * np.array([0, -1, 1]))
+    split = next(s for s in steady.layout.graph.splits if steady.chosen[0] in s.links)
+    room, half = 1 - np.nansum(steady.held[list(split.links)]), Z95 * se[-1]
+    share, lower, upper = room * expit(logs[-1] + np.array([0, -half, half]))
     return table.assign(share=share, share_lower=lower, share_upper=upper)
 
 
-def log_equilibrium(
-    fit: Fit, maximize: str | None, shares: object
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Log abundances and then a logit, their standard errors, and what the logit is a share of."""
-    solved = estimates_of(require_fit(fit, "equilibrium", converged=True))
-    graph, chosen, room = solved.contents.graph, [], 1.0
+def steady_state(fit: Fit, maximize: str | None, shares: object) -> SteadyState:
+    """It is refused in words if there is none."""
+    solved, chosen = estimates_of(fit), []
+    graph = solved.contents.graph
     stated = read_shares(shares, graph, np.array([], int), "equilibrium, shares")
     held = held_shares(stated, graph, np.zeros(1, int))
     if maximize is not None:
@@ -72,9 +80,6 @@ def log_equilibrium(
                     else "Add a split with a catch."
                 )
             )
-        room -= float(
-            np.nansum(held[next(list(s.links) for s in graph.splits if chosen[0] in s.links)])
-        )
     steady, estimates = SteadyState(solved, held, chosen), fit.parameters["estimate"]
     if not any(estimates[f"log_b_{stage}"] > -np.inf for stage in fit.model.density):
         why = "its b is zero" if fit.model.density else "the model gives no stage a density form"
@@ -90,4 +95,4 @@ def log_equilibrium(
             f"it is{f', {harvest}' if graph.splits else ''}. It would die out, so its only "
             "equilibrium is zero."
         )
-    return *steady.estimate(), room
+    return steady

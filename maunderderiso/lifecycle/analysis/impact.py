@@ -27,8 +27,10 @@ class Impact(Summarised):
         description: The scenario in words.
     """
 
-    def __init__(self, fit: Fit, description: str, table: pd.DataFrame) -> None:
-        self.fit, self.description, self._table = fit, description, table
+    def __init__(
+        self, fit: Fit, description: str, table: pd.DataFrame, replay: Replay | None = None
+    ) -> None:
+        self.fit, self.description, self._table, self._replay = fit, description, table, replay
 
     @property
     def table(self) -> pd.DataFrame:
@@ -118,7 +120,13 @@ class Change(NamedTuple):
 def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
     """None if the scenario changes nothing that the model holds."""
     change = change_for(original, scenario)
-    return None if change is None else Impact(change.fit, change.description, _table(change))
+    return change and Impact(change.fit, change.description, _table(change), change.replay)
+
+
+def replay_of(result: Impact) -> Replay:
+    if result._replay is None:  # noqa: SLF001
+        raise StudyError("Give an impact that md.impact returned.")
+    return result._replay  # noqa: SLF001
 
 
 def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:

@@ -80,7 +80,7 @@ class Additions:
 
     def simulated(self, randoms: list[np.random.Generator]) -> Float[np.ndarray, "draw"]:
         """The largest ratio in each study that is simulated from the model; NaN if a fit failed."""
-        null = with_new_data(self.null, self.model, self.theta, randoms)
+        null, _ = with_new_data(self.null, self.model, self.theta, randoms)
         start = start_near(null, self.end.theta[0], self.inverse[0])
         end = solver.descend(null, self.device, start, _TOLERANCES[0])
         largest, good = np.full(len(randoms), np.nan), np.flatnonzero(solver.stopped_well(end))

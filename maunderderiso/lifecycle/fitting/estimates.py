@@ -141,11 +141,8 @@ class Estimates(Solved):
 
     @cached_property
     def _abundance(self) -> pd.DataFrame:
-        logs, jacobian = self.optimum.linearisation.jacobian(
-            lambda theta, random: self.flat(self.history(theta, random).logs)
-        )
+        logs, se = self.log_abundance()
         logs = logs + np.tile(self.prepared.log_unit, self.layout.years)
-        se = self.standard_error(jacobian, self.log_variance)
         estimate, lower, upper = with_interval(logs, se)
         return self.by_year(
             self.contents.stages,

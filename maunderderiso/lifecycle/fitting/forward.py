@@ -87,8 +87,11 @@ def replicates(
 
 def with_new_data(
     batch: Batch, model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]
-) -> Batch:
-    """A batch's one row, for each replicate. They keep the model's units, and so its parameters."""
+) -> tuple[Batch, History]:
+    """A batch's one row for each replicate, and what truly happened in them.
+
+    They keep the model's units, and so its parameters.
+    """
     study, prepared, drawn = model.contents, model.prepared, _drawn(model, theta, randoms)
     batch, cells = batch.rows(np.zeros(len(randoms), int)), (slice(None), *prepared.cells)
     seen, extras = batch.problem.observations, batch.problem.extras
@@ -100,7 +103,7 @@ def with_new_data(
             years = model.layout.before + np.searchsorted(study.years, table.index)
             extras.counts[:, first : first + table.shape[1], years] = np.array(counts).mT
             first += table.shape[1]
-    return batch
+    return batch, drawn.history
 
 
 def _drawn(model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]) -> _Drawn:

@@ -85,8 +85,8 @@ def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
 
 
 def start_near(batch: Batch, theta: np.ndarray, inverse: np.ndarray) -> Start:
-    """For new data: at one optimum and its inverse Hessian, but clear of its boundaries."""
-    fresh, theta = batch.start(starts.FIRST_GUESSES[0]), np.tile(theta, (len(batch.free), 1))
+    """At an optimum, or one for each row, with its inverse Hessian; but clear of boundaries."""
+    fresh, theta = batch.start(starts.FIRST_GUESSES[0]), np.broadcast_to(theta, batch.free.shape)
     theta, lifted = starts.off_boundaries(theta, batch.boundary_distance(theta))
     inverse = np.where(~lifted[:, :, None] & ~lifted[:, None], inverse, fresh.inverse_hessian)
     return Start(np.where(batch.free, theta, fresh.theta), inverse, fresh.mode)

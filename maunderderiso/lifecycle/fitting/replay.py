@@ -81,13 +81,14 @@ class Replay(NamedTuple):
         def both(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
             history = solved.history(theta, random)
             runs.append(self._run(theta, history))
-            return np.hstack([solved.flat(runs[0].logs - history.logs), solved.flat(runs[0].logs)])
+            parts = runs[0].logs - history.logs, runs[0].logs
+            return np.concatenate([solved.flat(part) for part in parts], axis=-1)
 
         with np.errstate(all="ignore"):
             values, jacobian = solved.optimum.linearisation.jacobian(both)
             given_data = self._variances(runs[0].arguments[0]) if solved.converged else np.nan
-            errors = np.split(solved.standard_error(jacobian, given_data), 2)
-        log_ratio, logs = np.split(values, 2)
+            errors = np.split(solved.standard_error(jacobian, given_data), 2, axis=-1)
+        log_ratio, logs = np.split(values, 2, axis=-1)
         return Ratios(
             self._emptied(logs, log_ratio, -np.inf), *(self._emptied(logs, e, 0.0) for e in errors)
         )
@@ -106,9 +107,9 @@ class Replay(NamedTuple):
         def made(point: np.ndarray) -> np.ndarray:
             return np.concatenate(advance(layout, year, point, floored)[:2], axis=-2)
 
-        of_logs, of_sent = np.split(slopes(made, arguments), [layout.graph.size], axis=1)
+        of_logs, of_sent = np.split(slopes(made, arguments), [layout.graph.size], axis=-2)
         covariances = solved.given_data.covariances(of_sent)
         of_arrivals = of_logs[layout.pipeline.errors :]
         own = (exactly(of_logs - solved.log_slopes), of_logs)
         parts = (variances(np.concatenate([part, of_arrivals]), covariances) for part in own)
-        return np.concatenate([solved.flat(part) for part in parts])
+        return np.concatenate([solved.flat(part) for part in parts], axis=-1)

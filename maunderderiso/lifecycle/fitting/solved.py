@@ -31,7 +31,7 @@ class History(NamedTuple):
     logs: Float[np.ndarray, "*draw stage year"]
     log_unit: Float[np.ndarray, "stage"]
 
-    def draw(self, number: int) -> "History":
+    def draw(self, number: int | np.ndarray) -> "History":
         return self._replace(arguments=self.arguments[number], logs=self.logs[number])
 
 
@@ -92,6 +92,8 @@ class Equations:
 
 
 class Solved(Equations):
+    """The optimum may be a stack of them, and then so is all that is derived from it."""
+
     def __init__(self, study: Study, spec: Spec, optimum: Optimum) -> None:
         super().__init__(study, spec)
         self.optimum, self.converged = optimum, not optimum.failure
@@ -140,7 +142,8 @@ class Solved(Equations):
         laws, cycle = cycle_laws(self.layout), self.cycle(self.optimum.theta)
         state, lam = self.state(self.optimum.theta, self.optimum.random)
         if self.layout.scalar:
-            lam[1:] = conditional.misfit_slope(laws, cycle, state[-self.layout.transitions :])
+            observed = state[..., -self.layout.transitions :, :]
+            lam[..., 1:, :] = conditional.misfit_slope(laws, cycle, observed)
         return laws, cycle, state, lam
 
     @cached_property
@@ -176,12 +179,19 @@ class Solved(Equations):
         variance = self.optimum.linearisation.variance(jacobian) + conditional
         return np.sqrt(variance) + (0.0 if self.converged else np.nan)
 
+    def log_abundance(self) -> tuple[np.ndarray, np.ndarray]:
+        """In internal units and the order of `flat`, with standard errors."""
+        logs, jacobian = self.optimum.linearisation.jacobian(
+            lambda theta, random: self.flat(self.history(theta, random).logs)
+        )
+        return logs, self.standard_error(jacobian, self.log_variance)
+
     def drawn(
         self, random: np.random.Generator, number: int, about: History | None = None
     ) -> History:
         """Histories from their distribution given the data, about the fitted one by default."""
         about, moves = about or self.fitted, self.given_data.draws(random, number)
-        logs = np.einsum("duy,usy->dsy", moves, self.log_slopes)
+        logs = np.einsum("d...uy,u...sy->d...sy", moves, self.log_slopes)
         return about._replace(arguments=about.arguments + moves, logs=about.logs + logs)
 
     @cached_property

@@ -3,6 +3,8 @@
 Several shares are tried at once by laying them along the axis that holds the years elsewhere.
 """
 
+from functools import cached_property
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
@@ -11,6 +13,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.laplace.conditional import slopes
 from maunderderiso.lifecycle.fitting.solved import Solved
 from maunderderiso.lifecycle.model.year import EMPTY, Made, Year, advance, some_years
+from maunderderiso.optimize.uncertainty import Linearisation
 
 # In log units from the mean: past these a population has died out, or is without limit.
 _GONE, _BOUNDLESS = -40.0, 25.0
@@ -91,33 +94,59 @@ class SteadyState:
         sent, slope = self._linearised(year, np.full((len(self.layout.graph.lagged), 2), _GONE))
         return float(np.abs(np.linalg.eigvals(np.exp(sent - _GONE)[..., None] * slope)).max())
 
-    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each stage's log abundance and then the logit of the share, with standard errors."""
-        solved, graph = self.solved, self.layout.graph
-        logit, stage = np.zeros(1), graph.links[self.chosen[0]].to if self.chosen else 0
+    @property
+    def _maximised(self) -> int:
+        return self.layout.graph.links[self.chosen[0]].to
+
+    @cached_property
+    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """The logit of the share and the arrivals, at the estimates."""
+        logit = self._best_of_a_grid(self._maximised) if self.chosen else np.zeros(1)
+        arrivals, logs = self._from_the_mean(logit)
+        self._check(arrivals, logs)
+        return logit, arrivals
+
+    def _followed(
+        self, theta: np.ndarray, logit: np.ndarray, arrivals: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A solution for other parameters, by Newton's steps from one that is near."""
+        logit = np.broadcast_to(logit, (*theta.shape[:-1], 1))
+        near = np.broadcast_to(arrivals, (*theta.shape[:-1], arrivals.shape[-2], 3))
+        for _ in range(steps * bool(self.chosen)):
+            year = self._year(theta, logit + _STENCIL * np.arange(-1, 2))
+            near = self._settle(year, near)
+            low, middle, high = np.split(
+                self._made(year, near).logs[..., self._maximised, :], 3, -1
+            )
+            step = 0.5 * _STENCIL * (high - low) / np.abs(high + low - 2 * middle)
+            # A population that dies out needs a smaller share.
+            dying = near[..., 1].max(axis=-1, keepdims=True) < 0.5 * _GONE
+            logit = logit + np.where(dying, -1.0, np.clip(np.nan_to_num(step), -0.5, 0.5))
+            near = np.where(dying[..., None], arrivals, near)
+        return logit, self._settle(self._year(theta, logit), near[..., 1:2])
+
+    def estimate(self, refits: Linearisation | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each stage's log abundance and then the logit of the share, with standard errors.
+
+        They are for the fit, or for a stack of `refits`, with NaN for one that never settles.
+        """
+        line = self.solved.optimum.linearisation if refits is None else refits
         with np.errstate(all="ignore"):
-            if self.chosen:
-                logit = self._best_of_a_grid(stage)
-            arrivals, logs = self._from_the_mean(logit)
-            self._check(arrivals, logs)
+            logit, arrivals = self._followed(line.theta, *self._solution, 10 if refits else 3)
 
             def at(theta: np.ndarray, _: np.ndarray) -> np.ndarray:
-                best = np.tile(logit, (len(theta), 1))
-                near = np.tile(arrivals, (len(theta), 1, 3))
-                for _step in range(4 * bool(self.chosen)):
-                    year = self._year(theta, best + _STENCIL * np.arange(-1, 2))
-                    near = self._settle(year, near)
-                    low, middle, high = self._made(year, near).logs[:, stage].T[..., None]
-                    best = best - 0.5 * _STENCIL * (high - low) / (high + low - 2 * middle)
-                year = self._year(theta, best)
-                return np.hstack(
-                    [self._made(year, self._settle(year, near[..., 1:2])).logs[..., 0], best]
-                )
+                best, settled = self._followed(theta, logit, arrivals, 1)
+                logs = self._made(self._year(theta, best), settled).logs[..., 0]
+                return np.concatenate([logs, best], axis=-1)
 
-            values, jacobian = solved.optimum.linearisation.jacobian(at)
-            empty = values < EMPTY
-            values = np.where(empty, -np.inf, values + np.append(solved.prepared.log_unit, 0.0))
-            return values, np.where(empty, 0.0, solved.standard_error(jacobian))
+            values, jacobian = line.jacobian(at)
+            empty, highest = values < EMPTY, arrivals.max(axis=-2)
+            values = np.where(
+                empty, -np.inf, values + np.append(self.solved.prepared.log_unit, 0.0)
+            )
+            if refits:
+                values = np.where((highest > _GONE) & (highest < _BOUNDLESS), values, np.nan)
+            return values, np.where(empty, 0.0, np.sqrt(line.variance(jacobian)))
 
     def _best_of_a_grid(self, stage: int) -> np.ndarray:
         grid = np.linspace(-_WIDEST_LOGIT, _WIDEST_LOGIT, 65)

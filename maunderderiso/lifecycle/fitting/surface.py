@@ -30,7 +30,7 @@ from maunderderiso.tables import limits
 
 RUNAWAY_STEEPNESS = 0.95
 _NO_VARIANCE, _VANISHED = 1e-8, 1e-7
-_DEVIATIONS = ("log_sigma_", "log_tau_", "log_spread_")
+DEVIATIONS = ("log_sigma_", "log_tau_", "log_spread_")
 
 
 class Rows(NamedTuple):
@@ -283,7 +283,7 @@ def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: 
         if at >= parts.effects.start:
             rows.problem.terms.bound[row, at - parts.effects.start] = 0
             rows.held[row, at] = value
-        elif name.startswith(_DEVIATIONS):
+        elif name.startswith(DEVIATIONS):
             rows.held[row, at] = np.exp(value)
         elif name.startswith("log_weight_"):
             rows.held[row, at] = np.exp(0.5 * value)

@@ -61,7 +61,8 @@ def build_cycle(layout: Layout, problem: Problem, design: DesignMatrices, rate: 
 
 def cycle_misfit(layout: Layout, cycle: Cycle, seen: Float[Array, "*fit observed year"]) -> Array:
     watched, lognormal = len(layout.watched), np.array(layout.lognormal)[..., None]
-    of_indices = observations.misfit(lognormal, cycle.sighting, seen[..., :watched, :])
+    by_rank = jax.tree.map(lambda a: np.moveaxis(a, -3, 0) if a.ndim > 3 else a, cycle.sighting)
+    of_indices = observations.misfit(lognormal, by_rank, seen[..., :watched, :])
     of_counts = observations.count_misfit(cycle.counts, cycle.sample_size, seen[..., watched:, :])
     return namespace(seen).concatenate([of_indices, of_counts], axis=-2)
 

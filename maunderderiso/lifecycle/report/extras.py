@@ -1,6 +1,7 @@
 """The report's sections and the tables for profiles, diagnostics, averages and the like."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from maunderderiso.lifecycle.analysis.average import Average, averaged_impact
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import OK, Diagnostics
 from maunderderiso.lifecycle.analysis.evidence import Evidence
+from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
 from maunderderiso.lifecycle.analysis.profile import Profile
 from maunderderiso.lifecycle.analysis.project import Projection
 from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
@@ -17,6 +19,7 @@ from maunderderiso.lifecycle.analysis.simulate import simulate
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.report import trust_plots
+from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated, main_columns
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting import projection_plot
 from maunderderiso.reporting.display import parts_of
@@ -26,6 +29,7 @@ TABLE_NAMES = (
     *("diagnostics", "residuals", "leave_one_out", "retrospective", "self_test", "profiles"),
     *("average_coefficients", "average_abundance", "average_impact", "bootstrap_effects"),
     *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks", "evidence"),
+    *(f"intervals_{kind}" for kind in KINDS),
 )
 _SECTIONS = (Evidence, Diagnostics, Average, Bootstrap, Projection)
 _SIMULATIONS_SHOWN, _EVIDENCE_ROWS = 20, 12
@@ -34,15 +38,16 @@ _SIMULATIONS_SHOWN, _EVIDENCE_ROWS = 20, 12
 class Extras:
     """Further results about a report's main fit, each of which adds a section and tables."""
 
-    def __init__(self, results: Sequence[object], main: Fit) -> None:
-        results = list(results)
-        self.main, self.tables = main, dict[str, pd.DataFrame]()
+    def __init__(self, results: Sequence[Any], main: Fit) -> None:
+        self.calibrated = Calibrated(filter(is_calibrated, results), main)
+        results = [result for result in results if not is_calibrated(result)]
+        self.main, self.tables = main, self.calibrated.files()
         self.profiles = [result for result in results if isinstance(result, Profile)]
         self.others = [result for result in results if isinstance(result, _SECTIONS)]
         if len(self.profiles) + len(set(map(type, self.others))) < len(results):
             raise StudyError(
-                "extras: give profiles, and at most one result each of evidence, diagnose, "
-                "average, bootstrap and project."
+                "extras: give profiles, intervals, and at most one result each of evidence, "
+                "diagnose, average, bootstrap and project."
             )
         self.evidence = next((r for r in self.others if isinstance(r, Evidence)), None)
         own = prepare(main.study).digest
@@ -71,6 +76,7 @@ class Extras:
     def cautions(self) -> list[str]:
         """What belongs among the findings."""
         found = list(self.evidence.notes) if self.evidence else []
+        found += self.calibrated.cautions()
         for result in self.others:
             if isinstance(result, Diagnostics):
                 found += [
@@ -86,12 +92,25 @@ class Extras:
         return found
 
     def add_to(self, page: Page, title: str) -> None:
-        if self.others or self.profiles:
+        if self.others or self.profiles or self.calibrated:
             page.heading("How far to trust it")
+        if self.calibrated:
+            self._intervals(page, title)
         if self.profiles:
             self._profiles(page, title)
         for result in self.others:
             getattr(self, f"_{type(result).__name__.lower()}")(page, title, result)
+
+    def _intervals(self, page: Page, title: str) -> None:
+        page.heading(f"Calibrated intervals of the {title} model", 3)
+        page.add(
+            "Intervals that are marked as calibrated had their width set by refitting the model to "
+            "studies simulated from it. All others, and those in the figures, are 1.96 standard "
+            "errors to each side, which is too short when the years are few. The files whose "
+            "names start with intervals_ have every calibrated one."
+        )
+        if (table := self.calibrated.of(self.main, PARAMETERS)) is not None:
+            page.add(main_columns(table))
 
     def _profiles(self, page: Page, title: str) -> None:
         rows = [

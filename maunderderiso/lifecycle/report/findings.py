@@ -7,9 +7,11 @@ import pandas as pd
 
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.analysis.evidence import Evidence, verdicts
+from maunderderiso.lifecycle.analysis.intervals import IMPACT, PARAMETERS
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.study.study import contents_of
 
 _ENTANGLED = 0.7
@@ -49,9 +51,10 @@ def _percent(log_change: float) -> str:
     return "–" if np.isnan(change) else f"{change:+.0%}".replace("-", "−")
 
 
-def drivers(fit: Fit) -> pd.DataFrame:
+def drivers(fit: Fit, calibrated: Calibrated) -> pd.DataFrame:
     """Each effect as the change that a rise of one standard deviation makes."""
-    design, table, rows = contents_of(fit.study).design, fit.parameters, []
+    design, better, rows = contents_of(fit.study).design, calibrated.of(fit, PARAMETERS), []
+    table = fit.parameters if better is None else better
     for name, spread in zip(fit.effects, estimates_of(fit).effect_spreads, strict=True):
         effect, row = design.effects[name], table.loc[name]
         # A mortality enters as log(1 − u), which falls as the mortality rises.
@@ -80,7 +83,8 @@ def drivers(fit: Fit) -> pd.DataFrame:
                 interval,
             )
         )
-    return pd.DataFrame(rows, columns=["Effect", "From", "Acts on", "Change", "95% interval"])
+    last = "95% interval" + ", calibrated" * (better is not None)
+    return pd.DataFrame(rows, columns=["Effect", "From", "Acts on", "Change", last])
 
 
 def alternative(selection: Selection) -> str:
@@ -118,13 +122,16 @@ def strength(selection: Selection | None, evidence: Evidence | None) -> str:
     )
 
 
-def impacts(scenarios: ScenarioSet) -> pd.DataFrame:
+def impacts(scenarios: ScenarioSet, calibrated: Calibrated) -> pd.DataFrame:
     rows = []
     for (_, model), result in scenarios.impacts.items():
-        last = result.table[result.table["stage"] == contents_of(result.fit.study).followed]
+        better = calibrated.of(result.fit, IMPACT, result.description)
+        table = result.table if better is None else better
+        last = table[table["stage"] == contents_of(result.fit.study).followed]
         final = last.iloc[-1]
         typical = f"{last['ratio'].median():.3g} ×"
         latest = f"{final['ratio']:.3g} × ({final['lower']:.3g} to {final['upper']:.3g})"
+        latest += ", calibrated" * (better is not None)
         if not result.fit.converged:
             typical = latest = "NOT CONVERGED"
         rows.append((result.description, model, typical, latest))

@@ -7,8 +7,10 @@ import pandas as pd
 
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.equilibrium import equilibrium
+from maunderderiso.lifecycle.analysis.intervals import EQUILIBRIUM
 from maunderderiso.lifecycle.analysis.scenario_set import catches
 from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.page import Page
 
@@ -37,12 +39,17 @@ def equilibria(fits: Mapping[str, Fit]) -> Equilibria:
     return found
 
 
-def add_equilibria(page: Page, found: Equilibria, main: Fit) -> None:
+def add_equilibria(
+    page: Page, found: Equilibria, fits: Mapping[str, Fit], calibrated: Calibrated
+) -> None:
     if not (found.tables or found.refusals):
         return
     page.heading("Equilibrium and maximum sustainable yield", 3)
+    main = next(iter(fits.values()))
     spawners, rows = contents_of(main.study).followed, []
     for (model, catch), table in found.tables.items():
+        if (better := calibrated.of(fits[model], EQUILIBRIUM, catch)) is not None:
+            model, table = f"{model}, calibrated", better.reindex(columns=_COLUMNS).reset_index()
         by_stage = table.set_index("stage")
         sizes = [
             _interval(*by_stage.loc[s, _COLUMNS[:3]]) for s in (spawners, *catches(main.study))

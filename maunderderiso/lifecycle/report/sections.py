@@ -75,7 +75,7 @@ def _findings(
     page.add(findings.strength(selection, extras.evidence), " ".join(opening))
     page.figure(plots.life_cycle(main), f"The life cycle, its surveys, and the {title} model.")
     if main.effects:
-        drivers = findings.drivers(main)
+        drivers = findings.drivers(main, extras.calibrated)
         if extras.evidence:
             drivers.insert(1, "Evidence", drivers["Effect"].map(extras.evidence.table["verdict"]))
         page.heading("What drives the population, and when", 3)
@@ -90,9 +90,9 @@ def _findings(
             f"The abundance of {contents_of(main.study).followed} in each scenario, as "
             "a multiple of that fitted. "
             "An interval that holds 1 is consistent with no impact.",
-            findings.impacts(scenarios),
+            findings.impacts(scenarios, extras.calibrated),
         )
-    add_equilibria(page, settled, main)
+    add_equilibria(page, settled, fits, extras.calibrated)
     page.heading("Cautions", 3)
     general = (
         "These are associations in observed series, and do not prove cause. Intervals take the "
