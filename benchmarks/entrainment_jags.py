@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 import maunderderiso as md
 
@@ -64,10 +65,26 @@ def timed(fit: Any) -> Any:
     return result
 
 
-def beside(ours: pd.DataFrame, draws: pd.DataFrame) -> None:
-    table = ours[["estimate", "se"]].assign(mean=draws.mean().to_numpy(), sd=draws.std().to_numpy())
-    table["gap_in_sd"] = (table["estimate"] - table["mean"]) / table["sd"]
-    print(table.assign(se_ratio=table["se"] / table["sd"]).round(3).to_string())
+def sampled(fit: Any) -> Any:
+    start = time.perf_counter()
+    posterior = md.sample(fit)
+    print(f"sample, with compiling: {time.perf_counter() - start:.0f} s")
+    print(*str(posterior).splitlines()[:2], *posterior.problems, sep="\n")
+    return posterior
+
+
+def beside(fit: Any, posterior: Any, draws: pd.DataFrame) -> None:
+    """Gaps are from JAGS's mean, in its posterior sd."""
+    drawn = posterior.parameters
+    table = fit.parameters.loc[drawn.index, ["estimate", "se"]]
+    table = table.assign(mean=draws.mean().to_numpy(), sd=draws.std().to_numpy())
+    for label, centre, spread in (
+        ("fit", table["estimate"], table["se"]),
+        ("sample", drawn["mean"], drawn["sd"]),
+    ):
+        table[f"{label}_gap"] = (centre - table["mean"]) / table["sd"]
+        table[f"{label}_sd_ratio"] = spread / table["sd"]
+    print(table.round(3).to_string())
 
 
 def quantiles(name: str, ours: np.ndarray, draws: np.ndarray) -> None:
@@ -111,17 +128,15 @@ def competing_risks() -> None:
     scalars = ["log_initial", "log_recruitment", "log_natural", "natural_weight"]
     watched = [*scalars, "gamma", "e", "eta", "sigma", "share", "n"]
     draws = jags("competing_risks.jags", data, starts, watched, 30_000)
-    ours = fit.parameters.query("note != 'fixed'")
-    vectors = [draws.filter(regex=rf"^{name}\[") for name in watched[4:]]
-    beside(ours, pd.concat([draws[scalars], *vectors[:4]], axis=1))
-    shares = fit.entrainment.set_index("stage").loc[
-        entrained, ["share_lower", "share", "share_upper"]
-    ]
-    quantiles(
-        "logit share", *(np.log(v / (1 - v)) for v in (shares.to_numpy().T, vectors[4].to_numpy()))
-    )
-    abundance = fit.abundance.set_index("stage").loc[stages, ["lower", "estimate", "upper"]]
-    quantiles("log abundance", np.log(abundance.to_numpy().T), np.log(vectors[5].to_numpy()))
+    vectors, posterior = [draws.filter(regex=rf"^{name}\[") for name in watched[4:]], sampled(fit)
+    beside(fit, posterior, pd.concat([draws[scalars], *vectors[:4]], axis=1))
+    for label, result in (("fit", fit), ("sample", posterior)):
+        shares = result.entrainment.set_index("stage").loc[entrained]
+        shares = shares[["share_lower", "share", "share_upper"]].to_numpy().T
+        quantiles(f"{label}, logit share", logit(shares), logit(vectors[4].to_numpy()))
+        abundance = result.abundance.set_index("stage").loc[stages, ["lower", "estimate", "upper"]]
+        logs = np.log(abundance.to_numpy().T), np.log(vectors[5].to_numpy())
+        quantiles(f"{label}, log abundance", *logs)
 
 
 def facility_counts() -> None:
@@ -147,15 +162,18 @@ def facility_counts() -> None:
     }
     starts = {"log_delta": np.log(40 * count.sum(axis=1) + 10), "sigma": 1}
     draws = jags("facility_counts.jags", data, starts, ["b", "sigma", "delta"], 100_000)
-    beside(fit.parameters[:7], draws.filter(regex=r"^b\[|sigma"))
+    beside(fit, posterior := sampled(fit), draws.filter(regex=r"^b\[|sigma"))
     numbers, none = draws.filter(like="delta").to_numpy(), count.sum(axis=1) == 0
-    ours = np.log(fit.months[["lower", "median", "upper"]].to_numpy().T)
-    quantiles("log number", ours, np.log(numbers))
-    quantiles(f"the {none.sum()} months with no fish", ours[:, none], np.log(numbers[:, none]))
     yearly = np.log(numbers.reshape(len(numbers), -1, 4).sum(axis=2))
-    quantiles(
-        "log yearly total", np.log(fit.years[["lower", "median", "upper"]].to_numpy().T), yearly
-    )
+    for label, result in (("fit", fit), ("sample", posterior)):
+        months, years = (
+            np.log(table[["lower", "median", "upper"]].to_numpy().T)
+            for table in (result.months, result.years)
+        )
+        quantiles(f"{label}, log number", months, np.log(numbers))
+        empty = f"{label}, the {none.sum()} months with no fish"
+        quantiles(empty, months[:, none], np.log(numbers[:, none]))
+        quantiles(f"{label}, log yearly total", years, yearly)
 
 
 if __name__ == "__main__":

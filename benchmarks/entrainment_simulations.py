@@ -1,6 +1,7 @@
 """The two papers' simulation studies: python -m benchmarks.entrainment_simulations [NAME [COUNT]]
 
-True values are drawn from the priors, as in the papers. NAME is competing_risks or facility_counts.
+True values are drawn from the priors, as in the papers. NAME is competing_risks,
+facility_counts, or posterior, which draws from the full competing-risks model of the same studies.
 """
 
 import itertools
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import maunderderiso as md
+from maunderderiso.compute.resources import cores
 
 STAGES = ["PL", "J", "SA1", "SA2", "A"]
 YEARS = range(20)
@@ -82,7 +84,7 @@ def _risk_study(random: np.random.Generator) -> tuple[object, dict[str, float]]:
             print("r", end="", flush=True)  # one for each that is drawn again
 
 
-def _four_models(number: int) -> pd.DataFrame:
+def _informed_study(number: int) -> tuple[object, dict[str, float], dict[str, tuple]]:
     random = np.random.default_rng([2021, number])
     study, truth = _risk_study(random)
     # Equation A11's observations of the late bias enter as the normal prior that they amount to.
@@ -91,6 +93,11 @@ def _four_models(number: int) -> pd.DataFrame:
         "logit_bias_late": (q.mean(), q.std(ddof=1) / 20**0.5),
         "sigma_bias_early": (1, 3.68),
     }
+    return study, truth, informed
+
+
+def _four_models(number: int) -> pd.DataFrame:
+    study, truth, informed = _informed_study(number)
     merged = study._settings["effects"] | {
         "gamma_1": {"natural": {s: f"f{s}" for s in STAGES[1:4]}}
     }
@@ -117,6 +124,32 @@ def competing_risks(count: int = 180) -> None:
         "\nconverged:", rows.groupby(["model", "study"])["converged"].first().groupby("model").sum()
     )
     summarise(rows, ["model", "name"])
+
+
+def _sampled(number: int) -> pd.DataFrame | None:
+    """One short chain: its error in an interval's ends costs about half a point of coverage."""
+    study, truth, informed = _informed_study(number)
+    fit, start = md.entrainment.competing_risks(study, priors=informed), time.perf_counter()
+    if not fit.converged:
+        return None
+    posterior = md.sample(fit, 350, chains=1, warmup=150, seed=number)
+    table = posterior.parameters.rename(columns={"median": "estimate", "sd": "se"})
+    table = table.join(pd.Series(truth, name="truth"), how="inner").rename_axis("name")
+    missed = table.index[~table["truth"].between(table["lower"], table["upper"])]
+    print(
+        f"study {number}: {time.perf_counter() - start:.0f} s, {posterior.divergences} diverged, "
+        f"least ess {table['ess'].min():.0f}, missed {' '.join(missed) or 'none'}",
+        flush=True,
+    )
+    return table.assign(converged=True).reset_index()
+
+
+def posterior(count: int = 180) -> None:
+    """Every chain counts, however it mixed."""
+    with ThreadPoolExecutor(cores()) as pool:
+        tables = [table for table in pool.map(_sampled, range(count)) if table is not None]
+    print(f"sampled: {len(tables)} of {count}")
+    summarise(pd.concat(tables), ["name"])
 
 
 def facility_counts(count: int = 200) -> None:
@@ -146,7 +179,7 @@ def facility_counts(count: int = 200) -> None:
 
 
 if __name__ == "__main__":
-    for run in (competing_risks, facility_counts):
+    for run in (competing_risks, posterior, facility_counts):
         if run.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             start = time.perf_counter()
             run(*map(int, sys.argv[2:]))

@@ -1,6 +1,5 @@
 """Saving and opening the results of any model, and writing their folders."""
 
-import importlib
 import json
 import os
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.reporting import archives
-from maunderderiso.reporting.folder import KINDS
+from maunderderiso.reporting.folder import KINDS, class_named
 from maunderderiso.reporting.result import Result, restore
 from maunderderiso.tables.files import read_bytes
 from maunderderiso.tables.sources import verbatim
@@ -56,7 +55,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise StudyError(f"{file} holds a kind of result that is newer than this release. Upgrade.")
     try:
         with verbatim():
-            return _build(archives.restored(document["content"]))
+            record = archives.restored(document["content"])
+            return restore(class_named(record["kind"]), record)
     except _MISFITS as error:
         raise damaged(f"its contents do not fit together ({error})") from error
 
@@ -66,11 +66,6 @@ def save(result: Fit | Selection | Result, path: str | os.PathLike[str]) -> None
     if not isinstance(result, Fit | Selection | Result):
         raise StudyError(f"Give a fit or a selection to save, not {type(result).__name__}.")
     result.save(path)
-
-
-def _build(record: archives.Record) -> Any:
-    module, _, name = KINDS[record["kind"]].rpartition(".")
-    return restore(getattr(importlib.import_module(f"maunderderiso.{module}"), name), record)
 
 
 def write_results(

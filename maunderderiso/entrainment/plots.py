@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from maunderderiso.entrainment.facilities.fit import FacilityCounts, louver_efficiency
-from maunderderiso.entrainment.risks.fit import REFERENCE, CompetingRisks
+from maunderderiso.entrainment.risks.fit import CompetingRisks
+from maunderderiso.entrainment.risks.mortalities import REFERENCE
 from maunderderiso.entrainment.risks.project import RiskProjection
 from maunderderiso.entrainment.risks.refits import LeaveOneOut
 from maunderderiso.entrainment.salvage.fit import SalvageRule, trigger

@@ -201,3 +201,12 @@ def solve(shape: Shape, factor: Factor, right: Array) -> Array:
         return body
     border = factor.corner_inverse @ (right[shape.body :] - top @ factor.leverage)
     return jnp.concatenate([body - factor.leverage @ border, border])
+
+
+def draw(shape: Shape, factor: Factor, random: np.random.Generator) -> np.ndarray:
+    """In NumPy, from the normal whose mean is zero and whose precision is the matrix."""
+    body = np.linalg.cholesky(factor.inverse) @ random.normal(size=(*shape[:3], 1))
+    for place in range(shape.length - 2, -1, -1):
+        body[place] -= factor.gain[place] @ body[place + 1]
+    border = np.linalg.cholesky(factor.corner_inverse) @ random.normal(size=shape.border)
+    return np.concatenate([body.ravel() - np.asarray(factor.leverage) @ border, border])

@@ -144,6 +144,12 @@ def evaluate(integral: Integral, task: Task, device: Device, *, hessian: bool = 
     return take(end, 0)
 
 
+def modes(integral: Integral, task: Task, device: Device, theta: np.ndarray) -> np.ndarray:
+    """The most probable random effects for each row of parameters."""
+    same = _Surface.of(integral, [task]).rows(np.zeros(len(theta), int))
+    return np.asarray(solver.evaluate(same, device, theta, same.mode()).mode.random)
+
+
 def differences(
     integral: Integral, task: Task, device: Device, step: float
 ) -> tuple[np.ndarray, np.ndarray]:

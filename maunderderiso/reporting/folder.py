@@ -1,8 +1,10 @@
 """A results folder's files: safe CSV, and replacing one run's files by the next's."""
 
+import importlib
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -24,6 +26,8 @@ KINDS = {
     "n_mixture": "surveys.mixture_fit.NMixture",
     "regional_abundance": "surveys.regional_fit.RegionalAbundance",
     "simulation": "individual.simulation.Simulation",
+    "marginal": "laplace.marginalize.fit.MarginalFit",
+    "posterior": "posterior.result.Posterior",
 }
 # The tables that every run of a kind writes, so that a clash is found before any fitting.
 _LIFE_CYCLE = "parameters correlations abundance process_errors stages impact"
@@ -40,7 +44,15 @@ _TABLES = {
     "regional_abundance": "parameters abundance cohort_survival movement predicted_initial "
     "predicted_survival predicted_habitat predicted_capture",
     "simulation": "growth runs abundance lengths entrainment",
+    "marginal": "parameters random derived",
+    "posterior": "parameters draws",
 }
+
+
+def class_named(kind: str, classes: Mapping[str, str] = KINDS) -> Any:
+    """It is imported only now, so that one model does not load the others."""
+    module, _, name = classes[kind].rpartition(".")
+    return getattr(importlib.import_module(f"maunderderiso.{module}"), name)
 
 
 def _as_text(cell: object) -> object:

@@ -1,6 +1,6 @@
-"""The results folder of an entrainment, survey or individual-based model."""
+"""The results folder of any result but a life cycle's fit or selection."""
 
-import importlib
+import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from maunderderiso.reporting.result import (
     Result,
     Tabled,
     archive_of,
+    family_of,
     kind_of,
     lost_models,
     source_of,
@@ -27,18 +28,15 @@ _OPTIONAL_TABLES += ["flow_limits", "indices", "cross_validation", "goodness_of_
 _OPTIONAL_TABLES += ["predicted_zero_inflation", "scenarios", "calibration"]
 
 
-def _family(result: Tabled) -> str:
-    return type(result).__module__.split(".")[1]
-
-
 def write_neighbour(result: Result, folder: Path, extras: Sequence[object]) -> None:
-    saved, family = archive_of(result), _family(result)
+    saved, family = archive_of(result), family_of(result)
     items: list[Tabled] = [result]
     for extra in extras:
-        if not isinstance(extra, Tabled) or isinstance(extra, Result) or _family(extra) != family:
+        if not isinstance(extra, Tabled) or isinstance(extra, Result) or family_of(extra) != family:
             raise StudyError(f"extras: {type(extra).__name__} cannot go in this model's report.")
         items.append(extra)
-    plots = importlib.import_module(f"maunderderiso.{family}.plots")
+    drawing = f"maunderderiso.{family}.plots"
+    plots = importlib.import_module(drawing) if importlib.util.find_spec(drawing) else None
     page, tables = Page(title_of(result)), dict[str, pd.DataFrame]()
     for warning in lost_models(result, *extras):
         page.alert(warning)
@@ -48,7 +46,7 @@ def write_neighbour(result: Result, folder: Path, extras: Sequence[object]) -> N
         if item is not result:
             page.heading(title_of(item))
         page.add(*parts_of(item))
-        for figure, caption in plots.for_report(item):
+        for figure, caption in plots.for_report(item) if plots else ():
             page.figure(figure, caption)
         own = tables_of(item)
         if twice := tables.keys() & own.keys():

@@ -17,7 +17,8 @@ from maunderderiso.reporting.display import Summarised
 class Tabled(Summarised):
     """A result that can go in a report, with its tables beside it."""
 
-    _TITLE = ""
+    # `_PLOTS` is the package that draws it, if that is not its own.
+    _TITLE = _PLOTS = ""
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         raise NotImplementedError
@@ -53,6 +54,11 @@ def title_of(result: Tabled) -> str:
     return result._TITLE
 
 
+def family_of(result: Tabled) -> str:
+    """The package whose `plots` module draws it."""
+    return result._PLOTS or type(result).__module__.split(".")[1]
+
+
 def tables_of(result: Tabled) -> dict[str, pd.DataFrame]:
     """By the name of each one's CSV file."""
     return result._tables()
@@ -65,6 +71,10 @@ def kind_of(result: Result) -> str:
 def source_of(result: Result) -> str:
     """A sentence that credits the model's authors."""
     return result._SOURCE
+
+
+def record_of(result: Result) -> Record:
+    return result._record()
 
 
 def archive_of(result: Result) -> bytes:

@@ -18,6 +18,7 @@ from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import inline
 from maunderderiso.surveys import visits
+from maunderderiso.surveys.linear_predictor import Linear, Process
 from maunderderiso.surveys.model import Model, Solved
 from maunderderiso.surveys.visit_columns import read_new
 from maunderderiso.tables import settings
@@ -102,17 +103,21 @@ class SurveyFit(Fitted):
     def _se(self, jacobian: np.ndarray) -> np.ndarray:
         return np.sqrt(self._maximum.linearisation.variance(jacobian))
 
+    def _rows(self, process: str, new: pd.DataFrame | None) -> tuple[Process, pd.DataFrame, Linear]:
+        processes, process = self._model.processes, settings.text(process, "process")
+        own = processes[match_name(process, processes, "process", "predict")]
+        if new is None:
+            return own, own.frame, own.linear
+        return own, new, own.for_rows(*read_new(new, own.frame[own.formula.columns]))
+
     def predict(self, process: str, new: pd.DataFrame | None = None) -> pd.DataFrame:
         """A process's probability or mean: estimate, se, lower and upper.
 
         `new` has the formula's columns, which are scaled and coded as they were in the fit. By
         default the rows are the fitted ones. A prediction that is at a limit has no interval.
         """
-        processes, process = self._model.processes, settings.text(process, "process")
-        own = processes[match_name(process, processes, "process", "predict")]
-        at, keys, linear = self._model.slices[own.name], own.frame, own.linear
-        if new is not None:
-            keys, linear = new, own.for_rows(*read_new(new, own.frame[own.formula.columns]))
+        own, keys, linear = self._rows(process, new)
+        at = self._model.slices[own.name]
         variance = np.sum(linear.matrix @ self._maximum.covariance[at, at] * linear.matrix, axis=1)
         at_limit = np.abs(linear.matrix @ self._solved.unbounded[at]).max(axis=1, initial=0) > 1e-6
         se = np.where(at_limit, np.nan, np.sqrt(np.maximum(variance, 0)))

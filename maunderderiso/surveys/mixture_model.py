@@ -26,7 +26,7 @@ MIXTURES = ["poisson", "negative-binomial"]
 MIXTURES += [f"zero-inflated-{name}" for name in MIXTURES]
 _SHORT_NAMES = {"p": 0, "nb": 1, "zip": 2, "zero-inflated": 2, "zinb": 3}
 # The sum is long enough when its top tenth holds less than this of all the sites' probability.
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE, _NEGLIGIBLE_IN_DRAWS = 1e-7, 1e-3
 _GROWTH, _ENLARGEMENTS, _NEVER = 4, 3, -1e30
 
 
@@ -158,6 +158,20 @@ class MixtureModel(SiteModel):
                 "cannot tell many fish that are seldom caught from few that are often caught"
             )
         return ""
+
+    def objection_to_draws(self, theta: np.ndarray) -> str:
+        data, top = (
+            self.data(self.y, np.ones(len(self.y), bool)),
+            slice(int(0.9 * self.limit), None),
+        )
+        some = theta[:: max(len(theta) // 400, 1)]
+        reach = [data.counted @ self.posterior(own, data)[:, top].sum(axis=1) for own in some]
+        if np.mean(np.minimum(reach, 1)) < _NEGLIGIBLE_IN_DRAWS:
+            return ""
+        return (
+            f"the draws reach the summation limit, {self.limit:,}. Fit again with a higher limit, "
+            "or give detection a firmer prior"
+        )
 
     def fit(self, device: Device) -> Solved:
         for enlarged in range(_ENLARGEMENTS + 1):

@@ -162,6 +162,10 @@ class Model:
         """A reason of the model's own not to call this a fit."""
         return ""
 
+    def objection_to_draws(self, theta: np.ndarray) -> str:
+        """The same, for draws from the posterior."""
+        return ""
+
     def fit(self, device: Device) -> Solved:
         return self.solve(self.task(), device)
 

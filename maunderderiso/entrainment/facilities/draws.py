@@ -60,14 +60,14 @@ def _expected_count(total: float, chance: np.ndarray, random: np.random.Generato
 
 
 def draw_numbers(
-    theta: np.ndarray, data: Data, random: np.random.Generator
+    theta: np.ndarray, data: Data, random: np.random.Generator, each: int = _PER_DRAW
 ) -> tuple[np.ndarray, np.ndarray]:
     """(draw, month) numbers for draws of the parameters, and each month's effective candidates."""
     numbers, effective = [], []
     for month, total in enumerate(data.months.counted.sum(axis=1)):
         chance, weights = _candidates(theta.T[..., None, None], data, month, random)
         weights = special.softmax(weights, axis=1)
-        points = (np.arange(_PER_DRAW) + random.random((len(theta), 1))) / _PER_DRAW
+        points = (np.arange(each) + random.random((len(theta), 1))) / each
         chosen = (np.cumsum(weights, axis=1)[:, None, :-1] < points[..., None]).sum(axis=-1)
         chosen = np.exp(np.take_along_axis(chance, random.permuted(chosen, axis=1), axis=1)).ravel()
         numbers.append(np.maximum(_expected_count(total, chosen, random) / chosen, 1.0))

@@ -46,13 +46,17 @@ class _Choice(NamedTuple):
     seed: int
 
 
-def _task(records: Records, choice: _Choice) -> Task:
+def task_for(records: Records, choice: _Choice) -> Task:
     priors, fixed, _ = choice
     free, folded = ~np.isin(NAMES, list(fixed)), np.isin(NAMES, SIGMAS)
     theta = np.array([fixed.get(name, start) for name, start in zip(NAMES, _START, strict=True)])
     random = np.zeros(3 * (len(records.counts) // 2 + len(records.trials)))
     prior = parameters.penalties(priors, NAMES, free, folded)
     return Task(NAMES, theta, free, folded, records.data(), prior, random)
+
+
+def integral_for(task: Task) -> Integral:
+    return Integral(equations.density, Shape(1, len(task.random) // 3, 3))
 
 
 def simulate_records(
@@ -86,7 +90,7 @@ class FacilityCounts(Fitted):
         maximum: Maximum,
         drawn: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        task = _task(records, choice)
+        task = task_for(records, choice)
         n = int(records.counts["count"].count()) + len(records.trials)
         super().__init__(NAMES, task.free, task.folded, maximum, n)
         self._records, self._choice = records, choice
@@ -305,9 +309,8 @@ def facility_counts(
         held if transport_error else {"sigma_transport": 0.0} | held,
         settings.whole_number(seed, "seed", 0),
     )
-    task = _task(records, choice)
-    integral = Integral(equations.density, Shape(1, len(task.random) // 3, 3))
-    maximum = general.maximum(integral, task, general.device_for(device))
+    task = task_for(records, choice)
+    maximum = general.maximum(integral_for(task), task, general.device_for(device))
     fit = FacilityCounts(records, choice, maximum)
     fit.device = device
     return fit

@@ -1,17 +1,14 @@
 """Fitting the competing-risks life cycle, and its estimates."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
+from scipy.special import ndtr
 
-from covariates.effects import SIGNS
-from maunderderiso.compute.arrays import Array
 from maunderderiso.compute.runtime import Device
-from maunderderiso.entrainment.risks.equations import Cohort
+from maunderderiso.entrainment.risks.mortalities import Mortalities, Quantity
 from maunderderiso.entrainment.risks.prepared import Prepared
 from maunderderiso.entrainment.risks.starts import starting_values
 from maunderderiso.entrainment.risks.study import (
@@ -23,19 +20,14 @@ from maunderderiso.entrainment.risks.study import (
 )
 from maunderderiso.errors import StudyError, listing, match_name, require_kind
 from maunderderiso.laplace import general, parameters
-from maunderderiso.laplace.fitted import Fitted, interval, require_converged
+from maunderderiso.laplace.fitted import Fitted, Link, interval, require_converged
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.tables import settings
 
-# F at this multiple of M is the reference point (Zhou and others 2012): 29% of all deaths.
-REFERENCE = 0.41
 # An error whose variance the data raise from 1 to this is close to having two modes.
 _DOUBTFUL_VARIANCE = 10.0
-
-# (cohorts, parameters) -> values as (..., cohort, any)
-Quantity = Callable[[Cohort, np.ndarray], Array]
 
 
 class Choice(NamedTuple):
@@ -59,12 +51,9 @@ def choose(
     for name in chosen:
         if missing := [main for main in prepared.design.effects[name].product if main not in named]:
             raise StudyError(f"effects: {name} needs {listing(missing)} in the model too.")
-    published = {
-        name: (1.0, *p.prior) if p.kind == "sigma" else p.prior
-        for name, p in prepared.parameters.items()
-        if p.prior
-    }
-    return Choice(chosen, parameters.chosen_priors(priors, published, prepared.names), held)
+    return Choice(
+        chosen, parameters.chosen_priors(priors, prepared.published_priors, prepared.names), held
+    )
 
 
 def task_for(prepared: Prepared, choice: Choice, near: Maximum | None = None) -> Task:
@@ -97,16 +86,12 @@ class Estimates(NamedTuple):
 
     def linearised(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, and their derivatives in the parameters and in their own cohort's errors."""
-        life, data = self.prepared.life, self.prepared.data
 
         def values(theta: np.ndarray, flat: np.ndarray) -> np.ndarray:
-            predictors = np.einsum("ckp,np->nck", data.design, theta)
-            random = flat.reshape(len(flat), -1, life.errors)
             with np.errstate(all="ignore" if self.maximum.failure else "warn", under="ignore"):
-                cohorts = life.cohort(predictors, (theta @ data.sigma.T)[:, None], random)
-                return np.asarray(quantity(cohorts, theta))
+                return np.asarray(quantity(self.prepared.cohorts_at(theta, flat), theta))
 
-        return self.maximum.derivatives(values, life.errors)
+        return self.maximum.derivatives(values, self.prepared.life.errors)
 
     def of(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """Values and standard errors, as (cohort, any)."""
@@ -131,7 +116,7 @@ def observations(study: Study) -> pd.DataFrame:
     return pd.concat([frame[order] for frame in frames if len(frame)], ignore_index=True)
 
 
-class CompetingRisks(Fitted):
+class CompetingRisks(Fitted, Mortalities):
     """A fit from `competing_risks`. Print it for a summary with its verdict.
 
     Intervals are 95%. If the fit did not converge, its tables say so and have no standard errors.
@@ -147,6 +132,7 @@ class CompetingRisks(Fitted):
         task = task_for(prepared, choice)
         super().__init__(task.names, task.free, task.folded, maximum, prepared.n)
         self._study, self._estimates, self.device = study, estimates, device
+        self._prepared = prepared
         self._shown = np.array([n not in study.effects or n in choice.effects for n in task.names])
         self._caution_on_priors(task.prior)
         seen = {stage for total in study.entrainment["stage"] for stage in total.split("+")}
@@ -170,56 +156,21 @@ class CompetingRisks(Fitted):
     def effects(self) -> tuple[str, ...]:
         return tuple(self._estimates.choice.effects)
 
-    def _by_stage(self, stages: Sequence[str], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-        years = self._study.years
-        keys = {"year": np.repeat(years, len(stages)), "stage": list(stages) * len(years)}
-        flat = {name: values.ravel() for name, values in columns.items()}
-        return pd.DataFrame(keys | flat).assign(converged=self.converged)
+    def _columns(self, inverse: Link, quantity: Quantity, name: str) -> dict[str, np.ndarray]:
+        return interval(inverse, *self._estimates.of(quantity), name)
 
-    @property
-    def abundance(self) -> pd.DataFrame:
-        """year, stage, log_abundance, log_abundance_se, estimate, lower, upper, converged."""
-        logs, se = self._estimates.of(lambda c, _: c.abundance)
-        columns = {"log_abundance": logs, "log_abundance_se": se} | interval(np.exp, logs, se)
-        return self._by_stage(self._study.stages, columns)
+    def _chance_positive(self, quantity: Quantity) -> np.ndarray:
+        values, se = self._estimates.of(quantity)
+        return np.asarray(ndtr(values / np.maximum(se, 1e-100)))
 
-    @property
-    def natural_mortality(self) -> pd.DataFrame:
-        """By year and stage, the instantaneous rate M: estimate, lower, upper."""
-        logs, se = self._estimates.of(lambda c, _: c.natural)
-        return self._by_stage(self._study.stages[:-1], interval(np.exp, logs, se))
+    def _moments(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+        return self._estimates.of(quantity)
 
-    @property
-    def entrainment(self) -> pd.DataFrame:
-        """By year and entrained stage, each with _lower and _upper: the rate F; the number
-        entrained; the proportion of the stage that this is; and the share of deaths, F/(F + M).
-        p_over_reference is the probability that F exceeds 0.41·M, a share of 0.29.
-        """
-        at = list(self._estimates.prepared.life.entrained)
-        columns = interval(np.exp, *self._estimates.of(lambda c, _: c.entrainment), "F")
-        columns |= interval(np.exp, *self._estimates.of(lambda c, _: c.entrained), "number")
-        lost = self._estimates.of(lambda c, _: c.entrained - c.abundance[..., at])
-        columns |= {k: np.minimum(v, 1) for k, v in interval(np.exp, *lost, "proportion").items()}
-        odds, se = self._estimates.of(lambda c, _: c.entrainment - c.natural[..., at])
-        columns |= interval(expit, odds, se, "share")
-        columns["p_over_reference"] = ndtr((odds - math.log(REFERENCE)) / np.maximum(se, 1e-100))
-        return self._by_stage(self._study.entrained, columns)
-
-    @property
-    def evidence(self) -> pd.DataFrame:
-        """By effect: process, sign, estimate, se, and the probability that it has that sign.
-
-        An effect with no stated sign is given that of its estimate. Coefficients are for one
-        standard deviation of the covariate, on the log of the rate.
-        """
-        table = self.parameters.loc[list(self.effects), ["estimate", "se"]].rename_axis("effect")
-        effects = [self._estimates.prepared.design.effects[name] for name in self.effects]
-        z = (table["estimate"] / table["se"]).to_numpy()
-        signs = np.array([SIGNS[effect.sign] for effect in effects])
-        signs = np.where(signs == 0, np.where(table["estimate"] < 0, -1, 1), signs)
-        table.insert(0, "sign", np.where(signs > 0, "positive", "negative"))
-        table.insert(0, "process", [effect.process for effect in effects])
-        return table.assign(evidence=ndtr(signs * z), converged=self.converged)
+    def _coefficients(self) -> pd.DataFrame:
+        table = self.parameters.loc[list(self.effects), ["estimate", "se"]]
+        return table.assign(z=table["estimate"] / table["se"]).assign(
+            positive=lambda t: ndtr(t["z"]), negative=lambda t: ndtr(-t["z"])
+        )
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -238,9 +189,7 @@ class CompetingRisks(Fitted):
         return self._study.simulate(values, seed=seed)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        names = ("abundance", "natural_mortality", "entrainment", "fitted")
-        tables = {name: getattr(self, name) for name in names}
-        return super()._tables() | tables | {"evidence": self.evidence.reset_index()}
+        return super()._tables() | self._mortality_tables() | {"fitted": self.fitted}
 
     def _record(self) -> Record:
         model = {"lost": self._estimates.lost, "model": self._estimates.choice._asdict()}

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from maunderderiso.entrainment.risks.design import Design, Parameter, placing
-from maunderderiso.entrainment.risks.equations import Data, Life, Observed
+from maunderderiso.entrainment.risks.equations import Cohort, Data, Life, Observed
 from maunderderiso.entrainment.risks.structure import Bias
 from maunderderiso.laplace.banded import Shape
 from maunderderiso.laplace.integral import Integral
@@ -84,6 +84,20 @@ class Prepared:
         arrays = np.tile(np.reshape([0.0, 1.0, 0.0], (3, 1, 1)), (1, self.cohorts, series))
         arrays[:, *self.cells[role]] = np.log(value), np.log1p((se / value) ** 2), 0 * se + 1
         return Observed(*arrays)
+
+    @property
+    def published_priors(self) -> dict[str, tuple[float, ...]]:
+        return {
+            name: (1.0, *p.prior) if p.kind == "sigma" else p.prior
+            for name, p in self.parameters.items()
+            if p.prior
+        }
+
+    def cohorts_at(self, theta: np.ndarray, flat: np.ndarray) -> Cohort:
+        """For each row of parameters and of random effects."""
+        predictors = np.einsum("ckp,np->nck", self.data.design, theta)
+        random = flat.reshape(len(flat), -1, self.life.errors)
+        return self.life.cohort(predictors, (theta @ self.data.sigma.T)[:, None], random)
 
     def stated(self, values: Mapping[str, float] | None, place: str) -> dict[str, float]:
         sigmas = [name for name, p in self.parameters.items() if p.kind == "sigma"]

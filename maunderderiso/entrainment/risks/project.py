@@ -10,8 +10,10 @@ import pandas as pd
 from covariates.design import Design
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.entrainment.risks.fit import CompetingRisks, Estimates, converged_estimates
+from maunderderiso.entrainment.risks.posterior import RisksPosterior, last_cohorts
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.laplace.fitted import parameter_draws
+from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.reporting.result import Tabled
@@ -33,12 +35,14 @@ class RiskProjection(Tabled):
     threshold: float
     table: pd.DataFrame
     risks: pd.DataFrame
+    from_posterior: bool = False
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"projection": self.table, "risks": self.risks.reset_index()}
 
     def _parts(self) -> list[Part]:
         heading = f"Projection of {self.stage}, {spans(self.table['year'])}"
+        heading += ", from the posterior" * self.from_posterior
         return [f"{heading}, with a threshold of {self.threshold:.4g}", self.risks.reset_index()]
 
 
@@ -76,7 +80,7 @@ def _last_cohort(fit: Estimates, theta: np.ndarray, random: np.random.Generator)
 
 
 def project(
-    fit: CompetingRisks,
+    fit: CompetingRisks | RisksPosterior,
     years: int = 3,
     scenarios: Mapping[str, object] | None = None,
     *,
@@ -93,7 +97,8 @@ def project(
     has the same draws, and is compared with a baseline that changes nothing.
 
     Args:
-        fit: A converged fit from `competing_risks`.
+        fit: A converged fit from `competing_risks`; or what `sample` returned for one, whose
+            draws are then used.
         years: How many cohorts to project.
         scenarios: By name, changes to covariates, as for the main `project`.
         flow_limits: A scenario for each, in which the study's `flow` never falls below it.
@@ -103,6 +108,9 @@ def project(
         draws: How many futures to simulate.
         seed: The same seed gives the same futures.
     """
+    posterior = None
+    if isinstance(fit, RisksPosterior):
+        posterior, fit = require_mixed(fit, "project"), fit.fit
     estimates = converged_estimates(fit, "project")
     study, prepared = fit.study, estimates.prepared
     life, design, names = prepared.life, prepared.design, prepared.names
@@ -120,8 +128,11 @@ def project(
         raise StudyError(f"threshold: give an abundance of {stage} above zero.")
 
     random, ahead = generator(seed, 11), whole[1] + 1 + np.arange(years)
-    theta = parameter_draws(fit, random, draws)
-    now = _last_cohort(estimates, theta, random)
+    if posterior:
+        theta, now = last_cohorts(posterior, random, draws)
+    else:
+        theta = parameter_draws(fit, random, draws)
+        now = _last_cohort(estimates, theta, random)
     errors = random.normal(size=(years, draws, life.errors))
     parents = life.log_spawners(now) + prepared.data.log_biomass[-1]
     drawn = design.filled(design.covariates).loc[random.integers(first, last + 1, years * draws)]
@@ -140,4 +151,4 @@ def project(
         paths[name] = np.concatenate([now[None], logs]).transpose(1, 0, 2)
     table = futures({name: path[:, 1:] for name, path in paths.items()}, ahead, study.stages)
     chances = risks({n: p[..., study.stages.index(stage)] for n, p in paths.items()}, threshold)
-    return RiskProjection(fit, stage, threshold, table, chances)
+    return RiskProjection(fit, stage, threshold, table, chances, posterior is not None)

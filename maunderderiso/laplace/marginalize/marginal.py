@@ -5,22 +5,18 @@ from collections.abc import Callable, Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from maunderderiso.compute.arrays import Tree
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import general
-from maunderderiso.laplace.fitted import Fitted
-from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.laplace.general import Task
 from maunderderiso.laplace.integral import NO_RANDOM_EFFECTS, Prior
 from maunderderiso.laplace.marginalize import arrays, conditioning, sparsity
-from maunderderiso.laplace.marginalize.joint import Arranged, Derived, Inputs, Joint, Named
+from maunderderiso.laplace.marginalize.fit import Function, MarginalFit
+from maunderderiso.laplace.marginalize.joint import Arranged, Inputs, Joint, Named
 from maunderderiso.optimize.descent import End
-from maunderderiso.optimize.uncertainty import Z95
-from maunderderiso.reporting.archives import Record
-from maunderderiso.reporting.display import Part
 
 MOST_FIXED, MOST_RANDOM = 500, 200_000
 
@@ -118,7 +114,7 @@ class Marginal:
 
     def fit(
         self, start: Mapping[str, object] | None = None, hold: Mapping[str, object] | None = None
-    ) -> "MarginalFit":
+    ) -> MarginalFit:
         """Maximise `loglik` from `start`, with the fixed effects in `hold` kept at those values."""
         held = self._joint.fixed.stated(hold, "hold")
         free = np.isnan(held)
@@ -133,89 +129,12 @@ class Marginal:
         if end.mode.stray:
             failure = "the structure of the random effects' Hessian could not be found"
             maximum = maximum._replace(failure=failure, covariance=maximum.covariance * np.nan)
-        border = end.mode.border_covariance
-        return MarginalFit(self._arranged, self._device, task, maximum, border, self._cautions)
+        at_work = Function(self._arranged, self._device, task, maximum)
+        return at_work.fit(end.mode.border_covariance, self._cautions)
 
     def __repr__(self) -> str:
         fixed, random = (len(named.start) for named in (self._joint.fixed, self._joint.random))
         return f"Marginal of {fixed} fixed and {random:,} random effects ({self.structure})"
-
-
-class MarginalFit(Fitted):
-    """What `Marginal.fit` returns. It holds your function, so it cannot be saved.
-
-    The sample size is unknown, so `n` is 0 and `aicc` is NaN.
-    """
-
-    _REMEDY = "Try starting values of the right size, or hold a parameter."
-
-    def __init__(
-        self,
-        arranged: Arranged,
-        device: Device,
-        task: Task,
-        maximum: Maximum,
-        border: np.ndarray,
-        cautions: list[str],
-    ) -> None:
-        axes = task.data.axes
-        natural = maximum._replace(
-            theta=task.data.fixed(maximum.theta), covariance=axes @ maximum.covariance @ axes.T
-        )
-        super().__init__(task.names, task.free, task.folded, natural, 0)
-        # Variances are summed along the fit's own axes, where nothing cancels.
-        self._internal = maximum
-        self._arranged, self._device, self._inputs = arranged, device, task.data
-        self._border, self._cautions = border, cautions
-
-    @property
-    def estimates(self) -> dict[str, np.ndarray]:
-        """The fixed effects, in the shapes that they were given."""
-        return self._arranged.joint.fixed.split(self._maximum.theta.copy())
-
-    def _table(
-        self, labels: list[str], values: np.ndarray, jacobian: np.ndarray, conditional: np.ndarray
-    ) -> pd.DataFrame:
-        se = np.sqrt(self._internal.linearisation.variance(jacobian) + conditional)
-        ends = {"lower": values - Z95 * se, "upper": values + Z95 * se}
-        columns = {"estimate": values, "se": se, **ends, "converged": self.converged}
-        return pd.DataFrame(columns, pd.Index(labels, name="name"))
-
-    @property
-    def random(self) -> pd.DataFrame:
-        """By element: the mode, and an se that includes the uncertainty of the fixed effects."""
-        maximum, places = self._internal, self._arranged.arrangement.places
-        blocks = np.diagonal(maximum.conditional, axis1=-2, axis2=-1)
-        conditional = np.concatenate([blocks.ravel(), np.diag(self._border)])[places]
-        labels = self._arranged.joint.random.labels
-        return self._table(
-            labels, maximum.random[places], maximum.sensitivity[:, places], conditional
-        )
-
-    def report(self, function: Callable[..., object]) -> pd.DataFrame:
-        """Derived values with standard errors, as TMB's ADREPORT and sdreport give them.
-
-        `function` takes the arguments of the joint density, and returns an array or a dict of them.
-        """
-        derived, maximum = Derived(self._arranged, function), self._internal
-        point = (maximum.theta, maximum.random, self._inputs)
-        with self._device.in_use():
-            shapes = jax.eval_shape(derived.outputs, *point)
-        labels = Named({name: np.zeros(shapes[name].shape) for name in sorted(shapes)}, "").labels
-        values, jacobian, conditional = run(derived, self._device, *point, maximum.sensitivity)
-        return self._table(labels, values, jacobian.T, conditional)
-
-    def _record(self) -> Record:
-        raise StudyError(
-            "A fit of your own function cannot be saved, since a saved result holds no code. "
-            "Keep its tables, or refit with start=fit.estimates."
-        )
-
-    def _parts(self) -> list[Part]:
-        structure = self._arranged.arrangement.describe()
-        return self._summary(
-            f"Laplace fit. Random effects: {structure}\n{self._verdict()}, AIC {self.aic:.3f}"
-        )
 
 
 def marginalize(

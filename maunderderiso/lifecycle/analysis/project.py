@@ -11,10 +11,13 @@ from jaxtyping import Float
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.lifecycle.analysis.posterior import LifeCyclePosterior, pasts
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.forward import Futures
+from maunderderiso.lifecycle.fitting.solved import History
 from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
 from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.tables import limits, settings
@@ -33,6 +36,7 @@ class Projection(Summarised):
             p_below, that it is under `threshold` in any year; and the median ratio of its final
             abundance to the first scenario's, draw by draw, with 95% lower and upper.
         log_abundance: By scenario, the draws as (draw, year, stage).
+        from_posterior: Whether the parameters were those that `sample` drew.
     """
 
     fit: Fit
@@ -41,12 +45,14 @@ class Projection(Summarised):
     table: pd.DataFrame
     risks: pd.DataFrame
     log_abundance: dict[str, np.ndarray]
+    from_posterior: bool = False
 
     def _parts(self) -> list[Part]:
         draws = len(next(iter(self.log_abundance.values())))
         heading = (
             f"Projection of {self.stage} for {self.fit.study.name}, {spans(self.table['year'])}: "
-            f"{draws:,} draws, with a threshold of {self.threshold:.4g}"
+            f"{draws:,} draws{' from the posterior' * self.from_posterior}, with a "
+            f"threshold of {self.threshold:.4g}"
         )
         return [heading, self.risks.reset_index()]
 
@@ -59,7 +65,9 @@ class _Scenario(NamedTuple):
 class _Future:
     """The last fitted years, followed by the projected ones."""
 
-    def __init__(self, fit: Fit, steps: int, pool: np.ndarray, uncertain: bool) -> None:
+    def __init__(
+        self, fit: Fit, steps: int, pool: np.ndarray, uncertain: bool | LifeCyclePosterior
+    ) -> None:
         self.solved, self.study = estimates_of(fit), contents_of(fit.study)
         self.pool, self.uncertain, self.last = pool, uncertain, self.study.years[-1]
         self.ahead = self.last + self.study.graph.step * np.arange(1, steps + 1)
@@ -90,11 +98,21 @@ class _Future:
         values = design.columns(table.reset_index(drop=True), effects, rows.ravel())
         return values.reshape(len(effects), *rows.shape).transpose(1, 0, 2)
 
+    def parameters(
+        self, random: np.random.Generator, draws: int
+    ) -> tuple[np.ndarray, History | None]:
+        if isinstance(self.uncertain, LifeCyclePosterior):
+            return pasts(self.uncertain, random, draws)
+        optimum, theta = self.solved.optimum, np.tile(self.solved.optimum.theta, (draws, 1))
+        shifts = self.uncertain * random.normal(size=(draws, len(optimum.positions)))
+        theta[:, optimum.positions] += shifts @ np.linalg.cholesky(optimum.covariance).T
+        return theta, None
+
     def simulate(
         self, scenarios: dict[str, _Scenario], random: np.random.Generator, draws: int
     ) -> dict[str, np.ndarray]:
         """Log abundances from the last fitted year on. Scenarios share their random numbers."""
-        shared = Futures(self.solved, len(self.ahead), random, draws, self.uncertain)
+        shared = Futures(self.solved, len(self.ahead), random, *self.parameters(random, draws))
         covariates, found = self.covariates(random, draws), {}
         for name, (changes, shares) in scenarios.items():
             held = held_shares(shares, self.study.graph, self.leaving)
@@ -121,7 +139,7 @@ class _Future:
 
 
 def project(
-    fit: Fit,
+    fit: Fit | LifeCyclePosterior,
     years: int = 10,
     scenarios: Mapping[str, object] | None = None,
     *,
@@ -140,7 +158,7 @@ def project(
     drawn at random from the past. A scenario then changes them.
 
     Args:
-        fit: A converged fit.
+        fit: A converged fit; or what `sample` returned for one, whose draws are then used.
         years: How many years to project.
         scenarios: By name, changes to covariates as for `impact`'s `replace`: values that are
             given, or caps and shifts such as {"Aent": {"max": 0.05}}. An empty one is the
@@ -156,6 +174,12 @@ def project(
         seed: The same seed gives the same futures.
         progress: Show a progress bar. By default, on a terminal or in a notebook.
     """
+    uncertain: bool | LifeCyclePosterior
+    uncertain = settings.flag(parameter_uncertainty, "parameter_uncertainty")
+    if isinstance(fit, LifeCyclePosterior):
+        if not uncertain:
+            raise StudyError("project: to leave out parameter_uncertainty, give the fit itself.")
+        uncertain, fit = require_mixed(fit, "project"), fit.fit
     study = require_fit(fit, "project", converged=True).study
     years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
     limits.require_at_most(years, limits.PROJECTED_YEARS, "years", "project", "Project fewer.")
@@ -171,10 +195,7 @@ def project(
     )
     if first < study.years[0] or last > study.years[-1]:
         raise StudyError(f"resample: give years within the study's, {spans(study.years)}.")
-    step, uncertain = (
-        contents_of(study).graph.step,
-        settings.flag(parameter_uncertainty, "parameter_uncertainty"),
-    )
+    step = contents_of(study).graph.step
     if years < step:
         raise StudyError(f"years: this study goes by steps of {step} years. Project at least one.")
     # Covariates may have been recorded only in the years that the study steps through.
@@ -204,6 +225,5 @@ def project(
     chances = risks(
         {name: path[..., study.stages.index(stage)] for name, path in paths.items()}, threshold
     )
-    return Projection(
-        fit, stage, threshold, futures(ahead, future.ahead, study.stages), chances, ahead
-    )
+    table, sampled = futures(ahead, future.ahead, study.stages), not isinstance(uncertain, bool)
+    return Projection(fit, stage, threshold, table, chances, ahead, sampled)

@@ -163,25 +163,28 @@ class Futures:
     """
 
     def __init__(
-        self, solved: Solved, steps: int, random: np.random.Generator, draws: int, uncertain: bool
+        self,
+        solved: Solved,
+        steps: int,
+        random: np.random.Generator,
+        theta: Float[np.ndarray, "draw parameter"],
+        past: History | None = None,
     ) -> None:
-        optimum, self.solved = solved.optimum, solved
-        shifts = uncertain * random.normal(size=(draws, len(optimum.positions)))
-        shifts = shifts @ np.linalg.cholesky(optimum.covariance).T
-        self.theta = np.tile(optimum.theta, (draws, 1))
-        self.theta[:, optimum.positions] += shifts
-        self.errors = random.normal(size=(draws, solved.layout.pipeline.errors, steps))
+        """Unless it is given, the `past` under each draw comes from the normal approximation."""
+        self.solved, self.theta, optimum = solved, theta, solved.optimum
+        self.errors = random.normal(size=(len(theta), solved.layout.pipeline.errors, steps))
 
         def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
             return np.concatenate(solved.history(theta, mode)[:2], axis=-2)
 
-        centre, jacobian = optimum.linearisation.jacobian(stacked)
-        parts = np.split(
-            centre + np.tensordot(shifts, jacobian, 1), [-solved.layout.graph.size], -2
-        )
-        drawn = solved.drawn(random, draws, History(parts[0], parts[1], solved.prepared.log_unit))
+        if past is None:
+            centre, jacobian = optimum.linearisation.jacobian(stacked)
+            moved = np.tensordot((theta - optimum.theta)[:, optimum.positions], jacobian, 1)
+            arguments, logs = np.split(centre + moved, [-solved.layout.graph.size], -2)
+            about = History(arguments, logs, solved.prepared.log_unit)
+            past = solved.drawn(random, len(theta), about)
         recent = self.recent(solved)
-        self.arguments, self.logs = drawn.arguments[..., -recent:], drawn.logs[..., -recent:]
+        self.arguments, self.logs = past.arguments[..., -recent:], past.logs[..., -recent:]
 
     @staticmethod
     def recent(solved: Solved) -> int:

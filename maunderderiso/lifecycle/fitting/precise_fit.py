@@ -44,6 +44,13 @@ class Optimum(NamedTuple):
             self.theta, self.random, self.positions, self.covariance, self.sensitivity
         )
 
+    @property
+    def whole_covariance(self) -> np.ndarray:
+        """With rows of zeros for the parameters that have no standard error."""
+        whole = np.zeros((*self.theta.shape, self.theta.shape[-1]))
+        whole[..., self.positions[:, None], self.positions] = self.covariance
+        return whole
+
     @classmethod
     def from_record(cls, record: Record) -> "Optimum":
         arrays: Record = {

@@ -26,14 +26,6 @@ _TOLERANCE = 1e-3
 _OFFSETS = 0.002 * 1.3 ** np.arange(33)
 
 
-def _whole(optimum: Optimum) -> np.ndarray:
-    """The covariance, with rows of zeros for the parameters that have no standard error."""
-    size, at = optimum.theta.shape[-1], optimum.positions
-    whole = np.zeros((*optimum.theta.shape, size))
-    whole[..., at[:, None], at] = optimum.covariance
-    return whole
-
-
 def _held(batch: Batch, start: Start, at: int, values: np.ndarray, device: Device) -> np.ndarray:
     """The negative log-likelihood with one parameter held at `values`; NaN where a fit failed."""
     free, theta = batch.free.copy(), start.theta.copy()
@@ -45,7 +37,7 @@ def _held(batch: Batch, start: Start, at: int, values: np.ndarray, device: Devic
 
 def _start_from(batch: Batch, optimum: Optimum) -> Start:
     """Inert parameters need some variance too, as they may come to matter."""
-    inverse = _whole(optimum)
+    inverse = optimum.whole_covariance
     unmeasured = np.diagonal(inverse, axis1=-2, axis2=-1) == 0
     return start_near(
         batch, optimum.theta, inverse + 0.01 * unmeasured[..., None] * np.eye(inverse.shape[-1])

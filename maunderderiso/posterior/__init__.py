@@ -1,0 +1,1 @@
+"""Drawing from a posterior, for any model: NUTS on the marginal likelihood."""

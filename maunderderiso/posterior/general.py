@@ -1,0 +1,125 @@
+"""The posterior of a model on the general engine, and its random effects given each draw."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import Tree, take
+from maunderderiso.compute.runtime import Device, run
+from maunderderiso.errors import StudyError
+from maunderderiso.laplace import banded, general, parameters
+from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.laplace.integral import Integral, Mode, Problem
+from maunderderiso.posterior.result import Posterior
+from maunderderiso.posterior.target import Form, Target, Unknown
+from maunderderiso.tables import limits
+
+_CHUNK = 64
+
+
+class Inputs(NamedTuple):
+    """A fit's insides, with the priors that the objective is to hold in its task."""
+
+    integral: Integral
+    task: Task
+    maximum: Maximum
+    device: Device
+
+    def target(self, unknowns: Sequence[Unknown]) -> Target:
+        """A σ keeps the sign that the fit gave it, since the errors at the mode have that sign."""
+        integral, task, maximum, device = self
+        signed = [
+            u._replace(form=Form.POSITIVE, factor=np.copysign(1.0, maximum.theta[u.at]))
+            if task.folded[u.at]
+            else u
+            for u in unknowns
+        ]
+        regular = task.free & ~maximum.at_boundary
+        mode = take(Mode.starting_at(integral.shape, maximum.random[None]), 0)
+        covariance = maximum.covariance * np.outer(regular, regular)
+        problem = Problem(task.data, task.prior)
+        return Target(integral, problem, mode, device, maximum.theta, covariance, signed)
+
+    def random_effects(self, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """One draw for each row of parameters, from the normal about its own mode."""
+        integral, task, maximum, device = self
+        size, remedy = len(theta) * len(task.random), "Sample with fewer draws."
+        limits.require_at_most(size, limits.DRAWN_EFFECTS, "random effects", "sample", remedy)
+        task, found = task._replace(random=maximum.random), np.zeros((len(theta), len(task.random)))
+        for first in range(0, len(theta) if size else 0, _CHUNK):
+            modes = general.modes(integral, task, device, theta[first : first + _CHUNK])
+            for row, mode in enumerate(modes, first):
+                factor = run(_Factorise(integral), device, theta[row], mode, task.data)
+                found[row] = mode + banded.draw(integral.shape, factor, random)
+        return found
+
+
+def stated_priors(
+    stated: Mapping[str, object],
+    task: Task,
+    units: np.ndarray,
+    origin: np.ndarray | float = 0.0,
+) -> tuple[dict[str, Unknown], Task]:
+    """Normal priors on the reported values, origin + units · θ; and the task, with gamma ones."""
+    chosen, found = parameters.chosen_priors(stated, {}, task.names), {}
+    origin = np.broadcast_to(origin, len(units))
+    for name, (mean, sd) in chosen.items():
+        if not task.free[at := task.names.index(name)]:
+            raise StudyError(f"priors: the fit does not estimate {name}. Leave it out.")
+        if not task.folded[at]:
+            words = f"normal({mean:g}, {sd:g})"
+            found[name] = Unknown(name, at, words, mean=mean - origin[at], sd=sd, row=units[at])
+    gammas = parameters.penalties(chosen, task.names, task.folded & task.free, task.folded)
+    return found, task._replace(prior=gammas)
+
+
+def with_priors(
+    given: Inputs, defaults: Mapping[str, Sequence[float]], stated: Mapping[str, object]
+) -> Target:
+    """For a model whose parameters are those that it reports."""
+    task = given.task
+    stated_priors(stated, task, np.eye(len(task.theta)))
+    chosen = parameters.chosen_priors(stated, defaults, task.names)
+    task = task._replace(prior=parameters.penalties(chosen, task.names, task.free, task.folded))
+    return given._replace(task=task).target(as_penalised(task))
+
+
+def as_penalised(task: Task) -> list[Unknown]:
+    """The free parameters, under the priors that the task holds. Those with none are flat."""
+    found = []
+    for at in np.flatnonzero(task.free).tolist():
+        mean, precision, shape, rate = (values[at] for values in task.prior)
+        unknown = Unknown(task.names[at], at, "flat")
+        if precision:
+            unknown = unknown._replace(prior=f"normal({mean:g}, {precision**-0.5:.4g})")
+        elif shape:
+            unknown = unknown._replace(prior=f"gamma({shape:g}, {rate:g})", alpha=0.0)
+        found.append(unknown)
+    return found
+
+
+@dataclass(frozen=True)
+class _Factorise:
+    integral: Integral
+
+    def __call__(self, theta: Tree, random: Tree, data: Tree) -> banded.Factor:
+        return banded.factorise(self.integral.shape, self.integral.local(theta, random, data)[2])
+
+
+class FittedPosterior(Posterior):
+    @classmethod
+    def _inputs(cls, fit: Any) -> Inputs:
+        raise NotImplementedError
+
+    def _reported(self) -> pd.DataFrame:
+        values = self._theta @ self.fit._units.T
+        return pd.DataFrame(values, columns=self.fit._names)
+
+    @cached_property
+    def _random(self) -> Float[np.ndarray, "draw random"]:
+        return self._inputs(self.fit).random_effects(self._theta, self._generator())
