@@ -107,12 +107,17 @@ def log_counts(chances: ByFacility, count: ByFacility, series: Array) -> Float[A
     return xp.sum(count * (chances - log_p[..., None]), axis=-1) + xp.log(whole - lower)
 
 
+def log_trials(theta: Theta, trials: Trials, error: ByTrial) -> jax.Array:
+    """Each trial's log-likelihood, less a constant."""
+    chance = log_recaptured(theta, trials, error)
+    lost = (trials.released - trials.recaptured) * jnp.log(-jnp.expm1(chance))
+    return jnp.add(trials.recaptured * chance, lost)
+
+
 def density(theta: jax.Array, flat: jax.Array, data: Data) -> jax.Array:
     """The negative joint log density."""
     months, trials, errors = data.months, data.trials, flat.reshape(-1, 3)
     chances = log_counted(theta, months, errors[: len(months.counted)])
-    chance = log_recaptured(theta, trials, errors[len(months.counted) :, 0])
-    lost = (trials.released - trials.recaptured) * jnp.log(-jnp.expm1(chance))
     loglik = jnp.sum(log_counts(chances, months.counted, data.series))
-    loglik += jnp.sum(trials.recaptured * chance + lost) + data.constant
+    loglik += jnp.sum(log_trials(theta, trials, errors[len(months.counted) :, 0])) + data.constant
     return 0.5 * jnp.sum(flat**2 + math.log(2 * math.pi)) - loglik

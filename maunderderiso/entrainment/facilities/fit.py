@@ -55,10 +55,6 @@ def task_for(records: Records, choice: _Choice) -> Task:
     return Task(NAMES, theta, free, folded, records.data(), prior, random)
 
 
-def integral_for(task: Task) -> Integral:
-    return Integral(equations.density, Shape(1, len(task.random) // 3, 3))
-
-
 def simulate_records(
     records: Records, theta: np.ndarray, entrained: np.ndarray, random: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -310,7 +306,8 @@ def facility_counts(
         settings.whole_number(seed, "seed", 0),
     )
     task = task_for(records, choice)
-    maximum = general.maximum(integral_for(task), task, general.device_for(device))
+    integral = Integral(equations.density, Shape(1, len(task.random) // 3, 3))
+    maximum = general.maximum(integral, task, general.device_for(device))
     fit = FacilityCounts(records, choice, maximum)
     fit.device = device
     return fit

@@ -8,22 +8,30 @@ import pandas as pd
 
 from maunderderiso.entrainment.facilities.draws import draw_numbers
 from maunderderiso.entrainment.facilities.equations import PRIORS
-from maunderderiso.entrainment.facilities.fit import FacilityCounts, integral_for, task_for
+from maunderderiso.entrainment.facilities.fit import FacilityCounts, task_for
+from maunderderiso.entrainment.facilities.quadrature import Integrated
 from maunderderiso.laplace import general
+from maunderderiso.laplace.integral import Integral
 from maunderderiso.posterior.general import FittedPosterior, Inputs, with_priors
 from maunderderiso.posterior.result import require_mixed
 from maunderderiso.posterior.target import Target
 
 
 class FacilityPosterior(FittedPosterior):
-    """What `sample` returns for facility counts. Its tables are summarised as the fit's are."""
+    """What `sample` returns for facility counts. Its tables are summarised as the fit's are.
+
+    The errors of the months and trials are integrated out by quadrature, not by Laplace's method.
+    """
 
     fit: FacilityCounts
 
     @classmethod
     def _inputs(cls, fit: FacilityCounts) -> Inputs:
-        task = task_for(fit._records, fit._choice)
-        return Inputs(integral_for(task), task, fit._maximum, general.device_for(fit.device))
+        task, maximum = task_for(fit._records, fit._choice), fit._maximum
+        integral = Integral(Integrated(transport=fit._choice.fixed.get("sigma_transport") != 0))
+        return Inputs(
+            integral, task, maximum._replace(random=np.zeros(0)), general.device_for(fit.device)
+        )
 
     @classmethod
     def _target(cls, fit: FacilityCounts, priors: Mapping[str, object]) -> Target:
