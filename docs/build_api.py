@@ -13,8 +13,8 @@ Built from the docstrings by `python docs/build_api.py`. Names are attributes of
 """
 FAMILIES = ("entrainment", "surveys", "individual")
 MADE_BY_USERS = ("Study", "Model", "Environment", "Parameters")
-SHARED = ("Result", "Fitted")
-HIDDEN = ("Summarised", "Tabled")
+SHARED = ("Result", "Fitted", "Posterior")
+HIDDEN = ("Summarised", "Tabled", "Mortalities")
 
 
 def signature(item: Any) -> str:
@@ -30,7 +30,9 @@ def entry(name: str, item: Any, *, made_by_users: bool = True) -> str:
     call += f", with all that a {bases[0]} has" if bases else ""
     lines = [f"## {name}", f"```text\n{call}\n\n{inspect.getdoc(item)}\n```"]
     members = []
-    for member, value in vars(item).items() if inspect.isclass(item) else ():
+    mixed_in = [b for b in getattr(item, "__bases__", ()) if b.__name__ == "Mortalities"]
+    owners = [item, *mixed_in] if inspect.isclass(item) else []
+    for member, value in (pair for owner in owners for pair in vars(owner).items()):
         if not member.startswith("_") and (
             isinstance(value, property) or inspect.isfunction(value)
         ):
