@@ -67,11 +67,10 @@ class Trial(NamedTuple):
         cls, request: Request, step: int, outcome: Outcome, signed: Sequence[str]
     ) -> "Trial":
         """Only the signs of the `signed` effects count."""
-        wrong = [name for name in outcome.wrong_signs if name in signed and outcome.converged]
-        reasons = [outcome.objection, f"wrong sign: {' '.join(wrong)}" if wrong else ""]
-        return cls(
-            request.scenario, step, request.effects, outcome, "; ".join(filter(None, reasons))
-        )
+        wrong, reason = [name for name in outcome.wrong_signs if name in signed], outcome.objection
+        if wrong and outcome.converged:
+            reason = f"{reason}{'; ' * bool(reason)}wrong sign: {' '.join(wrong)}"
+        return cls(request.scenario, step, request.effects, outcome, reason)
 
 
 FitBatch = Callable[[list[Request]], list[Outcome]]

@@ -18,10 +18,10 @@ BEST = ["TpAJ_LB", "TpJul_LA", "EPAJ_LB", "EPJul_LA", "Pred1_JA", "EPJA_JA", "Se
 
 def pytest_configure(config):
     """The test processes, their commands and their notebooks share what they compile."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["XDG_CACHE_HOME"] = folder.name
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -32,13 +32,6 @@ def pytest_collection_modifyitems(items):
         item.add_marker(
             pytest.mark.xdist_group(item.path.parent.name if family else item.path.stem)
         )
-
-
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
 
 
 @pytest.fixture(scope="session")

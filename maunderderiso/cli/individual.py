@@ -52,7 +52,6 @@ def _init(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from maunderderiso.compute.cache import use_persistent_cache
     from maunderderiso.tables import settings
     from maunderderiso.tables.study_file import read_settings
 
@@ -66,7 +65,6 @@ def _run(options: argparse.Namespace) -> int:
     changes = settings.mapping(given.get("scenarios"), f"{path}, scenarios")
     scenarios = {name: environment.changed(change) for name, change in changes.items()}
     shared.check_out(options, "simulation")
-    use_persistent_cache()
     how = {name: getattr(options, name) for name in ("runs", "seed", "capacity")}
     how |= {"parameters": individual.Parameters(**stated), "burn_in": given.get("burn_in")}
     extras: list[object] = []

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import maunderderiso as md
 from maunderderiso.cli import shared
 from maunderderiso.cli.shared import BAD_INPUT, NOT_CONVERGED, check_out, cluster
-from maunderderiso.compute.cache import use_persistent_cache
 from maunderderiso.errors import StudyError
 
 if TYPE_CHECKING:
@@ -267,7 +266,6 @@ def _prepare_to_write(options: argparse.Namespace) -> threading.Thread:
 
 def _run(options: argparse.Namespace) -> int:
     study, select = md.load_study(options.study), md.select
-    use_persistent_cache()
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
     with cluster(options.scheduler) as client:
@@ -301,7 +299,6 @@ def _fit(options: argparse.Namespace) -> int:
         ),
     )
     check_out(options, "fit")
-    use_persistent_cache()
     fit = md.fit(study, model, device=options.device)
     extras = list(_extras(options, fit, None, device=options.device))
     print(fit, *_printed(extras), sep="\n\n")

@@ -112,7 +112,6 @@ def write_starter(folder: Path, settings: str, arguments: Mapping[str, object], 
 
 def read_model(options: argparse.Namespace, models: Iterable[str]) -> tuple[str, "Settings", Path]:
     """Which model a study file describes, its other settings, and the file."""
-    from maunderderiso.compute.cache import use_persistent_cache
     from maunderderiso.lifecycle.study.loading import locate
     from maunderderiso.tables.study_file import read_settings
 
@@ -120,7 +119,6 @@ def read_model(options: argparse.Namespace, models: Iterable[str]) -> tuple[str,
     given = read_settings(path, [])
     if "model" not in given:
         raise StudyError(f"{path}: 'model' is missing. Set it to one of {listing(models)}.")
-    use_persistent_cache()
     return match_name(given.pop("model"), models, "model", str(path)), given, path
 
 

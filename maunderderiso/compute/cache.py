@@ -1,18 +1,45 @@
-"""Keeping compiled programs between runs of the command line."""
+"""Keeping compiled programs from one process to the next, in a private folder of the user's.
 
+A cache can only save time. Whatever goes wrong with it, the program is compiled afresh.
+"""
+
+import dataclasses
 import hashlib
+import logging
 import os
+import pickle
 import platform
 import sys
+import uuid
+from functools import cache, partial
+from importlib import metadata
 from pathlib import Path
+from types import FunctionType
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+_LARGEST_BYTES = 500 * 2**20
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
+_LOG = logging.getLogger("maunderderiso")
 
 
+@cache
 def _processor() -> str:
     """Compiled code suits one kind of processor, and a home folder may be shared by several."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), None)
     return hashlib.sha256((features or platform.node()).encode()).hexdigest()[:12]
+
+
+def _is_private(path: Path) -> bool:
+    status = path.stat()
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
 
 
 def private_folder() -> Path | None:
@@ -24,22 +51,101 @@ def private_folder() -> Path | None:
         folder = top / f"compiled-{_processor()}"
         for path in (top, folder):
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = path.stat()
-            if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            if not _is_private(path):
                 return None
     except (OSError, RuntimeError):
         return None  # no usable home: the run compiles afresh, and is otherwise the same
     return folder if os.access(folder, os.W_OK) else None
 
 
-def use_persistent_cache() -> None:
-    """Turn on JAX's cache for this process, unless the user has set one or turned it off."""
-    import jax
+@cache
+def _release() -> str:
+    """All of our source, and the libraries that a program is traced through."""
+    digest = hashlib.sha256(repr([metadata.version(n) for n in _LIBRARIES]).encode())
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
-    current = jax.config.values
-    if current["jax_compilation_cache_dir"] or not current["jax_enable_compilation_cache"]:
-        return
+
+def described(item: object) -> str | None:
+    """Words that fix what a function computes. None if it holds anything of the user's own."""
+    if isinstance(item, str | int | float | np.generic | np.dtype | None):
+        return repr(item)
+    if isinstance(item, jax.tree_util.PyTreeDef):
+        return str(item)
+    if isinstance(item, np.ndarray):
+        return described((item.dtype, item.tolist()))
+    if isinstance(item, FunctionType):
+        fixed = item.__module__.startswith("maunderderiso.") and "<" not in item.__qualname__
+        return f"{item.__module__}.{item.__qualname__}" if fixed else None
+    if isinstance(item, partial):
+        parts = [item.func, item.args, item.keywords]
+    elif isinstance(item, dict | tuple | list):
+        parts = list(item.items() if isinstance(item, dict) else item)
+    elif dataclasses.is_dataclass(item) and type(item).__module__.startswith("maunderderiso."):
+        parts = [getattr(item, field.name) for field in dataclasses.fields(item)]
+    else:
+        return None
+    words = list(map(described, parts))
+    kind = f"{type(item).__module__}.{type(item).__qualname__}"
+    return None if None in words else f"{kind}({','.join(map(str, words))})"
+
+
+def place_for(words: str) -> Path | None:
+    """The file for a program. None if the user has set JAX's own cache, or turned caching off."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return None
     folder = private_folder()
-    if folder is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    stated = {name: v for name, v in settings.items() if isinstance(v, str | int | None)}
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    where = (str(device), getattr(device, "device_kind", ""), os.environ.get("XLA_FLAGS"))
+    try:
+        whole = repr((_release(), sys.version, sorted(stated.items()), where, words))
+    except (OSError, metadata.PackageNotFoundError):
+        return None
+    return folder and folder / f"{hashlib.sha256(whole.encode()).hexdigest()[:40]}.program"
+
+
+def _seal(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+def load(path: Path | None) -> Compiled | None:
+    """Only a file that this user's own `keep` wrote under this name is opened."""
+    if path is None or not path.is_file():
+        return None
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        whole = path.read_bytes()
+        if not _is_private(path) or whole[:32] != _seal(path, whole[32:]):
+            return None
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        code, given, made = pickle.loads(whole[32:])
+        program: Compiled = deserialize_and_load(code, given, made, device.client, [device])
+        os.utime(path)
+    except Exception as error:
+        _LOG.info("%s could not be loaded, and is compiled again: %s", path, error)
+        return None
+    return program
+
+
+def keep(path: Path | None, program: Compiled) -> None:
+    """Then the programs that were used longest ago go, until the folder is within its limit."""
+    if path is None:
+        return
+    try:
+        from jax.experimental.serialize_executable import serialize
+
+        body, draft = pickle.dumps(serialize(program)), path.with_name(uuid.uuid4().hex)
+        draft.touch(mode=0o600)
+        draft.write_bytes(_seal(path, body) + body)
+        draft.replace(path)
+        files = {file: file.lstat() for file in path.parent.iterdir() if file.is_file()}
+        total = 0
+        for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):
+            if (total := total + files[file].st_size) > _LARGEST_BYTES:
+                file.unlink(missing_ok=True)
+    except Exception as error:
+        _LOG.info("%s could not be kept: %s", path, error)

@@ -58,6 +58,8 @@ class Checkpoint:
 
     @staticmethod
     def write(path: Path, result: object) -> None:
-        body = json.dumps(result, separators=(",", ":")).encode()
+        body = json.dumps(
+            result, separators=(",", ":"), default=lambda array: array.tolist()
+        ).encode()
         digest = hashlib.sha256(body).hexdigest().encode()
         atomic.write_files(path.parent, {path.name: digest + b"\n" + body})

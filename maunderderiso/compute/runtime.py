@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from maunderderiso.compute import cache
 from maunderderiso.compute.arrays import Tree
 from maunderderiso.compute.kernels import as_one_kernel
 from maunderderiso.errors import StudyError, match_name
@@ -21,7 +22,7 @@ T = TypeVar("T")
 
 # A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
 _WIDTHS = {"cpu": 1, "gpu": 4096}
-_CPU_QUEUE, _SHORT_QUEUE = 128, 8
+_CPU_QUEUE, _SHORT_QUEUE = 64, 8
 _QUEUE_BYTES = 2**22
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
@@ -95,8 +96,9 @@ def _compiled(
         return function(*structure.unflatten(leaves))
 
     packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
+    recipe = cache.described((function, device, structure, shapes))
     if (device.platform, device.width, device.single_kernel) != ("cpu", 1, True):
-        return jax.jit(unpacking).lower(packed).compile()
+        return _kept_or_compiled(unpacking, packed, None, recipe)
     # The hint and the options are experimental, and change only the speed. A fault that is not
     # theirs comes out of the last attempt.
     hinted = partial(as_one_kernel, unpacking)
@@ -104,7 +106,7 @@ def _compiled(
     refusal: Exception | None = None
     for form, options in ((hinted, tuned), (hinted, None), (unpacking, None)):
         try:
-            program = jax.jit(form).lower(packed).compile(options)
+            program = _kept_or_compiled(form, packed, options, recipe)
             break
         except Exception as error:
             if form is unpacking:
@@ -117,11 +119,35 @@ def _compiled(
     return program
 
 
+def _kept_or_compiled(
+    form: Callable[[jax.Array], Tree],
+    packed: jax.ShapeDtypeStruct,
+    options: dict[str, Any] | None,
+    recipe: str | None,
+) -> jax.stages.Compiled:
+    """A program that was kept under its `recipe` need not even be traced."""
+    path = cache.place_for(f"{recipe} {options}") if recipe else None
+    if program := cache.load(path):
+        return program
+    lowered = jax.jit(form).lower(packed)
+    text = lowered.as_text()
+    # Tracing is what loads a library that the program calls, such as LAPACK.
+    if "callback" in text:
+        path = None
+    elif not recipe or "custom_call" in text:
+        path = cache.place_for(f"{text} {lowered.out_tree} {options}")
+        program = cache.load(path)
+    if program is None:
+        cache.keep(path, program := lowered.compile(options))
+    return program
+
+
 def run(function: Callable[..., T], device: Device, *arguments: Tree) -> T:
     """Call a JAX function on NumPy arrays, compiling it once however many threads ask."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    packed = np.concatenate([leaf.ravel() for leaf in leaves], dtype=np.float64)
+    flat = [leaf.ravel() for leaf in leaves]
+    packed = np.asarray(flat[0] if len(flat) == 1 else np.concatenate(flat, dtype=float), float)
     with device.in_use():
         with _COMPILING:
             program = _compiled(function, device, structure, shapes)

@@ -1,4 +1,4 @@
-"""BFGS and finite-difference Hessians for a queue of problems, in one compiled program."""
+"""BFGS and finite-difference Hessians for one problem, in one compiled loop."""
 
 from collections.abc import Callable
 from functools import partial
@@ -112,7 +112,7 @@ def _choose(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
 
 
-def _descend(objective: Objective, start: Start, task: Task) -> End:
+def descend(objective: Objective, start: Start, task: Task) -> End:
     """Descend, then difference the gradient, in one loop so that the objective compiles once.
 
     Probe 0 repeats the optimum, which makes its mode as exact as those it is compared with.
@@ -162,34 +162,3 @@ def _descend(objective: Objective, start: Start, task: Task) -> End:
     best, search, hessian, _ = lax.while_loop(unfinished, advance, first)
     end = (best.theta, best.value, best.gradient, hessian, best.mode, search.evaluations)
     return End._make(end)
-
-
-def descend(objective: Objective, width: int, starts: Start, tasks: Task, count: Array) -> End:
-    """Minimise the first `count` problems of a queue, `width` of them at a time.
-
-    The queue's length must be a multiple of the width.
-    """
-
-    def group(number: Array, ends: End) -> End:
-        inputs = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, number * width, width), (starts, tasks)
-        )
-        if width == 1:  # without vmap, products stay matrix-vector, which XLA does best
-            end = _descend(objective, *jax.tree.map(lambda a: a[0], inputs))
-            end = jax.tree.map(lambda a: a[None], end)
-        else:
-            end = jax.vmap(partial(_descend, objective))(*inputs)
-        return jax.tree.map(
-            lambda a, new: lax.dynamic_update_slice_in_dim(a, new, number * width, 0), ends, end
-        )
-
-    shapes = End(
-        starts.theta,
-        tasks.tolerance,
-        starts.theta,
-        starts.inverse_hessian,
-        starts.mode,
-        tasks.budget,
-    )
-    ends: End = lax.fori_loop(0, -(-count // width), group, jax.tree.map(jnp.zeros_like, shapes))
-    return ends

@@ -1,34 +1,84 @@
-"""Running any number of descents through one compiled program."""
+"""Running any number of descents through one compiled program.
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+Each problem is one row of a matrix, and so is each result. The program then touches only the rows
+that are in use, and a call costs little however few those are.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from maunderderiso.compute.arrays import join, take
+from maunderderiso.compute.arrays import Array, Tree
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.optimize.descent import End, Objective, Start, Task, descend
 
 
-@lru_cache(maxsize=32)
-def _descent(objective: Objective, width: int) -> Callable[..., End]:
-    return partial(descend, objective, width)
+class _Columns(NamedTuple):
+    """How a record of arrays lies along a row."""
+
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def of(cls, stacked: Tree) -> "_Columns":
+        leaves, structure = jax.tree.flatten(stacked)
+        return cls(structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
+
+    @property
+    def width(self) -> int:
+        return sum(math.prod(shape) for shape, _ in self.leaves)
+
+    def unpack(self, rows: Array) -> Tree:
+        found, first = [], 0
+        for shape, dtype in self.leaves:
+            part = rows[..., first : (first := first + math.prod(shape))]
+            found.append(part.reshape((*rows.shape[:-1], *shape)).astype(dtype))
+        return self.structure.unflatten(found)
+
+
+@dataclass(frozen=True)
+class _Descents:
+    """`width` of them advance together. The queue's first number is how many rows are in use."""
+
+    objective: Objective
+    width: int
+    given: _Columns
+    made: _Columns
+
+    def _one(self, row: jax.Array) -> jax.Array:
+        end = descend(self.objective, *self.given.unpack(row[1:]))
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(end)], dtype=float)
+
+    def __call__(self, queue: jax.Array) -> jax.Array:
+        def group(number: jax.Array, ends: jax.Array) -> jax.Array:
+            rows = lax.dynamic_slice_in_dim(queue, number * self.width, self.width)
+            # Without vmap, products stay matrix-vector, which XLA does best.
+            new = self._one(rows[0])[None] if self.width == 1 else jax.vmap(self._one)(rows)
+            return lax.dynamic_update_slice_in_dim(ends, new, number * self.width, 0)
+
+        groups = -(-queue[0, 0].astype(int) // self.width)
+        ends: jax.Array = lax.fori_loop(0, groups, group, jnp.zeros((len(queue), self.made.width)))
+        return ends
 
 
 def run_descents(objective: Objective, device: Device, starts: Start, tasks: Task) -> End:
     """Any number of descents, padded into queues of one length so that nothing recompiles."""
-    length = device.queue_length(sum(a[0].nbytes for a in jax.tree.leaves((starts, tasks))))
-
-    def padded(array: np.ndarray) -> np.ndarray:
-        queue = np.zeros((length, *array.shape[1:]), array.dtype)
-        queue[: len(array)] = array
-        return queue
-
+    theta, inverse, mode = starts
+    like = End(theta, tasks.tolerance, theta, inverse, mode, tasks.budget)
+    program = _Descents(objective, device.width, _Columns.of((starts, tasks)), _Columns.of(like))
+    count, length = len(theta), device.queue_length(8 * program.given.width)
+    rows = np.empty((-(-count // length) * length, 1 + program.given.width))
+    flat = [leaf.reshape(count, -1) for leaf in jax.tree.leaves((starts, tasks))]
+    np.concatenate(flat, axis=1, out=rows[:count, 1:])
+    rows[count : -(-count // device.width) * device.width] = 0.0
     ends = []
-    for first in range(0, len(starts.theta), length):
-        count = min(length, len(starts.theta) - first)
-        queue = jax.tree.map(padded, take((starts, tasks), slice(first, first + count)))
-        end = run(_descent(objective, device.width), device, *queue, np.array(count))
-        ends.append(take(end, slice(count)))
-    return join(ends)
+    for first in range(0, count, length):
+        rows[first, 0] = used = min(length, count - first)
+        ends.append(run(program, device, rows[first : first + length])[:used])
+    end: End = program.made.unpack(np.concatenate(ends))
+    return end

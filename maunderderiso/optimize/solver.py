@@ -23,6 +23,7 @@ from maunderderiso.optimize.verdict import Status, Verdict
 
 _BUDGET, _POLISH_BUDGET, _POLISHES = 150, 60, 3
 _TOLERANCE, _POLISH_TOLERANCE = 2e-7, 1e-12
+_FOLLOW_BUDGET, _FOLLOW_TOLERANCE = 30, 3e-6
 _MENDABLE = (Status.SADDLE, Status.SLOPING)
 _HOPS, _HOP = 3, 0.05
 # Optima that differ by less than this are the same optimum.
@@ -107,6 +108,29 @@ def stopped_well(end: End) -> np.ndarray:
     """Without a Hessian, the descents that ran neither out of steps nor onto a vanishing mode."""
     level = np.abs(end.gradient).max(axis=1) < verdicts.CLIFF_GRADIENT
     return np.isfinite(end.value) & (end.evaluations < _BUDGET) & level
+
+
+def follow(surface: Surface, device: Device, start: Start) -> tuple[Solution, np.ndarray]:
+    """One descent with no Hessian, from close by and with curvatures that were measured there.
+
+    Also returns which fits ended plainly: soon, on level ground, and clear of every limit but a
+    boundary from which the objective rises. The caller must rule out flat directions.
+    """
+    end = _descend(surface, device, start, _FOLLOW_BUDGET, _FOLLOW_TOLERANCE, NO_HESSIAN)
+    free, distance = surface.free, surface.boundary_distance(end.theta)
+    near = free & (np.abs(distance) < verdicts.BOUNDARY_DISTANCE)
+    # The objective is even about a boundary, so there its slope gives its curvature.
+    curvature = near * end.gradient / np.where(near & (distance != 0), distance, np.inf)
+    end = end._replace(hessian=curvature[..., None] * np.eye(free.shape[1]))
+    at_boundary = verdicts.on_boundary(end, free, distance)
+    at_boundary &= (curvature > 0) & (np.abs(distance) < 0.3 * verdicts.BOUNDARY_DISTANCE)
+    inert = surface.inert(end.theta, at_boundary) & free
+    gain = 0.5 * np.einsum("fi,fij,fj->f", end.gradient, start.inverse_hessian, end.gradient)
+    plain = np.isfinite(end.value) & (end.evaluations < _FOLLOW_BUDGET)
+    plain &= (gain < verdicts.LARGEST_GAIN) & ~(inert | (near & ~at_boundary)).any(axis=1)
+    plain &= ~surface.running_away(end) & ~surface.unbounded(end)
+    status = np.where(plain, Status.CONVERGED, Status.SLOPING)
+    return Solution(end, Verdict(status, gain, np.zeros(len(gain)), at_boundary, inert)), plain
 
 
 def _judged(surface: Surface, end: End) -> Solution:

@@ -14,7 +14,7 @@ LARGEST_GAIN = 2e-5
 FLAT, SURELY_CURVED = 1e-6, 1e-3
 # Parameters are scaled to be near 1, so a curvature below this is hardly any.
 _SMALLEST_DIAGONAL = 1.0
-_BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
+BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
 
 
 class Status(IntEnum):
@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 
 def on_boundary(end: End, free: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Which parameters could move the `distance` to their boundary at no cost in likelihood."""
-    near = free & (np.abs(distance) < _BOUNDARY_DISTANCE)
+    near = free & (np.abs(distance) < BOUNDARY_DISTANCE)
     curvature = np.abs(np.diagonal(end.hessian, axis1=1, axis2=2))
     return near & (curvature * np.where(near, distance, 0.0) ** 2 < _BOUNDARY_LOSS)
 

@@ -10,9 +10,7 @@ from maunderderiso.compute.cache import private_folder
 
 
 @pytest.fixture
-def command(capsys, monkeypatch):
-    monkeypatch.setattr(cli.lifecycle, "use_persistent_cache", lambda: None)
-
+def command(capsys):
     def run(*arguments):
         status = cli.main([str(argument) for argument in arguments])
         return status, "".join(capsys.readouterr())

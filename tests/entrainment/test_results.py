@@ -38,10 +38,7 @@ def test_names_stay_text_and_folders_are_not_mixed(risks, rule, tmp_path):
         ("salvage-rule", "rule", []),
     ],
 )
-def test_the_command_fits_its_own_starter(
-    request, model, name, flags, tmp_path, capsys, monkeypatch
-):
-    monkeypatch.setattr("maunderderiso.compute.cache.use_persistent_cache", lambda: None)
+def test_the_command_fits_its_own_starter(request, model, name, flags, tmp_path, capsys):
     assert main(["entrainment", "init", model, str(tmp_path)]) == 0
     assert main(["entrainment", "fit", str(tmp_path), "--out", str(tmp_path / "out"), *flags]) == 0
     assert md.load(tmp_path / "out").loglik == pytest.approx(request.getfixturevalue(name).loglik)

@@ -213,8 +213,7 @@ def test_the_search_finds_a_planted_driver():
 
 
 @pytest.mark.slow
-def test_the_command_runs_its_starter_and_the_folder_opens_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("maunderderiso.compute.cache.use_persistent_cache", lambda: None)
+def test_the_command_runs_its_starter_and_the_folder_opens_whole(tmp_path):
     assert main(["individual", "init", str(tmp_path)]) == 0
     assert (
         main(["individual", "run", str(tmp_path), "--runs", "2", "--out", str(tmp_path / "out")])

@@ -71,9 +71,8 @@ def test_the_search_keeps_true_terms_and_their_hierarchy(single):
 )
 @pytest.mark.slow
 def test_the_command_fits_its_starter_and_the_folder_opens_whole(
-    request, model, name, flags, tmp_path, monkeypatch
+    request, model, name, flags, tmp_path
 ):
-    monkeypatch.setattr("maunderderiso.compute.cache.use_persistent_cache", lambda: None)
     assert main(["surveys", "init", model, str(tmp_path)]) == 0
     assert main(["surveys", "fit", str(tmp_path), "--out", str(tmp_path / "out"), *flags]) == 0
     loaded = md.load(tmp_path / "out")._tables()

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from covariates.effects import Effect
-from maunderderiso.compute.resources import Bar
+from maunderderiso.compute.resources import Bar, collecting_later
 from maunderderiso.lifecycle.analysis.screening import Forms
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import hopeless
@@ -19,6 +19,14 @@ from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from selection.trials import Outcome, Pool, Request
 
 _RECHECKED, _ANOTHER_OPTIMUM = 8, 0.002
+
+
+def _added(job: Job) -> list[int]:
+    """The effects that a quick fit adds to its parent's."""
+    if job.thorough or not job.parent:
+        return []
+    kept = job.parent.spec.effects
+    return [effect for effect in job.spec.effects if effect not in kept]
 
 
 class Searcher:
@@ -94,6 +102,7 @@ class Searcher:
     def in_table_order(self, effects: Sequence[str]) -> list[str]:
         return sorted((*self.forced, *effects), key=self._position.__getitem__)
 
+    @collecting_later()
     def fit_batch(self, requests: list[Request]) -> list[Outcome]:
         jobs = []
         for request in requests:
@@ -117,13 +126,34 @@ class Searcher:
                 and not request.bound
             )
             jobs.append(Job(prepared, spec, parent, request.thorough, brisk, hasty))
-        outcomes = self._fit(jobs)
+        outcomes = self._singles_then_pairs(jobs)
         hurried = [at for at, job in enumerate(jobs) if job.hasty]
         for scenario in dict.fromkeys(requests[at].scenario for at in hurried):
             self._recheck(
                 [at for at in hurried if requests[at].scenario == scenario], jobs, outcomes
             )
         return outcomes
+
+    def _singles_then_pairs(self, jobs: list[Job]) -> list[Outcome]:
+        """A model that adds two effects to its parent waits for those that add each alone."""
+        added = [_added(job) for job in jobs]
+        first = [at for at, new in enumerate(added) if len(new) != 2]
+        chosen = [jobs[at]._replace(wanted_as_kin=len(added[at]) == 1) for at in first]
+        found = dict(zip(first, self.fitter.summaries(chosen, self.bar), strict=True))
+        singles = {(id(jobs[at].parent), *added[at]): found[at].single for at in first}
+        related, alone = {}, {}
+        for at, new in enumerate(added):
+            if len(new) == 2:
+                key = id(jobs[at].parent)
+                one, other = singles.get((key, new[0])), singles.get((key, new[1]))
+                if one and other:
+                    related[at] = Job._make((*jobs[at][:-1], (one, other)))
+                else:
+                    alone[at] = jobs[at]
+        # Those with no kin take far longer, so they are shared out by themselves.
+        summaries = self.fitter.summaries([*related.values()], self.bar, [*alone.values()])
+        found.update(zip([*related, *alone], summaries, strict=True))
+        return [self._outcome(job, found[at]) for at, job in enumerate(jobs)]
 
     def _recheck(self, hurried: list[int], jobs: list[Job], outcomes: list[Outcome]) -> None:
         """Counts with no standard errors can have several optima, and trying for them is slow.
@@ -165,8 +195,10 @@ class Searcher:
                 if h > self.max_steepness
             )
         coefficients = zip(spec.effects, summary.estimates[len(job.prepared.names) :], strict=False)
-        wrong = tuple(names[i] for i, value in coefficients if value * self._signs[i] < 0)
-        wrong = tuple(name for name in wrong if name not in spec.fixed)
+        signs, fixed = self._signs, spec.fixed
+        wrong = tuple(
+            [names[i] for i, v in coefficients if v * signs[i] < 0 and names[i] not in fixed]
+        )
         parent = Parent(spec, summary.theta) if summary.theta else None
         return Outcome(
             summary.k,
@@ -176,5 +208,5 @@ class Searcher:
             objection,
             wrong,
             parent,
-            hopeless(summary.reason),
+            bool(summary.reason) and hopeless(summary.reason),
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from maunderderiso.compute.resources import Cluster, Resources
+from maunderderiso.compute.resources import Cluster, Resources, collecting_later
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.analysis import screening
 from maunderderiso.lifecycle.analysis.screening import Scenario
@@ -301,6 +301,7 @@ class _FinalCheck:
         return simpler
 
 
+@collecting_later()
 def _models_table(searcher: Searcher, searched: list[Trial], checked: list[Trial]) -> pd.DataFrame:
     rows = [
         (

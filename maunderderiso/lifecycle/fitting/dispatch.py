@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,6 +20,11 @@ from maunderderiso.reporting.archives import Record
 # About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
 _CHUNK, _SMALLEST_CHUNK, _SMALLEST_SLOW_CHUNK = 256, 16, 2
 _FITS_PER_CHUNK = 8
+
+
+def _cut(jobs: Iterable[Job], size: int) -> Iterator[list[Job]]:
+    stream = iter(jobs)
+    return iter(lambda: list(islice(stream, size)), [])
 
 
 def _solve(jobs: Sequence[Job], device: str | None, width: int | None) -> list[Summary]:
@@ -42,9 +47,15 @@ def _optima(jobs: Sequence[Job], device: str | None) -> list[Record | str]:
 def _identity(jobs: Sequence[Job]) -> bytes:
     """A job that a checkpoint of format 1 could hold keeps the name that it has there."""
     words = (
-        (repr(job[1:5]).replace(", memory=()", "") + "hasty" * job.hasty).encode() for job in jobs
+        repr(job[1:5]).replace(", memory=()", "")
+        + "hasty" * job.hasty
+        + "single" * job.wanted_as_kin
+        + "pair" * bool(job.kin)
+        for job in jobs
     )
-    return b"".join(job.prepared.digest + word for job, word in zip(jobs, words, strict=True))
+    return b"".join(
+        job.prepared.digest + word.encode() for job, word in zip(jobs, words, strict=True)
+    )
 
 
 class Fitter:
@@ -63,12 +74,13 @@ class Fitter:
     ) -> Iterator[R]:
         return self.resources.map(function, chunks, self._saved, identity)
 
-    def chunks(self, jobs: Iterable[Job], size: int | None = None) -> Iterator[list[Summary]]:
+    def chunks(self, jobs: Iterable[Job]) -> Iterator[list[Summary]]:
         """Summaries in the order of the jobs, a chunk at a time."""
-        stream = iter(jobs)
-        chunks = iter(lambda: list(islice(stream, size or self._chunk)), [])
+        return self._solved(_cut(jobs, self._chunk))
+
+    def _solved(self, chunks: Iterable[list[Job]]) -> Iterator[list[Summary]]:
         for rows in self.map(self._solve, chunks, _identity):
-            yield [Summary(*row) for row in rows]
+            yield [row if isinstance(row, Summary) else Summary(*row) for row in rows]
 
     def fits(self, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Fit | str]:
         """Whole fits, with standard errors; or the reason, for a model that was refused."""
@@ -87,13 +99,17 @@ class Fitter:
             for model, record in zip(models, records, strict=True)
         ]
 
-    def summaries(self, jobs: Sequence[Job], bar: Bar) -> list[Summary]:
-        # A search's last steps are small and slow, so they too are cut into several chunks.
+    def _size(self, jobs: Sequence[Job]) -> int:
+        """A search's last steps are small and slow, so they too are cut into several chunks."""
         quick = not jobs or jobs[0].prepared.layout.scalar
         smallest = _SMALLEST_CHUNK if quick else _SMALLEST_SLOW_CHUNK
-        size = min(self._chunk, max(self._width, smallest, -(-len(jobs) // 4)))
+        size = max(smallest, -(-len(jobs) // (2 if quick and len(jobs) < 128 else 4)))
+        return min(self._chunk * (2 if jobs and jobs[0].kin else 1), max(self._width, size))
+
+    def summaries(self, jobs: Sequence[Job], bar: Bar, others: Sequence[Job] = ()) -> list[Summary]:
+        """Of the jobs and then of the `others`, which have chunks of their own."""
         found = []
-        for chunk in self.chunks(jobs, size):
+        for chunk in self._solved(chain(*(_cut(own, self._size(own)) for own in (jobs, others)))):
             found += chunk
             bar.update(len(chunk))
         return found

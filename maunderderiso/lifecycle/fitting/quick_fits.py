@@ -1,7 +1,7 @@
 """Fitting a chunk of models, and summarising each in a few plain numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -10,7 +10,8 @@ import numpy as np
 
 from maunderderiso.compute.arrays import put, take
 from maunderderiso.compute.runtime import Device
-from maunderderiso.lifecycle.fitting import failures, starts
+from maunderderiso.lifecycle.fitting import failures, pairs, starts
+from maunderderiso.lifecycle.fitting.pairs import Single
 from maunderderiso.lifecycle.fitting.rotation import conditioned
 from maunderderiso.lifecycle.fitting.surface import (
     Batch,
@@ -45,6 +46,8 @@ class Job(NamedTuple):
     """A model to fit: from its parent if it has one, and from the data alone if `thorough`.
 
     A `brisk` job is abandoned if b is running away to infinity. A `hasty` one is as in `Batch`.
+    One that adds two effects to its parent may have as `kin` the fits that added each alone. If
+    its own is `wanted_as_kin`, its summary has that as `single`.
     """
 
     prepared: Prepared
@@ -53,6 +56,8 @@ class Job(NamedTuple):
     thorough: bool = True
     brisk: bool = False
     hasty: bool = False
+    wanted_as_kin: bool = False
+    kin: tuple[Single, Single] | None = None
 
 
 class Summary(NamedTuple):
@@ -69,6 +74,7 @@ class Summary(NamedTuple):
     estimates: Sequence[float]
     theta: Sequence[float]
     evaluations: int
+    single: Single | None = None
 
 
 def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
@@ -127,8 +133,37 @@ def _layout(job: Job) -> Layout:
     return layout_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
 
 
+def _runs(jobs: Sequence[Job]) -> Iterator[tuple[slice, Job]]:
+    """Consecutive jobs of one kind that have one parent, and the first of them."""
+    first = 0
+    for _, run in groupby(jobs, key=lambda job: (id(job.parent), job.wanted_as_kin, not job.kin)):
+        yield (rows := slice(first, first + len(list(run)))), jobs[first]
+        first = rows.stop
+
+
 def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
     """A summary for each job, in order. No result depends on which jobs share its chunk."""
+    found: list[Summary | None] = []
+    for rows, first in _runs(jobs):
+        found += _from_kin(jobs[rows], device) if first.kin else [None] * len(jobs[rows])
+    rest = iter(_in_full([j for j, done in zip(jobs, found, strict=True) if not done], device))
+    return [summary or next(rest) for summary in found]
+
+
+def _from_kin(jobs: Sequence[Job], device: Device) -> list[Summary | None]:
+    """For pairs that are added to one parent. None stands for one that must be fitted in full."""
+    prepared, _, parent, *_ = first = jobs[0]
+    batch = encode(prepared, _layout(first), [job.spec for job in jobs])
+    kin = [job.kin for job in jobs if job.kin]
+    if not parent or prepared.n <= batch.free[0].sum() + 1:
+        return [None] * len(jobs)
+    solution, trusted = pairs.follow_singles(prepared, batch, *parent, kin, device)
+    solution.verdict.status[:] = verdicts.Status.CONVERGED
+    summaries = _summarise(batch, jobs, solution)
+    return [summary if good else None for summary, good in zip(summaries, trusted, strict=True)]
+
+
+def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
     groups: dict[tuple[Layout, bool, bool, bool, bool], list[int]] = {}
     for number, job in enumerate(jobs):
         groups.setdefault(
@@ -154,7 +189,12 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
         first = [] if orphan else [_from_parents(batch, group, device)]
         first += batch.first_starts() if orphan or thorough else []
         effort = solver.Effort.BRISK if brisk else solver.Effort.FULL
-        summaries = _summarise(batch, group, maximize(batch, device, first, effort))
+        summaries = _summarise(batch, group, solution := maximize(batch, device, first, effort))
+        for rows, job in _runs(group):
+            if job.wanted_as_kin and job.parent:
+                own = batch.rows(np.r_[rows]), take(solution, rows), job.parent.spec.effects
+                made = zip(summaries[rows], pairs.singles(*own), strict=True)
+                summaries[rows] = [summary._replace(single=single) for summary, single in made]
         results.update(zip(numbers, summaries, strict=True))
     return [results[number] for number in range(len(jobs))]
 
@@ -176,7 +216,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
     misfit = (end.value - parameters.prior_cost(layout, batch.problem, rate)).tolist()
     steepness = batch.steepness(end.theta, end.mode).tolist()
     estimates = internal_estimates(batch, end.theta, verdict.at_boundary)
-    limits = failures.boundary_values(batch, end.theta, verdict.at_boundary).tolist()
+    limits = failures.boundary_values(batch, end.theta, verdict.at_boundary)
     sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()
     bounded = np.count_nonzero(verdict.at_boundary, axis=1).tolist()
     first, thetas, evaluations = 0, end.theta.tolist(), end.evaluations.tolist()
@@ -185,31 +225,22 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
         offset, scale = units(jobs[first].prepared, batch.models.effects[rows])
         estimates[rows], first = offset + scale * estimates[rows], rows.stop
     summaries, reported = [], estimates.tolist()
-    for row, (prepared, spec, *_) in enumerate(jobs):
+    for row, job in enumerate(jobs):
+        prepared, spec, parent = job[:3]
         loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
         if status[row]:
-            collinear = failures.collinear_effects(prepared, batch, row)
+            away = status[row] == verdicts.Status.RUNAWAY
+            collinear = "" if away else failures.collinear_effects(prepared, batch, row)
             # A bound needs only the height of the maximum, which collinear effects do not blur.
             if not (spec.is_bound and collinear and status[row] == verdicts.Status.FLAT):
                 cause = collinear or failures.failure(prepared, batch, solution, row)
                 reason = f"not converged: {cause}"
-        if bounded[row]:
-            named = zip(slot_names(prepared, layout, spec.effects), limits[row], strict=True)
+        if bounded[row] and not parent:  # a search has no use for these words
+            names = slot_names(prepared, layout, spec.effects)
+            named = zip(names, limits[row].tolist(), strict=True)
             boundaries = "; ".join(failures.boundary_label(n, v) for n, v in named if v == v)
         used = len(prepared.names) + len(spec.effects)
-        summaries.append(
-            Summary(
-                k=k,
-                n=prepared.n,
-                loglik=loglik,
-                aicc=aicc(loglik, k, prepared.n),
-                converged=not reason,
-                reason=reason,
-                boundaries=boundaries,
-                steepness=steepness[row],
-                estimates=reported[row][:used],
-                theta=thetas[row][:used],
-                evaluations=evaluations[row],
-            )
-        )
+        verdict_of = (aicc(loglik, k, prepared.n), not reason, reason, boundaries)
+        found = (steepness[row], reported[row][:used], thetas[row][:used], evaluations[row])
+        summaries.append(Summary(k, prepared.n, loglik, *verdict_of, *found))
     return summaries

@@ -1,7 +1,7 @@
 """Models as rows of arrays: the surface that `optimize.solver` climbs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,9 @@ class Batch:
     models: Rows
     # Whether to do without the starts that share out the noise of counts in other ways.
     hasty: bool = False
+    _last: list[tuple[bytes, Rates | None]] = field(
+        init=False, default_factory=lambda: [(b"", None)]
+    )
 
     @property
     def objective(self) -> Likelihood:
@@ -81,7 +84,11 @@ class Batch:
         return replace(self, models=self.models._replace(problem=problem))
 
     def rates(self, theta: np.ndarray) -> Rates:
-        return rates(self.layout, self.problem, theta)
+        """A verdict asks for those of one point many times, so the last are remembered."""
+        key, (known, found) = theta.tobytes(), self._last[0]
+        if found is None or known != key:
+            self._last[0] = key, (found := rates(self.layout, self.problem, theta.copy()))
+        return found
 
     def suited(self, device: Device) -> Device:
         """A life cycle with large matrices is faster when it is not one kernel."""
@@ -175,8 +182,9 @@ class Batch:
         return np.any(exposed & (theta[:, of_cell] ** 2 + noise[:, None] < _VANISHED), axis=(1, 2))
 
     def running_away(self, end: End) -> np.ndarray:
-        steep = self.steepness(end.theta, end.mode) > RUNAWAY_STEEPNESS
-        return np.any(steep & (self.rates(end.theta).curve.w > 0.99), axis=1)
+        if not (saturated := self.rates(end.theta).curve.w > 0.99).any():
+            return np.zeros(len(end.theta), bool)
+        return np.any(saturated & (self.steepness(end.theta, end.mode) > RUNAWAY_STEEPNESS), axis=1)
 
     def start(self, guess: starts.Guess) -> Start:
         problem, free, held, _, _, rough = self.models
@@ -188,16 +196,23 @@ class Batch:
     def rescue_starts(self) -> list[Start]:
         return [self.start(guess) for guess in starts.RESCUE_GUESSES]
 
-    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
+    def _rugged_kinds(self) -> list[tuple[np.ndarray, Sequence[starts.Guess]]]:
         crowded = (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects]
-        kinds = [(np.flatnonzero(crowded.any(axis=1)), starts.CAPACITY_GUESSES)]
+        kinds: list[tuple[np.ndarray, Sequence[starts.Guess]]]
+        kinds = [(np.asarray(crowded.any(axis=1)), starts.CAPACITY_GUESSES)]
         if self.free[:, self.layout.slices.tau].any() and not self.hasty:
-            bare = self._without_errors().any(axis=(1, 2))
-            kinds.append((np.flatnonzero(bare), starts.NOISE_GUESSES))
+            bare = np.asarray(self._without_errors().any(axis=(1, 2)))
+            kinds.append((bare, starts.NOISE_GUESSES))
+        return kinds
+
+    def is_rugged(self) -> np.ndarray:
+        return np.any([among for among, _ in self._rugged_kinds()], axis=0)
+
+    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
         return [
             (rows, [self.rows(rows).start(guess) for guess in guesses])
-            for rows, guesses in kinds
-            if len(rows)
+            for among, guesses in self._rugged_kinds()
+            if len(rows := np.flatnonzero(among))
         ]
 
 

@@ -1,0 +1,141 @@
+"""Adding two effects to a model, given the fits that added each alone.
+
+Most of a search's models are such pairs. The two single fits say where the pair's optimum is and
+how it curves, so its descent is short. They also vouch for it: a Hessian could reveal a flat
+direction only among the two new effects, and then the pair would fit no better than either.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from maunderderiso.compute.arrays import take
+from maunderderiso.compute.runtime import Device
+from maunderderiso.laplace.chain import Mode
+from maunderderiso.lifecycle.fitting.surface import Batch
+from maunderderiso.lifecycle.model.layout import NONE
+from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.model.transitions import design_matrices
+from maunderderiso.optimize import solver
+from maunderderiso.optimize import verdict as verdicts
+from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.solver import Solution
+
+# A pair that gains less log-likelihood than this over either of its effects is fitted in full.
+_LEAST_GAIN = 1e-4
+_MOST_CORRELATED, _NEAR, _NEAREST = 0.99, 0.2, 0.01
+
+
+class Single(NamedTuple):
+    """A sound fit that added one effect. Its parameters are the parent's and then the new one."""
+
+    effect: Int[np.ndarray, "*fit"]
+    value: Float[np.ndarray, "*fit"]
+    theta: Float[np.ndarray, "*fit parameter"]
+    covariance: Float[np.ndarray, "*fit parameter parameter"]
+    state: Float[np.ndarray, "*fit state"]
+    multiplier: Float[np.ndarray, "*fit multiplier"]
+
+
+def _added_last(batch: Batch, kept: Sequence[int]) -> Int[np.ndarray, "fit parameter"]:
+    """The positions of the parent's parameters, the added effects, and the empty slots."""
+    effects, first = batch.models.effects, batch.layout.slices.effects.start
+    slots = np.argsort(1 * (effects < 0) + ~np.isin(effects, kept), axis=1, kind="stable")
+    return np.hstack([np.tile(np.arange(first), (len(effects), 1)), first + slots])
+
+
+def singles(batch: Batch, solution: Solution, kept: Sequence[int]) -> list[Single | None]:
+    """None for a fit that is in any doubt. `kept` are the parent's effects."""
+    (end, verdict), first = solution, batch.layout.slices.effects.start
+    order, fits = _added_last(batch, kept)[:, : first + len(kept) + 1], np.c_[: len(end.value)]
+    used = (batch.free & ~verdict.inert)[fits, order]
+    matrix, scale = verdicts.scaled_hessian(
+        end.hessian[fits[..., None], order[..., None], order[:, None]], used
+    )
+    sound = (verdict.status == verdicts.Status.CONVERGED) & ~batch.running_away(end)
+    sound &= (np.linalg.eigvalsh(matrix)[:, 0] > verdicts.SURELY_CURVED) & ~batch.is_rugged()
+    sound &= ~(verdict.inert & ~batch.nuisance).any(axis=1) & used[:, -1]
+    matrix[~sound], scale = np.eye(order.shape[1]), scale * used
+    found = (
+        batch.models.effects[fits[:, 0], order[:, -1] - first],
+        end.value,
+        end.theta[fits, order],
+        np.linalg.inv(matrix) * scale[..., None] * scale[:, None],
+        *end.mode[:2],
+    )
+    rows = zip(sound, zip(*found, strict=True), strict=True)
+    return [Single(*row) if good else None for good, row in rows]
+
+
+def _correlations(prepared: Prepared, batch: Batch, parent: Spec, added: np.ndarray) -> np.ndarray:
+    """Of what the parent's effects leave of the added ones' columns."""
+    design = design_matrices(
+        batch.layout, take(prepared.terms, np.r_[parent.effects, added].astype(int))
+    )
+    crowded = np.tile(np.array(parent.forms) != NONE, batch.layout.years)
+    kept, new = np.split(design.shift - 0.5 * design.crowding * crowded, [len(parent.effects)])
+    left = new - new @ np.linalg.pinv(kept) @ kept
+    left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-9)
+    return np.asarray(left @ left.T)
+
+
+def _start(batch: Batch, two: Single, before: np.ndarray, correlation: np.ndarray) -> Start:
+    """With the added effects last. `two` has the axes (pair, 2), and `before` is the parent."""
+    count, size = len(correlation), len(before)
+    alone, se = two.theta[..., -1], np.sqrt(two.covariance[..., -1, -1])
+    # How the other parameters follow one standard error of each effect.
+    following = two.covariance[..., -1] / se[..., None]
+    given = (two.covariance - following[..., None] * following[..., None, :]).mean(axis=1)
+    loadings = np.zeros((count, 2, batch.layout.size))
+    loadings[..., :size] = following[..., :-1]
+    loadings[:, [0, 1], [size, size + 1]] = se
+    together = np.eye(2) - correlation[:, None, None] * (1 - np.eye(2))
+    together /= (1 - correlation**2)[:, None, None]
+    inverse = loadings.mT @ together @ loadings
+    inverse[:, :size, :size] += given[:, :size, :size]
+
+    points = np.zeros((3, count, batch.layout.size))
+    points[:2, :, :size], points[2, :, :size] = two.theta[..., :-1].swapaxes(0, 1), before
+    theta = points[0] + points[1] - points[2]
+    theta[:, size : size + 2] = alone
+    theta += ((alone / se)[:, None] @ (together - np.eye(2)) @ loadings)[:, 0]
+    # Near a boundary it is the squared distance that changes in proportion.
+    distances = np.array([batch.boundary_distance(point) for point in points])
+    near = batch.free & (np.abs(distances).min(axis=0) < _NEAR)
+    near[:, batch.layout.slices.effects] = False
+    one, other, neither = np.where(near, distances, 0.0)
+    squared = np.maximum(one**2 + other**2 - neither**2, _NEAREST**2)
+    theta = np.where(near, points[0] - one + np.copysign(np.sqrt(squared), one), theta)
+    return Start(
+        theta, inverse, Mode(two.state.mean(axis=1), two.multiplier.mean(axis=1), np.ones(count))
+    )
+
+
+def follow_singles(
+    prepared: Prepared,
+    batch: Batch,
+    parent: Spec,
+    before: Sequence[float],
+    kin: Sequence[tuple[Single, Single]],
+    device: Device,
+) -> tuple[Solution, np.ndarray]:
+    """The fits of pairs that are added to one parent, and which of them can be trusted."""
+    distinct = {int(single[0]): single for both in kin for single in both}
+    place = {effect: at for at, effect in enumerate(distinct)}
+    pairs = np.array([(place[int(a[0])], place[int(b[0])]) for a, b in kin])
+    each = Single(*map(np.array, zip(*distinct.values(), strict=True)))
+    correlation = _correlations(prepared, batch, parent, each.effect)[*pairs.T]
+    apart, two = np.abs(correlation) < _MOST_CORRELATED, take(each, pairs)
+    theta, inverse, mode = _start(batch, two, np.array(before), correlation * apart)
+    back, fits = np.argsort(_added_last(batch, parent.effects), axis=1), np.c_[: len(pairs)]
+    start = Start(theta[fits, back], inverse[fits[..., None], back[..., None], back[:, None]], mode)
+    solution, plain = solver.follow(batch, batch.suited(device), start)
+    # A boundary that is new may be only one of two optima, so it is approached from the parent.
+    was = np.zeros_like(theta)
+    was[:, : len(before)] = before
+    away = np.abs(batch.boundary_distance(was)) > _NEAR
+    plain &= ~(solution.verdict.at_boundary & away[fits, back]).any(axis=1)
+    return solution, plain & apart & (solution.end.value < two.value.min(axis=1) - _LEAST_GAIN)
