@@ -19,6 +19,8 @@ _NODES_PER_ROUND = 512
 _SEEDS = 16
 # Room for the optimiser's tolerance, in log-likelihood.
 _SLACK = 1e-3
+# A bound that prunes by less log-likelihood than this is fitted again from more starts.
+_NARROW = 0.5
 
 
 class Census(NamedTuple):
@@ -34,6 +36,7 @@ class Census(NamedTuple):
     stepwise_fits: int
     stepwise_aicc: float
     best_aicc: float
+    bounds_repaired: int
 
 
 class _Node(NamedTuple):
@@ -41,6 +44,11 @@ class _Node(NamedTuple):
     undecided: tuple[str, ...]
     bound: float
     parent: Outcome | None
+    above: "_Node | None" = None
+
+    @property
+    def everything(self) -> tuple[str, ...]:
+        return self.included + self.undecided
 
 
 def count_models(pool: Pool) -> int:
@@ -95,7 +103,8 @@ class _Tree:
         )
         self.trials: dict[frozenset[str], Trial] = {}
         self.best = math.inf
-        self.fitted = self.failed = self.exceeded = 0
+        self.fitted = self.failed = self.exceeded = self.repaired = 0
+        self.raised: dict[tuple[tuple[str, ...], ...], float] = {}
 
     def could_matter(self, bound: float, effects: int) -> bool:
         floor = aicc(bound + _SLACK, self.base_k + effects, self.n)
@@ -117,48 +126,99 @@ class _Tree:
         if not outcome.converged:
             self.failed += 1
             return node
-        self.exceeded += outcome.loglik > node.bound + _SLACK
         return node._replace(bound=outcome.loglik, parent=outcome)
 
-    def bound_request(self, effects: tuple[str, ...], parent: Outcome | None) -> Request:
-        return Request(self.scenario, effects, parent, thorough=True, bound=True)
+    def bound_request(
+        self, effects: tuple[str, ...], parent: Outcome | None, thorough: bool = False
+    ) -> Request:
+        return Request(self.scenario, effects, parent, thorough or not parent, bound=True)
 
     def expand(self, nodes: Sequence[_Node]) -> Search[list[_Node]]:
         """Split each node by the first of its undecided effects that a subset leaves out."""
         splits, requests, whole = [], [], []
         for node in nodes:
-            size, everything = len(node.included), node.included + node.undecided
+            size, everything = len(node.included), node.everything
             # The child that leaves out the j-th effect holds the j before it, so most are pruned.
             split = [
                 n for j, n in enumerate(node.undecided) if self.could_matter(node.bound, size + j)
             ]
-            splits.append(split)
-            for left_out in split:
+            # Leaving out an effect that is at zero changes nothing, and needs no fit.
+            missed = [name for name in split if not (node.parent and name in node.parent.idle)]
+            splits.append((split, missed))
+            for left_out in missed:
                 rest = tuple(name for name in everything if name != left_out)
                 requests.append(self.bound_request(rest, node.parent))
             if self.could_matter(node.bound, len(everything)) and self.pool.allows(everything):
                 whole.append((everything, node.parent))
         outcomes = iter((yield requests))
         yield from self.fit_models(whole)
-        for node in nodes:
-            trial = self.trials.get(frozenset(node.included + node.undecided))
-            self.exceeded += bool(
-                trial and not trial.reason and trial.outcome.loglik > node.bound + _SLACK
-            )
-        children = []
-        for node, split in zip(nodes, splits, strict=True):
-            without = {name: self.bounded(node, next(outcomes)) for name in split}
+        children, beaten = [], []
+        for node, (split, missed) in zip(nodes, splits, strict=True):
+            without = dict.fromkeys(split, node)
+            without |= {name: self.bounded(node, next(outcomes)) for name in missed}
+            below = [child.parent for child in without.values() if child is not node]
+            trial = self.trials.get(frozenset(node.everything))
+            below += [trial.outcome] if trial and not trial.reason else []
+            beaten += [(node, outcome) for outcome in below if outcome]
             # The effect that is missed most goes first, so the largest child has the lowest bound.
             order = (
                 *sorted(split, key=lambda name: without[name].bound),
                 *node.undecided[len(split) :],
             )
             for j, name in enumerate(order[: len(split)]):
-                child = without[name]._replace(
-                    included=node.included + order[:j], undecided=order[j + 1 :]
-                )
+                child = _Node(node.included + order[:j], order[j + 1 :], *without[name][2:4], node)
                 children.append(_narrowed(self.pool, child))
-        return [child for child in children if child is not None]
+        confirmed = yield from self.confirm([child for child in children if child], beaten)
+        return confirmed + (yield from self.repair(beaten))
+
+    def confirm(
+        self, nodes: list[_Node], beaten: list[tuple[_Node, Outcome]]
+    ) -> Search[list[_Node]]:
+        """The nodes that could matter, after a second look at those that narrowly could not."""
+        kept = [node for node in nodes if self.could_matter(node.bound, len(node.included))]
+        narrow = [
+            node
+            for node in nodes
+            if self.could_matter(node.bound + _NARROW, len(node.included))
+            and not self.could_matter(node.bound, len(node.included))
+        ]
+        outcomes = yield [self.bound_request(node.everything, node.parent, True) for node in narrow]
+        for node, outcome in zip(narrow, outcomes, strict=True):
+            again = self.bounded(node, outcome)
+            if again.bound > node.bound + _SLACK and node.above:
+                beaten.append((node.above, outcome))
+                kept += [again] * self.could_matter(again.bound, len(again.included))
+        return kept
+
+    def repair(self, below: Sequence[tuple[_Node, Outcome]]) -> Search[list[_Node]]:
+        """A bound that a fit beneath it beats was a local optimum, so its branch is searched again.
+
+        It is first refitted from the fit that beat it.
+        """
+        wanted: dict[tuple[tuple[str, ...], ...], tuple[_Node, Outcome]] = {}
+        for lowest, outcome in below:
+            node: _Node | None = lowest
+            highest = None
+            while (
+                node
+                and outcome.loglik > max(node.bound, self.raised.get(node[:2], -math.inf)) + _SLACK
+            ):
+                self.raised[node[:2]], highest, node = outcome.loglik, node, node.above
+            if highest:
+                wanted[highest[:2]] = highest, outcome
+        outcomes = yield [self.bound_request(n.everything, o, True) for n, o in wanted.values()]
+        again = []
+        for (beaten, by), outcome in zip(wanted.values(), outcomes, strict=True):
+            refitted = self.bounded(beaten, outcome)
+            if refitted.bound + _SLACK < by.loglik:
+                self.exceeded += 1
+                refitted = beaten._replace(bound=by.loglik, parent=by._replace(idle=frozenset()))
+            else:
+                self.repaired += 1
+            again.append(refitted)
+        if higher := [(n.above, n.parent) for n in again if n.above and n.parent]:
+            again += yield from self.repair(higher)
+        return again
 
 
 def exhaustive(
@@ -166,7 +226,8 @@ def exhaustive(
 ) -> Search[tuple[list[Trial], Census]]:
     """Every admissible model within `within` AICc of the best is among the trials returned.
 
-    That assumes that each bounding fit that converged found its global optimum.
+    That assumes that each bounding fit that converged found its global optimum, unless a fit
+    beneath it shows otherwise.
     """
     # A good model in hand from the outset lets the first branches be pruned.
     path = yield from stepwise(scenario, pool, 4.0, None)
@@ -180,10 +241,7 @@ def exhaustive(
     stack = [root] if root else []
     while stack:
         nodes, stack = stack[-_NODES_PER_ROUND:], stack[:-_NODES_PER_ROUND]
-        children = yield from tree.expand(nodes)
-        stack += [
-            child for child in children if tree.could_matter(child.bound, len(child.included))
-        ]
+        stack += yield from tree.expand(nodes)
 
     models, fitted = count_models(pool), len(tree.trials)
     census = Census(
@@ -197,5 +255,6 @@ def exhaustive(
         stepwise_fits=len(path.trials),
         stepwise_aicc=seeds[0].outcome.aicc if seeds else math.nan,
         best_aicc=tree.best if math.isfinite(tree.best) else math.nan,
+        bounds_repaired=tree.repaired,
     )
     return list(tree.trials.values()), census

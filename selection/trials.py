@@ -37,6 +37,8 @@ class Outcome(NamedTuple):
     detail: Any = None
     # Whether it would have been excluded even if it had converged.
     hopeless: bool = False
+    # In a bound, the effects whose coefficients stopped at zero.
+    idle: frozenset[str] = frozenset()
 
 
 class Request(NamedTuple):

@@ -48,7 +48,8 @@ class Regression:
         if bound and self.rng.random() < self.failing:
             return Outcome(k, -1e6, 1e6, False, "failed", ())
         wrong = tuple(name for name, value in zip(names, beta, strict=True) if value < 0)
-        return Outcome(k, loglik, aicc(loglik, k, N), True, "", wrong)
+        idle = frozenset(name for name, value in zip(names, beta, strict=True) if value == 0)
+        return Outcome(k, loglik, aicc(loglik, k, N), True, "", wrong, idle=idle)
 
     def __call__(self, requests):
         return [self.fit(request.effects, request.bound) for request in requests]
@@ -73,6 +74,29 @@ def test_branch_and_bound_equals_brute_force(seed, pool, failing, within):
     assert count_models(pool) == len(subsets) == census.fitted + census.pruned
     assert census.bounds_exceeded == 0
     assert (census.pruned == 0) == (failing == 1) or pool.forced
+
+
+@pytest.mark.parametrize("mendable", [True, False])
+def test_a_bound_at_a_local_optimum_is_repaired_and_its_branch_searched_again(mendable):
+    family, pool = Regression(3, POOLS[0]), POOLS[0]
+
+    def stuck_at_the_root(requests):
+        """It is so low that it leaves only the first effect to be tried without."""
+        found = family(requests)
+        for at, request in enumerate(requests):
+            if request.bound and request.effects == NAMES and not (mendable and request.parent):
+                found[at] = found[at]._replace(loglik=low, idle=frozenset())
+        return found
+
+    ((expected, census),) = run_together([exhaustive("only", pool, N, 4)], family)
+    low, near = 1.2 - (census.best_aicc + 4) / 2, census.best_aicc + 4
+    ((trials, mended),) = run_together([exhaustive("only", pool, N, 4)], stuck_at_the_root)
+    assert (mended.bounds_repaired > 0, mended.bounds_exceeded > 0) == (mendable, not mendable)
+    before, after = (
+        {frozenset(t.effects) for t in found if not t.reason and t.outcome.aicc <= near}
+        for found in (expected, trials)
+    )
+    assert after == before or not mendable
 
 
 @given(st.integers(0, 10_000), st.sampled_from(POOLS))

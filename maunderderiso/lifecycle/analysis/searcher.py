@@ -23,7 +23,7 @@ _RECHECKED, _ANOTHER_OPTIMUM = 8, 0.002
 
 def _added(job: Job) -> list[int]:
     """The effects that a quick fit adds to its parent's."""
-    if job.thorough or not job.parent:
+    if job.thorough or not job.parent or job.spec.is_bound:
         return []
     kept = job.parent.spec.effects
     return [effect for effect in job.spec.effects if effect not in kept]
@@ -127,6 +127,11 @@ class Searcher:
             )
             jobs.append(Job(prepared, spec, parent, request.thorough, brisk, hasty))
         outcomes = self._singles_then_pairs(jobs)
+        for at, request in enumerate(requests):
+            if request.bound:
+                idle, aliases = outcomes[at].idle, self._aliases[request.scenario]
+                twins = [name for name in request.effects if aliases.get(name, name) in idle]
+                outcomes[at] = outcomes[at]._replace(idle=frozenset(twins))
         hurried = [at for at, job in enumerate(jobs) if job.hasty]
         for scenario in dict.fromkeys(requests[at].scenario for at in hurried):
             self._recheck(
@@ -194,7 +199,8 @@ class Searcher:
                 for stage, h in steep
                 if h > self.max_steepness
             )
-        coefficients = zip(spec.effects, summary.estimates[len(job.prepared.names) :], strict=False)
+        values = summary.estimates[len(job.prepared.names) :]
+        coefficients = list(zip(spec.effects, values, strict=False))
         signs, fixed = self._signs, spec.fixed
         wrong = tuple(
             [names[i] for i, v in coefficients if v * signs[i] < 0 and names[i] not in fixed]
@@ -209,4 +215,5 @@ class Searcher:
             wrong,
             parent,
             bool(summary.reason) and hopeless(summary.reason),
+            frozenset([names[i] for i, v in coefficients if v == 0] if spec.is_bound else ()),
         )

@@ -343,10 +343,14 @@ def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> lis
             f"{sum(c.bounds_fitted for c in censuses):,} fits of larger ones. Pruning assumes that "
             "each of those found its global optimum; one that did not converge pruned nothing."
         )
+    if repaired := sum(census.bounds_repaired for census in censuses):
+        notes.append(
+            f"{repaired:,} bounding fits were beaten by a smaller model, and so were at a local "
+            "optimum. Each was refitted to a higher one, and its branch was searched again."
+        )
     if exceeded := sum(census.bounds_exceeded for census in censuses):
         notes.append(
-            f"{exceeded:,} bounding fits had a higher likelihood than a "
-            "larger model's, which shows "
-            "that some fits stopped at a local optimum. A good model may have been pruned."
+            f"{exceeded:,} bounding fits were beaten by a smaller model, and could not be refitted "
+            "to as high a likelihood. A good model may have been pruned."
         )
     return notes

@@ -98,7 +98,7 @@ def start_near(batch: Batch, theta: np.ndarray, inverse: np.ndarray) -> Start:
     return Start(np.where(batch.free, theta, fresh.theta), inverse, fresh.mode)
 
 
-def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
+def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, close: bool = False) -> Start:
     """Parents come as parameters alone, so their modes and Hessians are found again here."""
     keys = [(id(job.prepared), id(job.parent)) for job in jobs]
     distinct = {key: (j.prepared, j.parent) for key, j in zip(keys, jobs, strict=True) if j.parent}
@@ -116,6 +116,7 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device) -> Start:
         take((parents.models.effects, parents.problem.terms.bound), rows),
         (batch.models.effects, batch.problem.terms.bound),
         fresh,
+        close=close,
     )
     start = start._replace(theta=np.where(batch.free, start.theta, fresh.theta))
     lost = ~np.isfinite(end.value[rows])
@@ -164,13 +165,21 @@ def _from_kin(jobs: Sequence[Job], device: Device) -> list[Summary | None]:
 
 
 def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
-    groups: dict[tuple[Layout, bool, bool, bool, bool], list[int]] = {}
+    groups: dict[tuple[Layout, bool, bool, bool, bool, bool], list[int]] = {}
     for number, job in enumerate(jobs):
         groups.setdefault(
-            (_layout(job), job.parent is None, job.thorough, job.brisk, job.hasty), []
+            (
+                _layout(job),
+                job.parent is None,
+                job.thorough,
+                job.brisk,
+                job.hasty,
+                job.spec.is_bound,
+            ),
+            [],
         ).append(number)
     results: dict[int, Summary] = {}
-    for (layout, orphan, thorough, brisk, hasty), numbers in groups.items():
+    for (layout, orphan, thorough, brisk, hasty, bound), numbers in groups.items():
         batch = replace(_encode(layout, [jobs[number][:2] for number in numbers]), hasty=hasty)
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
@@ -188,6 +197,8 @@ def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
         group = [jobs[number] for number in numbers]
         first = [] if orphan else [_from_parents(batch, group, device)]
         first += batch.first_starts() if orphan or thorough else []
+        if bound and thorough and not orphan:
+            first.append(_from_parents(batch, group, device, close=True))
         effort = solver.Effort.BRISK if brisk else solver.Effort.FULL
         summaries = _summarise(batch, group, solution := maximize(batch, device, first, effort))
         for rows, job in _runs(group):

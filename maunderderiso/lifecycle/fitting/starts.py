@@ -12,7 +12,7 @@ from maunderderiso.lifecycle.model.prepared import Rough
 from maunderderiso.optimize.descent import Start
 
 # Zero is always a stationary point of a folded parameter, so no fit starts there.
-_OFF_BOUNDARY = 0.15
+_OFF_BOUNDARY, _CLOSE = 0.15, 0.01
 
 
 class Guess(NamedTuple):
@@ -141,11 +141,13 @@ def cold(
     return Start(np.where(free, theta, held), inverse, mode)
 
 
-def off_boundaries(theta: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def off_boundaries(
+    theta: np.ndarray, distance: np.ndarray, clear: float = _OFF_BOUNDARY
+) -> tuple[np.ndarray, np.ndarray]:
     """Parameters moved clear of the boundaries that they are `distance` from, and which were."""
-    lifted = np.abs(distance) < _OFF_BOUNDARY
+    lifted = np.abs(distance) < clear
     gap = np.where(lifted, distance, 0.0)
-    return theta - gap + lifted * np.copysign(_OFF_BOUNDARY, gap), lifted
+    return theta - gap + lifted * np.copysign(clear, gap), lifted
 
 
 def inherited(
@@ -155,11 +157,14 @@ def inherited(
     parent_slots: tuple[np.ndarray, Array],
     slots: tuple[np.ndarray, Array],
     fresh: Start,
+    *,
+    close: bool = False,
 ) -> Start:
     """Each row's parent's optimum, with effects moved to their slots and new ones from `fresh`.
 
     `distance` is how far each of the parent's parameters is from its boundary. Slots are the
-    effect in each, and the sign that it is bounded to.
+    effect in each, and the sign that it is bounded to. A `close` start is hardly off the parent's
+    boundaries and has new effects near zero, so its descent ends no lower than the parent.
     """
     (parent_effects, parent_bound), (effects, bound) = parent_slots, slots
     first, fits = layout.slices.effects.start, np.arange(len(effects))[:, None]
@@ -168,14 +173,18 @@ def inherited(
     source[:, first:] = first + same.argmax(axis=2)
     known = np.ones(source.shape, bool)
     known[:, first:] = same.any(axis=2)
-    theta, lifted = off_boundaries(parent.theta[fits, source], distance[fits, source])
+    clear = _CLOSE if close else _OFF_BOUNDARY
+    theta, lifted = off_boundaries(parent.theta[fits, source], distance[fits, source], clear)
 
-    # A bounded coefficient is a square, which a child that is not bounded must undo.
+    # A bounded coefficient is a square, which a child that differs must undo or take.
     was = parent_bound[fits, source[:, first:] - first]
     freed = np.zeros_like(known)
     freed[:, first:] = (was != 0) & (bound == 0)
     theta[freed] = (was * theta[:, first:] ** 2)[freed[:, first:]]
-    curved = known & ~freed & ~lifted
+    tied = np.zeros_like(known)
+    tied[:, first:] = (was == 0) & (bound != 0)
+    theta[tied] = np.sqrt(np.maximum(bound * theta[:, first:], clear**2))[tied[:, first:]]
+    curved = known & ~freed & ~tied & ~lifted
     inverse = parent.inverse_hessian[fits[:, :, None], source[:, :, None], source[:, None, :]]
     inverse = np.where(curved[:, :, None] & curved[:, None, :], inverse, fresh.inverse_hessian)
-    return Start(np.where(known, theta, fresh.theta), inverse, parent.mode)
+    return Start(np.where(known, theta, _CLOSE if close else fresh.theta), inverse, parent.mode)
