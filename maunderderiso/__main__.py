@@ -1,6 +1,6 @@
 """`python -m maunderderiso`."""
 
-from maunderderiso.cli import main
+from maunderderiso.cli import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(program())

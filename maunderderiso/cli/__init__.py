@@ -1,6 +1,7 @@
 """The command line. Each family of models adds its commands from a module of its own."""
 
 import argparse
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -39,3 +40,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("maunderderiso: interrupted.", file=sys.stderr)
         return INTERRUPTED
+
+
+def program() -> int:
+    """`main`, in a process of its own. Collecting garbage would take a tenth of a short run."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -3,8 +3,8 @@
 import argparse
 import importlib
 import sys
-import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -254,29 +254,29 @@ def _pairs(
     return pairs
 
 
-def _prepare_to_write(options: argparse.Namespace) -> threading.Thread:
-    """Refuse a bad folder before any fitting, and import matplotlib while XLA compiles."""
-    check_out(options, "selection")
-    importing = threading.Thread(
-        target=importlib.import_module, args=["maunderderiso.lifecycle.report.sections"]
-    )
-    importing.start()
-    return importing
+def _get_ready(options: argparse.Namespace, study: "md.Study") -> None:
+    """What comes after the search, and can be done on another core while that compiles."""
+    if options.evidence and len(study.candidates) and not options.scheduler:
+        from maunderderiso.lifecycle.analysis.evidence import compile_ahead
+
+        compile_ahead(study, options.device)
+    importlib.import_module("maunderderiso.lifecycle.report.sections")
 
 
 def _run(options: argparse.Namespace) -> int:
     study, select = md.load_study(options.study), md.select
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
-    with cluster(options.scheduler) as client:
-        importing = _prepare_to_write(options)
+    with cluster(options.scheduler) as client, ThreadPoolExecutor(1) as aside:
+        check_out(options, "selection")
+        ready = aside.submit(_get_ready, options, study)
         progress = False if options.quiet else None
         result = select(study, client=client, progress=progress, **given)
-        importing.join()
         where = {name: given.get(name) for name in ("device", "threads", "checkpoint")}
         extras = list(
             _extras(options, result.best, result, client=client, progress=progress, **where)
         )
+        ready.result()
     md.write_results(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
     if not options.quiet or not converged or result.lost:

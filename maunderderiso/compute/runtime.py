@@ -24,17 +24,28 @@ T = TypeVar("T")
 _WIDTHS = {"cpu": 1, "gpu": 4096}
 _CPU_QUEUE, _SHORT_QUEUE = 64, 8
 _QUEUE_BYTES = 2**22
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_copy_insertion_use_region_analysis": True,
+_FEWER_KERNELS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# These compile a quarter sooner, in the versions of XLA that still have them.
+_OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = _FEWER_KERNELS | {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_prefer_vector_width": 512,
 }
 _FOR_SHORT_LOOPS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 256,
     "xla_backend_optimization_level": 2,
 }
-_COMPILING = threading.Lock()
+
+
+@lru_cache(maxsize=256)
+def _lock_for(program: object) -> threading.Lock:
+    return threading.Lock()
+
+
+_FINDING_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -97,22 +108,25 @@ def _compiled(
 
     packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
     recipe = cache.described((function, device, structure, shapes))
-    if (device.platform, device.width, device.single_kernel) != ("cpu", 1, True):
-        return _kept_or_compiled(unpacking, packed, None, recipe)
     # The hint and the options are experimental, and change only the speed. A fault that is not
     # theirs comes out of the last attempt.
-    hinted = partial(as_one_kernel, unpacking)
-    tuned = _CPU_OPTIONS | (_FOR_SHORT_LOOPS if device.short_loops else {})
+    attempts: list[tuple[Callable[[jax.Array], Tree], dict[str, Any] | None]] = []
+    if (device.platform, device.width, device.single_kernel) == ("cpu", 1, True):
+        hinted = partial(as_one_kernel, unpacking)
+        tuned = _CPU_OPTIONS | (_FOR_SHORT_LOOPS if device.short_loops else {})
+        attempts = [(hinted, tuned), (hinted, None)]
+    elif device.platform == "cpu":
+        attempts = [(unpacking, _FEWER_KERNELS | _OLDER_EMITTERS), (unpacking, _FEWER_KERNELS)]
     refusal: Exception | None = None
-    for form, options in ((hinted, tuned), (hinted, None), (unpacking, None)):
+    for form, options in (*attempts, (unpacking, None)):
         try:
             program = _kept_or_compiled(form, packed, options, recipe)
             break
         except Exception as error:
-            if form is unpacking:
+            if form is unpacking and options is None:
                 raise
             refusal = error
-    if refusal is not None:
+    if refusal is not None and options is None:
         logging.getLogger("maunderderiso").warning(
             "JAX %s refused a compiler hint, so fits may be slower: %s", jax.__version__, refusal
         )
@@ -149,6 +163,8 @@ def run(function: Callable[..., T], device: Device, *arguments: Tree) -> T:
     flat = [leaf.ravel() for leaf in leaves]
     packed = np.asarray(flat[0] if len(flat) == 1 else np.concatenate(flat, dtype=float), float)
     with device.in_use():
-        with _COMPILING:
-            program = _compiled(function, device, structure, shapes)
+        with _FINDING_LOCK:
+            compiling = _lock_for(key := (function, device, structure, shapes))
+        with compiling:
+            program = _compiled(*key)
         return jax.tree.map(np.asarray, program(packed))

@@ -1,5 +1,6 @@
 """How strong each effect is, against what a search of all the candidates finds by chance."""
 
+import contextlib
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -19,10 +20,11 @@ from maunderderiso.lifecycle.fitting.additions import Added, Additions
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, fit_spec, require_fit
 from maunderderiso.lifecycle.fitting.solved import Equations
-from maunderderiso.lifecycle.model.models import resolve
+from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names
 from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.optimize import solver
 from maunderderiso.reporting.display import Part, Summarised
 from selection.step_down import LEVEL, TOTALS, Maxima
 
@@ -286,6 +288,15 @@ def crowding(study: Study) -> list[str]:
         "will fit closely by chance, and only a very large effect can be told from those. List a "
         "few that there is a reason to expect, before looking at the results."
     ]
+
+
+def compile_ahead(study: Study, device: str | None) -> None:
+    """The test's own program, which has memory, can be compiled while a search is still running."""
+    stages = {e.from_stage for e in contents_of(study).design.effects.values() if not e.survey}
+    with contextlib.suppress(StudyError):  # the search, or the test itself, will say what is wrong
+        batch = Equations(study, resolve(study, Model(autocorrelated=sorted(stages)))).batch
+        theta, _, mode = batch.first_starts()[0]
+        solver.evaluate(batch, batch.suited(Device.choose(device, 1)), theta, mode)
 
 
 def evidence(
