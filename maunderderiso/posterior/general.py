@@ -1,20 +1,22 @@
 """The posterior of a model on the general engine, and its random effects given each draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from maunderderiso.compute.arrays import Tree, take
+from maunderderiso.compute.arrays import T, Tree, take
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace import banded, general, parameters
 from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral, Mode, Problem
+from maunderderiso.optimize.uncertainty import STEP
 from maunderderiso.posterior.result import Posterior
 from maunderderiso.posterior.target import Form, Target, Unknown
 from maunderderiso.tables import limits
@@ -46,16 +48,19 @@ class Inputs(NamedTuple):
         return Target(integral, problem, mode, device, maximum.theta, covariance, signed)
 
     def random_effects(self, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """One draw for each row of parameters, from the normal about its own mode."""
+        """For each row of parameters: the mode, and a departure from it that is drawn at random."""
         integral, task, maximum, device = self
         size, remedy = len(theta) * len(task.random), "Sample with fewer draws."
         limits.require_at_most(size, limits.DRAWN_EFFECTS, "random effects", "sample", remedy)
-        task, found = task._replace(random=maximum.random), np.zeros((len(theta), len(task.random)))
+        task, found = (
+            task._replace(random=maximum.random),
+            np.zeros((2, len(theta), len(task.random))),
+        )
         for first in range(0, len(theta) if size else 0, _CHUNK):
             modes = general.modes(integral, task, device, theta[first : first + _CHUNK])
             for row, mode in enumerate(modes, first):
                 factor = run(_Factorise(integral), device, theta[row], mode, task.data)
-                found[row] = mode + banded.draw(integral.shape, factor, random)
+                found[:, row] = mode, banded.draw(integral.shape, factor, random)
         return found
 
 
@@ -121,5 +126,15 @@ class FittedPosterior(Posterior):
         return pd.DataFrame(values, columns=self.fit._names)
 
     @cached_property
-    def _random(self) -> Float[np.ndarray, "draw random"]:
+    def _random(self) -> Float[np.ndarray, "2 draw random"]:
         return self._inputs(self.fit).random_effects(self._theta, self._generator())
+
+    def _drawn_values(self, function: Callable[[np.ndarray, np.ndarray], T]) -> T:
+        """Of parameters and random effects, stacked. It is taken as linear in the random effects.
+
+        The data pin some sums of them, and along a curve a normal departure would miss those.
+        """
+        modes, moves = self._random
+        at, near = (function(self._theta, modes + step * moves) for step in (0.0, STEP))
+        found: T = jax.tree.map(lambda a, b: a + (b - a) / STEP, at, near)
+        return found

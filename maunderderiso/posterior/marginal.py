@@ -37,7 +37,7 @@ class MarginalPosterior(FittedPosterior):
         return pd.DataFrame(origin + free * (self._theta @ axes.T), columns=self.fit._names)
 
     def _effects(self) -> np.ndarray:
-        return self._random[:, function_of(self.fit, "random").arranged.arrangement.places]
+        return np.add(*self._random)[:, function_of(self.fit, "random").arranged.arrangement.places]
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

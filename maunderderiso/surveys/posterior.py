@@ -87,10 +87,12 @@ class RegionalPosterior(SurveyPosterior):
 
     def _abundance(self) -> np.ndarray:
         """By draw, season, month and region."""
-        pairs = zip(self._theta, self._random, strict=True)
-        return np.array([self.fit._model.abundance(*p, self.fit._data) for p in pairs]).swapaxes(
-            1, 2
-        )
+
+        def logs(thetas: np.ndarray, randoms: np.ndarray) -> np.ndarray:
+            pairs = zip(thetas, randoms, strict=True)
+            return np.log([self.fit._model.abundance(*pair, self.fit._data) for pair in pairs])
+
+        return np.exp(self._drawn_values(logs)).swapaxes(1, 2)
 
     @property
     def abundance(self) -> pd.DataFrame:

@@ -45,7 +45,7 @@ class RisksPosterior(FittedPosterior, Mortalities):
     @cached_property
     def _cohorts(self) -> Cohort:
         with np.errstate(under="ignore"):
-            return self._prepared.cohorts_at(self._theta, self._random)
+            return self._drawn_values(self._prepared.cohorts_at)
 
     def _of(self, quantity: Quantity) -> np.ndarray:
         return np.asarray(quantity(self._cohorts, self._theta))

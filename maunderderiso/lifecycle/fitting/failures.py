@@ -14,7 +14,7 @@ from maunderderiso.lifecycle.model.transitions import design_matrices
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.solver import Solution
 
-_SUSPECT_LOADING = 0.3
+_SUSPECT_LOADING, _SATURATED = 0.3, 1 - 1e-4
 _RUNAWAY = "with b running away to infinity"
 
 
@@ -53,10 +53,9 @@ def hopeless(reason: str) -> bool:
 def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> str:
     """Why a fit did not converge."""
     end, verdict = take(solution, [row])
+    saturation = batch.rates(solution.end.theta).curve.w[row]
+    stage = prepared.leaving[int(np.argmax(saturation))]
     if verdict.status[0] == verdicts.Status.RUNAWAY:
-        stage = prepared.leaving[
-            int(np.argmax(batch.rows(np.array([row])).rates(end.theta).curve.w))
-        ]
         return f"density dependence too strong in {stage}, {_RUNAWAY}"
     if verdict.status[0] == verdicts.Status.UNBOUNDED:
         taus = batch.layout.slices.tau
@@ -66,6 +65,12 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> s
             "falls to zero, because the "
             "first year's index has no standard error; set initial_sd = 1 in the study, or give "
             f"that survey's extra_sd a number, or {name} a prior"
+        )
+    ridge = saturation.max() > _SATURATED and np.isfinite(end.value[0])
+    if ridge and verdict.status[0] != verdicts.Status.FLAT:
+        return (
+            f"density dependence too strong in {stage}: the likelihood is still rising as b runs "
+            "towards infinity, so there is no finite estimate"
         )
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]

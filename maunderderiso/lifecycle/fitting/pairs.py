@@ -2,7 +2,7 @@
 
 Most of a search's models are such pairs. The two single fits say where the pair's optimum is and
 how it curves, so its descent is short. They also vouch for it: a Hessian could reveal a flat
-direction only among the two new effects, and then the pair would fit no better than either.
+direction only among the two new effects, and then the pair would fit just as each of them does.
 """
 
 from collections.abc import Sequence
@@ -24,8 +24,8 @@ from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.solver import Solution
 
-# A pair that gains less log-likelihood than this over either of its effects is fitted in full.
-_LEAST_GAIN = 1e-4
+# In log-likelihood: a pair must beat one of its two single fits, and fall short of neither.
+_SURE_GAIN, _SLACK = 1e-3, 2e-5
 _MOST_CORRELATED, _NEAR, _NEAREST = 0.99, 0.2, 0.01
 
 
@@ -138,4 +138,7 @@ def follow_singles(
     was[:, : len(before)] = before
     away = np.abs(batch.boundary_distance(was)) > _NEAR
     plain &= ~(solution.verdict.at_boundary & away[fits, back]).any(axis=1)
-    return solution, plain & apart & (solution.end.value < two.value.min(axis=1) - _LEAST_GAIN)
+    gains = two.value - solution.end.value[:, None]
+    return solution, plain & apart & (gains.max(axis=1) > _SURE_GAIN) & (
+        gains.min(axis=1) > -_SLACK
+    )
