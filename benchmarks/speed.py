@@ -1,4 +1,4 @@
-"""Speed and memory. Run it on idle cores: python benchmarks/speed.py [NAME ...]
+"""Speed and memory. Run it on idle cores: python -m benchmarks.speed [NAME ...]
 
 With --tmb FOLDER it also times TMB, and prints the ratios. The folder holds `run`, a script that
 does the same search in TMB and prints its seconds, with `common.R` and the templates beside it.
@@ -51,7 +51,7 @@ def in_new_process(arguments: list[str], cache: str) -> tuple[float, float]:
 
 
 def run() -> Figures:
-    """Cold means that neither XLA's cache nor matplotlib's font cache exists."""
+    """Cold means that neither compiled programs nor matplotlib's list of fonts are kept."""
     cold, warm = [], []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +61,6 @@ def run() -> Figures:
                 "run",
                 "delta-smelt",
                 "--quiet",
-                "--no-evidence",
                 "--out",
                 f"{folder}/out",
             ]
@@ -71,6 +70,39 @@ def run() -> Figures:
         "run_cold_s": statistics.median(seconds for seconds, _ in cold),
         "run_warm_s": statistics.median(seconds for seconds, _ in warm),
         "run_peak_gb": max(memory for _, memory in cold + warm),
+    }
+
+
+_SCRIPTS = {
+    "script": f"md.fit(md.load_study('delta-smelt'), md.Model({JRABH}, {EFFECTS})).parameters",
+    "regional": "md.surveys.regional_abundance(md.surveys.example('regional-abundance'), "
+    "capture='0 + offset(logit(share))')",
+}
+
+
+def scripts() -> Figures:
+    """New processes that import, read and fit once: the first, and then those with its cache."""
+    figures = {}
+    for name, line in _SCRIPTS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            command = ["-c", f"import maunderderiso as md; {line}"]
+            first, *later = (in_new_process(command, folder)[0] for _ in range(4))
+        figures |= {f"{name}_first_s": first, f"{name}_s": statistics.median(later)}
+    return figures
+
+
+def trust() -> Figures:
+    """The small study has two stages, 40 years, 12 candidates and one effect."""
+    from benchmarks.evidence import chain
+
+    result, small = md.select(md.load_study("delta-smelt")), [chain(n, 0, 0.4) for n in range(10)]
+    plain = itertools.cycle([md.fit(*pair) for pair in small])
+    found = md.fit(small[0][0], md.Model(small[0][1].density, ["e0"]))
+    return {
+        "evidence_s": median_seconds(lambda: md.evidence(result), 3),
+        "small_evidence_s": median_seconds(lambda: md.evidence(next(plain)), 9),
+        "small_intervals_s": median_seconds(lambda: md.intervals(found), 3),
+        "sample_s": median_seconds(lambda: md.sample(result.best), 3),
     }
 
 
@@ -159,7 +191,9 @@ def tmb(folder: Path) -> Figures:
 
 
 def main() -> None:
-    benchmarks = {f.__name__: f for f in (run, stream, select, fit, scaling, exhaustive)}
+    benchmarks = {
+        f.__name__: f for f in (run, scripts, stream, select, fit, trust, scaling, exhaustive)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", help=f"of {', '.join(benchmarks)} (default: run select fit)"
@@ -180,7 +214,7 @@ def main() -> None:
     for name, benchmark in benchmarks.items():
         if name in (options.names or ("run", "select", "fit")):
             figures |= benchmark()
-    for ours in ("select", "run_cold", "run_warm", "fit"):
+    for ours in ("select", "run_cold", "run_warm", "script", "fit"):
         peer = figures.get("tmb_fit_s" if ours == "fit" else "tmb_search_s")
         if peer and f"{ours}_s" in figures:
             figures[f"{ours}_times_faster"] = peer / figures[f"{ours}_s"]

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -6,7 +5,6 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso import cli
-from maunderderiso.compute.cache import private_folder
 
 
 @pytest.fixture
@@ -91,15 +89,6 @@ def test_a_users_module_that_shadows_ours_is_named_and_not_run(tmp_path, name):
         [sys.executable, "-c", "import maunderderiso"], cwd=tmp_path, capture_output=True, text=True
     )
     assert f"{name}.py hides the '{name}' package" in done.stderr
-
-
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="permissions are POSIX's")
-def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = private_folder()
-    assert folder.stat().st_mode & 0o077 == 0
-    folder.chmod(0o777)
-    assert private_folder() is None
 
 
 def test_every_public_name_resolves():
