@@ -127,7 +127,7 @@ def competing_risks() -> None:
     starts = {"recruits": np.log(index[:, :2] / 2), "sigma": [0.5] * 5, "gamma": [-3] * 5}
     scalars = ["log_initial", "log_recruitment", "log_natural", "natural_weight"]
     watched = [*scalars, "gamma", "e", "eta", "sigma", "share", "n"]
-    draws = jags("competing_risks.jags", data, starts, watched, 30_000)
+    draws = jags("competing_risks.jags", data, starts, watched, 90_000)
     vectors, posterior = [draws.filter(regex=rf"^{name}\[") for name in watched[4:]], sampled(fit)
     beside(fit, posterior, pd.concat([draws[scalars], *vectors[:4]], axis=1))
     for label, result in (("fit", fit), ("sample", posterior)):

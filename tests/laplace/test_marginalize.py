@@ -50,7 +50,7 @@ def test_the_published_models_agree_with_the_chain_engine(request, smelt, name):
     np.testing.assert_allclose(ours, adults, atol=1e-4, rtol=0)
 
 
-def test_a_gaussian_mixed_model_has_its_closed_form_whatever_the_units():
+def test_a_gaussian_mixed_model_has_its_closed_form_whatever_the_units(tmp_path):
     rng = np.random.default_rng(0)
     z = np.eye(12)[rng.integers(12, size=60)]
     x = np.column_stack([np.ones(60), rng.normal(size=60) * 1e6])
@@ -76,8 +76,8 @@ def test_a_gaussian_mixed_model_has_its_closed_form_whatever_the_units():
     np.testing.assert_allclose(held.estimates["beta"], beta, rtol=1e-6)
     np.testing.assert_allclose(held.covariance, covariance, rtol=1e-5)
     np.testing.assert_allclose(marginal.mode(held.estimates)["u"], u, atol=1e-6)
-    with pytest.raises(md.StudyError, match="holds no code"):
-        held.save("never-written.json")
+    held.save(tmp_path / "fit.json")
+    assert md.load(tmp_path / "fit.json").random.equals(held.random)
 
 
 def test_a_report_reads_its_variables_afresh_and_bad_indices_are_refused():

@@ -68,13 +68,13 @@ def test_a_users_own_model_has_its_exact_posterior_and_is_saved_without_its_func
     md.write_results(fit, tmp_path / "fit")
     again = md.load(tmp_path / "fit")
     assert repr(again) == repr(fit)
-    pd.testing.assert_frame_equal(again.report(), fit.report())
+    pd.testing.assert_frame_equal(again.reported, fit.reported)
 
 
 def test_a_saved_fit_of_a_users_own_model_opens_with_its_closed_form():
     loaded = md.load(DATA / "formats" / "marginal_2.json")
     assert loaded.estimates["mean"] == pytest.approx(SEEN.mean())
-    assert loaded.report()["estimate"]["sd"] == pytest.approx(np.sqrt(SEEN.var() - 1))
+    assert loaded.reported["estimate"]["sd"] == pytest.approx(np.sqrt(SEEN.var() - 1))
     assert len(loaded.random) == 8
     for call in (lambda: md.sample(loaded), lambda: loaded.report(lambda *_: 0.0)):
         with pytest.raises(md.StudyError, match="does not hold your function"):

@@ -108,15 +108,16 @@ class MarginalFit(Fitted):
         """By element: the mode, and an se that includes the uncertainty of the fixed effects."""
         return self._random.copy()
 
-    def report(self, function: Callable[..., object] | None = None) -> pd.DataFrame:
+    @property
+    def reported(self) -> pd.DataFrame:
+        """All that `report` has given so far, with the latest value of each name."""
+        return self._reported.copy()
+
+    def report(self, function: Callable[..., object]) -> pd.DataFrame:
         """Derived values with standard errors, as TMB's ADREPORT and sdreport give them.
 
         `function` takes the arguments of the joint density, and returns an array or a dict of them.
-        Without one, this gives all that has been reported so far, which is what `save` keeps. A
-        later value takes the place of an earlier one of the same name.
         """
-        if function is None:
-            return self._reported.copy()
         table = function_of(self, "report").report(function)
         self._reported = pd.concat([self._reported.drop(table.index, errors="ignore"), table])
         return table

@@ -19,7 +19,7 @@ def test_a_steps_pairs_have_the_likelihoods_and_verdicts_of_whole_fits(smelt, se
 
 
 def test_a_pair_that_no_data_can_separate_is_not_ranked(smelt):
-    """With no survey of juveniles, a covariate acts alike before them and after them."""
+    """One index of juveniles only sets their scale, so an effect acts alike on either side."""
     candidates = pd.DataFrame(
         {
             "name": ["before", "after", "other"],
@@ -29,11 +29,11 @@ def test_a_pair_that_no_data_can_separate_is_not_ranked(smelt):
     )
     study = md.Study(
         smelt.stages,
-        smelt.indices.query("stage != 'juveniles'"),
+        smelt.indices.query("stage != 'juveniles' or year == 1990"),
         smelt.covariates,
         candidates,
         error="lognormal",
-        fixed={"a_larvae": 1, "sigma_larvae": 0},
+        fixed={"sigma_larvae": 0},
     )
     step = md.select(study, scenarios={"none": {}}, max_steps=1).models.query("step == 1")
     assert step["effects"][~step["converged"]].tolist() == ["before after"]
