@@ -1,7 +1,8 @@
 """The coverage of `intervals`: python -m benchmarks.intervals smelt|short [STUDIES [REPLICATES]]
 
 "smelt" is delta smelt's design, with its best model as the truth. "short" has two stages, 25 years
-and six effects. The impact is that of removing every effect. Each figure is the share of a study's
+and six effects. The impacts are those of removing every effect, and the model's last one.
+Each figure is the share of a study's
 intervals that hold the truth, averaged over studies, with its Monte Carlo error.
 """
 
@@ -48,28 +49,30 @@ def holds(table: pd.DataFrame, true: np.ndarray) -> np.ndarray:
 
 def main(design: str, studies: int = 800, replicates: int = 99) -> None:
     truth, model = {"smelt": smelt, "short": short}[design]()
-    values, replay = truth.parameters["estimate"], replay_of(md.impact(truth, "all"))
+    values, removed = truth.parameters["estimate"], ("all", model.effects[-1])
+    replays = [replay_of(md.impact(truth, names)) for names in removed]
     rows, failed = [], 0
     for seed, (study, history) in enumerate(replicates_of(truth, studies, 1)):
         fit = md.fit(study, model)
         try:
-            impact = md.impact(fit, "all")
-            wanted = ["parameters", "abundance", impact]
+            scenarios = [md.impact(fit, names) for names in removed]
+            wanted = ["parameters", "abundance", *scenarios]
             new = calibrated(fit, wanted, replicates, seed, Resources()) if fit.converged else []
         except md.StudyError:
             new = []
         if not new:
             continue
         failed += new[0]["failed"].iloc[0]
-        ratio = np.exp(replay.log_ratios(history))
+        ratios = [np.exp(replay.log_ratios(history)) for replay in replays]
         abundance = np.exp(estimates_of(truth).flat(history.logs + history.log_unit[:, None]))
-        usual = fit.parameters, fit.abundance, impact.table
-        for label, (parameters, states, impacts) in (("usual", usual), ("calibrated", new)):
+        usual = fit.parameters, fit.abundance, *(impact.table for impact in scenarios)
+        for label, (parameters, states, *impacts) in (("usual", usual), ("calibrated", new)):
             row = pd.Series(holds(parameters, values[parameters.index]), parameters.index, float)
             row["all effects"] = row[list(model.effects)].mean()
             row["abundance"] = holds(states, abundance).mean()
-            row["impact"] = holds(impacts, ratio)[impacts["log_ratio_se"] > 0].mean()
-            row["impact in the last year"] = float(holds(impacts, ratio)[-1])
+            for names, table, ratio in zip(removed, impacts, ratios, strict=True):
+                row[f"without {names}"] = holds(table, ratio)[table["log_ratio_se"] > 0].mean()
+                row[f"without {names}, last year"] = float(holds(table, ratio)[-1])
             rows.append(row.rename(label))
     by_kind = pd.DataFrame(rows).astype(float).groupby(level=0)
     print(f"{design}: {len(rows) // 2} of {studies} studies; {failed} of their refits failed")

@@ -151,8 +151,8 @@ class Posterior(Result):
         found = [f"Not converged: {why}. Do not use these numbers." for why in self._failures]
         if self.divergences and self.converged:
             found.append(
-                f"{self.divergences} of the draws diverged, which is too few to move an interval. "
-                "A higher acceptance may remove them."
+                f"{self.divergences} of the draws diverged, which is unlikely to move an interval. "
+                "To be sure, sample again with a higher acceptance."
             )
         return found + list(self._drawn.cautions)
 
