@@ -1,7 +1,8 @@
-"""Set up .venv with nothing but Python, then run the command line or the tests in it.
+"""Set up .venv with nothing but Python, then run the command line, tests or site build.
 
 python bootstrap.py run delta-smelt --out results
 python bootstrap.py test
+python bootstrap.py docs
 """
 
 import os
@@ -17,6 +18,8 @@ PROBE = (
     "import sys; from importlib.metadata import distribution as d; "
     "assert sys.prefix != sys.base_prefix; [d(name) for name in sys.argv[1:]]"
 )
+# Strict: a warning, such as a broken link, fails the build.
+SPHINX = ["-m", "sphinx", "--quiet", "--fresh-env", "--fail-on-warning", "--conf-dir", "docs", "."]
 
 
 def has(python: Path, *packages: str) -> bool:
@@ -71,6 +74,11 @@ def main(arguments: list[str]) -> int:
         # Two processes, because most of the time is XLA compiling on one core.
         pytest = ["-m", "pytest", "-n", "2", "--dist", "loadgroup", *arguments[1:]]
         return subprocess.call([python_with("[test]"), *pytest], cwd=ROOT)
+    if arguments[:1] == ["docs"]:
+        status = subprocess.call([python_with("[docs]"), *SPHINX, "site", *arguments[1:]], cwd=ROOT)
+        if not status:
+            print(f"Open {ROOT / 'site' / 'index.html'}")
+        return status
     return subprocess.call([python_with(""), "-m", "maunderderiso", *(arguments or ["--help"])])
 
 

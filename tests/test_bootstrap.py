@@ -57,3 +57,13 @@ def test_a_folder_of_other_files_is_left_alone(installs, tmp_path):
     with pytest.raises(SystemExit, match="not a Python environment"):
         bootstrap.python_with("")
     assert [path.name for path in tmp_path.iterdir()] == ["installed-nets.txt"]
+
+
+def test_the_site_is_built_strictly_with_its_own_extra(monkeypatch, capsys):
+    calls = []
+    monkeypatch.setattr(bootstrap, "python_with", lambda extras: f"python{extras}")
+    monkeypatch.setattr(subprocess, "call", lambda command, cwd: calls.append(command) or 1)
+    assert bootstrap.main(["docs"]) == 1
+    assert calls[0][:3] == ["python[docs]", "-m", "sphinx"]
+    assert {"--fail-on-warning", "site"} <= set(calls[0])
+    assert not capsys.readouterr().out
