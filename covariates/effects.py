@@ -1,6 +1,6 @@
 """What a candidate effect is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 TIMINGS = ("before", "after", "capacity", "catchability")
 SIGNS = {"positive": 1, "negative": -1, "any": 0}
@@ -25,3 +25,6 @@ class Effect:
     bounded: bool = False
     main_effects: tuple[str, ...] = ()
     survey: str = ""
+    # For reports. Two effects that differ only in these are the same effect.
+    label: str = field(default="", compare=False)
+    unit: str = field(default="", compare=False)

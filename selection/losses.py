@@ -35,5 +35,6 @@ def lost_models(outcomes: Iterable[Outcome], best_aicc: float) -> str:
         f"{len(lost):,} of the {len(tried):,} models did not converge and might have won, so the "
         "choice may be wrong. "
         + (f"Of those, {ahead:,} stopped at a lower AICc than the best model's. " if ahead else "")
-        + f"The commonest reason: {reason.removeprefix('not converged: ')}."
+        + f"The commonest reason: {reason.removeprefix('not converged: ')}. "
+        "Simplify the models or give priors, and search again."
     )

@@ -16,7 +16,7 @@ from maunderderiso.laplace.fitted import maximum_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
-from maunderderiso.reporting.projection_plot import projection
+from maunderderiso.reporting.projection_plot import CAPTION, projection
 
 __all__ = [
     "efficiency",
@@ -43,8 +43,8 @@ def fitted(fit: CompetingRisks) -> Figure:
             label = "" if number else "Expected"
             canvas.band(ax, one["year"], one, "expected", BLUE, label)
         ax.plot(rows["year"], rows["observed"], "o", color="black", mfc="white", label="Observed")
-        shown = rows[["observed", "expected"]].to_numpy()
-        canvas.log_y(ax, np.nanmin(shown) / 1.5, np.nanmax(shown) * 1.5)
+        ends = rows[["expected_lower", "expected_upper"]]
+        canvas.hold_all(ax, rows[["observed", "expected"]], ends, log=True)
         canvas.year_axis(ax, 3)
         ax.set_title(f"{short(rows['stage'].iloc[0], 18)}: {rows['kind'].iloc[0]}")
     canvas.legend(figure, axes[0])
@@ -156,16 +156,28 @@ def rule(fit: SalvageRule) -> Figure:
 def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, CompetingRisks):
         if result.study.entrained:
-            yield shares(result), "Entrainment's share of deaths, against the reference point."
+            yield (
+                shares(result),
+                (
+                    "Entrainment's share of each stage's deaths. Above the dashed line, it is more "
+                    "than a population is generally thought to sustain."
+                ),
+            )
         if result.effects:
             yield evidence(result), "The effects, with the probability that each has its sign."
         yield fitted(result), "The observations, and what the model expects, with 95% intervals."
     elif isinstance(result, FacilityCounts):
-        yield numbers(result), "Fish entrained in each year."
-        yield efficiency(result), "The louvers' efficiency."
+        yield (
+            numbers(result),
+            "Fish entrained in each year, beside the older estimate from a fixed factor.",
+        )
+        yield (
+            efficiency(result),
+            "The share of arriving fish that the louvers catch, by water velocity.",
+        )
     elif isinstance(result, SalvageRule):
         yield rule(result), "Salvage rises where flow is more negative than the trigger."
     elif isinstance(result, LeaveOneOut):
         yield residuals(result), "Each observation against its prediction from the others."
     elif isinstance(result, RiskProjection):
-        yield projection(result), "Medians and 95% intervals under each scenario."
+        yield projection(result), CAPTION

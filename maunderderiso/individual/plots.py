@@ -108,7 +108,10 @@ def sensitivity(result: InputSensitivity) -> Figure:
 def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, Simulation):
         yield growth(result), "Growth and abundance: the median, and 95% of the runs."
-        yield lengths(result), "Lengths and entrainment."
+        yield (
+            lengths(result),
+            "Each cohort's length through its year, and the chance of being entrained.",
+        )
     elif isinstance(result, Comparison):
         yield scenarios(result), "The scenarios, on shared random numbers."
     elif isinstance(result, InputSensitivity):

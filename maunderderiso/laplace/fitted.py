@@ -91,7 +91,11 @@ class Fitted(Result):
         """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
         failed = f"Not converged: {self._maximum.failure}. Do not use these numbers. {self._REMEDY}"
         bounded = np.flatnonzero(self._maximum.at_boundary)
-        found = [f"{self._names[i]} is at its boundary, zero." for i in bounded]
+        found = [
+            f"{self._names[i]} is at its boundary, zero. The model fits as well without it, so "
+            "consider leaving it out."
+            for i in bounded
+        ]
         return ([] if self.converged else [failed]) + found + self._cautions
 
     @property
@@ -127,7 +131,10 @@ class Fitted(Result):
 
     def _caution_on_priors(self, prior: Prior) -> None:
         if vague := led_by_priors(prior, self._maximum.covariance, self._names):
-            self._cautions.append(f"The data say little about {listing(vague)}: the prior leads.")
+            self._cautions.append(
+                f"The data say little about {listing(vague)}: the prior leads. Try other priors to "
+                "see what depends on it."
+            )
 
     def _verdict(self) -> str:
         word = "Converged" if self.converged else "NOT CONVERGED"

@@ -15,12 +15,16 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from maunderderiso.errors import listing
+from maunderderiso.reporting.display import change_text
+
 P = ParamSpec("P")
 
 # From Okabe and Ito's palette, which survives colour blindness and a grey printer.
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9")
 WIDTH = 7.5
+_FLATTENED = 4
 STYLE: Any = {
     "font.size": 8.5,
     "axes.titlesize": 9,
@@ -68,6 +72,7 @@ def panels(
     gap: float = 0.7,
     below: float = 0.45,
     above: float = 0.3,
+    across: float = WIDTH,
 ) -> tuple[Figure, list[Axes]]:
     """A grid of axes, with a line at the top for a legend. Sizes are in inches.
 
@@ -76,16 +81,35 @@ def panels(
     columns = min(columns, count)
     row = above + height + below
     total = 0.25 + math.ceil(count / columns) * row
-    width = (WIDTH - left - 0.2 - gap * (columns - 1)) / columns
-    figure, axes = NotebookFigure(figsize=(WIDTH, total)), []
+    width = (across - left - 0.2 - gap * (columns - 1)) / columns
+    figure, axes = NotebookFigure(figsize=(across, total)), []
     for number in range(count):
         x = left + number % columns * (width + gap)
         y = total - 0.25 - (number // columns + 1) * row + below
-        axes.append(figure.add_axes((x / WIDTH, y / total, width / WIDTH, height / total)))
+        axes.append(figure.add_axes((x / across, y / total, width / across, height / total)))
         axes[-1].locator_params(nbins=4)
     if not converged:
         figure.text(0.01, 1 - 0.17 / total, "NOT CONVERGED", color="#b00020", weight="bold")
     return figure, axes
+
+
+def described(figure: Figure) -> str:
+    """What a figure draws, for a reader who cannot see it."""
+
+    def each(part: Callable[[Axes], str]) -> str:
+        return listing(
+            dict.fromkeys(filter(None, (" ".join(part(a).split()) for a in figure.axes)))
+        )
+
+    count, keys = len(figure.axes), [t.get_text().strip() for k in figure.legends for t in k.texts]
+    parts = {
+        "Titles": each(lambda axes: axes.get_title("left")),
+        "Vertical axis": each(Axes.get_ylabel),
+        "Horizontal axis": each(Axes.get_xlabel),
+        "Shown": listing(keys),
+    }
+    said = (f"{name}: {words}." for name, words in parts.items() if words)
+    return " ".join([f"A chart of {count} panel{'s' * (count > 1)}.", *said])
 
 
 def colour(number: int) -> str:
@@ -120,7 +144,7 @@ def short(name: str, width: int = 30) -> str:
 
 
 def label_margin(labels: list[str]) -> float:
-    return 0.25 + 0.072 * max(map(len, labels), default=0)
+    return 0.25 + 0.064 * max(map(len, labels), default=0)
 
 
 def _compact(value: float, _: object = None) -> str:
@@ -154,3 +178,40 @@ def log_y(axes: Axes, low: float, high: float) -> None:
     )
     axes.yaxis.set_minor_locator(ticker.NullLocator())
     compact_ticks(axes.yaxis)
+
+
+def hold_all(axes: Axes, middles: ArrayLike, ends: ArrayLike, *, log: bool = False) -> None:
+    """A vertical axis that cuts off no interval.
+
+    It is logarithmic if asked, or if a long interval would otherwise flatten the estimates.
+    """
+    middles, every = np.ravel(middles), np.append(middles, ends).astype(float)
+    every = every[np.isfinite(every)]
+    low, high, positive = every.min(initial=0), every.max(initial=0), every[every > 0]
+    if not len(positive) or not (log or high > _FLATTENED * np.nanmax(middles, initial=0)):
+        axes.set_ylim(1.05 * low, 1.05 * high or 1.0)
+        compact_ticks(axes.yaxis)
+    elif len(positive) == len(every):
+        log_y(axes, positive.min(), high)
+    else:
+        least = np.min(middles, where=middles > 0, initial=positive.max())
+        axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(least)))
+        axes.set_ylim(1.3 * low, 1.3 * high)
+        axes.yaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+        compact_ticks(axes.yaxis)
+
+
+def percent_axis(axis: Axis, low: float, high: float) -> None:
+    """Ticks in percent change, for an axis of log ratios that runs from low to high."""
+    reach = high - low
+    if reach < 1.2:
+        changes = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*np.expm1([low, high]))
+        ratios = 1 + np.asarray(changes)
+    elif reach < 2.5:
+        ratios = np.array([0.02, 0.05, 0.1, 0.25, 0.5, 0.7, 1, 1.5, 2, 3, 5, 10, 20, 50])
+    elif reach < 6:
+        ratios = np.array([0.001, 0.01, 0.03, 0.1, 0.25, 0.5, 1, 2, 4, 10, 30, 100, 1000])
+    else:
+        ratios = 10.0 ** (np.arange(-20, 21) * min(math.ceil(reach / 12), 15))
+    ratios = ratios[(ratios > np.exp(max(low, -700))) & (ratios < np.exp(min(high, 700)))]
+    axis.set_ticks(np.log(ratios), [change_text(ratio) for ratio in ratios])

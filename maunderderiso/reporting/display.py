@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -15,6 +15,50 @@ def number(value: object) -> str:
     if math.isnan(value):
         return "–"
     return f"{value:.2f}" if 100 <= abs(value) < 1e5 else f"{value + 0.0:.4g}"
+
+
+def rounded(value: float) -> str:
+    """Three significant digits, for a sentence."""
+    value = float(f"{value:.3g}")
+    return (f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value + 0.0:g}").replace("-", "−")
+
+
+def ranged(
+    estimate: float, lower: float, upper: float, form: Callable[[float], str] = rounded
+) -> str:
+    """As "5 (3 to 8)", or as the estimate alone if it has no interval."""
+    if math.isnan(estimate):
+        return "–"
+    return form(estimate) + (
+        "" if math.isnan(lower + upper) else f" ({form(lower)} to {form(upper)})"
+    )
+
+
+def percent(share: float) -> str:
+    """Whole percent, unless that would say none or all."""
+    if 0 < share < 0.0095:
+        return f"{100 * share:.1g}%" if share >= 1e-5 else "under 0.001%"
+    if 0.995 <= share < 1:
+        return f"{share:.1%}" if share < 0.9995 else "over 99.9%"
+    return f"{share:,.0%}"
+
+
+def change_text(ratio: float) -> str:
+    """A ratio as a signed percentage, or as a factor if it is far from 1."""
+    if math.isnan(ratio):
+        return "–"
+    if not 0.02 < ratio < 11:
+        return f"× {rounded(ratio)}"
+    change = round(ratio - 1, 9)
+    return f"{'+' if change > 0 else '−' if change else ''}{percent(abs(change))}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def _is_numeric(column: pd.Series) -> bool:

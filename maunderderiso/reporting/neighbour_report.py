@@ -1,13 +1,15 @@
 """The results folder of any result but a life cycle's fit or selection."""
 
 import importlib.util
+import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from maunderderiso.errors import StudyError
-from maunderderiso.reporting.display import parts_of
+from maunderderiso.reporting.display import Part, parts_of
 from maunderderiso.reporting.folder import csv_bytes, replace_results
 from maunderderiso.reporting.page import Page
 from maunderderiso.reporting.result import (
@@ -35,24 +37,55 @@ def write_neighbour(result: Result, folder: Path, extras: Sequence[object]) -> N
         if not isinstance(extra, Tabled) or isinstance(extra, Result) or family_of(extra) != family:
             raise StudyError(f"extras: {type(extra).__name__} cannot go in this model's report.")
         items.append(extra)
-    drawing = f"maunderderiso.{family}.plots"
-    plots = importlib.import_module(drawing) if importlib.util.find_spec(drawing) else None
     page, tables = Page(title_of(result)), dict[str, pd.DataFrame]()
-    for warning in lost_models(result, *extras):
-        page.alert(warning)
-    if not getattr(result, "converged", True):
-        page.alert(result.problems[0])  # type: ignore[attr-defined]
     for item in items:
-        if item is not result:
-            page.heading(title_of(item))
-        page.add(*parts_of(item))
-        for figure, caption in plots.for_report(item) if plots else ():
-            page.figure(figure, caption)
         own = tables_of(item)
         if twice := tables.keys() & own.keys():
             raise StudyError(f"extras: two of them would write {twice.pop()}.csv. Give one.")
         tables |= own
-    versions = ", ".join(f"{name} {version}" for name, version in result.software.items())
+    _fill(page, result, items)
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-    files["report.html"] = page.render(f"{source_of(result)} Made with {versions}.")
+    files["report.html"] = page.render(
+        f"{source_of(result)} The CSV files beside this report hold its numbers in full."
+    )
     replace_results(folder, kind_of(result), saved, files, _OPTIONAL_TABLES)
+
+
+def _module(item: Tabled, name: str) -> Any:
+    """A family's `findings` puts its results in words, and its `plots` draws them."""
+    path = f"maunderderiso.{family_of(item)}.{name}"
+    return importlib.import_module(path) if importlib.util.find_spec(path) else None
+
+
+def _spelt_out(part: Part, said: Sequence[str]) -> Part:
+    """A part of a printed summary, without its shorthand or what the page has already said."""
+    if isinstance(part, str):
+        part = re.sub(r"loglik (\S+), K (\d+)", r"Log-likelihood \1, with \2 parameters", part)
+        return re.sub(r"(?<=parameters), n (?=\d)", " and a sample size of ", part)
+    return [text for text in part if text not in said] if isinstance(part, list) else part
+
+
+def _fill(page: Page, result: Result, items: Sequence[Tabled]) -> None:
+    plots, words = _module(result, "plots"), _module(result, "findings")
+    figures = {id(item): list(plots.for_report(item)) if plots else [] for item in items}
+    problems = [problem for item in items for problem in getattr(item, "problems", [])]
+    converged, alerts = getattr(result, "converged", True), lost_models(*items)
+    alerts += [] if converged else problems[:1]
+    for alert in alerts:
+        page.alert(alert)
+    page.heading("Findings")
+    if converged:
+        page.add([text for item in items for text in words.findings(item)])
+    else:
+        page.add("There are none, because the result did NOT CONVERGE.")
+    cautions = [text for text in problems if text not in alerts]
+    page.cautions("Cautions and notes", [*words.limits(result), *cautions])
+    for figure in figures[id(result)][:1]:
+        page.figure(*figure)
+    page.contents()
+    page.methods([text for item in items for text in words.methods(item)], result.software)
+    for item in items:
+        page.heading("Estimates" if item is result else title_of(item))
+        page.add(*(_spelt_out(part, problems) for part in parts_of(item)))
+        for figure in figures[id(item)][item is result :]:
+            page.figure(*figure)

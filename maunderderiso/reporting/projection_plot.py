@@ -9,6 +9,11 @@ from matplotlib.figure import Figure
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import GREY, panels, short, styled
 
+CAPTION = (
+    "The median future under each scenario, with its 95% interval. An interval that meets the foot "
+    "of the chart runs below a ten-thousandth of the threshold."
+)
+
 
 class _Fitted(Protocol):
     @property

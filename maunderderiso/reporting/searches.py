@@ -59,3 +59,13 @@ def summary(models: pd.DataFrame, column: str) -> list[Part]:
         f"{(~models['converged']).sum()} did not converge. The best:",
         models[models["reason"] == ""].nsmallest(5, "aicc")[["k", "aicc", "weight", column]],
     ]
+
+
+def methods(result: object) -> list[str]:
+    """A sentence for a report, if this is the result of a search."""
+    if not isinstance(models := getattr(result, "models", None), pd.DataFrame):
+        return []
+    return [
+        f"The model was chosen from {len(models):,} by AICc (Burnham and Anderson 2002), adding "
+        "terms two at a time. Its intervals do not allow for that choice."
+    ]

@@ -63,7 +63,8 @@ class SurveyFit(Fitted):
             self._cautions.append(
                 "Some fitted values are at a limit of 0 or 1, so these have no finite estimate: "
                 f"{listing(np.array(model.names)[self._infinite])}. The likelihood and AIC hold, "
-                "and other standard errors take that limit as known."
+                "and other standard errors take that limit as known. Pool levels or drop a term "
+                "if you need those estimates."
             )
 
     @property

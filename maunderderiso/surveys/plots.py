@@ -37,11 +37,6 @@ def _dots(ax: Axes, x: pd.Series, table: pd.DataFrame, column: str, label: str =
     return at
 
 
-def _top(table: pd.DataFrame) -> float:
-    """A huge interval is cut off, so that the estimates still show."""
-    return min(table[["estimate", "upper"]].max().max(), 4 * table["estimate"].max())
-
-
 def _varied(fit: SurveyFit) -> list[tuple[str, str]]:
     processes = estimates_of(fit, "effects").model.processes
     return [(name, c) for name, p in processes.items() for c in p.formula.covariates]
@@ -61,9 +56,8 @@ def effects(fit: SurveyFit) -> Figure:
             _dots(ax, values, table, "estimate")
         else:
             canvas.band(ax, values, table, "estimate", BLUE)
-        top = 1.05 * max(_top(table), 1e-12)
-        ax.set(xlabel=short(column), title=name.capitalize(), ylim=(0, top))
-        canvas.compact_ticks(ax.yaxis)
+        ax.set(xlabel=short(column), title=name.replace("_", " ").capitalize())
+        canvas.hold_all(ax, table["estimate"], table[["lower", "upper"]])
     return figure
 
 
@@ -81,7 +75,7 @@ def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
         table = fit.seasons if isinstance(fit, NMixture) else fit.cohort_survival()
         _dots(ax, table["season"], table, "estimate", "Estimate, with 95% interval")
         ax.set_ylabel("Abundance" if isinstance(fit, NMixture) else "Survival, first month to last")
-        ax.set_ylim(0, 1.1 * _top(table))
+        canvas.hold_all(ax, table["estimate"], table[["lower", "upper"]])
     canvas.legend(figure, ax)
     return figure
 
@@ -99,7 +93,7 @@ def regions(fit: RegionalAbundance) -> Figure:
             numeric = pd.api.types.is_numeric_dtype(own["season"])
             x = own["season"] if numeric else np.arange(len(own))
             canvas.band(ax, x, own, "estimate", colour, f"Month {month}")
-        canvas.log_y(ax, table["estimate"].min(), table["estimate"].max())
+        canvas.hold_all(ax, table["estimate"], table[["lower", "upper"]], log=True)
         canvas.year_axis(ax, 2)
         ax.set_title(short(str(region)))
     canvas.legend(figure, axes[0])
@@ -121,7 +115,7 @@ def goodness_of_fit(result: GoodnessOfFit) -> Figure:
 
 def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, Occupancy | NMixture | RegionalAbundance):
-        yield seasons(result), "Estimates by season."
+        yield seasons(result), "The estimate for each season, with its 95% interval."
         if isinstance(result, RegionalAbundance):
             yield regions(result), "Abundance by region, with 95% intervals."
         if _varied(result):

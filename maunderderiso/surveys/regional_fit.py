@@ -42,11 +42,12 @@ class RegionalAbundance(SurveyFit):
         if few := int((abundance < _FEW_FISH).sum()):
             self._cautions.append(
                 f"{few} of {abundance.size} regional abundances are under {_FEW_FISH} fish, where "
-                "the likelihood's approximation is rough."
+                "the likelihood's approximation is rough. Consider merging regions."
             )
         if self.parameters["se"].get("capture: Intercept", 0) > 0.5:
             self._cautions.append(
-                "The chance of capture, and so the scale of abundance, is uncertain."
+                "The chance of capture, and so the scale of abundance, is uncertain. Give it as an "
+                "offset, if the share of the water that a tow samples is known."
             )
 
     def _linearised(self, quantity: Quantity) -> tuple[np.ndarray, ...]:

@@ -98,15 +98,19 @@ class FacilityCounts(Fitted):
         self._draws, self._effective = drawn or self._draw(task)
         self._caution_on_priors(task.prior)
         if absent := [kind for kind in RELEASES if kind not in set(records.trials["release"])]:
-            self._cautions.append(f"There are no {listing(absent)} trials to separate the losses.")
+            self._cautions.append(
+                f"There are no {listing(absent)} trials to separate the losses. "
+                "Add some, or rely only on the total."
+            )
         self._caution(
             self._months["gaps"] > 0,
-            "A facility exported but was not sampled in {}, so Kimmerer's expansion is missing.",
+            "A facility exported but was not sampled in {}, so Kimmerer's expansion is missing. "
+            "Use the model's estimate there.",
         )
         self._caution(
             self._effective < _FEWEST_EFFECTIVE,
             "The counts of {} are split between the facilities unlike the model's expectation, "
-            "so the intervals of those months are rough.",
+            "so the intervals of those months are rough. Check their counts and exports.",
         )
         self._caution(
             self._draws.max(axis=0) > _LARGEST_SHARE * self._draws.sum(axis=0),
@@ -244,6 +248,10 @@ class FacilityCounts(Fitted):
         heading = f"Entrainment from {data}, {priors} priors\n{self._verdict()}"
         years = self.years[["year", "count", "estimate", "se", "lower", "upper", "kimmerer"]]
         return [*self._summary(heading), years.round().astype("Int64") if self.converged else []]
+
+
+def has_priors(fit: FacilityCounts) -> bool:
+    return bool(fit._choice.priors)  # noqa: SLF001
 
 
 def louver_efficiency(fit: FacilityCounts) -> tuple[pd.DataFrame, pd.DataFrame]:

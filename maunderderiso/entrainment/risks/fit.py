@@ -145,7 +145,8 @@ class CompetingRisks(Fitted, Mortalities):
         if self.converged and errors.max() > _DOUBTFUL_VARIANCE:
             self._cautions.append(
                 "Some deaths could be either natural or entrainment, so the Laplace approximation "
-                "may overstate the likelihood."
+                "may overstate the likelihood. Do not choose between models on a small "
+                "difference in AICc."
             )
 
     @property

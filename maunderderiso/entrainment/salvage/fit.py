@@ -133,10 +133,12 @@ class SalvageRule(Fitted):
         if self.converged and not _rises(maximum.theta):
             self._cautions.append(
                 "Salvage does not rise with both reverse flow and turbidity, so the trigger is no "
-                "basis for a flow limit."
+                "basis for a flow limit. Check that reverse flow is negative."
             )
         if self.comparison["delta_aic"].iloc[0] > 0:
-            self._cautions.append("The linear model has the lower AIC.")
+            self._cautions.append(
+                "The linear model has the lower AIC. Do not rely on the triggers."
+            )
 
     @property
     def days(self) -> pd.DataFrame:

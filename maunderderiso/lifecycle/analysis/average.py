@@ -15,7 +15,6 @@ from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import with_interval
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.model.models import Model, resolve
-from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, scenario_label
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
@@ -118,8 +117,8 @@ def averaged_impact(result: Average, scenario: ImpactScenario) -> pd.DataFrame:
     return result._impact(scenario)
 
 
-def averaged_spreads(result: Average, effects: Iterable[str]) -> np.ndarray:
-    return prepare(result._study).spread_of(effects)
+def study_of(result: Average) -> Study:
+    return result._study
 
 
 def average(

@@ -24,6 +24,19 @@ from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import settings
 
 OK, CAUTION = "ok", "caution"
+LAPLACE = "Laplace error"
+_REMEDIES = {
+    LAPLACE: "That can shift an AICc by twice as much. Before choosing between models that are "
+    "so close, compare their md.exact_loglik.",
+    "One-step-ahead residuals": "Check the data of the years that stand out, and try memory in the "
+    "process errors or extra error in the survey.",
+    "Leave-one-out prediction": "Expect intervals to be too short, and try extra error in the "
+    "surveys.",
+    "Retrospective pattern": "Do not rely on the last years' abundances, and look for a change in "
+    "a survey.",
+    "Jittered starts": "Try a simpler model, and see whether the findings hold.",
+    "Simulation self-test": "Use calibrated intervals, from md.intervals or --intervals.",
+}
 _LAPLACE_ERROR, _RHO, _BIAS_IN_SE, _COVERAGE, _FAILED_SHARE = 1.0, 0.2, 0.5, 0.9, 0.1
 # Several tests are made of one fit, so each is at about the 1% level.
 _Z99 = 2.576
@@ -139,9 +152,9 @@ def _on_a_grid(fit: Fit) -> tuple[float, pd.DataFrame, list[_Check]]:
         fit.loglik - filtered.loglik,
         fit.study.indices.assign(residual=filtered.residuals),
     )
-    detail = f"The log-likelihood is {error:+.3f} from the exact one."
+    detail = f"The log-likelihood is an approximation, {error:+.3f} from the exact one."
     checks = [
-        _verdict("Laplace error", abs(error) < _LAPLACE_ERROR, detail),
+        _verdict(LAPLACE, abs(error) < _LAPLACE_ERROR, detail),
         _residuals(table, contents_of(fit.study).graph.step),
     ]
     return error, table, checks
@@ -164,16 +177,16 @@ def _sampled(fit: Fit) -> tuple[float, _Check]:
     try:
         error, se, blur = sampled_error(fit)
     except StudyError as failure:
-        return np.nan, _Check("Laplace error", CAUTION, str(failure))
+        return np.nan, _Check(LAPLACE, CAUTION, str(failure))
     detail = (
-        f"The log-likelihood is {error:+.2f} from the exact one, with a Monte Carlo standard error "
-        f"of {se:.2f}."
+        f"The log-likelihood is an approximation, {error:+.2f} from the exact one, with a Monte "
+        f"Carlo standard error of {se:.2f}."
     )
     if blur:
         detail += f" That is for a copy with the more precise data blurred to a CV of {blur:.0%}."
     if abs(abs(error) - _LAPLACE_ERROR) < Z95 * se:
         detail += f" It is too close to the limit of {_LAPLACE_ERROR:g} to say on which side it is."
-    return error, _verdict("Laplace error", abs(error) + Z95 * se < _LAPLACE_ERROR, detail)
+    return error, _verdict(LAPLACE, abs(error) + Z95 * se < _LAPLACE_ERROR, detail)
 
 
 def _counts(z: np.ndarray) -> _Check:
@@ -189,7 +202,10 @@ def _counts(z: np.ndarray) -> _Check:
 
 
 def _verdict(check: str, passed: bool | np.bool_, detail: str) -> _Check:
-    return _Check(check, OK if passed else CAUTION, detail)
+    if passed:
+        harmless = " That is too little to change the choice of model." * (check == LAPLACE)
+        return _Check(check, OK, detail + harmless)
+    return _Check(check, CAUTION, f"{detail} {_REMEDIES.get(check, '')}".strip())
 
 
 def _failures(converged: pd.Series) -> str:
@@ -265,7 +281,7 @@ def _starts(table: pd.DataFrame) -> _Check:
 
 def _intervals(table: pd.DataFrame) -> _Check:
     if table.empty:
-        return _Check("Simulation self-test", CAUTION, "No refit of a simulation converged.")
+        return _Check("Simulation self-test", CAUTION, "No refit converged. Try a simpler model.")
     good, number = table[["converged", "replicates"]].iloc[0]
     floor = _COVERAGE - Z95 * np.sqrt(_COVERAGE * (1 - _COVERAGE) / good)
     short = table["quantity"][table["coverage"] < floor]

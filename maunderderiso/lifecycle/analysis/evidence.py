@@ -29,6 +29,11 @@ from maunderderiso.reporting.display import Part, Summarised
 from selection.step_down import LEVEL, TOTALS, Maxima
 
 ESTABLISHED, SUGGESTED, UNSUPPORTED, FORCED = "established", "suggested", "not supported", "forced"
+NO_ROOM_FOR_MEMORY = (
+    "There are too few data to allow for memory in the process errors, so smooth covariates may "
+    "seem stronger than they are. Doubt any that only shares a trend with the population."
+)
+FEW_FAILURES = ". So few need no action"
 _COLUMNS = ["p_adjusted", "p_se", "statistic", "estimate", "detectable", "stand_ins", "note"]
 _UNTESTED: dict[str, object] = {"p_adjusted": 1.0, "p_se": 0.0}
 _CHUNK, _STREAM, _MANY_FAILURES = 50, 7, 0.05
@@ -52,11 +57,13 @@ class Evidence(Summarised):
             coefficient that this study would establish four times in five. `stand_ins` are the
             candidates that could take its place.
         notes: What limits the test.
+        simulations: How many studies were simulated, over all the steps.
     """
 
     fit: Fit
     table: pd.DataFrame
     notes: list[str]
+    simulations: int
 
     def _parts(self) -> list[Part]:
         shown = self.table[self.table["verdict"] != UNSUPPORTED].sort_values("p_adjusted")
@@ -138,10 +145,7 @@ class _StepDown:
         )
         if self._has_room(spec):
             return spec
-        self.notes.append(
-            "There are too few data to allow for memory in the process errors, so smooth "
-            "covariates may seem stronger than they are."
-        )
+        self.notes.append(NO_ROOM_FOR_MEMORY)
         return resolve(self.best.study, bare)
 
     def _has_room(self, spec: Spec) -> bool:
@@ -194,7 +198,8 @@ class _StepDown:
             if not fit.converged:
                 self.notes.append(
                     f"The model with {listing(fit.effects) or 'no effects'}, which chance was "
-                    f"simulated from, did NOT CONVERGE: {solved.optimum.failure}."
+                    f"simulated from, did NOT CONVERGE: {solved.optimum.failure}. Treat the "
+                    "p-values as rough, and try simpler density forms."
                 )
             added = Additions(solved, solved.optimum.theta.tolist(), candidates, device).observed()
             ratios = np.nan_to_num(added.ratio)
@@ -334,9 +339,13 @@ def evidence(
         test.run()
     notes = crowding(best.study) + test.notes
     if test.failed:
-        doubt = ", which may distort the p-values" * (test.failed > _MANY_FAILURES * test.simulated)
+        doubt = (
+            ", which may distort the p-values. Try simpler density forms"
+            if test.failed > _MANY_FAILURES * test.simulated
+            else FEW_FAILURES
+        )
         notes.append(
             f"{test.failed:,} of {test.simulated:,} simulated studies could not be fitted and are "
             f"left out{doubt}."
         )
-    return Evidence(best, test.table(), notes)
+    return Evidence(best, test.table(), notes, test.simulated)

@@ -10,7 +10,7 @@ from maunderderiso.lifecycle.study.graph import reachable
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
 from maunderderiso.lifecycle.study.study import Study, contents_of
 
-_DEFAULT = {"no_covariates": ImpactScenario(ALL, description="Every effect at zero")}
+_DEFAULT = {"no_covariates": ImpactScenario(ALL, description="Without any of the effects")}
 
 
 class ScenarioSet(NamedTuple):

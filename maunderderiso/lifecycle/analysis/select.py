@@ -327,7 +327,8 @@ def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> lis
         commonest = failures.most_common(1)[0][0].removeprefix("not converged: ")
         notes.append(
             f"{failures.total():,} of {len(outcomes):,} models did not converge and were excluded, "
-            f"which can distort the choice. The commonest reason: {commonest}."
+            f"which can distort the choice. The commonest reason: {commonest}. Try "
+            "simpler density forms or fewer candidates."
         )
     rivals = sum(o.hopeless and o.aicc < best.aicc for o in outcomes)
     if rivals:
@@ -351,6 +352,7 @@ def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> lis
     if exceeded := sum(census.bounds_exceeded for census in censuses):
         notes.append(
             f"{exceeded:,} bounding fits were beaten by a smaller model, and could not be refitted "
-            "to as high a likelihood. A good model may have been pruned."
+            "to as high a likelihood. A good model may have been pruned. Search again with a "
+            "larger `within`."
         )
     return notes

@@ -108,13 +108,15 @@ class Fit(Result):
         for name, value in self._estimates.boundaries().items():
             found.append(
                 f"{name} is at its boundary "
-                f"({boundary_label(name, value)}): {_meaning(name, value)}"
+                f"({boundary_label(name, value)}): {_meaning(name, value)} This is a "
+                "proper estimate. To see how far from there it could be, run a profile of it."
             )
         for stage, h in self._estimates.steepness()["estimate"].items():
             if h > MAX_STEEPNESS:
                 found.append(
                     f"Density dependence in {stage} is implausibly strong: at 5% of mean abundance "
-                    f"the next stage would still be {h:.0%} of its usual size."
+                    f"the next stage would still be {h:.0%} of its usual size. Try another curve, "
+                    "or give b a prior."
                 )
         if self.converged and self._optimum.smallest_pivot < _DOUBTFUL_PIVOT:
             found.append(

@@ -71,10 +71,6 @@ class Prepared:
     cells: tuple[Int[np.ndarray, "row"], Int[np.ndarray, "row"]]
     unit: Float[np.ndarray, "row"]
 
-    def spread_of(self, effects: Iterable[str]) -> np.ndarray:
-        """The standard deviation of what each effect's coefficient multiplies."""
-        return self.spread[[self.effect_names.index(name) for name in effects]]
-
     @cached_property
     def log_unit_ratio(self) -> Float[np.ndarray, "transition"]:
         source, to, _ = np.array(self.layout.graph.links[: self.layout.transitions]).T

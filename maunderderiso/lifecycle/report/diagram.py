@@ -1,7 +1,8 @@
 """The drawing of a life cycle: a row for each stage, so that any number of them can be read."""
 
 import textwrap
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,18 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.analysis.evidence import ESTABLISHED
 from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.graph import Graph
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, WIDTH, panels, short, styled
+from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
 
-# In inches, from the top left.
-_BOX_LEFT, _BOX_RIGHT, _SEEN_AT, _EFFECTS_AT = 1.3, 2.7, 3.8, 5.4
-_LINE, _GAP, _LABEL_ROOM, _LANE, _LANES_ROOM = 0.135, 0.24, 0.58, 0.14, 0.45
+# In inches.
+_BOX, _SEEN, _LETTER, _NARROWEST = 1.1, 1.5, 0.062, 4.0
+_LINE, _GAP, _LABEL_ROOM, _LANE, _LANES_ROOM = 0.15, 0.22, 0.58, 0.14, 0.45
 _LOOKS = {"Transition": (BLUE, "-"), "Split": (ORANGE, "-"), "Sum": (GREEN, "--")}
 _SURVEYED, _COUNTED = "#cfe5f3", "#ececec"
 
@@ -58,46 +61,80 @@ def life_cycle(source: Study | Fit) -> Figure:
             "plots.life_cycle: give a study, or a fit such as result.best, not "
             f"{type(source).__name__}."
         )
+    return _drawn(source, None)
+
+
+@styled
+def with_verdicts(fit: Fit, verdicts: Mapping[str, str]) -> Figure:
+    """The same without the surveys, so that it fits a phone. Established effects are in bold."""
+    return _drawn(fit, verdicts)
+
+
+def _side_room(routes: list[_Route]) -> float:
+    lanes = _lanes(routes).values()
+    return _LABEL_ROOM + min(_LANE * max(lanes), _LANES_ROOM) + 0.12 if lanes else 0.12
+
+
+def _drawn(source: Study | Fit, verdicts: Mapping[str, str] | None) -> Figure:
     fit = source if isinstance(source, Fit) else None
-    study = contents_of(source.study if isinstance(source, Fit) else source)
+    public = source.study if isinstance(source, Fit) else source
+    study, words = contents_of(public), Words(public)
     routes = _routes(study.graph)
     direct = [route for route in routes if route.is_to_next_row and route.kind != "Sum"]
     left = [route for route in routes if route not in direct and route.kind != "Sum"]
     right = [route for route in routes if route.kind == "Sum"]
-    seen = [_wrapped(_seen_by(study, stage), 26) for stage in study.stages]
-    acting = [_wrapped(_acting_on(study, fit, stage), 35) for stage in study.stages]
+    box = _side_room(left)
+    seen_at = box + _BOX + _side_room(right)
+    effects_at = seen_at + _SEEN * (verdicts is None)
+    names = [textwrap.wrap(short(words.stage(stage), 44), 16) for stage in study.stages]
+    seen = [textwrap.wrap(_seen_by(study, stage), 22) for stage in study.stages]
+    acting = [_acting_on(study, fit, words, stage, verdicts or {}) for stage in study.stages]
+    longest = max(
+        (len(text) * (1 + 0.15 * bold) for own in acting for text, bold in own), default=0
+    )
+    width = max(effects_at + max(_LETTER * longest, 1.3), _NARROWEST)
     lines = [
-        max(1, len(seen[s]), len(acting[s]), len(_ports(left, s)), len(_ports(right, s)))
+        max(
+            *(len(names[s]), len(seen[s]) * (verdicts is None), len(acting[s])),
+            *(len(_ports(left, s)), len(_ports(right, s))),
+        )
         for s in range(study.graph.size)
     ]
-    heights = _LINE * np.array(lines) + 0.1
-    bottoms = 0.1 + np.cumsum(heights + _GAP)
-    tops, height = bottoms - heights, bottoms[-1] + 0.1
+    heights = _LINE * np.array(lines) + 0.08
+    bottoms = np.cumsum(heights + _GAP)
+    tops, height = bottoms - heights, bottoms[-1] + 0.05
     converged = fit is None or fit.converged
-    figure, (ax,) = panels(1, 1, height, converged=converged, left=0, below=0, above=0)
-    ax.set(xlim=(0, WIDTH - 0.2), ylim=(height, 0))
+    figure, (ax,) = panels(
+        1, 1, height, converged=converged, left=0, below=0, above=0, across=width + 0.2
+    )
+    ax.set(xlim=(0, width), ylim=(height, 0))
     ax.set_axis_off()
-    ax.text(_SEEN_AT, 0.2, "Observed by", weight="bold")
-    ax.text(_EFFECTS_AT, 0.2, "In the model" if fit else "Candidate effects", weight="bold")
+    ax.text(effects_at, 0.1, "In the model" if fit else "Candidate effects", weight="bold")
+    if verdicts is None:
+        ax.text(seen_at, 0.1, "Observed by", weight="bold")
     surveyed = set(study.indices["stage"])
     for s, stage in enumerate(study.stages):
         fill = _SURVEYED if stage in surveyed else _COUNTED if seen[s] else "white"
-        size, middle = (_BOX_RIGHT - _BOX_LEFT, heights[s]), tops[s] + heights[s] / 2
-        ax.add_patch(Rectangle((_BOX_LEFT, tops[s]), *size, fc=fill, ec=GREY, lw=0.7))
-        ax.text((_BOX_LEFT + _BOX_RIGHT) / 2, middle, short(stage, 19), ha="center", va="center")
-        ax.hlines(tops[s] - _GAP / 2, _SEEN_AT, WIDTH, color="#dddddd", lw=0.5)
-        for x, words in ((_SEEN_AT, seen[s]), (_EFFECTS_AT, acting[s])):
-            ax.text(x, middle, "\n".join(words), va="center", size=7.5)
+        middle = tops[s] + heights[s] / 2
+        ax.add_patch(Rectangle((box, tops[s]), _BOX, heights[s], fc=fill, ec=GREY, lw=0.7))
+        ax.text(box + _BOX / 2, middle, "\n".join(names[s]), ha="center", va="center")
+        ax.hlines(tops[s] - _GAP / 3, seen_at, width, color="#dddddd", lw=0.5)
+        if verdicts is None:
+            ax.text(seen_at, middle, "\n".join(seen[s]), va="center", size=8)
+        for row, (text, bold) in enumerate(acting[s]):
+            y, weight = middle + _LINE * (row - (len(acting[s]) - 1) / 2), ("normal", "bold")[bold]
+            ax.text(effects_at, y, text, va="center", size=8, weight=weight)
     for kind, (start, end) in direct:
-        x, colour = (_BOX_LEFT + _BOX_RIGHT) / 2, _LOOKS[kind][0]
+        x, colour = box + _BOX / 2, _LOOKS[kind][0]
         ax.plot([x, x], [bottoms[start.stage], tops[end.stage] - 0.04], color=colour)
         ax.plot(x, tops[end.stage] - 0.04, "v", color=colour, ms=5)
         ax.text(x + 0.08, tops[end.stage] - _GAP / 2, end.label, va="center", size=7)
-    _draw_side(ax, left, tops, heights, _BOX_LEFT, -1)
-    _draw_side(ax, right, tops, heights, _BOX_RIGHT, 1)
+    _draw_side(ax, left, tops, heights, box, -1)
+    _draw_side(ax, right, tops, heights, box + _BOX, 1)
     used = {kind: look for kind, look in _LOOKS.items() if any(r.kind == kind for r in routes)}
-    handles = [Line2D([], [], color=colour, ls=dashes) for colour, dashes in used.values()]
-    figure.legend(handles, list(used), loc="upper right", ncols=3, borderaxespad=0.1)
+    if len(used) > 1:
+        handles = [Line2D([], [], color=colour, ls=dashes) for colour, dashes in used.values()]
+        figure.legend(handles, list(used), loc="upper right", ncols=3, borderaxespad=0.1)
     return figure
 
 
@@ -133,14 +170,19 @@ def _ports(routes: Sequence[_Route], stage: int) -> list[tuple[_Route, _End]]:
     return sorted(((r, end) for r in routes for end in r.ends if end.stage == stage), key=order)
 
 
-def _draw_side(
-    ax: Axes, routes: list[_Route], tops: np.ndarray, heights: np.ndarray, edge: float, side: int
-) -> None:
+def _lanes(routes: list[_Route]) -> dict[_Route, int]:
     """Each route takes the nearest lane that is free along all of its rows."""
     lanes: dict[_Route, int] = {}
     for route in routes:
         taken = {lane for other, lane in lanes.items() if other.rows & route.rows}
         lanes[route] = min(set(range(len(taken) + 1)) - taken)
+    return lanes
+
+
+def _draw_side(
+    ax: Axes, routes: list[_Route], tops: np.ndarray, heights: np.ndarray, edge: float, side: int
+) -> None:
+    lanes = _lanes(routes)
     spacing = min(_LANE, _LANES_ROOM / max([1, *lanes.values()]))
     for route, lane in lanes.items():
         (colour, dashes), levels = _LOOKS[route.kind], []
@@ -158,26 +200,36 @@ def _draw_side(
         ax.plot([x, x], [min(levels), max(levels)], color=colour, ls=dashes)
 
 
-def _seen_by(study: Contents, stage: str) -> list[str]:
+def _seen_by(study: Contents, stage: str) -> str:
     surveys = study.indices["survey"][study.indices["stage"] == stage].unique()
     counted = any(stage in table for table in study.compositions)
-    return [", ".join([*(short(name, 24) for name in surveys), *["counts by stage"] * counted])]
+    return ", ".join([*(short(name, 22) for name in surveys), *["counts by stage"] * counted])
 
 
-def _acting_on(study: Contents, fit: Fit | None, stage: str) -> list[str]:
-    by_survey: dict[str, list[str]] = {}
-    for name in fit.effects if fit else study.design.effects:
-        if (effect := study.design.effects[name]).from_stage == stage:
-            by_survey.setdefault(effect.survey, []).append(short(name, 33))
+def _acting_on(
+    study: Contents, fit: Fit | None, words: Words, stage: str, verdicts: Mapping[str, str]
+) -> list[tuple[str, bool]]:
+    """Lines of text, each with whether it is in bold."""
+    every = study.design.effects
+    own = [
+        every[name] for name in (fit.effects if fit else every) if every[name].from_stage == stage
+    ]
     form = fit.model.density.get(stage, "").title() if fit else ""
     memory = stage in (fit.model.autocorrelated if fit else study.autocorrelated)
-    found = [", ".join(filter(None, [form and f"{form} curve", "errors with memory" * memory]))]
-    for survey, names in sorted(by_survey.items()):
-        where = f"the catchability of {short(survey, 18)}" if survey else "its transition"
-        named = f"On {where}: " * bool(survey) + ", ".join(names)
-        found.append(named if fit else f"{len(names)} on {where}")
-    return found
-
-
-def _wrapped(paragraphs: list[str], width: int) -> list[str]:
-    return [line for text in paragraphs for line in textwrap.wrap(text, width)]
+    found = [(form and f"{form} curve", 0), ("Runs of good and bad years" * memory, 0)]
+    if fit is None:
+        for survey, count in sorted(Counter(effect.survey for effect in own).items()):
+            where = f"the catchability of {short(survey, 18)}" if survey else "its transition"
+            found.append((f"{count} on {where}", 0))
+    else:
+        sizes = words.sizes(fit.parameters.loc[[effect.name for effect in own]])["estimate"]
+        for effect, size in zip(own, sizes, strict=True):
+            mark = "▲" if size > 0 else "▼" if size < 0 else "•"
+            on = {"capacity": " (on crowding)", "catchability": " (on catchability)"}
+            text = f"{mark} {short(words.label(effect.name), 76)}{on.get(effect.timing, '')}"
+            found.append((text, verdicts.get(effect.name) == ESTABLISHED))
+    return [
+        (line, bool(bold))
+        for text, bold in found
+        for line in textwrap.wrap(text, 30 if bold else 34, subsequent_indent="\xa0" * 3)
+    ]

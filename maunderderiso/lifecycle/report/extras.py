@@ -1,6 +1,7 @@
 """The report's sections and the tables for profiles, diagnostics, averages and the like."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,8 @@ import pandas as pd
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.average import Average, averaged_impact
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.diagnose import OK, Diagnostics
+from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
 from maunderderiso.lifecycle.analysis.evidence import Evidence
-from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
 from maunderderiso.lifecycle.analysis.profile import Profile
 from maunderderiso.lifecycle.analysis.project import Projection
 from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
@@ -19,10 +19,11 @@ from maunderderiso.lifecycle.analysis.simulate import simulate
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.report import trust_plots
-from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated, main_columns
+from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting import projection_plot
-from maunderderiso.reporting.display import parts_of
+from maunderderiso.reporting.display import capital, change_text, parts_of, ranged
 from maunderderiso.reporting.page import Page
 
 TABLE_NAMES = (
@@ -41,7 +42,7 @@ class Extras:
     def __init__(self, results: Sequence[Any], main: Fit) -> None:
         self.calibrated = Calibrated(filter(is_calibrated, results), main)
         results = [result for result in results if not is_calibrated(result)]
-        self.main, self.tables = main, self.calibrated.files()
+        self.main, self.tables, self.words = main, self.calibrated.files(), Words(main.study)
         self.profiles = [result for result in results if isinstance(result, Profile)]
         self.others = [result for result in results if isinstance(result, _SECTIONS)]
         if len(self.profiles) + len(set(map(type, self.others))) < len(results):
@@ -73,44 +74,13 @@ class Extras:
             ):
                 raise StudyError("extras: profile the report's best or only model.")
 
-    def cautions(self) -> list[str]:
-        """What belongs among the findings."""
-        found = list(self.evidence.notes) if self.evidence else []
-        found += self.calibrated.cautions()
-        for result in self.others:
-            if isinstance(result, Diagnostics):
-                found += [
-                    f"{c}: {detail}"
-                    for c, verdict, detail in result.table.to_numpy()
-                    if verdict != OK
-                ]
-            if isinstance(result, Bootstrap) and result.false_selection_rate > 0:
-                found.append(
-                    "In simulations with no true effects, this search still chose some "
-                    f"{result.false_selection_rate:.0%} of the time."
-                )
-        return found
-
     def add_to(self, page: Page, title: str) -> None:
-        if self.others or self.profiles or self.calibrated:
+        if self.others or self.profiles:
             page.heading("How far to trust it")
-        if self.calibrated:
-            self._intervals(page, title)
         if self.profiles:
             self._profiles(page, title)
         for result in self.others:
             getattr(self, f"_{type(result).__name__.lower()}")(page, title, result)
-
-    def _intervals(self, page: Page, title: str) -> None:
-        page.heading(f"Calibrated intervals of the {title} model", 3)
-        page.add(
-            "Intervals that are marked as calibrated had their width set by refitting the model to "
-            "studies simulated from it. All others, and those in the figures, are 1.96 standard "
-            "errors to each side, which is too short when the years are few. The files whose "
-            "names start with intervals_ have every calibrated one."
-        )
-        if (table := self.calibrated.of(self.main, PARAMETERS)) is not None:
-            page.add(main_columns(table))
 
     def _profiles(self, page: Page, title: str) -> None:
         rows = [
@@ -120,35 +90,64 @@ class Extras:
         columns = ["parameter", "estimate", "level", "lower", "upper", "problems"]
         self.tables["profiles"] = pd.DataFrame(rows, columns=columns)
         page.heading(f"Profile intervals of the {title} model", 3)
-        page.add(self.tables["profiles"])
+        shown = self.words.oriented(self.tables["profiles"].set_index("parameter")).reset_index()
+        shown.insert(0, "Meaning", shown["parameter"].map(self.words.parameter))
+        page.add(
+            "A profile interval follows the likelihood itself, so it need not be symmetric.", shown
+        )
+        turned = [
+            replace(
+                p, lower=-p.upper, upper=-p.lower, table=p.table.assign(value=-p.table["value"])
+            )
+            if self.words.is_mortality(p.name)
+            else p
+            for p in self.profiles
+        ]
         page.figure(
-            trust_plots.profile(self.profiles), "Profile likelihoods, with intervals shaded."
+            trust_plots.profile(turned),
+            "How the fit worsens as each parameter moves from its estimate. The interval is "
+            "shaded.",
         )
 
     def _evidence(self, page: Page, title: str, result: Evidence) -> None:
-        self.tables["evidence"] = table = result.table.reset_index()
-        shown = table.sort_values(["p_adjusted", "statistic"], ascending=[True, False])
-        shown = shown[shown["in_best"] | (np.arange(len(shown)) < _EVIDENCE_ROWS)]
-        headers = {"effect": "Effect", "verdict": "Verdict", "p_adjusted": "Adjusted p"}
-        headers |= {"estimate": "Coefficient", "detectable": "Detectable size"}
-        headers |= {"stand_ins": "Could be replaced by"}
+        self.tables["evidence"] = result.table.reset_index()
+        table = result.table.sort_values(["p_adjusted", "statistic"], ascending=[True, False])
+        table, words = (
+            table[table["in_best"] | (np.arange(len(table)) < _EVIDENCE_ROWS)],
+            self.words,
+        )
+        sizes = words.sizes(table, ["estimate", "detectable"]).clip(-50, 50)
+        columns = {
+            "Effect": [words.effect(name) for name in table.index],
+            "Verdict": table["verdict"],
+            "Adjusted p": table["p_adjusted"].round(3),
+            "For a rise of": [words.rise(name).amount for name in table.index],
+            "Change in this test": [change_text(np.exp(size)) for size in sizes["estimate"]],
+            "Detectable change": [
+                change_text(np.exp(np.copysign(size, own))) for own, size in sizes.to_numpy()
+            ],
+            "Could be replaced by": [words.effects(names.split()) for names in table["stand_ins"]],
+        }
         page.heading("Each candidate against chance", 3)
         page.add(
             "The adjusted p is how often a search of all the candidates would find something as "
-            "strong if this one did nothing. The coefficient is that with only the established "
-            "effects beside it. This study would establish an effect of the detectable size four "
-            "times in five, and could well miss a smaller one. evidence.csv has every candidate.",
-            shown.round({"p_adjusted": 3})[list(headers)].rename(columns=headers),
+            "strong if this one did nothing. In this test an effect has only the established ones "
+            "beside it, so its change differs from that in the model. This study would establish a "
+            "change of the detectable size four times in five, and could well miss a smaller one. "
+            "The file evidence.csv has every candidate.",
+            pd.DataFrame(columns),
         )
 
     def _diagnostics(self, page: Page, title: str, result: Diagnostics) -> None:
         tables = {name: getattr(result, name) for name in TABLE_NAMES[1:5]}
         self.tables |= {"diagnostics": result.table} | {n: t for n, t in tables.items() if len(t)}
         page.heading(f"Diagnostics of the {title} model", 3)
-        page.add(result.table)
+        page.add(result.table.rename(columns={"detail": "What was found"}))
         page.figure(
             trust_plots.diagnostics(result),
-            "Residuals should be standard normal: about 95% in the grey band.",
+            "A residual is how far an index is from its prediction, in standard deviations. About "
+            "95% should be in the grey band, with no trend, and in order they should follow the "
+            "line.",
         )
         if len(result.self_test):
             made = simulate(result.fit, n=_SIMULATIONS_SHOWN)
@@ -162,7 +161,15 @@ class Extras:
         last = table[
             (table["year"] == study.years[-1]) & (table["stage"] == contents_of(study).followed)
         ]
-        return last.drop(columns=["log_ratio", "log_ratio_se"], errors="ignore")
+        named = {name: s.description or name for name, s in scenarios_of(study).items()}
+        columns = {
+            "Scenario": last["scenario"].map(named),
+            f"{capital(self.words.stage(contents_of(study).followed))} in {study.years[-1]}, as a "
+            "multiple of those fitted (95% interval)": [
+                ranged(*row) for row in last[["ratio", "lower", "upper"]].to_numpy()
+            ],
+        }
+        return pd.DataFrame(columns)
 
     def _average(self, page: Page, title: str, result: Average) -> None:
         impacts, notes = [], list(result.notes)
@@ -179,12 +186,14 @@ class Extras:
             "include the differences between them.",
             notes,
         )
-        page.figure(trust_plots.average(result), "Support for each effect, and its averaged size.")
+        page.figure(
+            trust_plots.average(result),
+            "The support for each effect, and its size averaged over the models, with a 95% "
+            "interval.",
+        )
         if impacts:
             self.tables["average_impact"] = pd.concat(impacts)
-            page.add(
-                "Averaged impact ratios in the last year:", self._last_year(pd.concat(impacts))
-            )
+            page.add(self._last_year(pd.concat(impacts)))
 
     def _bootstrap(self, page: Page, title: str, result: Bootstrap) -> None:
         self.tables["bootstrap_effects"] = result.effects.reset_index()
@@ -193,7 +202,7 @@ class Extras:
         page.add(str(parts_of(result)[0]).split("\n", 1)[1])
         page.figure(trust_plots.bootstrap(result), "How often the search chose each effect.")
         page.add(
-            "Impact ratios in the last year, with 95% intervals that include the choice of model:",
+            "These intervals include the uncertainty of choosing the model.",
             self._last_year(result.impacts),
         )
 
@@ -202,7 +211,7 @@ class Extras:
         page.heading(f"Projection from the {title} model", 3)
         page.add(
             *parts_of(result),
-            "p_growth is the chance of ending above the last fitted year, and p_below of "
-            "falling under the threshold in any year.",
+            "Growth is ending above the last fitted year. Falling below the threshold counts in "
+            "any year. The ratio is that of the last year's abundance to the baseline's.",
         )
-        page.figure(projection_plot.projection(result), "Median projections, with 95% intervals.")
+        page.figure(projection_plot.projection(result), projection_plot.CAPTION)

@@ -11,7 +11,9 @@ from maunderderiso.lifecycle.analysis.intervals import EQUILIBRIUM
 from maunderderiso.lifecycle.analysis.scenario_set import catches
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.reporting.display import capital, percent, ranged
 from maunderderiso.reporting.page import Page
 
 _COLUMNS = ["estimate", "lower", "upper", "share", "share_lower", "share_upper"]
@@ -39,34 +41,53 @@ def equilibria(fits: Mapping[str, Fit]) -> Equilibria:
     return found
 
 
+def _by_stage(table: pd.DataFrame, better: pd.DataFrame | None) -> pd.DataFrame:
+    return table.set_index("stage") if better is None else better.reindex(columns=_COLUMNS)
+
+
+def _share(table: pd.DataFrame) -> str:
+    share, lower, upper = table[_COLUMNS[3:]].iloc[0]
+    return ranged(share, lower, upper, percent)
+
+
+def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> list[str]:
+    """A sentence on the maximum sustainable yield of each catch."""
+    words, spawners, said = Words(fit.study), contents_of(fit.study).followed, []
+    for catch in (catch for own, catch in found.tables if own == model and catch):
+        table = _by_stage(found.tables[model, catch], calibrated.of(fit, EQUILIBRIUM, catch))
+        most, left = (ranged(*table.loc[stage, _COLUMNS[:3]]) for stage in (catch, spawners))
+        said.append(
+            f"The most that can be sustained as {words.stage(catch)} is {most} a year. That takes "
+            f"{_share(table)} of the fish, and leaves {left} {words.stage(spawners)}. These depend "
+            "on the choice of curve."
+        )
+    return said
+
+
 def add_equilibria(
     page: Page, found: Equilibria, fits: Mapping[str, Fit], calibrated: Calibrated
 ) -> None:
     if not (found.tables or found.refusals):
         return
-    page.heading("Equilibrium and maximum sustainable yield", 3)
+    page.heading("Equilibrium and maximum sustainable yield")
     main = next(iter(fits.values()))
-    spawners, rows = contents_of(main.study).followed, []
+    words, rows = Words(main.study), []
+    spawners, *caught = stages = [contents_of(main.study).followed, *catches(main.study)]
     for (model, catch), table in found.tables.items():
-        if (better := calibrated.of(fits[model], EQUILIBRIUM, catch)) is not None:
-            model, table = f"{model}, calibrated", better.reindex(columns=_COLUMNS).reset_index()
-        by_stage = table.set_index("stage")
-        sizes = [
-            _interval(*by_stage.loc[s, _COLUMNS[:3]]) for s in (spawners, *catches(main.study))
-        ]
-        share = "{:.0%} ({:.0%} to {:.0%})".format(*table[_COLUMNS[3:]].iloc[0])
-        rows.append((model, f"{share} to {catch}, for MSY" if catch else "as fitted", *sizes))
+        better = calibrated.of(fits[model], EQUILIBRIUM, catch)
+        model, table = model + ", calibrated" * (better is not None), _by_stage(table, better)
+        sizes = [ranged(*table.loc[stage, _COLUMNS[:3]]) for stage in stages]
+        share = _share(table)
+        taken = f"{share} as {words.stage(catch)}" if len(caught) > 1 else share
+        rows.append((model, f"{taken}, for MSY" if catch else "as fitted", *sizes))
     if rows:
+        headers = [capital(words.stage(stage)) for stage in stages]
         page.add(
-            "Where the population would settle under a constant share, with covariates at their "
-            "means and no process error (95% intervals). The share for MSY is U_MSY, and the "
-            f"abundance of {spawners} in that row is S_MSY. These depend on the density form, "
-            "which the intervals take as given.",
-            pd.DataFrame(rows, columns=["Model", "Share", spawners, *catches(main.study)]),
+            "This is where the population would settle if the same share were caught every year, "
+            "in average conditions, with 95% intervals. The share that gives the maximum "
+            "sustainable yield (MSY) is called U_MSY, and the abundance of "
+            f"{words.stage(spawners)} in that row is S_MSY. Both depend on the curve, which the "
+            "intervals take as given, so fit another curve too before setting a goal.",
+            pd.DataFrame(rows, columns=["Model", "Share caught", *headers]),
         )
     page.add(found.refusals)
-
-
-def _interval(*values: float) -> str:
-    rounded = (float(f"{value:.3g}") for value in values)
-    return "{} ({} to {})".format(*(f"{v:,.0f}" if 100 <= v < 1e12 else f"{v:g}" for v in rounded))

@@ -1,5 +1,6 @@
 """The plots, as `maunderderiso.plots`. Each returns a matplotlib Figure."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,6 +12,7 @@ from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.estimates import with_interval
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.report.diagram import life_cycle
+from maunderderiso.lifecycle.report.effect_plots import coefficients, effect, named_fits
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
     bootstrap,
@@ -18,10 +20,12 @@ from maunderderiso.lifecycle.report.trust_plots import (
     profile,
     simulations,
 )
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
-from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
+from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
+from maunderderiso.reporting.display import capital
 from maunderderiso.reporting.projection_plot import projection
 
 __all__ = [
@@ -31,6 +35,7 @@ __all__ = [
     "compositions",
     "curves",
     "diagnostics",
+    "effect",
     "impact",
     "life_cycle",
     "process_errors",
@@ -45,22 +50,14 @@ _MOST_WEIGHT_ROWS = 40
 _WIDEST_LINEAR = 50
 
 
-def _named(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
-    """Label, fit, colour and marker for each of one or several fits."""
-    named = {"Estimate": fits} if isinstance(fits, Fit) else fits
-    looks = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (GREY, "D")]
-    return [
-        (name if fit.converged else f"{name} (not converged)", fit, *looks[number % len(looks)])
-        for number, (name, fit) in enumerate(named.items())
-    ]
-
-
 @styled
 def surveys(fit: Fit) -> Figure:
     """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5).
 
-    A lognormal survey whose indices span more than a factor of 50 gets a logarithmic axis.
+    The axis is logarithmic for a lognormal survey whose indices span more than a factor of 50, and
+    where a long interval would otherwise flatten the rest.
     """
+    words = Words(fit.study)
     shown = estimates_of(fit).with_errors(fit.study.indices)
     groups = [
         g for stage in fit.study.stages for _, g in shown[shown["stage"] == stage].groupby("survey")
@@ -83,15 +80,13 @@ def surveys(fit: Fit) -> Figure:
             ax.plot(
                 below["year"], below["limit"], "v", color=ORANGE, ms=5, label=label, clip_on=False
             )
-        top = max(np.fmax(seen["upper"], seen["index"]).max(), estimate.max())
         marked = seen["index"] + seen["limit"]
-        if seen["lognormal"].all() and marked.max() > _WIDEST_LINEAR * marked.min():
-            canvas.log_y(ax, np.fmin(marked.min(), estimate.min()) / 2, top)
-        else:
-            ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else 1.0)
-        ax.set_title(short(stage) if survey == stage else f"{short(stage)} ({short(survey)})")
+        wide = seen["lognormal"].all() and marked.max() > _WIDEST_LINEAR * marked.min()
+        ends = [*lower, *upper, *measured["lower"], *measured["upper"]]
+        canvas.hold_all(ax, [*marked, *estimate], ends, log=bool(wide))
+        name = capital(short(words.stage(stage)))
+        ax.set_title(name if survey == stage else f"{name} ({short(survey)})")
         ax.set_ylabel("Index")
-        canvas.compact_ticks(ax.yaxis)
         canvas.year_axis(ax, columns)
     canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
     return figure
@@ -111,7 +106,7 @@ def compositions(fit: Fit) -> Figure:
         ax.plot(numbers[stage] / numbers[table.columns].sum(axis=1), color=BLUE, label="Fitted")
         ax.plot(table[stage] / table.sum(axis=1), "o", color="black", mfc="white", label="Sample")
         ax.set_ylim(bottom=0)
-        ax.set_title(short(stage, 20))
+        ax.set_title(short(Words(fit.study).stage(stage), 26))
         canvas.year_axis(ax, 3)
     axes[0].set_ylabel("Proportion")
     canvas.legend(figure, axes[0])
@@ -140,7 +135,7 @@ def curves(fit: Fit) -> Figure:
     The last years are left out if nothing has yet been observed of what they produced.
     """
     graph, estimates = contents_of(fit.study).graph, estimates_of(fit)
-    stages = graph.leaving
+    stages, words = graph.leaving, Words(fit.study)
     figure, axes = panels(
         len(stages), 2 if len(stages) == 4 else 3, 1.8, converged=fit.converged, below=0.5
     )
@@ -157,9 +152,10 @@ def curves(fit: Fit) -> Figure:
             )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
-        ax.set_xlabel(short(stage))
+        ax.set_xlabel(short(words.stage(stage)))
         ax.set_ylabel(
-            short(graph.stages[to], 20) + {0: "", 1: ", next year"}.get(lag * graph.step, ", later")
+            short(words.stage(graph.stages[to]), 20)
+            + {0: "", 1: ", next year"}.get(lag * graph.step, ", later")
         )
         ax.set_title(fit.model.density.get(stage, "density independent").title())
         canvas.compact_ticks(ax.xaxis)
@@ -171,7 +167,8 @@ def curves(fit: Fit) -> Figure:
 @styled
 def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
     """exp(σε − σ²/2) for each transition, for one fit or several by name (Figure 6)."""
-    named = _named(fits)
+    named = named_fits(fits)
+    words = Words(named[0][1].study)
     stages, tables = (
         contents_of(named[0][1].study).graph.leaving,
         [fit.process_errors for _, fit, _, _ in named],
@@ -193,38 +190,9 @@ def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
             )
         canvas.log_y(ax, min(0.8, values.min()), max(1.25, values.max()))
         canvas.year_axis(ax, min(len(stages), 3))
-        ax.set_title(f"Leaving {short(stage, 20)}")
+        ax.set_title(f"Leaving {short(words.stage(stage), 20)}")
     axes[0].set_ylabel("Unexplained multiplier")
     canvas.legend(figure, axes[0])
-    return figure
-
-
-@styled
-def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
-    """Coefficients and 95% intervals, for one fit or several by name.
-
-    Each is multiplied by its covariate's standard deviation, so that sizes compare.
-    """
-    named = _named(fits)
-    names = list(dict.fromkeys(name for _, fit, _, _ in named for name in fit.effects))
-    labels = [short(name, 40) for name in names]
-    figure, (ax,) = panels(
-        1, 1, 0.3 + 0.24 * len(names), left=canvas.label_margin(labels), above=0.05
-    )
-    ax.axvline(0, color=GREY, lw=0.6)
-    for number, (label, fit, colour, marker) in enumerate(named):
-        table = fit.parameters.loc[list(fit.effects)]
-        spread = estimates_of(fit).effect_spreads
-        y = [names.index(n) + 0.5 * ((number + 0.5) / len(named) - 0.5) for n in fit.effects]
-        ax.hlines(y, table["lower"] * spread, table["upper"] * spread, color=colour)
-        ax.plot(table["estimate"] * spread, y, marker, color=colour, ms=4, label=label)
-    if not names:
-        ax.set_title("The model has no effects")
-    ax.set_yticks(range(len(names)), labels)
-    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
-    ax.locator_params(axis="x", nbins=8)
-    ax.set_xlabel("Coefficient × standard deviation of the covariate")
-    canvas.legend(figure, ax)
     return figure
 
 
@@ -239,9 +207,15 @@ def weights(selection: Selection) -> Figure:
         table.groupby("effect")["weight"].max().astype(float).nlargest(_MOST_WEIGHT_ROWS).index
     )
     names = [name for name in selection.study.candidates["name"] if name in top]
-    labels = [short(name, 36) for name in names]
+    titles = map(Words(selection.study).effect, names)
+    labels = [textwrap.fill(short(title, 68), 36) for title in titles]
+    lines = "\n".join(labels).splitlines()
     figure, (ax,) = panels(
-        1, 1, 0.2 + 0.16 * len(names), left=max(0.5, canvas.label_margin(labels)), above=0.45
+        1,
+        1,
+        0.2 + (0.24 if len(lines) > len(names) else 0.16) * len(names),
+        left=max(0.5, 0.85 * canvas.label_margin(lines)),
+        above=0.45,
     )
     if not names:
         ax.set_axis_off()
@@ -254,12 +228,12 @@ def weights(selection: Selection) -> Figure:
     grid = np.full((len(names), sum(rows["step"].max() + 1 for _, rows in blocks) - 1), np.nan)
     left, ticks, boxes = 0, {}, []
     for scenario, rows in blocks:
-        for step, effect, weight in rows[["step", "effect", "weight"]].to_numpy():
+        for step, name, weight in rows[["step", "effect", "weight"]].to_numpy():
             ticks[left + step - 1] = str(step) if len(steps) else "all"
-            if effect in top:
-                grid[names.index(effect), left + step - 1] = weight
-                boxes += [(left + step - 1, names.index(effect))] * (
-                    effect in retained.get((scenario, step), ())
+            if name in top:
+                grid[names.index(name), left + step - 1] = weight
+                boxes += [(left + step - 1, names.index(name))] * (
+                    name in retained.get((scenario, step), ())
                 )
         title = "\n".join(short(word, 24) for word in str(scenario).split()[:4])
         ax.text(
@@ -276,7 +250,7 @@ def weights(selection: Selection) -> Figure:
     outline = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1), (np.nan, np.nan)]) / 2
     corners = (np.reshape(boxes, (-1, 1, 2)) + outline).reshape(-1, 2)
     ax.plot(*corners.T, color=ORANGE, lw=1.1, scalex=False, scaley=False)
-    ax.set_yticks(range(len(names)), labels, size=7.5)
+    ax.set_yticks(range(len(names)), labels, size=7, linespacing=1.0)
     ax.set_xticks(list(ticks), list(ticks.values()), size=7.5)
     ax.set_xlabel("Step" if len(steps) else "Models close to the scenario's best")
     return figure
@@ -298,7 +272,7 @@ def impact(result: Impact, stage: str | None = None) -> Figure:
     left.plot(table["year"], np.exp(logs["log_abundance"]), color="black", label="As fitted")
     left.plot(table["year"], np.exp(logs["log_scenario"]), "--", color=ORANGE, label="Scenario")
     canvas.log_y(left, np.exp(logs.min().min()), np.exp(logs.max().max()))
-    left.set_title(f"Abundance of {short(stage)}")
+    left.set_title(f"Abundance of {short(Words(result.fit.study).stage(stage))}")
     ratio, half = (
         table["log_ratio"].clip(-200, 200),
         Z95 * table["log_ratio_se"].fillna(0).clip(0, 200),

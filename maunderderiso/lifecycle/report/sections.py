@@ -2,22 +2,27 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
-from maunderderiso.lifecycle.analysis.evidence import crowding
+from maunderderiso.errors import StudyError, spans
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
-from maunderderiso.lifecycle.report import findings, plots
+from maunderderiso.lifecycle.report import effect_plots, findings, plots
+from maunderderiso.lifecycle.report.calibrated import Calibrated
+from maunderderiso.lifecycle.report.cautions import cautions
 from maunderderiso.lifecycle.report.extras import Extras
-from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria
+from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria, yields
+from maunderderiso.lifecycle.report.methods import methods
+from maunderderiso.lifecycle.report.opening import add_opening
+from maunderderiso.lifecycle.report.search_section import add_search
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.check import check
 from maunderderiso.lifecycle.study.description import described
-from maunderderiso.lifecycle.study.study import contents_of
-from maunderderiso.reporting.display import parts_of
+from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.reporting.display import capital, change_text, ranged
 from maunderderiso.reporting.page import Page
-
-_DENSITY_ROWS, _MODEL_ROWS = 8, 10
 
 
 def build_report(
@@ -28,159 +33,184 @@ def build_report(
     extras: Extras,
 ) -> bytes:
     """`fits` are the distinct models to show, by name, with the main one first."""
-    main = next(iter(fits.values()))
-    page = Page(f"Life-cycle analysis: {main.study.name}")
-    _findings(page, fits, scenarios, settled, selection, extras)
-    _figures(page, fits)
-    if selection is not None:
-        _search(page, selection)
-    page.heading("Impact analysis")
-    page.add(
-        "The fitted population is run again from its first year with the same unexplained "
-        "variation, and with the effects, covariates or shares changed.",
-        scenarios.skipped,
-    )
-    for (_, model), result in scenarios.impacts.items():
-        page.figure(plots.impact(result), f"{result.description}: the {model} model.")
-    extras.add_to(page, next(iter(fits)))
-    _estimates(page, fits)
-    page.heading("Data")
-    checked = check(main.study)
-    page.add(main.study.credit, described(contents_of(main.study)))
-    page.add(checked.surveys, [*checked.notes, *checked.warnings])
-    versions = ", ".join(f"{name} {version}" for name, version in main.software.items())
-    return page.render(
-        "The model and the selection procedure are those of Maunder and Deriso (2011), Can. J. "
-        f"Fish. Aquat. Sci. 68: 1285–1306. Fitted with {versions}."
-    )
-
-
-def _findings(
-    page: Page,
-    fits: Mapping[str, Fit],
-    scenarios: ScenarioSet,
-    settled: Equilibria,
-    selection: Selection | None,
-    extras: Extras,
-) -> None:
     title, main = next(iter(fits.items()))
-    if selection and selection.lost:
-        page.alert(selection.lost)
-    page.heading("Findings")
-    for name, fit in fits.items():
-        if not fit.converged:
-            page.alert(findings.headline(fit, f"{name} model"))
-    opening = [findings.headline(main, f"{title} model")] if main.converged else []
-    opening += [findings.alternative(selection)] if selection else []
-    page.add(findings.strength(selection, extras.evidence), " ".join(opening))
-    page.figure(plots.life_cycle(main), f"The life cycle, its surveys, and the {title} model.")
-    if main.effects:
-        drivers = findings.drivers(main, extras.calibrated)
-        if extras.evidence:
-            drivers.insert(1, "Evidence", drivers["Effect"].map(extras.evidence.table["verdict"]))
-        page.heading("What drives the population, and when", 3)
-        page.add(
-            "The change that goes with a rise of one standard deviation in each "
-            f"covariate, in the {title} model:",
-            drivers,
-        )
-    if scenarios.impacts:
-        page.heading("What would have happened otherwise", 3)
-        page.add(
-            f"The abundance of {contents_of(main.study).followed} in each scenario, as "
-            "a multiple of that fitted. "
-            "An interval that holds 1 is consistent with no impact.",
-            findings.impacts(scenarios, extras.calibrated),
-        )
+    page, limits = (
+        Page(f"Life-cycle analysis: {main.study.name}"),
+        cautions(fits, selection, extras),
+    )
+    add_opening(
+        page, fits, selection, extras, limits.major, yields(settled, title, main, extras.calibrated)
+    )
+    page.contents()
+    page.methods(methods(fits, scenarios, settled, selection, extras), main.software)
+    _impacts(page, fits, scenarios, extras.calibrated)
     add_equilibria(page, settled, fits, extras.calibrated)
-    page.heading("Cautions", 3)
-    general = (
-        "These are associations in observed series, and do not prove cause. Intervals take the "
-        "model as given, so they leave out the uncertainty of choosing it."
+    _effects(page, fits, selection)
+    extras.add_to(page, title)
+    _fits(page, fits)
+    if selection is not None:
+        add_search(page, selection, limits.remarks)
+    page.heading("Estimates")
+    page.cautions("Further cautions", limits.minor)
+    for name, fit in fits.items():
+        _estimates(page, name, fit, extras.calibrated)
+    _data(page, main)
+    return page.render(
+        "The model and the selection procedure are those of Maunder and Deriso (2011). The CSV "
+        "files beside this report hold its numbers in full."
     )
+
+
+def _impacts(
+    page: Page, fits: Mapping[str, Fit], scenarios: ScenarioSet, calibrated: Calibrated
+) -> None:
+    study = next(iter(fits.values())).study
+    words = Words(study)
+    page.heading("What would have happened otherwise")
+    if scenarios.impacts:
+        page.add(
+            "The fitted population is run again from its first year, with the same good and bad "
+            "luck but with something changed. The table gives the "
+            f"{words.stage(contents_of(study).followed)} that there would then have been, as a "
+            "multiple of those fitted: 2 is twice as many. An interval that holds 1 is consistent "
+            "with no impact. A scenario is no surer than the effects that it changes.",
+            findings.impacts(fits, scenarios, calibrated),
+        )
+    page.add(scenarios.skipped)
+    for (_, model), result in scenarios.impacts.items():
+        caption = f"{capital(words.explained(result.description))}, in the {model} model."
+        page.figure(plots.impact(result), caption)
+
+
+def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -> None:
+    title, main = next(iter(fits.items()))
+    if not any(fit.effects for fit in fits.values()):
+        return
+    page.heading("The effects, and the data behind them")
+    page.add(findings.alternative(selection) if selection else "")
+    page.figure(
+        plots.coefficients({name.capitalize(): fit for name, fit in fits.items()}),
+        "The change that goes with a rise in each covariate, with its 95% interval. An interval "
+        "that crosses 0% is consistent with no effect.",
+    )
+    if not (main.converged and main.effects):
+        return
     page.add(
-        [
-            general,
-            *(crowding(main.study) if selection and not extras.evidence else []),
-            *findings.cautions(fits),
-            *extras.cautions(),
-            *([note for note in selection.notes if note != selection.lost] if selection else []),
-        ]
+        f"Below, each dot is what one year's data say in the {title} model, once the other effects "
+        "are allowed for, with a bar of one standard error. An effect that rests on one or two "
+        "far-off years deserves less trust than one that most years follow."
     )
+    words = Words(main.study)
+    with page.group("gallery"):
+        for name in main.effects:
+            try:
+                years = effect_plots.years_behind(main, name)
+            except StudyError:
+                page.add(f"{words.effects([name])} has no effect in this fit, so it is not drawn.")
+                continue
+            pulls, vague = years["pull"][years["drawn"]].nlargest(1), years.index[~years["drawn"]]
+            caption = f"{words.label(name)}: {words.place(name)}."
+            caption += "".join(f" {year} pulls on the line most." for year in pulls.index)
+            if offset := contents_of(main.study).design.effects[name].year_offset:
+                caption += f" The covariate is that of the marked year {offset:+}."
+            caption += f" Not drawn, as the data say too little: {spans(vague)}." * bool(len(vague))
+            page.figure(effect_plots.behind(main, name, years), caption)
 
 
-def _figures(page: Page, fits: Mapping[str, Fit]) -> None:
-    page.heading("Fits to the surveys")
+def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
+    page.heading("How well the model fits")
     for name, fit in fits.items():
         page.figure(
-            plots.surveys(fit), f"The {name} model and the surveys, each with 95% intervals."
+            plots.surveys(fit),
+            f"The {name} model (line and band) and the surveys (dots and bars), each with 95% "
+            "intervals.",
         )
         if fit.study.compositions:
-            page.figure(plots.compositions(fit), f"The {name} model and the counts by stage.")
-    page.heading("From stage to stage")
+            page.figure(
+                plots.compositions(fit),
+                f"Each stage's proportion of the samples, as counted and in the {name} model.",
+            )
     for name, fit in fits.items():
         page.figure(
-            plots.curves(fit), f"Each stage against the one before it, in the {name} model."
+            plots.curves(fit),
+            f"Each stage against the one before it, in the {name} model. A curve that bends shows "
+            "crowding. The points are the model's estimates for each year, and are not counts.",
         )
-    labelled = {name.capitalize(): fit for name, fit in fits.items()}
-    page.heading("Process errors")
     page.figure(
-        plots.process_errors(labelled),
-        "What the effects leave unexplained, as the multiplier exp(σε − σ²/2) of each transition.",
+        plots.process_errors({name.capitalize(): fit for name, fit in fits.items()}),
+        "What the effects leave unexplained in each year. At 2, twice as many reached the next "
+        "stage as the model expected. A flat line means that nothing is left to explain.",
     )
-    if any(fit.effects for fit in fits.values()):
-        page.heading("Coefficients")
-        page.figure(
-            plots.coefficients(labelled), "Coefficients with 95% intervals, on a common scale."
-        )
 
 
-def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    return table.round(dict.fromkeys(("weight", "explained"), 3))
-
-
-def _search(page: Page, selection: Selection) -> None:
-    density, models, settings = selection.density, selection.models, selection.settings
-    page.heading("The search")
-    page.heading("Density dependence, before any search for effects", 3)
-    top = density.sort_values("weight", ascending=False, kind="stable").head(_DENSITY_ROWS)
+def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
+    words, table = Words(fit.study), findings.limits_of(fit, calibrated)
+    interval = f"{'calibrated ' * ('multiplier' in table)}95% interval"
+    effects, others = table.loc[list(fit.effects)], table.drop(index=list(fit.effects))
+    verdict = "converged" if fit.converged else "did NOT CONVERGE"
+    page.heading(f"{name.capitalize()} model", 3)
+    changes = np.exp(words.sizes(effects).clip(-50, 50).to_numpy())
+    by_effect = {
+        "Effect": [words.effect(effect) for effect in fit.effects],
+        "Acts on": [words.acts_on(effect, fit.model.density)[0] for effect in fit.effects],
+        "For a rise of": [words.rise(effect).amount for effect in fit.effects],
+        f"Change ({interval})": [ranged(a, b, c, change_text) for a, b, c in changes],
+        "Coefficient": words.oriented(effects)["estimate"],
+        "se": effects["se"],
+        "note": effects["note"],
+    }
     page.add(
-        f"The best supported of {len(density):,} combinations, of which "
-        f"{(~density['converged']).sum()} did not converge.",
-        _rounded(top.drop(columns=["loglik", "converged", "admissible"])),
+        f"The fit {verdict}. It has {fit.k} parameters for {fit.n:,} observations, a "
+        f"log-likelihood of {fit.loglik:.2f} and an AICc of {fit.aicc:.2f}.",
+        pd.DataFrame(by_effect),
     )
-    page.heading("Effects", 3)
-    signed = "a newly added" if settings["method"] == "stepwise" else "any"
+    if any(map(words.is_mortality, fit.effects)):
+        with page.group("aside"):
+            page.add(
+                "Here a mortality's coefficient is negative when it harms. The CSV files give it "
+                "the other sign, as they multiply it by the log of the share that survives."
+            )
+    natural = others[["natural", "natural_lower", "natural_upper"]].to_numpy()
+    by_parameter = {
+        "Parameter": [words.parameter(parameter) for parameter in others.index],
+        f"Estimate ({interval})": [ranged(*row) for row in natural],
+        "Name": others["natural_name"],
+        "note": others["note"],
+    }
+    h, explained = fit.steepness, fit.variance_explained
+    by_stage = {
+        "From": [words.transition(stage) for stage in h.index],
+        "Curve": h["form"].str.title(),
+        "Steepness": h["estimate"].round(3),
+        "σ without the effects": explained["sigma_without"].round(3),
+        "σ with them": explained["sigma_with"].round(3),
+        "note": explained["note"],
+    }
     page.add(
-        f"The {settings['method']} search fitted {len(models):,} models, of which "
-        f"{models['admissible'].sum():,} are admissible and "
-        f"{(~models['converged']).sum():,} did not "
-        "converge. A model is excluded if it did not converge, if "
-        f"{signed} coefficient has the wrong "
-        f"sign, or if a stage's h(0.05) is above {settings['max_steepness']:g}. The scenarios are:",
-        [f"{name}: {findings.density_words(forms)}" for name, forms in selection.scenarios.items()],
+        pd.DataFrame(by_parameter),
+        "Steepness is the share of a stage's usual output that is left at 5% of its usual "
+        "abundance. It is 0.05 with no crowding. σ is the unexplained variation, on the log scale.",
+        pd.DataFrame(by_stage),
     )
-    if len(selection.weights):
-        caption = "Akaike weights summed over the models that hold each effect."
-        if len(selection.steps):
-            caption += " Boxed effects were retained; grey ones were already in, or ruled out."
-        page.figure(plots.weights(selection), caption)
-    pruning = selection.pruning[
-        ["scenario", "models", "fitted", "pruned", "stepwise_aicc", "best_aicc"]
+
+
+def _names(study: Study) -> pd.DataFrame:
+    words, effects = Words(study), contents_of(study).design.effects
+    rows = [
+        (words.effect(name), name, effect.covariate, words.place(name), effect.year_offset)
+        for name, effect in effects.items()
     ]
-    page.add(selection.steps, pruning)
-    admissible = models[models["admissible"]].drop_duplicates(["scenario", "effects"])
-    page.heading("The admissible models with the lowest AICc", 3)
-    page.add(admissible.nsmallest(_MODEL_ROWS, "aicc")[["scenario", "effects", "k", "aicc"]])
+    columns = ["Candidate effect", "Name in the files", "Covariate", "Acts on", "Years ahead"]
+    return pd.DataFrame(rows, columns=columns)
 
 
-def _estimates(page: Page, fits: Mapping[str, Fit]) -> None:
-    page.heading("Estimates")
-    for name, fit in fits.items():
-        page.heading(f"{name.capitalize()} model", 3)
-        summary, _, table, _ = parts_of(fit)
-        h, explained = fit.steepness, fit.variance_explained
-        by_stage = (
-            h[["form", "estimate", "se"]].rename(columns={"estimate": "h(0.05)"}).join(explained)
-        )
-        page.add(str(summary).split("\n", 1)[1], table, _rounded(by_stage.reset_index()))
+def _data(page: Page, fit: Fit) -> None:
+    study, checked = fit.study, check(fit.study)
+    surveys = checked.surveys.assign(stage=checked.surveys["stage"].map(Words(study).stage))
+    page.heading("Data")
+    page.add(study.credit, described(contents_of(study)), surveys)
+    page.add(checked.notes)
+    page.cautions("Cautions about the data", checked.warnings)
+    if len(names := _names(study)):
+        page.heading("The candidate effects", 3)
+        page.add(names)

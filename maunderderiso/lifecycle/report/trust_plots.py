@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from maunderderiso.lifecycle.analysis.average import Average, averaged_spreads
+from maunderderiso.lifecycle.analysis.average import Average, study_of
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
 from maunderderiso.lifecycle.analysis.profile import Profile
+from maunderderiso.lifecycle.report.effect_plots import changes_along, with_rise
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
@@ -79,7 +81,7 @@ def _by_year(ax: Axes, result: Diagnostics, *, left_out: bool = False) -> None:
             rows["residual"],
             "os^Dv"[number % 5],
             color=canvas.colour(number),
-            label=f" {short(stage, 14)}",
+            label=f" {short(Words(result.fit.study).stage(stage), 14)}",
         )
     canvas.year_axis(ax, 2)
     ax.set_title("Leave-one-out residuals" if left_out else "One-step-ahead residuals")
@@ -95,8 +97,7 @@ def _quantiles(ax: Axes, result: Diagnostics) -> None:
     ax.plot(normal, normal, color=GREY, lw=0.6)
     ax.plot(normal, z, "o", color="black", ms=2.5)
     ax.set_xlabel("Standard normal quantile")
-    error = "not measured" if np.isnan(result.laplace_error) else f"{result.laplace_error:+.2f}"
-    ax.set_title(f"The same, in order (Laplace error {error})")
+    ax.set_title("The same, in order of size")
 
 
 def _peels(ax: Axes, result: Diagnostics) -> None:
@@ -116,9 +117,8 @@ def _peels(ax: Axes, result: Diagnostics) -> None:
         )
     canvas.log_y(ax, recent["estimate"].min(), recent["estimate"].max())
     canvas.year_axis(ax, 2)
-    ax.set_title(
-        f"Peels of {short(stage, 16)} (Mohn's ρ {result.mohns_rho.get(stage, np.nan):+.2f})"
-    )
+    name = short(Words(result.fit.study).stage(stage), 16)
+    ax.set_title(f"Peels of {name} (Mohn's ρ {result.mohns_rho.get(stage, np.nan):+.2f})")
 
 
 def _jitter(ax: Axes, result: Diagnostics) -> None:
@@ -145,19 +145,18 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
 
 @styled
 def average(result: Average) -> Figure:
-    """Each effect's weight, and its averaged coefficient times its covariate's sd."""
-    table = result.coefficients.nlargest(_MOST_ROWS, "weight")
-    spread, labels = averaged_spreads(result, table.index), [short(name) for name in table.index]
-    figure, (left, right) = panels(
-        2, 2, 0.3 + 0.16 * len(table), left=canvas.label_margin(labels), gap=0.3
-    )
+    """Each effect's weight, and its averaged size as in `coefficients`."""
+    table, words = result.coefficients.nlargest(_MOST_ROWS, "weight"), Words(study_of(result))
+    sizes, labels = words.sizes(table), [with_rise(words, name) for name in table.index]
+    margin = canvas.label_margin("\n".join(labels).splitlines())
+    figure, (left, right) = panels(2, 2, 0.3 + 0.28 * len(table), left=margin, gap=0.3)
     left.barh(range(len(table)), table["weight"], color=BLUE)
     left.set_xlim(0, 1)
-    left.set_title("Weight of the models that hold it")
-    right.axvline(0, color=GREY, lw=0.6)
-    right.hlines(range(len(table)), table["lower"] * spread, table["upper"] * spread, color=BLUE)
-    right.plot(table["estimate"] * spread, range(len(table)), "o", color=BLUE)
-    right.set_title("Averaged coefficient × sd, 95% interval")
+    left.set_title("Weight of its models")
+    right.hlines(range(len(table)), sizes["lower"], sizes["upper"], color=BLUE)
+    right.plot(sizes["estimate"], range(len(table)), "o", color=BLUE)
+    changes_along(right)
+    right.set_title("Averaged change")
     _name_rows(left, labels)
     _name_rows(right, [""] * len(labels))
     return figure
@@ -166,9 +165,9 @@ def average(result: Average) -> Figure:
 @styled
 def bootstrap(result: Bootstrap) -> Figure:
     """How often each effect was chosen, when the best model is true and when nothing is."""
-    table = result.effects.nlargest(_MOST_ROWS, "chosen")
+    table, words = result.effects.nlargest(_MOST_ROWS, "chosen"), Words(result.study)
     labels = [
-        short(name) + " *" * in_best
+        short(words.effect(name), 56) + " *" * in_best
         for name, in_best in zip(table.index, table["in_best"], strict=True)
     ]
     figure, (ax,) = panels(
@@ -216,6 +215,6 @@ def simulations(real: Study, simulated: Sequence[Study]) -> Figure:
         ax.plot(seen["year"], seen["index"], "o-", color="black", lw=0.9, label="Real")
         canvas.log_y(ax, *np.quantile(np.concatenate([t["index"] for t in (*made, seen)]), [0, 1]))
         canvas.year_axis(ax, 2)
-        ax.set_title(f"{short(stage)} ({short(survey)})")
+        ax.set_title(f"{short(Words(real).stage(stage))} ({short(survey)})")
     canvas.legend(figure, axes[0])
     return figure

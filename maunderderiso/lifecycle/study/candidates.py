@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
@@ -11,11 +11,13 @@ import pandas as pd
 from covariates.effects import SCALINGS, SIGNS, TIMINGS, Effect
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name
 from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.labels import Label, one_line
 from maunderderiso.tables import limits
 from maunderderiso.tables.numerals import GAPS
 from maunderderiso.tables.table import Table
 
 COLUMNS = tuple(field.name for field in fields(Effect) if field.name != "main_effects")
+_WORDS = ("label", "unit")
 # Columns that would change the model if they were read, under names that people give them.
 _MISNAMED = {
     "stage": "from_stage",
@@ -63,8 +65,10 @@ def read_effects(
             *difflib.get_close_matches(fold(name), COLUMNS, cutoff=0.7),
         ]
         for meant in (key for key in near if key and not table.find(key)):
-            raise StudyError(f"{table.place}: unknown column '{name}'. Did you mean '{meant}'?")
-        notes.append(f"Column '{name}' of the candidates is not one that is read.")
+            if meant not in _WORDS:
+                raise StudyError(f"{table.place}: unknown column '{name}'. Did you mean '{meant}'?")
+        hint = "".join(f" Did you mean '{key}'?" for key in near if key in _WORDS)
+        notes.append(f"Column '{name}' of the candidates is not one that is read.{hint}")
     header = {key: table.find(key) or key for key in COLUMNS}
     blank = [""] * len(table.rows)
     cells = {key: table.texts(name) if table.find(key) else blank for key, name in header.items()}
@@ -117,6 +121,8 @@ def read_effects(
             group="" if fold(cells["group"][row]) in _NO_GROUP else fold(cells["group"][row]),
             bounded=_TRUTH[choice(row, "bounded", list(_TRUTH), "false")],
             survey=survey,
+            label=one_line(cells["label"][row], table.where(row, header["label"]), notes),
+            unit=one_line(cells["unit"][row], table.where(row, header["unit"]), notes),
         )
         if find_name(effect.name, effects):
             message = f"a duplicate of the name '{effect.name}'. Rename or delete one of the rows."
@@ -179,7 +185,13 @@ def _main_effects(
     return tuple(mains)
 
 
-def as_frame(effects: Mapping[str, Effect]) -> pd.DataFrame:
-    rows = [[getattr(effect, key) for key in COLUMNS] for effect in effects.values()]
+def labelled(effect: Effect, labels: Mapping[str, Label]) -> Effect:
+    """With its covariate's label and unit, where it has none of its own."""
+    label, unit, _ = labels.get(effect.covariate, Label())
+    return replace(effect, label=effect.label or label, unit=effect.unit or unit)
+
+
+def as_frame(effects: Iterable[Effect]) -> pd.DataFrame:
+    rows = [[getattr(effect, key) for key in COLUMNS] for effect in effects]
     frame = pd.DataFrame(rows, columns=list(COLUMNS))
-    return frame if any(e.survey for e in effects.values()) else frame.drop(columns="survey")
+    return frame.drop(columns=[key for key in ("survey", *_WORDS) if not any(frame[key])])

@@ -19,6 +19,7 @@ from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
 from maunderderiso.lifecycle.study.indices import Observation
+from maunderderiso.lifecycle.study.labels import read_labels
 from maunderderiso.lifecycle.study.scenarios import (
     ImpactScenario,
     read_density,
@@ -78,6 +79,8 @@ class Contents:
         require_some_of_each(self.compositions, self.graph, set(self.indices["stage"]), place)
         effects = given["covariates"], given["candidates"], given["components"]
         _account(table, self._read_covariates(*effects, taken))
+        named = [*self.stages, *self.covariates.columns, *self.design.components]
+        self.labels = read_labels(given["labels"], named, self.at("labels"), self.notes)
         self.inferred_notes = self.notes
         self.notes = [n for notes in self.table_notes.values() for n in notes] + self.notes
         self.forced = self._read_forced(given["forced"])
@@ -292,11 +295,12 @@ class Contents:
         """The arguments that make this study again, with nothing left to a default."""
         has_covariates = bool(len(self.covariates.columns))
         initial_sd = {self.stages[stage]: sd for stage, sd in self.initial_sd.items()}
+        effects = self.design.effects.values()
         return {
             "stages": list(self.stages),
             "indices": self.indices.copy(),
             "covariates": self.covariates.reset_index() if has_covariates else None,
-            "candidates": candidate_table.as_frame(self.design.effects) if has_covariates else None,
+            "candidates": candidate_table.as_frame(effects) if has_covariates else None,
             "name": self.name,
             "credit": self.credit,
             "years": self.span,
@@ -313,6 +317,7 @@ class Contents:
             "priors": dict(self.priors),
             "scenarios": copy.deepcopy(self.scenarios),
             "impacts": {name: asdict(impact) for name, impact in self.impacts.items()},
+            "labels": {name: label._asdict() for name, label in self.labels.items()},
         }
 
     def fingerprint(self) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study.contents import TABLES, Contents
+from maunderderiso.lifecycle.study.labels import UNUSED
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario
 from maunderderiso.lifecycle.study.surveys import Survey
 from maunderderiso.reporting.archives import Record
@@ -52,6 +53,8 @@ class Study:
         priors: Normal priors, as (mean, sd), in every model that has the parameter.
         scenarios: Density forms by stage, for each named scenario that `select` searches.
         impacts: Named impact scenarios, each with `remove`, `replace`, `shares` or `fixed`.
+        labels: By stage or covariate, the report's words for it. A covariate may have a dict of
+            `label`, `unit` and `rise`, the words after an amount of it, as "warmer in July".
 
     Raises:
         StudyError: With the table, row and column at fault, and the remedy.
@@ -83,6 +86,7 @@ class Study:
         priors: Mapping[str, Any] | None = None,
         scenarios: Mapping[str, Mapping[str, str]] | None = None,
         impacts: Mapping[str, Any] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> None:
         given = locals()
         self._contents = Contents({key: given[key] for key in KEYS})
@@ -122,7 +126,8 @@ class Study:
     @property
     def candidates(self) -> pd.DataFrame:
         """A copy of the candidate effects, with defaults filled in."""
-        return candidate_table.as_frame(self._contents.design.effects)
+        effects, labels = self._contents.design.effects.values(), self._contents.labels
+        return candidate_table.as_frame(candidate_table.labelled(e, labels) for e in effects)
 
     @property
     def surveys(self) -> dict[str, Survey]:
@@ -154,6 +159,8 @@ class Study:
             elif arguments[role] is not None and not newly_read:
                 arguments[role] = Checked(arguments[role])
         study = Study(**arguments | changed)
+        if "labels" not in changed:  # those of columns that have gone need no note
+            study._contents.notes = [n for n in study.notes if not n.startswith(UNUSED)]
         study._contents.keep_notes_of(old, changed)
         return study
 

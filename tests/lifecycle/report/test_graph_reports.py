@@ -49,7 +49,8 @@ def test_a_name_is_not_drawn_as_mathematics():
 
 
 def test_a_fit_is_drawn_with_its_curve_and_effects(salmon):
-    assert "Ricker curve, errors with memory\ne0, e1" in drawn(salmon)
+    effects = {"▲ Simulated driver 0", "▼ Simulated driver 1"}
+    assert {"Ricker curve", "Runs of good and bad years", *effects} <= set(drawn(salmon))
 
 
 def test_the_results_hold_msy_and_no_catch(salmon, tmp_path):

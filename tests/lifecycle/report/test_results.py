@@ -31,8 +31,10 @@ def test_the_tables_and_the_report(selection, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.findall("<h2>(.*?)</h2>", page)[0] == "Findings"
     assert "The best model has 8 covariate effects" in page
-    assert page.count('<img src="data:') == page.count("src=") == 13
-    assert "href=" not in page
+    assert page.count('<img src="data:') == page.count("src=") == 21
+    assert "<li>1 °C warmer in July: 43% fewer juveniles (21% to 59%).</li>" in page
+    assert set(re.findall('href="#(.*?)"', page)) == set(re.findall(' id="(.*?)"', page))
+    assert page.count("href=") == page.count('href="#')
 
 
 def test_users_text_stays_text(smelt, tmp_path):

@@ -1,0 +1,99 @@
+"""What limits a result, each with what to do about it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.diagnose import LAPLACE, OK, Diagnostics
+from maunderderiso.lifecycle.analysis.evidence import FEW_FAILURES, crowding
+from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.reporting.display import capital
+
+_ENTANGLED = 0.7
+# Mortality estimates that are right have a coefficient of 1.
+_SURPRISING_MORTALITY_COEFFICIENT = 3.0
+# A Laplace error of this size moves an AICc by 4, which is the width of a search's last step.
+_LARGE_LAPLACE_ERROR = 2.0
+# A saved search holds its notes as text. Those with these words may have changed its answer.
+_DISTORTING = ("can distort", "density form", "may have been pruned", "more than one optimum")
+
+_LEADS = {
+    LAPLACE: "The ranking of close models is uncertain",
+    "One-step-ahead residuals": "The model's errors in predicting each next index look wrong",
+    "Counts by stage": "The samples of ages or stages fit poorly",
+    "Leave-one-out prediction": "The model predicts a left-out index poorly",
+    "Retrospective pattern": "Recent abundances change as years are added",
+    "Jittered starts": "The fit may not be the best that the model allows",
+    "Simulation self-test": "The intervals fail a test on simulated data",
+}
+
+
+class Cautions(NamedTuple):
+    """The `major` ones change how the findings read. `remarks` only describe the search."""
+
+    major: list[str]
+    minor: list[str]
+    remarks: list[str]
+
+
+def _on_effects(fit: Fit, words: Words) -> list[str]:
+    found, effects, correlations = [], contents_of(fit.study).design.effects, fit.correlations
+    estimated = [name for name in fit.effects if name in correlations.index]
+    for position, name in enumerate(estimated):
+        size = fit.parameters["estimate"][name]
+        if effects[name].scaling == "mortality" and size > _SURPRISING_MORTALITY_COEFFICIENT:
+            found.append(
+                f"{words.effects([name])} acts {size:.0f} times as strongly as its own estimates "
+                "of mortality imply, so it may be standing in for something else. Compare a "
+                "scenario that fixes its coefficient at 1."
+            )
+        for other in estimated[position + 1 :]:
+            if abs(r := correlations[name][other]) > _ENTANGLED:
+                found.append(
+                    f"The data can hardly separate {words.effects([name, other])} (correlation "
+                    f"{r:.2f}). Read the two together, and do not rely on either's own size."
+                )
+    return found
+
+
+def cautions(fits: Mapping[str, Fit], selection: Selection | None, extras: Extras) -> Cautions:
+    main = next(iter(fits.values()))
+    words, found = Words(main.study), Cautions([], [], [])
+    remedy = (
+        "" if extras.calibrated or not main.converged else " Run with --intervals to widen them."
+    )
+    short = " and are too short if the years are few" * bool(remedy)
+    found.major.append(
+        "These are associations, and do not prove cause: weigh them with what is known of the "
+        f"biology. The intervals leave out the choice of model{short}.{remedy}"
+    )
+    for note in extras.evidence.notes if extras.evidence else ():
+        (found.minor if FEW_FAILURES in note else found.major).append(words.explained(note))
+    found.major.extend(crowding(main.study) if selection else [])
+    found.major.extend(extras.calibrated.cautions())
+    for title, fit in fits.items():
+        for text in (*fit.problems, *_on_effects(fit, words)):
+            plain = fit is main and not any(text.startswith(f"{n} is at") for n in fit.boundaries)
+            if text not in found.major:
+                said = text if plain else f"{capital(title)} model: {words.explained(text)}"
+                (found.major if plain else found.minor).append(said)
+    for note in (note for note in selection.notes if note != selection.lost) if selection else ():
+        distorts = any(words in note for words in _DISTORTING)
+        (found.major if distorts else found.remarks).append(words.explained(note))
+    for result in extras.others:
+        if isinstance(result, Diagnostics):
+            for check, _, detail in result.table[result.table["verdict"] != OK].to_numpy():
+                slight = check == LAPLACE and abs(result.laplace_error) < _LARGE_LAPLACE_ERROR
+                (found.minor if slight else found.major).append(
+                    f"{_LEADS.get(check, check)}. {detail}"
+                )
+        if isinstance(result, Bootstrap) and result.false_selection_rate > 0:
+            found.minor.append(
+                "In simulations with no true effects, this search still chose some "
+                f"{result.false_selection_rate:.0%} of the time. Rely only on those established."
+            )
+    return found

@@ -1,0 +1,135 @@
+"""Plots of the effects' sizes, and of the data behind each. `plots` offers them with the rest."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from maunderderiso.compute.runtime import Device
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitting.partial_residuals import partial_residuals
+from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.reporting import canvas
+from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
+
+# A year is not drawn if its residual is this many times less precise than is usual.
+_VAGUE = 4.0
+_MOST_YEARS_NAMED = 60
+
+
+def named_fits(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
+    """Label, fit, colour and marker for each of one or several fits."""
+    named = {"Estimate": fits} if isinstance(fits, Fit) else fits
+    looks = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (GREY, "D")]
+    return [
+        (name if fit.converged else f"{name} (not converged)", fit, *looks[number % len(looks)])
+        for number, (name, fit) in enumerate(named.items())
+    ]
+
+
+def with_rise(words: Words, name: str) -> str:
+    return f"{short(words.effect(name), 60)}\n+{short(words.rise(name).amount)}"
+
+
+def changes_along(ax: Axes) -> None:
+    ax.axvline(0, color=GREY, lw=0.6)
+    canvas.percent_axis(ax.xaxis, *ax.get_xlim())
+
+
+@styled
+def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
+    """The effects with 95% intervals, for one fit or several by name.
+
+    Each is the change for a round rise in its covariate of about one standard deviation, so that
+    sizes compare. A mortality that harms is a fall, though its coefficient is positive.
+    """
+    named = named_fits(fits)
+    rows = {
+        n: with_rise(Words(f.study), n).replace("\n", ": ")
+        for _, f, _, _ in named
+        for n in f.effects
+    }
+    names = list(rows)
+    figure, (ax,) = panels(1, 1, 0.2 + 0.42 * len(names), across=4.8, left=0.2, above=0.05)
+    for number, (label, fit, colour, marker) in enumerate(named):
+        table = Words(fit.study).sizes(fit.parameters.loc[list(fit.effects)])
+        rank = [names.index(n) + 0.45 * (number + 0.5) / len(named) for n in fit.effects]
+        ax.hlines(rank, table["lower"], table["upper"], color=colour)
+        ax.plot(table["estimate"], rank, marker, color=colour, ms=4, label=label)
+    if not names:
+        ax.set_title("The model has no effects")
+    # Names go above their intervals, so that the figure is narrow enough for a phone.
+    clear = {"fc": "white", "lw": 0, "pad": 0.5}
+    for y, text in enumerate(rows.values()):
+        ax.text(
+            0, y - 0.12, short(text, 76), transform=ax.get_yaxis_transform(), size=8, bbox=clear
+        )
+    ax.set(yticks=[], ylim=(max(len(names), 1) - 0.4, -0.5))
+    ax.spines["left"].set_visible(False)
+    changes_along(ax)
+    ax.set_xlabel("Change for that rise in the covariate")
+    canvas.legend(figure, ax)
+    return figure
+
+
+def years_behind(fit: Fit, name: str) -> pd.DataFrame:
+    """By year: the covariate; the fitted `line` and the data's own log `change`, from the rate at
+    the mean covariate; its `se`; its `pull` on the slope; and whether it is precise enough to draw.
+    """
+    slope = require_fit(fit, "plots.effect", converged=True).parameters["estimate"][name]
+    if not abs(slope * estimates_of(fit).effect_spreads[fit.effects.index(name)]) > 1e-9:
+        raise StudyError(
+            f"plots.effect: {name} has no effect in this fit, so there is none to draw."
+        )
+    table = partial_residuals(estimates_of(fit), name, Device.choose(fit.device, 1))
+    centred = table["column"] - table["column"].mean()
+    return table.assign(
+        covariate=Words(fit.study).covariate(name, table.index.to_numpy())[0],
+        line=slope * centred,
+        change=slope * centred + table["residual"],
+        pull=(centred * table["residual"]).abs() / table["se"] ** 2,
+        drawn=table["se"] < _VAGUE * table["se"].median(),
+    )
+
+
+@styled
+def behind(fit: Fit, name: str, years: pd.DataFrame) -> Figure:
+    words, shown = Words(fit.study), years[years["drawn"]]
+    figure, (ax,) = panels(1, 1, 2.2, across=3.9, left=0.75, above=0.15)
+    line, x, y = years.sort_values("covariate"), shown["covariate"], shown["change"]
+    ax.axhline(0, color=GREY, lw=0.5)
+    ax.vlines(x, y - shown["se"], y + shown["se"], color="#cccccc", lw=0.7)
+    ax.plot(line["covariate"], line["line"], color=BLUE, label="Fitted effect")
+    ax.plot(x, y, "o", color="black", ms=2.5, label="Year")
+    ranked = shown.nlargest(_MOST_YEARS_NAMED, "pull")
+    ax.plot(x[ranked.index[:1]], y[ranked.index[:1]], "o", color=ORANGE, ms=5, label="Pulls most")
+    (left, right), (low, high), taken = ax.get_xlim(), ax.get_ylim(), np.empty((0, 2))
+    ax.set_xlim(left, right := right + 0.08 * (right - left))
+    for year, own, change in ranked[["covariate", "change"]].itertuples():
+        # In units of a label's size. One that would cover a weightier year's is left off.
+        place = [11 * (own - left) / (right - left), 24 * (change - low) / (high - low)]
+        if (np.abs(taken - place).max(axis=1) > 1).all():
+            ax.text(own + 0.015 * (right - left), change, str(year), size=6.5, va="center")
+            taken = np.vstack([taken, place])
+    canvas.percent_axis(ax.yaxis, low, high)
+    canvas.compact_ticks(ax.xaxis)
+    ax.set_xlabel(short(words.covariate(name, years.index.to_numpy())[1], 50))
+    ax.set_title(f"Change in {short(words.acts_on(name, fit.model.density)[0], 36)}")
+    canvas.legend(figure, ax)
+    return figure
+
+
+def effect(fit: Fit, name: str) -> Figure:
+    """The data behind one effect: each year's residual against the covariate, with years marked.
+
+    A residual is what that year's data alone say of the rate, given the other effects. Its bar is
+    one standard error. A year that says almost nothing is left out.
+
+    Raises:
+        StudyError: If the fit did not converge, or the effect is exactly zero.
+    """
+    name = match_name(name, require_fit(fit, "plots.effect").effects, "effect", "plots.effect")
+    return behind(fit, name, years_behind(fit, name))

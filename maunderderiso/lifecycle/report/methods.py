@@ -1,0 +1,135 @@
+"""The methods paragraph, written from what was run."""
+
+from collections.abc import Mapping
+
+from maunderderiso.errors import listing
+from maunderderiso.lifecycle.analysis.average import Average
+from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.evidence import NO_ROOM_FOR_MEMORY, Evidence
+from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
+from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
+from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.harvest import Equilibria
+from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.reporting.display import counted
+from selection.step_down import LEVEL
+
+
+def _model(fit: Fit, words: Words) -> list[str]:
+    study, model = contents_of(fit.study), fit.model
+    seen = listing(words.stage(s) for s in study.stages if s in set(study.indices["stage"]))
+    counts = sum(map(len, study.compositions))
+    forms = listing(sorted({survey.error for survey in study.surveys.values()}))
+    extra = [name for name, survey in study.surveys.items() if survey.extra_sd == "estimate"]
+    held = [f"{name} at {value:g}" for name, value in model.fixed.items()]
+    priors = [f"{name} (mean {m:g}, sd {sd:g})" for name, (m, sd) in model.priors.items()]
+    return [
+        "We fitted the multi-stage state-space life-cycle model of Maunder and Deriso (2011)"
+        + ", extended to a life cycle that spans years," * (not study.graph.is_chain)
+        + f" to {counted(len(study.indices), 'observation')} of {seen} from "
+        f"{counted(len(study.surveys), 'survey')}, {study.years[0]}–{study.years[-1]}"
+        + f", and to {counted(counts, 'multinomial sample')} of composition" * bool(counts)
+        + ".",
+        f"Observation errors were {forms}"
+        + f", with a standard deviation estimated for {listing(extra)}" * bool(extra)
+        + ".",
+        "Process errors were lognormal, and were integrated out by the Laplace approximation.",
+        f"Parameters were estimated by maximum {'penalised ' * bool(priors)}marginal likelihood"
+        + f", with normal priors on {listing(priors)}" * bool(priors)
+        + ".",
+        f"We fixed {listing(held)}." * bool(held),
+    ]
+
+
+def _search(selection: Selection, words: Words) -> list[str]:
+    rules, models, study = selection.settings, selection.models, contents_of(selection.study)
+    stepwise, tried = rules["method"] == "stepwise", len(study.design.effects) - len(study.forced)
+    how = (
+        f"two at a time, until a step's best model was more than {rules['stop_delta']:g} above the "
+        "lowest AICc" + f" or after {rules['max_steps']} steps" * bool(rules.get("max_steps"))
+        if stepwise
+        else "in every subset, by branch and bound"
+    )
+    screened = len(selection.density)
+    failed = sum(int((~table["converged"]).sum()) for table in (models, selection.density))
+    return [
+        "Models were compared by AICc (Burnham and Anderson 2002).",
+        f"We first fitted {counted(screened, 'combination')} of density dependence"
+        f"{' and autocorrelation' * bool(rules.get('memory'))}." * bool(screened),
+        f"Under {counted(len(selection.scenarios), 'form')} of density dependence, we searched "
+        f"{counted(tried, 'candidate effect')} {how}." * bool(tried),
+        f"Every model held {words.effects(study.forced)}." * bool(study.forced),
+        f"The search fitted {counted(len(models), 'model')}. We excluded models that did not "
+        f"converge ({failed:,} in all), those in which "
+        f"{'a newly added' if stepwise else 'any'} coefficient had the wrong sign, and those with "
+        f"a steepness h(0.05) above {rules['max_steepness']:g}.",
+    ]
+
+
+def _chosen(fit: Fit, title: str, words: Words) -> list[str]:
+    model, runs = fit.model, " and from ".join(map(words.transition, fit.model.autocorrelated))
+    density = f"density dependence ({words.density(model.density)})"
+    return [
+        f"The {title} model had {density if model.density else 'no density dependence'}"
+        + f", first-order autocorrelated errors from {runs}," * bool(runs)
+        + f" and {counted(len(fit.effects), 'covariate effect')} ({fit.k} parameters, AICc "
+        f"{fit.aicc:.2f}).",
+        "Its fit did NOT CONVERGE." * (not fit.converged),
+    ]
+
+
+def _further(result: object) -> str:
+    if isinstance(result, Evidence):
+        memory = ", with autocorrelated process errors" * (NO_ROOM_FOR_MEMORY not in result.notes)
+        return (
+            "To allow for the search, each candidate's likelihood ratio was compared with the "
+            f"largest among all candidates in data simulated without it{memory} "
+            f"({counted(result.simulations, 'simulation')} in all), in a step-down test after "
+            f"Westfall and Young (1993). We call an effect established if its adjusted p is under "
+            f"{LEVEL:g}, and suggested if it is otherwise in the model."
+        )
+    if isinstance(result, Diagnostics):
+        checks = (check if "Laplace" in check else check.lower() for check in result.table["check"])
+        return f"The checks of the fit were: {listing(checks)}."
+    if isinstance(result, Average):
+        return (
+            f"Estimates were also averaged over {counted(len(result.fits), 'model')} by Akaike "
+            "weight."
+        )
+    if isinstance(result, Bootstrap):
+        return f"The search was repeated on {counted(len(result.repeats), 'simulated data set')}."
+    return (
+        "Future abundance was simulated with uncertainty in parameters, states and process errors."
+    )
+
+
+def methods(
+    fits: Mapping[str, Fit],
+    scenarios: ScenarioSet,
+    settled: Equilibria,
+    selection: Selection | None,
+    extras: Extras,
+) -> list[str]:
+    title, fit = next(iter(fits.items()))
+    words, better = Words(fit.study), extras.calibrated.of(fit, PARAMETERS)
+    refits = "" if better is None else f" of {better['replicates'].iloc[0]:,} refits"
+    return [
+        *_model(fit, words),
+        *(_search(selection, words) if selection else []),
+        *_chosen(fit, title, words),
+        *map(_further, extras.others),
+        "Intervals are 95% Wald intervals, by the delta method for derived quantities, and take "
+        "the model as given.",
+        f"Those marked as calibrated are from a studentised parametric bootstrap{refits}."
+        * bool(extras.calibrated),
+        f"We also profiled the likelihood of {counted(len(extras.profiles), 'parameter')}."
+        * bool(extras.profiles),
+        "For impact analysis, the fitted population was run again with the same process errors "
+        "under each scenario." * bool(scenarios.impacts),
+        "Equilibria and maximum sustainable yield are for mean covariates and no process error."
+        * bool(settled.tables),
+    ]

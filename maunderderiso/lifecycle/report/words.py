@@ -1,0 +1,217 @@
+"""A study's stages, effects and parameters in the report's words, and an effect's size in them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.errors import listing
+from maunderderiso.lifecycle.study.candidates import labelled
+from maunderderiso.lifecycle.study.labels import Label
+from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.reporting.display import capital, percent, rounded
+
+_TIMINGS = {"before": "before crowding", "after": "after crowding", "capacity": "through crowding"}
+# By the start of a parameter's name. What follows it is a stage, two stages or a survey.
+_PARAMETERS = {
+    "log_initial": "First abundance {}",
+    "log_a_": "Rate at low abundance, a, from {}",
+    "logit_a_": "Survival at low abundance, a, from {}",
+    "log_b_": "Strength of crowding, b, from {}",
+    "log_minus_gamma_": "Shape of the curve, γ, from {}",
+    "log_sigma_": "Unexplained variation, σ, from {}",
+    "atanh_rho_": "Memory of that variation, ρ, from {}",
+    "logit_share_": "Share of {} that become {}",
+    "log_spread_": "Yearly variation in the shares of {}",
+    "log_weight_": "Weight in {} of {}",
+    "log_q_": "Catchability of survey {}",
+    "log_tau_": "Extra error of survey {}",
+    "power_": "Power of abundance in survey {}",
+}
+
+
+class Rise(NamedTuple):
+    """A round rise in a covariate, of about one standard deviation.
+
+    `step` is what it adds to the column that the coefficient multiplies, which for a mortality is
+    negative. Every size in a report is a coefficient times this, so all have one sign.
+    """
+
+    amount: str
+    phrase: str
+    step: float
+
+
+def _round_near(size: float) -> float:
+    """A power of ten if one is within a factor of 2, and otherwise 2 or 5 times one."""
+    power = 10.0 ** math.floor(math.log10(2 * size))
+    return power * (1 if size < 2 * power else 2 if size < math.sqrt(10) * power else 5)
+
+
+class Words:
+    def __init__(self, study: Study) -> None:
+        self._study = own = contents_of(study)
+        self._effects = {name: labelled(e, own.labels) for name, e in own.design.effects.items()}
+        self._titles = {name: self.label(name) for name in self._effects}
+        # Effects that share a label get more and more words, until they differ.
+        for more in (self._place, self._timing, " ({})".format):
+            counts = Counter(self._titles.values())
+            shared = [name for name, title in self._titles.items() if counts[title] > 1]
+            self._titles |= {name: self._titles[name] + more(name) for name in shared}
+
+    def label(self, name: str) -> str:
+        effect = self._effects[name]
+        if effect.label or not effect.main_effects:
+            return effect.label or effect.covariate
+        first, second = map(self.label, effect.main_effects)
+        return f"{first}, squared" if first == second else f"{first} × {second}"
+
+    def _place(self, name: str) -> str:
+        effect = self._effects[name]
+        return (
+            f", on {f'survey {effect.survey}' if effect.survey else self.stage(effect.from_stage)}"
+        )
+
+    def _timing(self, name: str) -> str:
+        own = self._effects[name]
+        twins = (
+            self._effects[n] for n, title in self._titles.items() if title == self._titles[name]
+        )
+        if len({effect.timing for effect in twins}) > 1:
+            return f" {_TIMINGS.get(own.timing, '')}"
+        return f", {own.year_offset:+} years" if own.year_offset else ""
+
+    def stage(self, name: str) -> str:
+        return self._study.labels.get(name, Label()).label or name
+
+    def effect(self, name: str) -> str:
+        """No two effects of a study get the same words."""
+        return self._titles.get(name, name)
+
+    def effects(self, names: Iterable[str]) -> str:
+        quoted = [f"“{self.effect(name)}”" for name in names]
+        return listing(quoted, len(quoted))
+
+    def explained(self, text: str) -> str:
+        """With its label put before each name of an effect that is no ordinary word."""
+        coded = [n for n, e in self._effects.items() if e.label and re.search(r"[_\d]", n)]
+        pattern = rf"(?<![\w'])({'|'.join(map(re.escape, coded))})(?![\w'])"
+        return re.sub(pattern, lambda m: f"“{self.effect(m[1])}” ({m[1]})", text) if coded else text
+
+    def transition(self, stage: str) -> str:
+        graph = self._study.graph
+        source, to, lag = graph.transition_from(stage)
+        following = "the next " * (lag > 0 and (to == source or graph.is_chain))
+        return f"{self.stage(stage)} to {following}{self.stage(graph.stages[to])}"
+
+    def place(self, name: str) -> str:
+        effect = self._effects[name]
+        return f"survey {effect.survey}" if effect.survey else self.transition(effect.from_stage)
+
+    def density(self, forms: Mapping[str, str]) -> str:
+        said = (f"{form.title()} from {self.transition(stage)}" for stage, form in forms.items())
+        return listing(said) or "none"
+
+    def parameter(self, name: str) -> str:
+        if name in self._effects:
+            return self.effect(name)
+        start = next(start for start in _PARAMETERS if name.startswith(start))
+        words, rest, stages = _PARAMETERS[start], name.removeprefix(start), self._study.stages
+        if start == "log_initial":
+            return words.format(rest and f"arriving from {self.stage(rest[1:])}").strip()
+        if words.count("{}") == 2:
+            pair = next((a, b) for a in stages for b in stages if f"{a}_{b}" == rest)
+            return words.format(*map(self.stage, pair))
+        if "survey" in words:
+            return words.format(rest)
+        return words.format(self.transition(rest) if "from" in words else self.stage(rest))
+
+    def is_mortality(self, name: str) -> bool:
+        effect = self._effects.get(name)
+        return effect is not None and effect.scaling == "mortality" and not effect.main_effects
+
+    def covariate(self, name: str, years: np.ndarray) -> tuple[np.ndarray, str]:
+        """What an effect reads in the years that it acts, in the user's units, and its title."""
+        effect, design, table = self._effects[name], self._study.design, self._study.covariates
+        if effect.main_effects:
+            return design.column(table, name, years), f"{self.label(name)}, as scaled"
+        values = design.raw(table, effect.covariate, years + effect.year_offset)
+        values = np.where(np.isnan(values), design.moments[effect.covariate].mean, values)
+        return values, self.label(name) + f" ({effect.unit})" * bool(effect.unit)
+
+    def rise(self, name: str) -> Rise:
+        effect, label = self._effects[name], self.label(name)
+        if effect.main_effects:
+            spread = np.std(self.covariate(name, self._study.acting_years(effect))[0])
+            amount = "one standard deviation"
+            return Rise(amount, f"{label} higher by {amount}", float(spread))
+        mean, sd = astuple(self._study.design.moments[effect.covariate])
+        size, unit = _round_near(sd), effect.unit
+        step = size / {"normalize": sd, "mean": mean}.get(effect.scaling, 1.0)
+        if effect.scaling == "mortality":
+            size = _round_near(min(sd, 0.45 * (1 - mean)))
+            size, unit, step = 100 * size, "percentage points", math.log1p(-size / (1 - mean))
+        if math.isclose(size, 1) and re.fullmatch(r"(unit|day|percentage point)s", unit):
+            unit = unit[:-1]
+        amount = f"{rounded(size)}{' ' * (unit != '%')}{unit}".strip()
+        stated = self._study.labels.get(effect.covariate, Label())
+        if stated.rise and (effect.label, effect.unit) == stated[:2]:
+            return Rise(amount, f"{amount} {stated.rise}", step)
+        return Rise(amount, f"{label} higher by {amount}", step)
+
+    def sizes(self, table: pd.DataFrame, columns: Iterable[str] = ()) -> pd.DataFrame:
+        """A table of coefficients by effect, as the log changes that each one's rise makes."""
+        steps = [self.rise(str(name)).step for name in table.index]
+        found = table[[*(columns or ("estimate", "lower", "upper"))]].mul(steps, axis=0)
+        if "lower" in found:
+            ends = np.sort(found[["lower", "upper"]].to_numpy(float), axis=1)
+            found = found.assign(lower=ends[:, 0], upper=ends[:, 1])
+        return found
+
+    def oriented(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table by parameter, with a mortality's coefficient as that of −log(1 − u)."""
+        turned, table = [self.is_mortality(str(name)) for name in table.index], table.copy()
+        ends = -table.loc[turned, ["estimate", "upper", "lower"]].to_numpy(float)
+        table.loc[turned, ["estimate", "lower", "upper"]] = ends
+        return table
+
+    def acts_on(self, name: str, density: Mapping[str, str]) -> tuple[str, str, str]:
+        """What an effect changes, and the words for more and for less of that."""
+        effect, graph = self._effects[name], self._study.graph
+        if effect.survey:
+            return f"catchability in survey {effect.survey}", "higher", "lower"
+        leaving, to = self.stage(effect.from_stage), graph.transition_from(effect.from_stage).to
+        if effect.timing == "capacity":
+            return f"crowding among {leaving}", "more", "less"
+        if effect.timing == "before" and effect.from_stage in self._study.logistic:
+            return f"odds that {leaving} survive", "higher", "lower"
+        if effect.timing == "before" and effect.from_stage in density:
+            return f"{leaving} before crowding acts", "more", "fewer"
+        sources = [link.to for link in graph.links] + [term.total for term in graph.terms]
+        others = f" from {leaving}" * (sources.count(to) > 1)
+        return self.stage(graph.stages[to]) + others, "more", "fewer"
+
+    def finding(self, name: str, density: Mapping[str, str], logs: Iterable[float]) -> str:
+        """As "1 °C warmer in July: 18% fewer juveniles (8% to 27%)", from a row of `sizes`."""
+        what, more, fewer = self.acts_on(name, density)
+        change, *ends = np.expm1(np.minimum(list(logs), 50.0))
+
+        def amount(value: float, *, worded: bool = True) -> str:
+            return percent(abs(value)) + f" {fewer if value < 0 else more}" * worded
+
+        opening = (
+            capital(self.rise(name).phrase) if self._effects[name].label else self.rise(name).phrase
+        )
+        if np.isnan(change) or not change:
+            return f"{opening}: no {'measurable ' * bool(change)}change in {what}"
+        interval = ""
+        if ends and ends[0] < ends[1]:
+            across = bool(ends[0] < 0 < ends[1])
+            ends = ends if across else sorted(ends, key=abs)
+            interval = f" ({' to '.join(amount(end, worded=across) for end in ends)})"
+        return f"{opening}: {amount(change)} {what}{interval}"

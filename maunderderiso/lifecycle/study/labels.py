@@ -1,0 +1,49 @@
+"""The words that a report uses for stages and covariates. They change no number and no name."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from maunderderiso.errors import find_name, suggestion
+from maunderderiso.tables import limits, settings
+
+UNUSED = "No use is made of the label of"
+
+
+class Label(NamedTuple):
+    """`rise` follows an amount of a covariate, as "warmer in July" does "1 °C"."""
+
+    label: str = ""
+    unit: str = ""
+    rise: str = ""
+
+
+def one_line(text: str, place: str, notes: list[str]) -> str:
+    """Control characters have no place in a figure's XML."""
+    plain = "".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
+    plain = " ".join(plain.split())
+    if len(plain) <= limits.LABEL:
+        return plain
+    notes.append(f"{place}: the label is cut to {limits.LABEL} characters. Write a shorter one.")
+    return f"{plain[: limits.LABEL - 1]}…"
+
+
+def read_labels(
+    given: object, names: Sequence[str], place: str, notes: list[str]
+) -> dict[str, Label]:
+    """A label outlives a column that is taken out of the study, so an unknown name is a note."""
+    found = {}
+    for key, entry in settings.mapping(given, place).items():
+        here = f"{place}.{key}"
+        parts = entry if isinstance(entry, Mapping) else {"label": entry}
+        words = {
+            part: one_line(settings.text(text, here), here, notes)
+            for part, text in settings.keyed(parts, Label._fields, here).items()
+        }
+        if name := find_name(key, dict.fromkeys(names)):
+            found[name] = Label(**words)
+        else:
+            notes.append(
+                f"{UNUSED} '{key}', which is no stage or covariate. {suggestion(key, names)}"
+            )
+    return found
