@@ -30,9 +30,11 @@ def findings(result: object) -> Iterator[str]:
         for name, (process, estimate, se) in result.evidence[
             ["process", "estimate", "se"]
         ].iterrows():
+            product = estimates_of(result).prepared.design.effects[str(name)].product
+            amount = "1, as a product of two others" if product else "one standard deviation"
             a, b, c = np.exp(np.minimum(estimate + Z95 * se * np.array([0, -1, 1]), 50))
             yield (
-                f"{name} higher by one standard deviation: {_RATES.get(process, process)} changes "
+                f"{name} higher by {amount}: {_RATES.get(process, process)} changes "
                 f"by {ranged(a, b, c, change_text)}."
             )
     elif isinstance(result, FacilityCounts):

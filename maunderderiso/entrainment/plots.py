@@ -159,8 +159,8 @@ def for_report(result: object) -> Iterator[tuple[Figure, str]]:
             yield (
                 shares(result),
                 (
-                    "Entrainment's share of each stage's deaths. Above the dashed line, it is more "
-                    "than a population is generally thought to sustain."
+                    "Entrainment's share of each stage's deaths. The dashed line is the reference "
+                    "point, at which it is 41% of natural mortality."
                 ),
             )
         if result.effects:

@@ -160,7 +160,7 @@ def compact_ticks(axis: Axis) -> None:
 
 def year_axis(axes: Axes, columns: int = 1) -> None:
     axes.xaxis.set_major_locator(
-        ticker.MaxNLocator(8 // columns + 1, integer=True, steps=[1, 2, 5, 10])
+        ticker.MaxNLocator(8 // columns + 1, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
     )
 
 

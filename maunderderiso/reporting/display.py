@@ -19,7 +19,8 @@ def number(value: object) -> str:
 
 def rounded(value: float) -> str:
     """Three significant digits, for a sentence."""
-    value = float(f"{value:.3g}")
+    if math.isinf(value := float(f"{value:.3g}")):
+        return "infinity" if value > 0 else "−infinity"
     return (f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value + 0.0:g}").replace("-", "−")
 
 
@@ -58,7 +59,8 @@ def counted(number: int, noun: str) -> str:
 
 
 def capital(text: str) -> str:
-    return text[:1].upper() + text[1:]
+    """A word such as pH keeps its own case."""
+    return text[:1].upper() + text[1:] if text.partition(" ")[0].islower() else text
 
 
 def _is_numeric(column: pd.Series) -> bool:

@@ -8,6 +8,7 @@ from maunderderiso.reporting.display import counted, percent, ranged, rounded
 from maunderderiso.reporting.result import title_of
 from maunderderiso.surveys.checks import CrossValidation, GoodnessOfFit
 from maunderderiso.surveys.fit import SurveyFit, estimates_of
+from maunderderiso.surveys.formulas.design import as_text
 from maunderderiso.surveys.mixture_fit import NMixture
 from maunderderiso.surveys.occupancy_fit import Occupancy
 from maunderderiso.surveys.regional_fit import RegionalAbundance
@@ -19,7 +20,7 @@ _ENDS = ["estimate", "lower", "upper"]
 def _levels(fit: SurveyFit) -> Iterator[str]:
     if isinstance(fit, Occupancy):
         last = (seasons := fit.seasons).iloc[-1]
-        when = f" in {seasons['season'].iloc[-1]}" * (len(seasons) > 1)
+        when = f" in {as_text(seasons['season'])[-1]}" * (len(seasons) > 1)
         share = ranged(last["smoothed"], last["smoothed_lower"], last["smoothed_upper"], percent)
         yield (
             f"Of the sites, {share} were occupied{when}, and {percent(last['naive'])} had a "
@@ -28,7 +29,7 @@ def _levels(fit: SurveyFit) -> Iterator[str]:
     elif isinstance(fit, NMixture):
         seasons, volume = fit.seasons, estimates_of(fit, "").model.processes["abundance"].formula
         unit = "for a unit of volume or other offset" if volume.offsets else "at a site"
-        when = f" in {seasons['season'].iloc[-1]}" * (len(seasons) > 1)
+        when = f" in {as_text(seasons['season'])[-1]}" * (len(seasons) > 1)
         yield f"The mean abundance {unit} was {ranged(*seasons[_ENDS].iloc[-1])}{when}."
     elif isinstance(fit, RegionalAbundance):
         survival = fit.cohort_survival()["estimate"]

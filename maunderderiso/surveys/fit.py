@@ -47,7 +47,7 @@ class SurveyFit(Fitted):
     """
 
     _MODEL: Callable[..., Model]
-    _SOURCE = "The models are those proposed by Fleishman and others, by maximum likelihood."
+    _SOURCE = "The model is among those proposed by Fleishman et al. (undated)."
     _REMEDY = "Use fewer terms, or more visits to each site."
 
     def __init__(self, model: Model, solved: Solved, lost: str = "") -> None:

@@ -124,7 +124,7 @@ class CompetingRisks(Fitted, Mortalities):
 
     _KIND = "competing_risks"
     _TITLE = "Natural and entrainment mortality"
-    _SOURCE = "The model is that of Smith, Polansky and Nobriga (2021), by Laplace approximation."
+    _SOURCE = "The model is that of Smith et al. (2021), by Laplace approximation."
     _REMEDY = "Use the priors, share or fix more parameters, or entrain only observed stages."
 
     def __init__(self, study: Study, estimates: Estimates, device: str | None = None) -> None:

@@ -33,7 +33,7 @@ class Fit(Result):
     so and its standard errors are NaN.
     """
 
-    _KIND = "fit"
+    _KIND, _SOURCE = "fit", "The model is that of Maunder and Deriso (2011)."
 
     def __init__(
         self,

@@ -36,14 +36,18 @@ def add_search(page: Page, selection: Selection, remarks: list[str]) -> None:
     )
     _screen(page, selection, words)
     page.heading("The search for effects", 3)
+    several = len(selection.scenarios) > 1
     signed = "a newly added" if settings["method"] == "stepwise" else "any"
     page.add(
         f"The {settings['method']} search fitted {len(models):,} models, of which "
         f"{models['admissible'].sum():,} are admissible and {(~models['converged']).sum():,} did "
         f"not converge. A model is excluded if it did not converge, if {signed} effect has the "
         f"wrong sign, or if a stage's steepness is above {settings['max_steepness']:g}. The search "
-        "was made under each of these sets of curves.",
-        [f"{name}: {words.density(forms)}" for name, forms in selection.scenarios.items()],
+        f"was made under {'each of these sets of' if several else 'these'} curves.",
+        [
+            f"{name}: " * several + words.density(forms)
+            for name, forms in selection.scenarios.items()
+        ],
     )
     if selection.weights["effect"].nunique() > 1:
         caption = (
@@ -54,7 +58,6 @@ def add_search(page: Page, selection: Selection, remarks: list[str]) -> None:
             caption += " Boxed effects were kept; grey ones were already in, or ruled out."
         alt = "A grid of weights, with a row for each candidate and a column for each step."
         page.figure(plots.weights(selection), caption, alt)
-    several = len(selection.scenarios) > 1
     pruning = ["scenario", "models", "fitted", "pruned", "stepwise_aicc", "best_aicc"]
     for table in (selection.steps.drop(columns="retained"), selection.pruning[pruning]):
         page.add(
@@ -73,4 +76,4 @@ def add_search(page: Page, selection: Selection, remarks: list[str]) -> None:
         "Effects, beside the best model's": [capital("; ".join(c)) or "The same" for c in changes],
     }
     page.heading("The admissible models with the lowest AICc", 3)
-    page.add(pd.DataFrame(columns).join(top[["k", "aicc"]]))
+    page.add(pd.DataFrame(columns, top.index).join(top[["k", "aicc"]]))

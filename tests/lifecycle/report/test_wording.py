@@ -158,6 +158,13 @@ def test_no_two_effects_get_the_same_words(smelt, labels):
     assert len(set(map(words.effect, smelt.candidates["name"]))) == 24
 
 
+def test_the_best_models_are_listed_with_their_own_scores(smelt, tmp_path):
+    result = md.select(smelt, scenarios=["JR"], max_steps=2)
+    lowest = result.models.query("admissible")["aicc"].min()
+    row = re.search("<tr><td[^>]*>The same</td>(.*?)</tr>", report_of(result, tmp_path))[1]
+    assert re.findall(">([^<]+)</td>", row) == [str(result.best.k), f"{lowest:.2f}"]
+
+
 def test_the_methods_say_what_was_run_and_no_more(selection, best, tmp_path):
     def methods(*arguments):
         return re.search("<h2>Methods</h2>(.*?)</section>", report_of(*arguments), re.S)[1]
