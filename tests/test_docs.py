@@ -45,7 +45,7 @@ def steps(page):
             yield "python", None, "\n" * text.count("\n", 0, part.start("code")) + code
         elif language == "toml":
             assert not {"stages", "indices"} <= set(tomllib.loads(code)), "mark it with write:"
-        elif language in ("sh", "bash", None):
+        elif language in ("sh", "shell", "bash", None):
             lines = (code or part["indented"] or "").splitlines()
             yield from (("run", line, None) for line in lines if line.startswith("maunderderiso "))
 
