@@ -72,11 +72,6 @@ def keep_outputs_inside(app: Sphinx) -> None:
     app.env.mystnb_config = app.env.mystnb_config.copy(output_folder=folder)
 
 
-def link_to_notebooks(app: Sphinx, page: str, source: list[str]) -> None:
-    """A site has no page for a folder, so a link to the notebooks goes to the first of them."""
-    source[0] = source[0].replace("](notebooks)", "](notebooks/1_delta_smelt.ipynb)")
-
-
 def list_home_page(app: Sphinx, page: nodes.document) -> None:
     """The contents cannot name their own root, so it is put at the head of the first group."""
     if app.env.docname == "README":
@@ -91,6 +86,5 @@ def copy_home_page(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))
     app.connect("builder-inited", keep_outputs_inside, priority=900)
-    app.connect("source-read", link_to_notebooks)
     app.connect("doctree-read", list_home_page, priority=400)
     app.connect("build-finished", copy_home_page)
