@@ -1,4 +1,4 @@
-"""The figures in docs/trust.md: python benchmarks/calibration.py [coverage] [bootstrap]"""
+"""The figures in docs/trust-methods.md: python benchmarks/calibration.py [coverage] [bootstrap]"""
 
 import sys
 import time

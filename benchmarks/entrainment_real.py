@@ -1,6 +1,6 @@
 """The competing-risks model on the public data: python -m benchmarks.entrainment_real FOLDER
 
-The folder holds usfws_2024/ and entrainment/. docs/entrainment.md says where they are published.
+The folder holds usfws_2024/ and entrainment/. docs/entrainment-methods.md gives their sources.
 """
 
 import sys

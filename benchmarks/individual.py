@@ -2,6 +2,7 @@
 
 With no folder it times the generated example. With the authors' inputs it also sets the runs beside
 theirs, holds each input in turn, and calibrates; to the lengths too, if given as year and length.
+With the word `configurations` after the folder, it makes only the paper's Figures 13, C1 and C2.
 """
 
 import resource
@@ -9,40 +10,32 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from maunderderiso import individual
+from tests.individual.slips import beside_the_authors, with_five_slips
 
-STORED = {"lambda_June_median": "june", "lambda_Jan_median": "january", "meanL_median": "length"}
-
-
-def beside_the_authors(result: object, folder: Path) -> None:
-    ours = result.growth.groupby("year")[["june", "january"]].median()
-    ours["length"] = result.lengths.query("month == 1").groupby("year")["length"].median()
-    theirs = pd.read_csv(folder / "original_ibmr_output_summary.csv", index_col="cohort")
-    theirs = theirs.rename(columns=STORED)[ours.columns]
-    print(ours.join(theirs.add_suffix("_stored")).round(2).to_string())
-    print("correlation of logs", np.log(ours).corrwith(np.log(theirs)).round(3).to_dict())
-    print("ours over theirs", np.exp(np.log(ours / theirs).mean()).round(3).to_dict(), flush=True)
+# The paper's best and worst years, and its mean June growth.
+YEARS, GROWTH = (1998, 2004), 0.983
 
 
-def with_two_slips(environment: individual.Environment) -> individual.Environment:
-    """Eurytemora filled with the other prey, and January's distribution a year early."""
-    table = environment.conditions
-    table[["density_eurytem", "absent_eurytem"]] = table[
-        ["density_other", "absent_other"]
-    ].to_numpy()
-    january = table[table["month"] == 1]
-    earlier = january.groupby("stratum")["share"].shift().fillna(january["share"])
-    south = january["share"].where(january["stratum"] == "South Delta")
-    earlier, lost = earlier.where(south.isna()), south.groupby(january["year"]).transform("sum")
-    rest = earlier / earlier.groupby(january["year"]).transform("sum") * (1 - lost)
-    table.loc[january.index, "share"] = rest.fillna(south)
-    return individual.Environment(table, environment.diet, environment.moves)
+def other_configurations(folder: Path) -> None:
+    """Figures 13, C1 and C2. Each is first calibrated, so that they share a mean growth."""
+    for name, source, shelter in (
+        ("13", "entrainment", 1),
+        ("C1", "surveys", 1),
+        ("C2", "entrainment", 0),
+    ):
+        environment = individual.read_environment(folder, south_delta=source)
+        start = individual.Parameters(turbidity_shelter=shelter)
+        found = individual.calibrate(environment, GROWTH, parameters=start, runs=20)
+        held = individual.sensitivity(found.simulation, years=YEARS)
+        print(f"Figure {name}", found, held, sep="\n", flush=True)
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[2:] == ["configurations"]:
+    other_configurations(Path(sys.argv[1]))
+elif __name__ == "__main__":
     start = time.perf_counter()
     folder = Path(sys.argv[1]) if sys.argv[1:] else None
     environment = (
@@ -55,13 +48,17 @@ if __name__ == "__main__":
     )
     print(result.mean_growth.round(3).to_dict(), result.problems, flush=True)
     if folder:
-        beside_the_authors(result, folder)
-        beside_the_authors(individual.simulate(with_two_slips(environment), 100), folder)
-        print(individual.sensitivity(individual.simulate(environment, 30), years=(1998, 2004)))
-        calibrated = individual.calibrate(environment, 0.983)
+        print(beside_the_authors(result, folder))
+        print(
+            "With five slips:",
+            beside_the_authors(with_five_slips(environment, 300), folder),
+            sep="\n",
+        )
+        print(individual.sensitivity(individual.simulate(environment, 30), years=YEARS))
+        calibrated = individual.calibrate(environment, GROWTH)
         fresh = individual.simulate(environment, 300, 1, parameters=calibrated.parameters)
         print(calibrated, "with a new seed:", fresh.mean_growth.round(4).to_dict(), sep="\n")
         print(fresh.growth.groupby("year")["january"].median().sort_values().round(2).to_dict())
     if sys.argv[2:]:
         lengths = pd.read_csv(sys.argv[2], index_col=0).iloc[:, 0].loc[2002:2014]
-        print(individual.calibrate(environment, 0.983, lengths, runs=40))
+        print(individual.calibrate(environment, GROWTH, lengths, runs=40))

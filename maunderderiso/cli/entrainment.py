@@ -1,6 +1,7 @@
 """maunderderiso entrainment"""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from maunderderiso.tables.settings import Settings
 
 _MODELS = ("competing-risks", "facility-counts", "salvage-rule")
+_LEVEL, _FLOOR = 0.8, -9000.0
 
 
 def add_to(commands: shared.Commands) -> None:
@@ -38,8 +40,17 @@ def add_to(commands: shared.Commands) -> None:
         _take_limit, "the lognormal prediction limit of yearly rates", "1.7 12.3 3.7 3.4"
     )
     take.add_argument("rates", metavar="RATE", type=float, nargs="+")
-    take.add_argument("--level", metavar="P", type=float, default=0.8, help="default: 0.8")
-    take.add_argument("--drop-zeros", action="store_true", help="leave out rates of zero")
+    rule = fit.add_argument_group("for the take limit that follows from a salvage rule")
+    rule.add_argument(
+        "--floor",
+        metavar="FLOW",
+        type=float,
+        default=_FLOOR,
+        help="under all limits (default: -9000)",
+    )
+    for own in (take, rule):
+        own.add_argument("--level", metavar="P", type=float, default=_LEVEL, help="default: 0.8")
+        own.add_argument("--drop-zeros", action="store_true", help="leave out rates of zero")
 
 
 def _init(options: argparse.Namespace) -> int:
@@ -61,16 +72,38 @@ def _fit(options: argparse.Namespace) -> int:
 
     model, given, path = shared.read_model(options, _MODELS)
     shared.check_out(options, model.replace("-", "_"))
+    if model != "salvage-rule" and _asks_for_limit(options):
+        raise StudyError(f"{path} describes a {model} model, and that flag is for a salvage rule.")
     if model == "competing-risks":
         return _competing_risks(options, given, path)
     if options.select or options.leave_one_out or options.sensitivity or options.flow_limits:
         raise StudyError(f"{path} describes a {model} model, and that flag is for competing risks.")
     if model == "salvage-rule":
         arguments = arguments_for(md.entrainment.salvage_rule, given, path, ["days"])
-        return shared.finish(options, md.entrainment.salvage_rule(**arguments), [])
+        return _salvage_rule(options, arguments)
     arguments = {"seed": options.seed, "device": options.device}
     arguments |= arguments_for(md.entrainment.facility_counts, given, path, ["counts", "trials"])
-    return shared.finish(options, md.entrainment.facility_counts(**arguments), [])
+    fit = md.entrainment.facility_counts(**arguments)
+    extras = [md.entrainment.predictive_check(fit, seed=options.seed)] if fit.converged else []
+    return shared.finish(options, fit, extras)
+
+
+def _asks_for_limit(options: argparse.Namespace) -> bool:
+    return (options.level, options.floor, options.drop_zeros) != (_LEVEL, _FLOOR, False)
+
+
+def _salvage_rule(options: argparse.Namespace, arguments: "Settings") -> int:
+    """A rule that gives no take limit is still a result, unless a limit was asked for."""
+    from maunderderiso.entrainment.salvage.rates import TakeLimit
+
+    rule = md.entrainment.salvage_rule(**arguments)
+    try:
+        limit = TakeLimit.of(rule, options.level, options.floor, drop_zeros=options.drop_zeros)
+    except StudyError as error:
+        status = shared.finish(options, rule, [])
+        print(f"maunderderiso: there is no take limit. {error}", file=sys.stderr)
+        return status or shared.BAD_INPUT * _asks_for_limit(options)
+    return shared.finish(options, rule, [limit])
 
 
 def _competing_risks(options: argparse.Namespace, given: "Settings", path: Path) -> int:
@@ -89,6 +122,11 @@ def _competing_risks(options: argparse.Namespace, given: "Settings", path: Path)
         fit, extras = search.best, [search]
     else:
         fit = models.competing_risks(study, device=device, **how)
+    if fit.converged and prepared_of(study).flow:
+        try:
+            extras.append(models.flow_response(fit))
+        except StudyError as error:
+            print(f"maunderderiso: mortality is not drawn against flow. {error}", file=sys.stderr)
     if fit.converged and options.leave_one_out:
         extras.append(models.leave_one_out(fit, device=device))
     if fit.converged and options.sensitivity:

@@ -57,11 +57,15 @@ def _run(options: argparse.Namespace) -> int:
 
     individual, path = md.individual, options.settings or options.folder / _SETTINGS
     given = read_settings(path, []) if options.settings or path.is_file() else {}
-    given = settings.keyed(given, ("model", "parameters", "scenarios", "burn_in"), str(path))
+    given = settings.keyed(
+        given, ("model", "parameters", "scenarios", "burn_in", "south_delta"), str(path)
+    )
     stated = settings.keyed(
         given.get("parameters"), vars(individual.Parameters()), f"{path}, parameters"
     )
-    environment = individual.read_environment(options.folder)
+    environment = individual.read_environment(
+        options.folder, south_delta=given.get("south_delta", "entrainment")
+    )
     changes = settings.mapping(given.get("scenarios"), f"{path}, scenarios")
     scenarios = {name: environment.changed(change) for name, change in changes.items()}
     shared.check_out(options, "simulation")

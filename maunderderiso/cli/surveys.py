@@ -6,7 +6,13 @@ import maunderderiso as md
 from maunderderiso.cli import shared
 from maunderderiso.errors import StudyError
 
-_MODELS = ("occupancy", "dynamic-occupancy", "n-mixture", "regional-abundance")
+_MODELS = (
+    "occupancy",
+    "dynamic-occupancy",
+    "multistate-occupancy",
+    "n-mixture",
+    "regional-abundance",
+)
 
 
 def add_to(commands: shared.Commands) -> None:

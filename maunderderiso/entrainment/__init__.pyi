@@ -1,12 +1,15 @@
 from . import plots as plots
 from .examples import example as example
+from .facilities.check import predictive_check as predictive_check
 from .facilities.fit import facility_counts as facility_counts
 from .risks.fit import competing_risks as competing_risks
 from .risks.project import project as project
 from .risks.refits import leave_one_out as leave_one_out
 from .risks.refits import sensitivity as sensitivity
+from .risks.response import flow_response as flow_response
 from .risks.select import select as select
 from .risks.study import Study as Study
 from .salvage.fit import flow_limits as flow_limits
 from .salvage.fit import salvage_rule as salvage_rule
+from .salvage.rates import salvage_rates as salvage_rates
 from .salvage.take_limit import take_limit as take_limit

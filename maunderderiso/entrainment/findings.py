@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from maunderderiso.entrainment.facilities.check import PredictiveCheck
 from maunderderiso.entrainment.facilities.fit import FacilityCounts, has_priors
 from maunderderiso.entrainment.risks.fit import CompetingRisks, estimates_of
 from maunderderiso.entrainment.risks.project import RiskProjection
 from maunderderiso.entrainment.risks.refits import LeaveOneOut, Sensitivity
 from maunderderiso.entrainment.salvage.fit import SalvageRule
+from maunderderiso.entrainment.salvage.rates import TakeLimit
 from maunderderiso.errors import spans
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import searches
@@ -53,6 +55,13 @@ def findings(result: object) -> Iterator[str]:
             f"Below a turbidity of {ranged(*table.loc['turbidity_trigger'])}, that flow moves by "
             f"{rounded(-table['estimate']['trigger_slope'])} for each unit that the water clears. "
             "Brackets hold 95% intervals."
+        )
+    elif isinstance(result, TakeLimit):
+        saved = result.rates["rate"].sum() / result.rates["observed"].sum()
+        yield (
+            f"Following the rule would have changed salvage by {change_text(saved)}. A season's "
+            f"total would then stay under {rounded(result.limit)} with a chance of "
+            f"{percent(result.level)}, and that is the take limit."
         )
     elif isinstance(result, RiskProjection):
         for name, chance in result.risks["p_growth"].items():
@@ -102,6 +111,14 @@ def methods(result: object) -> Iterator[str]:
             f"{counted(result.n, 'day')}, against flow and the mean turbidity of the three days "
             "before. Standard errors are sandwich estimates."
         )
+    elif isinstance(result, TakeLimit):
+        yield (
+            "Days beyond their flow limit were given the salvage expected at the limit, and each "
+            "season's mean was multiplied by its length. The take limit is the one-sided "
+            f"{percent(result.level)} lognormal prediction limit of those totals."
+        )
+    elif isinstance(result, PredictiveCheck):
+        yield "The fit to the counts was checked with the Freeman-Tukey statistic."
     elif isinstance(result, LeaveOneOut):
         yield "Each observation was predicted from a refit without it."
     elif isinstance(result, Sensitivity):

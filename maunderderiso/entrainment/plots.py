@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from maunderderiso.entrainment.facilities.check import PredictiveCheck
 from maunderderiso.entrainment.facilities.fit import FacilityCounts, louver_efficiency
 from maunderderiso.entrainment.risks.fit import CompetingRisks
 from maunderderiso.entrainment.risks.mortalities import REFERENCE
 from maunderderiso.entrainment.risks.project import RiskProjection
 from maunderderiso.entrainment.risks.refits import LeaveOneOut
+from maunderderiso.entrainment.risks.response import FlowResponse
 from maunderderiso.entrainment.salvage.fit import SalvageRule, trigger
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.fitted import maximum_of
@@ -22,12 +24,16 @@ __all__ = [
     "efficiency",
     "evidence",
     "fitted",
+    "flow_response",
     "numbers",
+    "predictive_check",
     "projection",
     "residuals",
     "rule",
     "shares",
 ]
+
+_MOST_DOTS = 1000
 
 
 @styled
@@ -85,6 +91,43 @@ def evidence(fit: CompetingRisks) -> Figure:
     ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
     ax.set_xlabel("Change in the log rate for one standard deviation")
+    return figure
+
+
+@styled
+def flow_response(result: FlowResponse) -> Figure:
+    """Each stage's entrainment mortality against flow, at two levels of clarity (Figure 3)."""
+    stages = list(result.table.groupby("stage", sort=False))
+    figure, axes = panels(len(stages), 3, 1.4, gap=0.55)
+    for ax, (stage, own) in zip(axes, stages, strict=True):
+        for (level, rows), colour in zip(
+            own.groupby("level", sort=False), (ORANGE, BLUE), strict=False
+        ):
+            canvas.band(
+                ax, rows["flow"], rows, "estimate", colour, f"{str(level).capitalize()} clarity"
+            )
+            quartiles = rows["lower_quartile"], rows["upper_quartile"]
+            ax.fill_between(rows["flow"], *quartiles, color=colour, alpha=0.25, lw=0)
+        ax.axhline(own["reference"].iloc[0], color=GREY, ls=":", label="F = 0.41 M")
+        canvas.hold_all(ax, own["estimate"], own[["lower", "upper", "reference"]], log=True)
+        canvas.compact_ticks(ax.xaxis)
+        ax.set(title=short(str(stage)), xlabel="Flow")
+    for ax in axes[::3]:
+        ax.set_ylabel("Entrainment mortality, F")
+    canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
+    return figure
+
+
+@styled
+def predictive_check(result: PredictiveCheck) -> Figure:
+    """For each facility and draw, the misfit of new counts against that of the real ones."""
+    figure, axes = panels(len(result.table), 2, 2.2)
+    for ax, (name, p) in zip(axes, result.table["p_value"].items(), strict=True):
+        own = result.draws[result.draws["facility"] == name][:_MOST_DOTS]
+        ax.plot(own["observed"], own["replicated"], ".", color=BLUE, alpha=0.3, mew=0, ms=4)
+        ax.axline((own["replicated"].mean(),) * 2, slope=1, color=GREY, lw=0.8)
+        ax.set(xlabel="Misfit of the real counts", ylabel="Misfit of new counts")
+        ax.set_title(f"{short(str(name))}: p = {p:.2f}")
     return figure
 
 
@@ -177,6 +220,11 @@ def for_report(result: object) -> Iterator[tuple[Figure, str]]:
         )
     elif isinstance(result, SalvageRule):
         yield rule(result), "Salvage rises where flow is more negative than the trigger."
+    elif isinstance(result, FlowResponse):
+        caption = "Entrainment against flow in murky and clear water, with 50% and 95% intervals."
+        yield flow_response(result), caption
+    elif isinstance(result, PredictiveCheck):
+        yield predictive_check(result), "If the model fits, about half the dots are above the line."
     elif isinstance(result, LeaveOneOut):
         yield residuals(result), "Each observation against its prediction from the others."
     elif isinstance(result, RiskProjection):

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
-from maunderderiso.errors import spans
+from maunderderiso.errors import listing, spans
 from maunderderiso.individual.calibration import Calibration
 from maunderderiso.individual.experiments import Comparison, InputSensitivity
+from maunderderiso.individual.parameters import Parameters
 from maunderderiso.individual.simulation import Simulation, yearly_medians
 from maunderderiso.reporting.display import change_text, counted, ranged, rounded
 
@@ -47,6 +48,13 @@ def methods(result: object) -> Iterator[str]:
             f"{values.mortality_multiplier:.4g} and a turbidity penalty of "
             f"{values.turbidity_penalty:.3g}."
         )
+        usual = vars(Parameters(mortality_multiplier=values.mortality_multiplier))
+        usual |= {
+            "turbidity_penalty": values.turbidity_penalty,
+            "super_adults": values.super_adults,
+        }
+        if changed := [f"{n} = {value}" for n, value in vars(values).items() if value != usual[n]]:
+            yield f"Other values were the author's, except {listing(changed, len(changed))}."
     elif isinstance(result, Calibration):
         yield "Those parameters were calibrated as the section on calibration shows."
     elif isinstance(result, Comparison):

@@ -10,6 +10,7 @@ from maunderderiso.tables import limits, series, settings
 Staged = tuple[float, float, float, float]
 _SHARES = ["female_share", "spawning_loss", "turbidity_penalty", "starvation", "most_survival"]
 _SHARES += ["egestion", "excretion", "digestion", "cold_effect", "hot_effect", "least_share"]
+_SHARES += ["turbidity_shelter"]
 _SIGNED = ["consumption_exponent", "respiration_exponent", "hatching", "yolk_days", "larval_length"]
 _SIGNED += ["mortality_at_length", "entrainment_flow", "first_log_weight", "cold"]
 _ABOVE_ZERO = ["length_weight", "larval_length_weight", "fish_energy", "cold_effect", "hot_effect"]
@@ -53,6 +54,8 @@ class Parameters:
         most_entrainment: The highest rate of entrainment.
         entrainment_flow: The flows at which small and large fish reach that rate.
         entrainment_length: Fish are large from this length.
+        turbidity_shelter: How far turbid water lowers natural mortality, from 0 to the author's 1.
+            At 0, mortality is everywhere that of clear water (Figure C2).
     """
 
     mortality_multiplier: float = 1.2753
@@ -95,6 +98,7 @@ class Parameters:
     most_entrainment: float = 0.15
     entrainment_flow: tuple[float, float] = (-2500.0, -5000.0)
     entrainment_length: float = 45.0
+    turbidity_shelter: float = 1.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

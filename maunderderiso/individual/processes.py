@@ -1,4 +1,4 @@
-"""Smith's (2022) equations, with the corrections in docs/individual.md.
+"""Smith's (2022) equations, with the corrections in docs/individual-methods.md.
 
 Each is a pure, elementwise function, for NumPy or JAX. A stage is 0 to 3 for larvae, post-larvae,
 juveniles and adults.
@@ -145,7 +145,8 @@ def natural_mortality(p: Values, length: Each, turbidity: Each) -> Each:
     """Equation 27, daily, given `turbidity_effect`. It is highest in clear water."""
     a, b, c = p.mortality_at_length
     at_length = namespace(length).maximum(a + b * _power(length, c), 0)
-    return p.mortality_multiplier * at_length * (1 + p.turbidity_penalty - turbidity)
+    shelter = p.turbidity_shelter * (turbidity - p.turbidity_penalty)
+    return p.mortality_multiplier * at_length * (1 - shelter)
 
 
 def entrainment_mortality(p: Values, length: Each, flow: Each) -> Each:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from maunderderiso.errors import StudyError, listing
+from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.individual.environment import STAGES, Environment, printed_diet, with_notes
 from maunderderiso.individual.population import MONTHS
 from maunderderiso.tables import columns, files
@@ -122,8 +122,10 @@ class _Folder:
         table.account()
         return flow.groupby(level=[0, 1]).mean()
 
-    def shares(self) -> pd.DataFrame:
-        """In the months of entrainment, the South Delta's share is the proportion entrained."""
+    def shares(self, *, surveyed: bool) -> pd.DataFrame:
+        """In the months of entrainment, the South Delta's share is the proportion entrained,
+        unless it is to be as `surveyed`.
+        """
         table, losses = self.open(_DISTRIBUTION, "Year"), self.open("PEL_DSLCM.txt", "Year")
         density = np.transpose([columns.numbers(table, str(n), 0) for n in range(1, 13)])
         fish = pd.DataFrame(density * _VOLUMES, self.keyed(table, "Year", "Month"), list(STRATA))
@@ -138,7 +140,7 @@ class _Folder:
         rest = others.div(others.sum(axis=1), axis=0).mul(1 - south, axis=0)
         rest[EXPOSED] = south
         shares = fish.div(fish.sum(axis=1), axis=0)
-        replaced = fish.index.get_level_values(1).isin(ENTRAINMENT_MONTHS)
+        replaced = fish.index.get_level_values(1).isin(ENTRAINMENT_MONTHS) & (not surveyed)
         return pd.concat([shares[~replaced], rest[replaced]]).sort_index()
 
     def surveys(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -209,8 +211,10 @@ def _months(cohorts: Sequence[int]) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples([(year + (m == 1), m) for year in cohorts for m in MONTHS])
 
 
-def _published(folder: _Folder) -> Environment:
-    shares, diet, inputs = folder.shares(), folder.diet(), {}
+def _published(folder: _Folder, *, surveyed: bool) -> Environment:
+    shares, diet, inputs = folder.shares(surveyed=surveyed), folder.diet(), {}
+    if surveyed:
+        folder.notes.append("The South Delta's share is from the surveys in every month.")
     for prey in diet["prey"]:
         for kind, prefix, limits in (("density", "Zoop", (-30, 30)), ("absent", "Zoop.P0", (0, 1))):
             name = f"{prefix}.{prey.ljust(10, '_')}.txt"
@@ -229,8 +233,8 @@ def _published(folder: _Folder) -> Environment:
         f"The prey and the distributions cover the cohorts {whole[0]} to {whole[-1]}. Rows for "
         "other months are not used."
     )
-    secchi, surveyed = (frame.reindex(index) for frame in folder.surveys())
-    temperature, sd = folder.temperatures(surveyed)
+    secchi, measured = (frame.reindex(index) for frame in folder.surveys())
+    temperature, sd = folder.temperatures(measured)
     inputs["share"] = (f"{_DISTRIBUTION} with PEL_DSLCM.txt", shares)
     inputs["flow"] = ("OMR_daily.txt", pd.DataFrame(dict.fromkeys(STRATA, folder.flow())))
     inputs["secchi"] = (_SURVEYS, folder.filled_secchi(secchi))
@@ -251,18 +255,30 @@ def _published(folder: _Folder) -> Environment:
     return with_notes(environment, [*folder.notes, *environment.notes])
 
 
-def read_environment(folder: str | os.PathLike[str]) -> Environment:
+def read_environment(
+    folder: str | os.PathLike[str], *, south_delta: str = "entrainment"
+) -> Environment:
     """Read a folder of the authors' own files, or one with the tables of an `Environment`.
 
-    Those are conditions.csv and, optionally, diet.csv and moves.csv. docs/individual.md lists the
-    authors' files, and says where they are published.
+    Those are conditions.csv and, optionally, diet.csv and moves.csv. The authors' files
+    are listed in docs/individual-methods.md, which says where they are published.
+
+    Args:
+        folder: Where the files are.
+        south_delta: For the authors' files, what sets that stratum's share from December to June:
+            the estimates of "entrainment", or the "surveys", as elsewhere (Figure C1).
     """
+    source = match_name(south_delta, ("entrainment", "surveys"), "source", "south_delta")
     path = Path(folder).expanduser()
     if (path / "conditions.csv").is_file():
+        if source == "surveys":
+            raise StudyError(
+                f"south_delta: {path} has its shares in conditions.csv. Edit them there."
+            )
         tables = (path / f"{name}.csv" for name in ("conditions", "diet", "moves"))
         return Environment(*(t if t.exists() else None for t in tables), name=path.resolve().name)
     if not (path / _DISTRIBUTION).is_file():
         raise StudyError(
             f"{path} holds neither conditions.csv nor {_DISTRIBUTION}. Check the folder."
         )
-    return _published(_Folder(path))
+    return _published(_Folder(path), surveyed=source == "surveys")

@@ -29,7 +29,9 @@ _CLASSES = {
     "fit": "lifecycle.analysis.posterior.LifeCyclePosterior",
     "competing_risks": "entrainment.risks.posterior.RisksPosterior",
     "facility_counts": "entrainment.facilities.posterior.FacilityPosterior",
-    **dict.fromkeys(("occupancy", "dynamic_occupancy", "n_mixture"), _SURVEYS),
+    **dict.fromkeys(
+        ("occupancy", "dynamic_occupancy", "multistate_occupancy", "n_mixture"), _SURVEYS
+    ),
     "regional_abundance": "surveys.posterior.RegionalPosterior",
     "marginal": "posterior.marginal.MarginalPosterior",
 }
@@ -228,6 +230,11 @@ def require_mixed(posterior: P, place: str) -> P:
     if not posterior.converged:
         raise StudyError(f"{place} needs draws that converged. {posterior.problems[0]}")
     return posterior
+
+
+def drawn_parameters(posterior: Posterior, place: str) -> np.ndarray:
+    """The internal parameters, with a row for each draw."""
+    return require_mixed(posterior, place)._theta
 
 
 def _class_for(fit: object) -> Any:

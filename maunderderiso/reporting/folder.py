@@ -23,6 +23,7 @@ KINDS = {
     "salvage_rule": "entrainment.salvage.fit.SalvageRule",
     "occupancy": "surveys.occupancy_fit.Occupancy",
     "dynamic_occupancy": "surveys.occupancy_fit.DynamicOccupancy",
+    "multistate_occupancy": "surveys.occupancy_fit.MultistateOccupancy",
     "n_mixture": "surveys.mixture_fit.NMixture",
     "regional_abundance": "surveys.regional_fit.RegionalAbundance",
     "simulation": "individual.simulation.Simulation",
@@ -40,6 +41,7 @@ _TABLES = {
     "salvage_rule": "parameters days comparison flow_limits",
     "occupancy": f"{_SITES} predicted_occupancy",
     "dynamic_occupancy": f"{_SITES} predicted_initial predicted_colonization predicted_extinction",
+    "multistate_occupancy": "parameters sites seasons states",
     "n_mixture": f"{_SITES} predicted_abundance",
     "regional_abundance": "parameters abundance cohort_survival movement predicted_initial "
     "predicted_survival predicted_habitat predicted_capture",

@@ -23,11 +23,19 @@ from maunderderiso.reporting.result import (
     tables_of,
     title_of,
 )
+from maunderderiso.tables import limits
 
 # Tables that one run may write and the next not.
 _OPTIONAL_TABLES = ["models", "weights", "leave_one_out", "sensitivity", "projection", "risks"]
 _OPTIONAL_TABLES += ["flow_limits", "indices", "cross_validation", "goodness_of_fit"]
 _OPTIONAL_TABLES += ["predicted_zero_inflation", "scenarios", "calibration"]
+_OPTIONAL_TABLES += ["predicted_aggregation", "predictive_check", "flow_response", "salvage_rates"]
+_OPTIONAL_TABLES += ["take_limit"]
+_OPTIONAL_TABLES += [
+    f"predicted_{name}"
+    for true in range(1, limits.STATES + 1)
+    for name in (f"state_{true}", *(f"detection_{seen + 1}_in_{true}" for seen in range(true)))
+]
 
 
 def write_neighbour(result: Result, folder: Path, extras: Sequence[object]) -> None:

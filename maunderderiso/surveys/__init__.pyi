@@ -4,6 +4,7 @@ from .checks import goodness_of_fit as goodness_of_fit
 from .examples import example as example
 from .mixture_fit import n_mixture as n_mixture
 from .occupancy_fit import dynamic_occupancy as dynamic_occupancy
+from .occupancy_fit import multistate_occupancy as multistate_occupancy
 from .occupancy_fit import occupancy as occupancy
 from .regional_fit import regional_abundance as regional_abundance
 from .selecting import compare as compare

@@ -37,6 +37,15 @@ def _occupancy(random: np.random.Generator, seasons: int = 1) -> pd.DataFrame:
     return table if seasons > 1 else table.drop(columns="season")
 
 
+def _multistate(random: np.random.Generator) -> pd.DataFrame:
+    table, depth = _visits(random, 1, 300)
+    steps = random.random((2, len(depth))) < expit([1 - 0.9 * depth, -0.5 * depth])
+    state = np.repeat(np.cumprod(steps, axis=0).sum(axis=0), 3)
+    seen = random.random(len(table)) < np.where(state == 2, 0.8, _chance(table) * state)
+    many = (state == 2) & (random.random(len(table)) < 0.7)
+    return table.assign(y=seen * (1 + many)).drop(columns="season")
+
+
 def _n_mixture(random: np.random.Generator) -> pd.DataFrame:
     table, depth = _visits(random, 12, 40)
     volume = random.uniform(0.6, 1.4, (12, 40)).round(2)
@@ -71,6 +80,7 @@ def _regional(random: np.random.Generator) -> pd.DataFrame:
 MAKERS: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
     "occupancy": _occupancy,
     "dynamic-occupancy": lambda random: _occupancy(random, 8),
+    "multistate-occupancy": _multistate,
     "n-mixture": _n_mixture,
     "regional-abundance": _regional,
 }
@@ -80,7 +90,8 @@ def example(model: str, *, seed: int = 0) -> pd.DataFrame:
     """A simulated table of visits. It describes no real population.
 
     Args:
-        model: "occupancy", "dynamic-occupancy", "n-mixture" or "regional-abundance".
+        model: "occupancy", "dynamic-occupancy", "multistate-occupancy", "n-mixture" or
+            "regional-abundance".
         seed: The same seed gives the same numbers.
     """
     model = match_name(str(model).replace("_", "-"), MAKERS, "model", "example")

@@ -10,7 +10,7 @@ from maunderderiso.surveys.checks import CrossValidation, GoodnessOfFit
 from maunderderiso.surveys.fit import SurveyFit, estimates_of
 from maunderderiso.surveys.formulas.design import as_text
 from maunderderiso.surveys.mixture_fit import NMixture
-from maunderderiso.surveys.occupancy_fit import Occupancy
+from maunderderiso.surveys.occupancy_fit import MultistateOccupancy, Occupancy
 from maunderderiso.surveys.regional_fit import RegionalAbundance
 
 _MOST_LISTED = 12
@@ -26,6 +26,11 @@ def _levels(fit: SurveyFit) -> Iterator[str]:
             f"Of the sites, {share} were occupied{when}, and {percent(last['naive'])} had a "
             "detection."
         )
+        if isinstance(fit, MultistateOccupancy):
+            shares = fit.states.groupby("state").tail(1).set_index("state").iloc[1:]
+            ends = shares[["smoothed", "smoothed_lower", "smoothed_upper"]].itertuples()
+            said = (f"{ranged(a, b, c, percent)} in state {state}" for state, a, b, c in ends)
+            yield f"There were {listing(said)}."
     elif isinstance(fit, NMixture):
         seasons, volume = fit.seasons, estimates_of(fit, "").model.processes["abundance"].formula
         unit = "for a unit of volume or other offset" if volume.offsets else "at a site"
@@ -80,14 +85,16 @@ def methods(result: object) -> Iterator[str]:
         sites, kind = model.visits.made_frame["site"].nunique(), title_of(result)
         formulas = (f"{name} ~ {text or 1}" for name, text in result.formulas.items())
         mixture = model.arguments.get("mixture")
+        laplace = model.integral().shape.size > 0
+        how = "the Laplace approximation" if laplace else "quadrature"
         yield (
             f"We fitted the {kind if kind.startswith('N-') else kind.lower()} model described by "
             f"Fleishman et al. (undated) to {counted(len(model.y), 'visit')} to "
             f"{counted(sites, 'site')}, by maximum likelihood. The formulas were "
             f"{listing(formulas)}."
             + f" Abundance at a site was {mixture}." * bool(mixture)
-            + " Random effects were integrated out by the Laplace approximation."
-            * isinstance(result, RegionalAbundance)
+            + f" Random effects were integrated out by {how}."
+            * (laplace or "sigma_detection" in model.extras)
             + " Intervals are 95% Wald intervals on the scale of the link."
         )
     elif isinstance(result, CrossValidation):

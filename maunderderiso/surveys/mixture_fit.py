@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from maunderderiso.compute.kernels import log_expit
 from maunderderiso.errors import StudyError, fold
 from maunderderiso.laplace.fitted import require_converged
 from maunderderiso.surveys.fit import SurveyFit, fit_model, on_natural_scale
@@ -19,7 +18,10 @@ from maunderderiso.tables import settings
 class NMixture(SurveyFit):
     """A fit from `n_mixture`. It has all that a `SurveyFit` has.
 
-    For a negative binomial, the variance of N is λ + (sigma_abundance·λ)².
+    For a negative binomial, the variance of N is λ + (sigma_abundance·λ)². For a
+    Poisson-lognormal, sigma_abundance is the sd of the log of a site's mean. In the three-component
+    mixture a site is empty, typical with a mean of λ, or an aggregation with a mean of
+    λ·(1 + exp(log_aggregation_excess)).
     """
 
     _KIND, _TITLE, _MODEL = "n_mixture", "N-mixture", MixtureModel
@@ -49,7 +51,7 @@ class NMixture(SurveyFit):
         """By site and season, its abundance given its visits and the estimates: the mean as
         `estimate`, and `lower` and `upper`.
         """
-        chances = self._model.posterior(self._maximum.theta, self._model.task().data)
+        chances = self._model.states(self._maximum.theta, self._maximum.random, given_data=True)
         lower, upper = ((chances.cumsum(axis=1) < level).sum(axis=1) for level in (0.025, 0.975))
         estimate = chances @ np.arange(self.limit + 1)
         sites = self._model.sites.assign(estimate=estimate, lower=lower, upper=upper)
@@ -61,8 +63,7 @@ class NMixture(SurveyFit):
         labels, matrix, weights, _ = model.panel
 
         def logs(theta: np.ndarray) -> np.ndarray:
-            empty = model.predictors(theta)[2:]
-            present = log_expit(-empty[0][0]) if empty else 0.0
+            present = np.log(max(model.mixture.multiplier(*model.parts(theta)[2:]), 1e-300))
             return special.logsumexp(matrix @ theta[at], axis=1, b=weights) + present
 
         found, jacobian = self._delta(logs)
@@ -99,7 +100,7 @@ class NMixture(SurveyFit):
         return super()._tables() | {"sites": self.sites, "seasons": self.seasons}
 
     def _heading(self) -> list[str]:
-        kind = "detections" if self._model.likelihood.binary else "counts"
+        kind = "detections" if self._model.binary else "counts"
         mixture = self._model.arguments["mixture"]
         return [*super()._heading(), f"Mixture: {mixture}, of {kind}, summed to {self.limit:,}"]
 
@@ -131,9 +132,10 @@ def n_mixture(
     Args:
         table: As for `occupancy`, with y as the count.
         abundance: A formula of site covariates, for the log of the mean.
-        detection: A formula for the chance that one visit catches one fish.
-        mixture: "poisson", "negative-binomial", "zero-inflated-poisson" or
-            "zero-inflated-negative-binomial".
+        detection: A formula for the chance that one visit catches one fish. It may hold a random
+            effect, as for `occupancy`.
+        mixture: "poisson", "negative-binomial" or "poisson-lognormal"; any of those after
+            "zero-inflated-"; or "three-component", for empty, typical and crowded sites.
         volume: A column with the volume of water at each site, to which abundance is proportional.
         binary: Use only whether y is above 0, with detection 1 − (1 − m)^N (equation 17).
         limit: The largest abundance to sum over. By default it grows until it does not matter.

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from maunderderiso.compute.arrays import Array
@@ -187,22 +186,3 @@ class Model:
         if objection := self.objection(task, maximum):
             maximum = maximum._replace(failure=objection, covariance=maximum.covariance * np.nan)
         return Solved(maximum, directions)
-
-
-class SiteModel(Model):
-    """A model of repeated visits. `sites` has a row for each site, or each site in each season."""
-
-    sites: pd.DataFrame
-
-    def read(self, table: object, formulas: Sequence[Formula]) -> None:
-        """With each season of a site as a unit of its own."""
-        self.visits = Visits.read(table, formulas)
-        keys = [key for key in ("season", "site") if key in self.visits.frame]
-        (self.sites, self.group), self.fold = self.visits.units(keys), self.visits.codes("site")
-
-    def by_site(self, formula: Formula, link: str) -> Process:
-        return Process(formula, link, *self.visits.gather(formula, self.sites))
-
-    @property
-    def seasons(self) -> pd.Series:
-        return self.sites["season"] if "season" in self.sites else pd.Series(1, self.sites.index)

@@ -1,36 +1,20 @@
 """Occupancy in one season or many: equations 10 to 16 of Fleishman and others."""
 
-from typing import NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Float, Int
-from scipy.special import expit, logit
+from jaxtyping import Float
+from scipy.special import expit, logit, softmax
 
 from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.compute.kernels import log_expit
 from maunderderiso.laplace.general import Maximum
-from maunderderiso.laplace.integral import Integral
 from maunderderiso.surveys.formulas.design import Formula
-from maunderderiso.surveys.linear_predictor import Linear, Process, predictors
-from maunderderiso.surveys.model import SiteModel
+from maunderderiso.surveys.likelihood import NEVER, Halves, Seen, summed
+from maunderderiso.surveys.linear_predictor import Process, predictors
+from maunderderiso.surveys.site_model import SiteModel
 from maunderderiso.surveys.visits import Visits
 from maunderderiso.tables import limits
-
-_NEVER = -1e30
-
-
-class _Data(NamedTuple):
-    """`cell` is each visit's place in (season, site)."""
-
-    linear: tuple[Linear, ...]
-    sign: Float[Array, "visit"]
-    used: Float[Array, "visit"]
-    cell: Int[Array, "visit"]
-    seen: Float[Array, "season site"]
 
 
 def _both(logits: Float[Array, "site"]) -> Float[Array, "2 site"]:
@@ -43,25 +27,51 @@ def _advance(state: Float[Array, "2 site"], colonization: Array, extinction: Arr
     return namespace(state).logaddexp(state[0] + _both(colonization), state[1] + _both(-extinction))
 
 
-def _negative_loglik(theta: jax.Array, _: jax.Array, data: _Data) -> jax.Array:
+def _occupancy(theta: Array, data: Seen) -> Halves:
     first, *moves, detection = predictors(data.linear, theta)[:-1]
-    by_visit = data.used * log_expit(data.sign * detection)
-    if_there = jax.ops.segment_sum(by_visit, data.cell, data.seen.size).reshape(data.seen.shape)
-    evidence = jnp.stack([_NEVER * data.seen, if_there], axis=1)
-    state = _both(first) + evidence[0]
-    if moves:
-        rows = (evidence[1:], *(move.reshape(-1, len(first)) for move in moves))
-        state = lax.scan(lambda s, row: (_advance(s, *row[1:]) + row[0], None), state, rows)[0]
-    return -jnp.sum(jnp.logaddexp(state[0], state[1]))
+    xp, (seasons, sites) = namespace(theta), data.visited.shape
+    steps = [move.reshape(-1, sites) for move in moves]
+
+    def evidence(shift: Array | float, segment: Array, count: int) -> Array:
+        by_visit = data.used * log_expit((2 * data.y - 1) * (detection + shift))
+        return summed(by_visit, segment, count)[:, None] * np.array([0.0, 1.0])
+
+    def by_season(found: Array) -> Float[Array, "season 2 site"]:
+        return found.reshape(seasons, sites, 2).swapaxes(1, 2)
+
+    def forward(seen: Array) -> list[Array]:
+        states = [_both(first) + seen[0]]
+        for now, *rates in zip(seen[1:], *steps, strict=True):
+            states.append(_advance(states[-1], *rates) + now)
+        return states
+
+    def loglik(found: Array) -> Array:
+        seen = by_season(found)
+        if xp is np or not steps:
+            last = forward(seen)[-1]
+        else:
+            start, rows = _both(first) + seen[0], (seen[1:], *steps)
+            last = lax.scan(lambda s, row: (_advance(s, *row[1:]) + row[0], None), start, rows)[0]
+        return xp.logaddexp(last[0], last[1])
+
+    def states(found: Array) -> np.ndarray:
+        """By the forward-backward recursions."""
+        seen, backward = by_season(found), [np.zeros((2, sites))]
+        for season in range(seasons - 1, 0, -1):
+            moved = np.stack([_both(steps[0][season - 1]), _both(-steps[1][season - 1])])
+            backward.insert(0, np.logaddexp.reduce(moved + seen[season] + backward[0], axis=1))
+        return softmax(np.array(forward(seen)) + backward, axis=1).swapaxes(1, 2).reshape(-1, 2)
+
+    return Halves(evidence, loglik, states)
 
 
 class OccupancyModel(SiteModel):
     """Sites through seasons. In a single-season model, each pair of them is a site."""
 
-    shape: tuple[int, int]
+    top = 1
 
     def finish(self, states: list[Process], detection: Formula) -> None:
-        self.lay_out([*states, self.by_visit(detection)], {})
+        self.set_up(_occupancy, [*states, self.by_visit(detection)], {})
         if self.y.max() > 1:
             self.visits.notes.append("Any y above 0 is taken as a detection.")
         self.y = np.minimum(self.y, 1)
@@ -70,56 +80,35 @@ class OccupancyModel(SiteModel):
     def n(self) -> int:
         return self.shape[1]
 
-    def integral(self) -> Integral:
-        return Integral(_negative_loglik)
-
-    def by_cell(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.group, values, np.prod(self.shape)).reshape(self.shape)
-
-    def data(self, y: np.ndarray, used: np.ndarray) -> _Data:
-        seen = self.by_cell(y * used) > 0
-        return _Data(self.linear, 2.0 * y - 1, 1.0 * used, self.group, 1.0 * seen)
+    def ways(self, y: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """A visit never sees a higher state than the true one."""
+        return NEVER * (np.arange(self.top + 1) < self.highest(y * used)[:, None])
 
     def typical(self) -> list[float]:
-        seen, visited = self.by_cell(self.y) > 0, self.by_cell(1 + 0 * self.y) > 0
-        shares = seen[visited].mean(), self.y[seen.ravel()[self.group]].mean()
+        seen = self.highest(self.y) > 0
+        shares = seen[np.unique(self.group)].mean(), self.y[seen[self.group]].mean()
         occupied, detected = logit(np.clip(shares, 0.05, 0.9))
         return [occupied, *[-1.0] * (len(self.processes) - 2), detected]
 
-    def log_odds(self, theta: np.ndarray, *, given_data: bool) -> np.ndarray:
-        """(season, site) log odds of being occupied, by the forward-backward recursions."""
-        first, *moves, detection = self.predictors(theta)
-        steps = [move.reshape(-1, len(first)) for move in moves]
-        if_there = self.by_cell(log_expit((2 * self.y - 1) * detection))
-        evidence = given_data * np.stack([_NEVER * (self.by_cell(self.y) > 0), if_there], axis=1)
-        forward, backward = [_both(first) + evidence[0]], [np.zeros((2, len(first)))]
-        for season in range(1, self.shape[0]):
-            moved = _advance(forward[-1], *(step[season - 1] for step in steps))
-            forward.append(moved + evidence[season])
-        for season in range(self.shape[0] - 1, 0, -1):
-            moved = np.stack([_both(steps[0][season - 1]), _both(-steps[1][season - 1])])
-            backward.insert(0, np.logaddexp.reduce(moved + evidence[season] + backward[0], axis=1))
-        joint = np.array(forward) + backward
-        return joint[:, 1] - joint[:, 0]
-
     def expected(self, maximum: Maximum) -> np.ndarray:
-        occupied = expit(self.log_odds(maximum.theta, given_data=False)).ravel()
-        return occupied[self.group] * expit(self.predictors(maximum.theta)[-1])
+        theta, detection = maximum.theta, self.predictors(maximum.theta)[-1]
+        occupied = self.states(theta, np.zeros(0), given_data=False)[self.group, 1]
+        return occupied * self.over_stations(theta, lambda shift: expit(detection + shift))
 
     def draw(self, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        first, *moves, detection = map(expit, self.predictors(theta))
+        *rates, detection = self.predictors(theta)
+        (first, *moves), chance = map(expit, rates), expit(detection + self.shifts(theta, random))
         states = [random.random(len(first)) < first]
         for gained, lost in zip(*(move.reshape(-1, len(first)) for move in moves), strict=True):
             states.append(random.random(len(first)) < np.where(states[-1], 1 - lost, gained))
-        return 1.0 * np.ravel(states)[self.group] * (random.random(len(detection)) < detection)
+        return 1.0 * np.ravel(states)[self.group] * (random.random(len(chance)) < chance)
 
 
 class OneSeason(OccupancyModel):
-    def __init__(self, table: object, occupancy: str, detection: str) -> None:
-        self.arguments = {"occupancy": occupancy, "detection": detection}
-        state, detecting = (Formula(text, name) for name, text in self.arguments.items())
+    def __init__(self, table: object, occupancy: str, detection: str, **grid: int) -> None:
+        self.arguments = {"occupancy": occupancy, "detection": detection, **grid}
+        state, detecting = Formula(occupancy, "occupancy"), Formula(detection, "detection")
         self.read(table, [state, detecting])
-        self.shape = (1, len(self.sites))
         self.finish([self.by_site(state, "logit")], detecting)
 
 

@@ -12,8 +12,9 @@ from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
 from maunderderiso.surveys.checks import GoodnessOfFit
 from maunderderiso.surveys.fit import SurveyFit, estimates_of
+from maunderderiso.surveys.formulas.design import as_text
 from maunderderiso.surveys.mixture_fit import NMixture
-from maunderderiso.surveys.occupancy_fit import Occupancy
+from maunderderiso.surveys.occupancy_fit import MultistateOccupancy, Occupancy
 from maunderderiso.surveys.regional_fit import RegionalAbundance
 
 __all__ = ["effects", "goodness_of_fit", "regions", "seasons"]
@@ -63,10 +64,23 @@ def effects(fit: SurveyFit) -> Figure:
 
 @styled
 def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
-    """By season: the share of sites occupied, the abundance, or the cohort's survival."""
+    """By season: the share of sites occupied or in each state, the abundance, or survival."""
     require_kind(fit, SurveyFit, "seasons", "a fitted survey model")
     figure, (ax,) = panels(1, 1, 2.0, converged=fit.converged, below=0.35, above=0.1)
-    if isinstance(fit, Occupancy):
+    if isinstance(fit, MultistateOccupancy):
+        states = fit.states
+        for state, rows in states.groupby("state"):
+            at, colour = (
+                np.arange(len(rows)) + 0.12 * rows["state"],
+                canvas.colour(rows["state"].iloc[0]),
+            )
+            ax.vlines(at, rows["smoothed_lower"], rows["smoothed_upper"], color=colour)
+            ax.plot(at, rows["smoothed"], "o", color=colour, label=f"State {state}")
+        names = as_text(fit.seasons["season"])
+        step = -(-len(names) // _MOST_LABELS)
+        ax.set_xticks(np.arange(len(names))[::step] + 0.06 * states["state"].max(), names[::step])
+        ax.set(ylabel="Share of sites", xlabel="Season", ylim=(0, 1.02), xlim=(-0.4, len(names)))
+    elif isinstance(fit, Occupancy):
         table = fit.seasons
         at = _dots(ax, table["season"], table, "smoothed", "Smoothed, with 95% interval")
         ax.plot(at, table["naive"], "x", color=ORANGE, label="With a detection")

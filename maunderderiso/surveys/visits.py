@@ -69,7 +69,10 @@ class Visits:
             )
         factors = [factor for formula in formulas for factor in formula.factors.values()]
         wrapped = {fold(factor.columns[0]) for factor in factors if factor.wrapper == "C"}
-        for name in (c for formula in formulas for c in formula.columns):
+        groups = [formula.group for formula in formulas if formula.group]
+        named = [column for formula in formulas for column in formula.columns]
+        wrapped |= set(map(fold, groups)) - set(map(fold, named))
+        for name in (*named, *groups):
             if table.require(name) == table.require("y"):
                 raise StudyError(
                     f"{table.place}: '{name}' is the response, so no formula may use it."

@@ -9,7 +9,7 @@ from scipy.special import expit, gammaln
 import maunderderiso as md
 from maunderderiso.entrainment.examples import FACILITY_TRUTH
 from maunderderiso.entrainment.facilities import equations
-from maunderderiso.entrainment.facilities.draws import draw_numbers
+from maunderderiso.entrainment.facilities.draws import draw_months
 from tests.entrainment.test_competing_risks import changed
 
 E = md.entrainment
@@ -51,7 +51,7 @@ def test_draws_of_a_months_number_match_a_grid(count, sampled):
         caught = expit(theta[3] + theta[4] * velocity + theta[5] * velocity**2 + theta[6] * errors)
         mean = np.exp(logs)[:, None] * chance * caught
         density *= np.exp(y * np.log(mean) - mean - gammaln(y + 1)) @ stats.norm.pdf(errors)
-    draws, _ = draw_numbers(
+    draws, *_ = draw_months(
         np.tile(theta, (3000, 1)), one_month(count, sampled), np.random.default_rng(0)
     )
     levels = [0.025, 0.25, 0.5, 0.75, 0.975]

@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
-from maunderderiso.individual.published import STRATA
+from maunderderiso.individual import processes
+from maunderderiso.individual.published import _VOLUMES, STRATA
+from tests.conftest import shared_data
+from tests.individual.slips import beside_the_authors, with_five_slips
 
 DAYS = pd.date_range("2001-01-01", "2003-01-31")
 MONTHS = DAYS[DAYS.day == 1]
@@ -17,7 +20,7 @@ def daily(year, day, prefix, values, days=DAYS):
 
 
 @pytest.fixture(scope="module")
-def table(tmp_path_factory):
+def folder(tmp_path_factory):
     folder, keys = tmp_path_factory.mktemp("authors"), {"Year": MONTHS.year, "Month": MONTHS.month}
     surveys = pd.DataFrame(keys).merge(pd.DataFrame({"stratum": range(1, 13)}), "cross")
     surveys = surveys.rename(columns=str.lower).assign(survey_temp_c=20.0)
@@ -41,6 +44,11 @@ def table(tmp_path_factory):
     for name, frame in files.items():
         frame.to_csv(folder / name, sep="," if name.endswith("csv") else "\t", index=False)
     np.savetxt(folder / "move.matrix.12strata_v3.txt", np.eye(12), fmt="%d")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def table(folder):
     conditions = md.individual.read_environment(folder).conditions
     return conditions.set_index(["year", "month", "stratum"]).sort_index()
 
@@ -67,3 +75,28 @@ def test_later_temperatures_follow_table_b1(table):
 def test_missing_secchi_depths_follow_table_b2(table):
     found = table.loc[2001, 5]["secchi"][["Yolo", "East Delta", "NE Suisun"]]
     np.testing.assert_allclose(found, [19.731, 63.573, 95.867])
+
+
+def test_the_south_deltas_share_can_come_from_the_surveys(folder, table):
+    """Every density is the same, so a surveyed share is that of the volume."""
+    surveyed = md.individual.read_environment(folder, south_delta="surveys").conditions
+    south = surveyed.query("stratum == 'South Delta'")["share"]
+    np.testing.assert_allclose(south, 225381539 / sum(_VOLUMES))
+    assert table.loc[2001, 6, "South Delta"]["share"] == pytest.approx(0.1)
+
+
+def test_without_shelter_mortality_is_everywhere_that_of_clear_water():
+    usual, exposed = (md.individual.Parameters(turbidity_shelter=share) for share in (1, 0))
+    turbidity = processes.turbidity_effect(usual, np.array([5.0, 50.0, 500.0]))
+    clear = processes.natural_mortality(usual, np.array(40.0), turbidity)[-1]
+    np.testing.assert_allclose(
+        processes.natural_mortality(exposed, np.array(40.0), turbidity), clear
+    )
+
+
+@pytest.mark.slow
+def test_with_their_five_slips_growth_is_the_authors():
+    folder = shared_data("individual")
+    found = beside_the_authors(with_five_slips(md.individual.read_environment(folder), 100), folder)
+    assert found["ratio"].between(0.98, 1.02).all()
+    assert (found["correlation"] >= 0.98).all()

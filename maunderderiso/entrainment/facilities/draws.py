@@ -4,7 +4,10 @@ Its distribution is far from normal, above all where no fish were counted. So fo
 parameters, the month's errors are drawn by importance resampling, and δ then exactly.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from maunderderiso.compute.kernels import log_expit
@@ -19,7 +22,7 @@ _LOG_X = np.linspace(-60, 3.5, 4000)
 def _candidates(
     theta: np.ndarray, data: Data, month: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(draw, candidate) total log chances of being counted, and their log weights.
+    """(draw, candidate) log chances of being counted at each facility, and their log weights.
 
     Large counts pin the ratio of the two facilities' chances, which the prior would seldom hit.
     So a third of the candidates are from the prior, and a third for each facility take that
@@ -47,7 +50,9 @@ def _candidates(
         of_prior = -0.5 * ((logit - mean) / sigma) ** 2 - np.log(sigma * np.sqrt(2 * np.pi))
         solved = of_odds[..., None] + log_expit(-logit) - of_prior
         weights -= np.logaddexp(0.0, np.logaddexp(solved[..., 0], solved[..., 1]))
-    return total.reshape(size[0], -1), np.where(possible, weights, -np.inf).reshape(size[0], -1)
+    return chances.reshape(size[0], -1, 2), np.where(possible, weights, -np.inf).reshape(
+        size[0], -1
+    )
 
 
 def _expected_count(total: float, chance: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -59,17 +64,28 @@ def _expected_count(total: float, chance: np.ndarray, random: np.random.Generato
     return np.exp(np.interp(-tail, -np.log(special.exp1(np.exp(_LOG_X))), _LOG_X))
 
 
-def draw_numbers(
+class Drawn(NamedTuple):
+    """With the counts that each draw expects, and each month's effective candidates."""
+
+    numbers: Float[np.ndarray, "draw month"]
+    effective: Float[np.ndarray, "month"]
+    expected: Float[np.ndarray, "draw month facility"]
+
+
+def draw_months(
     theta: np.ndarray, data: Data, random: np.random.Generator, each: int = _PER_DRAW
-) -> tuple[np.ndarray, np.ndarray]:
-    """(draw, month) numbers for draws of the parameters, and each month's effective candidates."""
-    numbers, effective = [], []
+) -> Drawn:
+    """Several for each draw of the parameters."""
+    numbers, effective, expected = [], [], []
     for month, total in enumerate(data.months.counted.sum(axis=1)):
-        chance, weights = _candidates(theta.T[..., None, None], data, month, random)
+        chances, weights = _candidates(theta.T[..., None, None], data, month, random)
         weights = special.softmax(weights, axis=1)
         points = (np.arange(each) + random.random((len(theta), 1))) / each
         chosen = (np.cumsum(weights, axis=1)[:, None, :-1] < points[..., None]).sum(axis=-1)
-        chosen = np.exp(np.take_along_axis(chance, random.permuted(chosen, axis=1), axis=1)).ravel()
-        numbers.append(np.maximum(_expected_count(total, chosen, random) / chosen, 1.0))
+        chosen = np.take_along_axis(chances, random.permuted(chosen, axis=1)[..., None], axis=1)
+        both = np.exp(chosen).reshape(-1, 2)
+        chance = both.sum(axis=1)
+        numbers.append(np.maximum(_expected_count(total, chance, random) / chance, 1.0))
         effective.append(np.median(1 / np.sum(weights**2, axis=1)))
-    return np.column_stack(numbers), np.array(effective)
+        expected.append(numbers[-1][:, None] * both)
+    return Drawn(np.column_stack(numbers), np.array(effective), np.stack(expected, axis=1))

@@ -11,7 +11,7 @@ from scipy.special import expit
 from maunderderiso.compute.kernels import log_expit
 from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.facilities import equations
-from maunderderiso.entrainment.facilities.draws import draw_numbers
+from maunderderiso.entrainment.facilities.draws import draw_months
 from maunderderiso.entrainment.facilities.equations import NAMES, SIGMAS
 from maunderderiso.entrainment.facilities.tables import RELEASES, Records, read_records
 from maunderderiso.errors import StudyError, listing, spans
@@ -131,7 +131,7 @@ class FacilityCounts(Fitted):
             return np.full((2, len(self._months)), np.nan), np.full(len(self._months), np.nan)
         random = generator(self._choice.seed, 12)
         theta = parameter_draws(self, random, _PARAMETER_DRAWS)
-        numbers, effective = draw_numbers(theta, task.data, random)
+        numbers, effective, _ = draw_months(theta, task.data, random)
         # Five digits are far more than the draws are good for, and keep a saved fit small.
         return np.char.mod("%.5g", numbers).astype(float), effective
 
@@ -250,6 +250,10 @@ class FacilityCounts(Fitted):
         return [*self._summary(heading), years.round().astype("Int64") if self.converged else []]
 
 
+def records_of(fit: FacilityCounts) -> Records:
+    return fit._records  # noqa: SLF001
+
+
 def has_priors(fit: FacilityCounts) -> bool:
     return bool(fit._choice.priors)  # noqa: SLF001
 
@@ -258,7 +262,7 @@ def louver_efficiency(fit: FacilityCounts) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By standardised velocity: the median efficiency with the range of 95% of months; and each
     trial's recaptures over its survival.
     """
-    theta, (months, trials, *_) = maximum_of(fit).theta, fit._records.data()  # noqa: SLF001
+    theta, (months, trials, *_) = maximum_of(fit).theta, records_of(fit).data()
     seen = np.append(months.velocity, trials.velocity)
     velocity = np.linspace(seen.min(), seen.max(), 100)
     curve = interval(expit, np.asarray(equations.efficiency(theta, velocity)), abs(theta[6]))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from maunderderiso.entrainment.facilities.draws import draw_numbers
+from maunderderiso.entrainment.facilities.draws import draw_months
 from maunderderiso.entrainment.facilities.equations import PRIORS
 from maunderderiso.entrainment.facilities.fit import FacilityCounts, task_for
 from maunderderiso.entrainment.facilities.quadrature import Integrated
@@ -41,7 +41,7 @@ class FacilityPosterior(FittedPosterior):
     def _redrawn(self) -> FacilityCounts:
         """The fit, with one number entrained in each month for each draw."""
         fit = self.fit
-        drawn = draw_numbers(self._theta, fit._records.data(), self._generator(), 1)
+        drawn = draw_months(self._theta, fit._records.data(), self._generator(), 1)[:2]
         return FacilityCounts(fit._records, fit._choice, fit._maximum, drawn)
 
     @property

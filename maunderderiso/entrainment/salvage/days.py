@@ -11,6 +11,7 @@ from maunderderiso.tables import columns, series
 from maunderderiso.tables.table import Table
 
 COLUMNS = ["date", "flow", "turbidity", "salvage", "abundance"]
+OUTSIDE = "outside the months"
 _FEWEST_DAYS = 30
 _DATE_FORMS = ("ISO", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y")
 
@@ -71,7 +72,7 @@ def usable(days: pd.DataFrame, months: Sequence[int]) -> pd.DataFrame:
     by_day = pd.Series(days["turbidity"].to_numpy(), dates.astype(int))
     before = np.mean([by_day.reindex(by_day.index - lag).to_numpy() for lag in (1, 2, 3)], axis=0)
     reasons = {
-        "outside the months": ~np.isin(dates.astype("datetime64[M]").astype(int) % 12 + 1, wanted),
+        OUTSIDE: ~np.isin(dates.astype("datetime64[M]").astype(int) % 12 + 1, wanted),
         "no flow or salvage": days[["flow", "salvage"]].isna().any(axis=1).to_numpy(),
         "flow not negative": (days["flow"] >= 0).to_numpy(),
         "no turbidity for the three days before": np.isnan(before),

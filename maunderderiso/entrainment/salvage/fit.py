@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.optimize import OptimizeResult, minimize
 
 from maunderderiso.compute.streams import generator
-from maunderderiso.entrainment.salvage.days import census, read_days, usable
+from maunderderiso.entrainment.salvage.days import OUTSIDE, census, read_days, usable
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.laplace.fitted import Fitted, maximum_of, require_converged
 from maunderderiso.laplace.general import Maximum
@@ -18,7 +18,7 @@ from maunderderiso.optimize import verdict
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import inline
-from maunderderiso.tables import settings
+from maunderderiso.tables import series, settings
 
 # Deriso's a, b, a′, b′ and TUR*, and the residual sd.
 NAMES = ("baseline", "flow_slope", "flow_trigger", "trigger_slope", "turbidity_trigger", "sigma")
@@ -119,6 +119,9 @@ class SalvageRule(Fitted):
     """A fit from `salvage_rule`. Print it for a summary with its verdict.
 
     Standard errors allow for unequal variance, but not for correlation between days.
+
+    Attributes:
+        months: Those of the season.
     """
 
     _KIND = "salvage_rule"
@@ -126,10 +129,13 @@ class SalvageRule(Fitted):
     _SOURCE = "The model is that of Deriso (2011)."
     _REMEDY = "More days, over a wider range of flow and turbidity, are needed."
 
-    def __init__(self, days: pd.DataFrame, maximum: Maximum, notes: list[str]) -> None:
+    def __init__(
+        self, days: pd.DataFrame, maximum: Maximum, notes: list[str], months: Sequence[int]
+    ) -> None:
         folded = np.array(NAMES) == "sigma"
         super().__init__(NAMES, np.ones(6, bool), folded, maximum, len(_columns(days)[0]))
         self._days, self._notes, self._cautions = days, notes, list(notes)
+        self.months = tuple(sorted(series.months(months, "months")))
         if self.converged and not _rises(maximum.theta):
             self._cautions.append(
                 "Salvage does not rise with both reverse flow and turbidity, so the trigger is no "
@@ -181,11 +187,14 @@ class SalvageRule(Fitted):
         return super()._tables() | tables
 
     def _record(self) -> Record:
-        return super()._record() | {"days": self._days, "notes": self._notes}
+        return super()._record() | {"days": self._days, "notes": self._notes, "months": self.months}
 
     @classmethod
     def _rebuilt(cls, record: Record, maximum: Maximum) -> Self:
-        return cls(inline(record, "days")["days"], maximum, record["notes"])
+        days = inline(record, "days")["days"]
+        # A fit that was saved without its season has it in the days that it kept.
+        kept = days["date"][days["left_out"] != OUTSIDE].str[5:7].astype(int).unique()
+        return cls(days, maximum, record["notes"], record.get("months", kept))
 
     def _parts(self) -> list[Part]:
         heading = f"Salvage rule from {self.n:,} days. {census(self._days)}\n{self._verdict()}"
@@ -214,7 +223,26 @@ def salvage_rule(days: object, *, months: Sequence[int] = (12, 1, 2, 3)) -> Salv
     """
     notes: list[str] = []
     table = usable(read_days(days, notes), months)
-    return SalvageRule(table, _maximum(_columns(table)), notes)
+    return SalvageRule(table, _maximum(_columns(table)), notes, months)
+
+
+def limiting(rule: object, floor: float, place: str) -> tuple[np.ndarray, float]:
+    """The parameters of a rule that sets limits on flow, and the floor under them."""
+    if isinstance(rule, SalvageRule):
+        require_converged(rule, place)
+        rule = dict(zip(NAMES, maximum_of(rule).theta.tolist(), strict=True))
+    values = stated_values(rule, NAMES, (), place)
+    if missing := [name for name in NAMES[2:5] if name not in values]:
+        raise StudyError(f"{place}: give {listing(missing)}.")
+    theta = np.array([values.get(name, 0.0) for name in NAMES])
+    if not _rises(theta):
+        raise StudyError(
+            f"{place}: salvage must rise with reverse flow and with turbidity. This rule gives no "
+            "limits."
+        )
+    if (floor := settings.number(floor, "floor", infinite=True)) > 0:
+        raise StudyError(f"floor: reverse flow is negative. Give {-floor:g}, not {floor:g}.")
+    return theta, floor
 
 
 def flow_limits(
@@ -230,26 +258,13 @@ def flow_limits(
     Returns:
         turbidity, limit and binned. The last row's `limit` holds for any higher turbidity.
     """
-    if isinstance(rule, SalvageRule):
-        require_converged(rule, "flow_limits")
-        rule = dict(zip(NAMES, maximum_of(rule).theta.tolist(), strict=True))
-    values = stated_values(rule, NAMES, (), "flow_limits")
-    if missing := [name for name in NAMES[2:5] if name not in values]:
-        raise StudyError(f"flow_limits: give {listing(missing)}.")
-    theta = np.array([values.get(name, 0.0) for name in NAMES])
-    if not _rises(theta):
-        raise StudyError(
-            "flow_limits: salvage must rise with reverse flow and with turbidity. This rule "
-            "gives no limits."
-        )
+    theta, floor = limiting(rule, floor, "flow_limits")
     width = settings.whole_number(bin_width, "bin_width", 1)
     if not 0 < theta[4] < _MOST_LIMITS or width > _MOST_LIMITS:
         raise StudyError(
             "flow_limits: there is a row for each whole unit of turbidity, so turbidity_trigger "
             f"and bin_width must be between 0 and {_MOST_LIMITS:,}. Use other units."
         )
-    if (floor := settings.number(floor, "floor", infinite=True)) > 0:
-        raise StudyError(f"floor: reverse flow is negative. Give {-floor:g}, not {floor:g}.")
     turbidity = np.arange(1, width * math.ceil(theta[4] / width) + 1)
     limit = np.maximum(trigger(theta, turbidity), floor)
     binned = np.repeat(limit.reshape(-1, width).mean(axis=1), width)

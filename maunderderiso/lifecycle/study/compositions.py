@@ -16,13 +16,16 @@ _TOTALS = ("total", "sum", "all")
 
 def read_compositions(
     given: object, graph: Graph, years: np.ndarray, place: str, notes: list[str]
-) -> tuple[pd.DataFrame, ...]:
-    """For each table, the counts with a row for each sampled year and a column for each stage."""
+) -> tuple[tuple[pd.DataFrame, ...], list[Table]]:
+    """For each table, the counts with a row for each sampled year and a column for each stage.
+
+    Also the tables as they were read, whose other columns may serve something else.
+    """
     several = isinstance(given, list | tuple) and not isinstance(given, Checked)
     sources = [] if given is None else list(given) if several else [given]  # type: ignore[call-overload]
     remedy = "Add up the samples of each year."
     limits.require_at_most(len(sources), limits.COMPOSITIONS, "tables", place, remedy)
-    found: list[pd.DataFrame] = []
+    found, tables = list[pd.DataFrame](), []
     for source in sources:
         options = source_options(source, ("year", "n", "columns"), place)
         table = read_table(options, "compositions", options.get("year", "year"), notes)
@@ -33,8 +36,8 @@ def read_compositions(
         if not table.checked and any(counts.equals(other) for other in found):
             raise StudyError(f"{table.place}: it repeats another table of counts. List it once.")
         found.append(counts)
-        table.account(["n"])
-    return tuple(found)
+        tables.append(table)
+    return tuple(found), tables
 
 
 def _columns(

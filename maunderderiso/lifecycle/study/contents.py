@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from contextvars import ContextVar
@@ -73,12 +74,14 @@ class Contents:
         )
         table, taken = self._read_indices(given)
         place, notes = self.at("compositions"), self.table_notes["compositions"]
-        self.compositions = read_compositions(
+        self.compositions, counted = read_compositions(
             given["compositions"], self.graph, self.years, place, notes
         )
         require_some_of_each(self.compositions, self.graph, set(self.indices["stage"]), place)
         effects = given["covariates"], given["candidates"], given["components"]
-        _account(table, self._read_covariates(*effects, taken))
+        covariates = self._read_covariates(*effects, taken)
+        read = [(table, index_table.LONG_COLUMNS), *((own, ("n",)) for own in counted)]
+        _account(read + ([(covariates, ())] if covariates else []))
         named = [*self.stages, *self.covariates.columns, *self.design.components]
         self.labels = read_labels(given["labels"], named, self.at("labels"), self.notes)
         self.inferred_notes = self.notes
@@ -332,14 +335,16 @@ class Contents:
         return hashlib.sha256("\n".join(rows).encode()).hexdigest()
 
 
-def _account(indices: Table, covariates: Table | None) -> None:
-    """Name the columns that nothing used. One sheet may serve as both tables."""
-    if covariates is not None:
-        if (covariates.header, covariates.rows) == (indices.header, indices.rows):
-            indices.used |= covariates.used
-        else:
-            covariates.account()
-    indices.account(index_table.LONG_COLUMNS)
+def _account(tables: Sequence[tuple[Table, Sequence[str]]]) -> None:
+    """Name the columns that nothing used, given each table's optional ones.
+
+    One sheet may serve as several tables, and is then accounted for once.
+    """
+    for at, (table, optional) in enumerate(tables):
+        same = [(other.header, other.rows) == (table.header, table.rows) for other, _ in tables]
+        if same.index(True) == at:
+            table.used.update(*(other.used for other, _ in itertools.compress(tables, same)))
+            table.account(optional)
 
 
 def _read_stages(given: object, place: str) -> tuple[str, ...]:

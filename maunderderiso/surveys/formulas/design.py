@@ -30,7 +30,10 @@ def as_text(column: pd.Series) -> list[str]:
 
 
 class Formula:
-    """`terms` maps each term to its factors. The intercept and the offsets are apart from them."""
+    """`terms` maps each term to its factors. The intercept and the offsets are apart from them.
+
+    So is `group`, the column whose labels have random effects.
+    """
 
     def __init__(self, text: str, place: str) -> None:
         self.text = syntax.right_side(text, place)
@@ -38,7 +41,8 @@ class Formula:
         self.factors: dict[str, Expression] = {}
         self.terms: dict[str, tuple[str, ...]] = {}
         self.offsets: list[str] = []
-        for term in syntax.parse(self.text, place):
+        fixed, self.group = syntax.without_group(self.text, place)
+        for term in syntax.parse(fixed, place):
             if [factor.expr for factor in term] == ["1"]:
                 self.intercept = True
                 continue
@@ -71,7 +75,8 @@ class Formula:
     def with_only(self, terms: list[str]) -> str:
         """The text of this formula with its intercept, its offsets and these terms."""
         listed = [":".join(self.factors[f].written for f in self.terms[term]) for term in terms]
-        listed += self.offsets
+        group = self.group if self.group.isidentifier() else f"`{self.group}`"
+        listed += self.offsets + [f"(1 | {group})"] * bool(self.group)
         return " + ".join(listed if self.intercept else ["0", *listed]) or "1"
 
     def _codes(self, name: str, column: pd.Series, where: Where) -> Column:

@@ -1,6 +1,7 @@
 """A formula's text: its terms, and the parts that formulaic would drop or misread unannounced."""
 
 import ast
+import contextlib
 import re
 from typing import TYPE_CHECKING
 
@@ -13,11 +14,22 @@ if TYPE_CHECKING:
 # Expanding a*b*c*… doubles the terms at each step, so a formula is bounded before it is parsed.
 _LONGEST, _MOST_CROSSINGS, _HIGHEST_POWER = 2000, 100_000, 3
 _NO_SQUARE = "a term crossed with itself is just that term. Write a square as I(x**2)."
+_GROUP = re.compile(r"(?:^|\+)\s*\(\s*1\s*\|\s*([\w.]+)\s*\)\s*(?=[+-]|$)")
 _CARET = r"(`[^`]*`)|\^"
 
 
 def right_side(text: object, place: str) -> str:
     return settings.text(text, place).strip().removeprefix("~").strip()
+
+
+def without_group(text: str, place: str) -> tuple[str, str]:
+    """A formula less its `(1 | column)`, and that column or "". Only detection may have one."""
+    masked = re.sub(r"`[^`]*`", lambda match: "x" * len(match[0]), text)
+    found = _GROUP.search(masked) if place == "detection" else None
+    if found is None or masked.count("(", 0, found.start()) != masked.count(")", 0, found.start()):
+        return text, ""
+    rest = (text[: found.start()] + text[found.end() :]).strip().removeprefix("+").strip()
+    return rest, text[found.start(1) : found.end(1)].strip("`")
 
 
 def _without_calls(text: str) -> str:
@@ -65,9 +77,12 @@ def parse(text: str, place: str) -> list[list["Factor"]]:
         )
     if re.search(r"[\w`]\s*(\*\*|\^)", _without_calls(text)):
         raise StudyError(f"{place}: {_NO_SQUARE}")
-    if re.search("[~|]", re.sub(r"`[^`]*`", "", text)):
+    if "~" in (bare := re.sub(r"`[^`]*`", "", text)):
+        raise StudyError(f'{place}: give only the right-hand side, as "depth + C(gear)".')
+    if "|" in bare:
         raise StudyError(
-            f'{place}: give only the right-hand side, as "depth + C(gear)", with no |.'
+            f"{place}: the only random effect is one (1 | column), added to the detection formula "
+            "of occupancy, dynamic_occupancy or n_mixture. Otherwise write it with no |."
         )
     try:
         return [list(term.factors) for term in Parsed(text or "1")]
@@ -139,7 +154,8 @@ def checked(given: object, place: str) -> str:
     """A user's formula, as text of which every part will be honoured."""
     from formulaic.parser import DefaultFormulaParser
 
-    text = right_side(given, place)
+    whole = right_side(given, place)
+    text, _ = without_group(whole, place)
     names = [":".join(factor.expr for factor in term) for term in parse(text, place)]
     if len(set(names)) < len(names):
         raise StudyError(f"{place}: a column has the name of an interaction. Rename the column.")
@@ -148,7 +164,7 @@ def checked(given: object, place: str) -> str:
     # formulaic takes ^ as Python's exclusive or, and so drops the brackets of I((x - 1)^2).
     # It stays where it does no harm, because it is in the names of the coefficients.
     starred = _with_stars(text)
-    try:
-        return text if _arithmetic(text, place) == _arithmetic(starred, place) else starred
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return starred  # no expression either, so `Formula` will refuse it by name
+    with contextlib.suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+        if _arithmetic(text, place) == _arithmetic(starred, place):
+            return whole
+    return _with_stars(whole)  # if it is no expression either, `Formula` will refuse it by name

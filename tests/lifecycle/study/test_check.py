@@ -59,3 +59,20 @@ def test_a_principal_component_stands_in_for_its_set(smelt):
     np.testing.assert_allclose(
         average.table["log_ratio"], md.impact(a, "all").table["log_ratio"], atol=1e-8
     )
+
+
+def test_a_sheet_that_serves_three_tables_is_accounted_for_once():
+    salmon = md.load_study("simulated-salmon")
+    wide = salmon.indices.pivot(index="year", columns="stage", values="index").reset_index()
+    sheet = wide.merge(salmon.compositions[0]).merge(salmon.covariates[["year", "x0", "x1"]])
+    study = md.Study(
+        **md.life_cycle("salmon", [3, 4, 5]),
+        indices={
+            "file": sheet,
+            "columns": [{"stage": s, "index": s} for s in ("catch", "spawners")],
+        },
+        compositions={"file": sheet, "columns": {age: age for age in ("age3", "age4", "age5")}},
+        covariates={"file": sheet, "columns": ["x0"]},
+    )
+    (unused,) = (note for note in study.notes if "not used" in note)
+    assert unused.endswith("column 'x1' is not used.")
