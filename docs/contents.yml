@@ -34,6 +34,7 @@ subtrees:
       - file: docs/trust-methods
       - file: docs/validation
       - file: docs/performance
+      - file: docs/papers
       - file: docs/entrainment-methods
       - file: docs/surveys-methods
       - file: docs/individual-methods

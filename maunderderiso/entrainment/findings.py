@@ -60,8 +60,8 @@ def findings(result: object) -> Iterator[str]:
         saved = result.rates["rate"].sum() / result.rates["observed"].sum()
         yield (
             f"Following the rule would have changed salvage by {change_text(saved)}. A season's "
-            f"total would then stay under {rounded(result.limit)} with a chance of "
-            f"{percent(result.level)}, and that is the take limit."
+            f"total would then stay under {rounded(result.limit)}{result.unit} with a chance of "
+            f"{100 * result.level:g}%, and that is the take limit."
         )
     elif isinstance(result, RiskProjection):
         for name, chance in result.risks["p_growth"].items():
@@ -115,8 +115,10 @@ def methods(result: object) -> Iterator[str]:
         yield (
             "Days beyond their flow limit were given the salvage expected at the limit, and each "
             "season's mean was multiplied by its length. The take limit is the one-sided "
-            f"{percent(result.level)} lognormal prediction limit of those totals."
+            f"{100 * result.level:g}% lognormal prediction limit of those totals{result.unit}."
         )
+        yield f"No flow limit was below {result.floor:g}." * bool(np.isfinite(result.floor))
+        yield "Seasons with no salvage were left out." * bool((result.rates["rate"] == 0).any())
     elif isinstance(result, PredictiveCheck):
         yield "The fit to the counts was checked with the Freeman-Tukey statistic."
     elif isinstance(result, LeaveOneOut):

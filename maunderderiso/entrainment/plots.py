@@ -103,15 +103,15 @@ def flow_response(result: FlowResponse) -> Figure:
         for (level, rows), colour in zip(
             own.groupby("level", sort=False), (ORANGE, BLUE), strict=False
         ):
-            canvas.band(
-                ax, rows["flow"], rows, "estimate", colour, f"{str(level).capitalize()} clarity"
-            )
+            label = {"low": "Lower quartile", "high": "Upper quartile"}.get(str(level), "")
+            canvas.band(ax, rows["flow"], rows, "estimate", colour, label)
             quartiles = rows["lower_quartile"], rows["upper_quartile"]
             ax.fill_between(rows["flow"], *quartiles, color=colour, alpha=0.25, lw=0)
         ax.axhline(own["reference"].iloc[0], color=GREY, ls=":", label="F = 0.41 M")
         canvas.hold_all(ax, own["estimate"], own[["lower", "upper", "reference"]], log=True)
         canvas.compact_ticks(ax.xaxis)
-        ax.set(title=short(str(stage)), xlabel="Flow")
+        by = f", by {short(own['covariate'].iloc[0], 20)}" * bool(own["covariate"].iloc[0])
+        ax.set(title=short(str(stage), 12) + by, xlabel="Flow")
     for ax in axes[::3]:
         ax.set_ylabel("Entrainment mortality, F")
     canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
@@ -221,7 +221,10 @@ def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     elif isinstance(result, SalvageRule):
         yield rule(result), "Salvage rises where flow is more negative than the trigger."
     elif isinstance(result, FlowResponse):
-        caption = "Entrainment against flow in murky and clear water, with 50% and 95% intervals."
+        caption = (
+            "Entrainment against flow, with 50% and 95% intervals, at the two quartiles of the "
+            "covariate that the panel names."
+        )
         yield flow_response(result), caption
     elif isinstance(result, PredictiveCheck):
         yield predictive_check(result), "If the model fits, about half the dots are above the line."

@@ -21,16 +21,16 @@ def _levels(fit: SurveyFit) -> Iterator[str]:
     if isinstance(fit, Occupancy):
         last = (seasons := fit.seasons).iloc[-1]
         when = f" in {as_text(seasons['season'])[-1]}" * (len(seasons) > 1)
-        share = ranged(last["smoothed"], last["smoothed_lower"], last["smoothed_upper"], percent)
+        share = ranged(last["projected"], last["projected_lower"], last["projected_upper"], percent)
         yield (
-            f"Of the sites, {share} were occupied{when}, and {percent(last['naive'])} had a "
-            "detection."
+            f"The chance that a site was occupied{when} is {share}. Fish were found at "
+            f"{percent(last['naive'])} of the sites."
         )
         if isinstance(fit, MultistateOccupancy):
             shares = fit.states.groupby("state").tail(1).set_index("state").iloc[1:]
-            ends = shares[["smoothed", "smoothed_lower", "smoothed_upper"]].itertuples()
-            said = (f"{ranged(a, b, c, percent)} in state {state}" for state, a, b, c in ends)
-            yield f"There were {listing(said)}."
+            ends = shares[["projected", "projected_lower", "projected_upper"]].itertuples()
+            said = (f"{ranged(a, b, c, percent)} for state {state}" for state, a, b, c in ends)
+            yield f"The chance is {listing(said)}."
     elif isinstance(fit, NMixture):
         seasons, volume = fit.seasons, estimates_of(fit, "").model.processes["abundance"].formula
         unit = "for a unit of volume or other offset" if volume.offsets else "at a site"
@@ -42,6 +42,19 @@ def _levels(fit: SurveyFit) -> Iterator[str]:
             f"From the first month to the last, a cohort's survival was {percent(survival.min())} "
             f"to {percent(survival.max())}, depending on the year."
         )
+
+
+def _meaning(fit: SurveyFit, process: str) -> str:
+    match process.split("_"):
+        case ["state", level]:
+            given = f", for a site in {int(level) - 1} or above," * (level != "1")
+            return f"The chance of state {level} or above{given}"
+        case ["detection", seen, "in", true]:
+            given = f", once {int(seen) - 1} or above is seen," * (seen != "1")
+            return f"In state {true}, the chance of seeing {seen} or above{given}"
+        case ["abundance"] if "zero_inflation" in fit.formulas:
+            return "Abundance at a typical site with fish"
+    return process.replace("_", " ").capitalize()
 
 
 def _covariates(fit: SurveyFit) -> Iterator[str]:
@@ -57,7 +70,7 @@ def _covariates(fit: SurveyFit) -> Iterator[str]:
                     f"is {rounded(row[column])}"
                     for _, row in ends.iterrows()
                 )
-                yield f"{name.replace('_', ' ').capitalize()} is {low}, and {high}."
+                yield f"{_meaning(fit, name)} is {low}, and {high}."
 
 
 def findings(result: object) -> Iterator[str]:

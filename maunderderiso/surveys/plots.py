@@ -129,7 +129,12 @@ def goodness_of_fit(result: GoodnessOfFit) -> Figure:
 
 def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, Occupancy | NMixture | RegionalAbundance):
-        yield seasons(result), "The estimate for each season, with its 95% interval."
+        caption = "The estimate for each season, with its 95% interval."
+        if isinstance(result, Occupancy):
+            caption += (
+                " That is for the expected share of these sites, and the real one varies more."
+            )
+        yield seasons(result), caption
         if isinstance(result, RegionalAbundance):
             yield regions(result), "Abundance by region, with 95% intervals."
         if _varied(result):

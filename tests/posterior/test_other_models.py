@@ -169,3 +169,9 @@ def test_a_short_chain_lies_about_its_fit_and_is_saved_whole(kind, table, column
         usual, new = (md.entrainment.project(r).table["median"] for r in (fit, drawn))
         np.testing.assert_allclose(np.log(new), np.log(usual), atol=0.5)
         np.testing.assert_allclose(drawn.evidence["evidence"], fit.evidence["evidence"], atol=0.2)
+        usual, new = (md.entrainment.flow_response(r).table for r in (fit, drawn))
+        assert new["estimate"].between(usual["lower"], usual["upper"]).all()
+    if kind == "facility_counts":
+        drawn._failures = []
+        usual, new = (md.entrainment.predictive_check(r).table["p_value"] for r in (fit, drawn))
+        np.testing.assert_allclose(new, usual, atol=0.2)

@@ -26,9 +26,9 @@ class FlowResponse(Tabled):
     """What `flow_response` found.
 
     Attributes:
-        table: By stage, `level` of clarity ("low" or "high", or "any" if it has no effect there),
-            its value as `clarity`, and flow: the median F as `estimate`; its 95% and 50% intervals;
-            and the `reference`, which is 0.41 times the stage's median natural mortality.
+        table: By stage, the `covariate` that is taken for clarity, its `level` ("low" or "high",
+            or "any" if there is none) and `value`, and flow: the median F as `estimate`; its 95%
+            and 50% intervals; and the `reference`, 0.41 times the stage's median natural mortality.
     """
 
     _TITLE = "Entrainment against flow"
@@ -42,7 +42,9 @@ class FlowResponse(Tabled):
         ends = self.table.loc[sorted({*curves.idxmin(), *curves.idxmax()})]
         return [
             "Entrainment mortality F at the lowest and the highest flow, in a year with no error",
-            ends[["stage", "clarity", "flow", "estimate", "lower", "upper", "reference"]],
+            ends[
+                ["stage", "covariate", "value", "flow", "estimate", "lower", "upper", "reference"]
+            ],
         ]
 
 
@@ -104,11 +106,11 @@ def flow_response(
                 f"years: give some in which {clear[0]} has values: {spans(known.index)}."
             )
         levels = pd.DataFrame(
-            {"level": ["low", "high"] if clear else ["any"], "clarity": quartiles.tolist()}
+            {"level": ["low", "high"] if clear else ["any"], "value": quartiles.tolist()}
         )
         table = levels.merge(pd.DataFrame({"flow": along}), "cross")
         frame = pd.DataFrame(np.nan, table.index, known.columns)
-        frame[flow + clear] = table[["flow", "clarity"][: 1 + len(clear)]].to_numpy()
+        frame[flow + clear] = table[["flow", "value"][: 1 + len(clear)]].to_numpy()
         at = design.predictors.index(("entrainment", stage))
         rows = np.tile(prepared.intercepts[at], (len(table), 1))
         for name, column in design.columns(frame).items():
@@ -119,6 +121,7 @@ def flow_response(
             logs = rows @ maximum.theta + np.outer(ndtri(shares), se)
         else:
             logs = np.quantile(draws @ rows.T, shares, axis=0)
+        table.insert(0, "covariate", "".join(clear))
         table.insert(0, "stage", stage)
         found = dict(zip(_LEVELS, np.exp(np.minimum(logs, 700)), strict=True))
         tables.append(table.assign(**found, reference=REFERENCE * natural[stage]))

@@ -11,6 +11,7 @@ from maunderderiso.tables import columns, series
 from maunderderiso.tables.table import Table
 
 COLUMNS = ["date", "flow", "turbidity", "salvage", "abundance"]
+DIVIDED = "Salvage is divided by the column 'abundance'."
 OUTSIDE = "outside the months"
 _FEWEST_DAYS = 30
 _DATE_FORMS = ("ISO", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y")
@@ -60,7 +61,7 @@ def read_days(source: object, notes: list[str]) -> pd.DataFrame:
         index = columns.numbers(table, "abundance", 0, gaps=True)
         columns.refuse(table, "abundance", index == 0, "salvage cannot be divided by 0. Empty it.")
         days["salvage"] /= index
-        notes.append("Salvage is divided by the column 'abundance'.")
+        notes.append(DIVIDED)
     table.account(["abundance"])
     return days.sort_values("date", ignore_index=True)
 

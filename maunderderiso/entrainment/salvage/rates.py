@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from maunderderiso.entrainment.salvage.days import OUTSIDE
+from maunderderiso.entrainment.salvage.days import DIVIDED, OUTSIDE
 from maunderderiso.entrainment.salvage.fit import SalvageRule, limiting, trigger
 from maunderderiso.entrainment.salvage.take_limit import take_limit
 from maunderderiso.errors import require_kind, spans
@@ -59,11 +59,15 @@ class TakeLimit(Tabled):
     rates: pd.DataFrame
     level: float
     limit: float
+    floor: float
+    unit: str
 
     @classmethod
     def of(cls, rule: SalvageRule, level: float, floor: float, *, drop_zeros: bool) -> "TakeLimit":
         rates = salvage_rates(rule, floor=floor)
-        return cls(rates, level, take_limit(rates["rate"].dropna(), level, drop_zeros=drop_zeros))
+        limit = take_limit(rates["rate"].dropna(), level, drop_zeros=drop_zeros)
+        unit = " for each unit of the abundance index" * (DIVIDED in rule.problems)
+        return cls(rates, level, limit, floor, unit)
 
     @property
     def problems(self) -> list[str]:
@@ -84,5 +88,5 @@ class TakeLimit(Tabled):
         return {"salvage_rates": self.rates, "take_limit": limit}
 
     def _parts(self) -> list[Part]:
-        heading = f"Salvage in each season under the rule. Take limit at {self.level:.0%}:"
-        return [f"{heading} {self.limit:.6g}", self.problems, self.rates]
+        heading = f"Salvage in each season under the rule. Take limit at {100 * self.level:g}%:"
+        return [f"{heading} {self.limit:.6g}{self.unit}", self.problems, self.rates]

@@ -88,8 +88,8 @@ def verdicts(result: Evidence) -> list[str]:
     ]
     if len(suggested):
         found.append(
-            f"{subject(suggested)} only suggested: in the best model, but no stronger than chance "
-            "could be."
+            f"{subject(suggested)} only suggested: in the best model, but not shown to be more "
+            "than chance."
         )
     for name in established:
         if rivals := table["stand_ins"][name].split():

@@ -58,7 +58,8 @@ def run_scenarios(fits: Mapping[str, Fit]) -> ScenarioSet:
                 result, reason = None, str(error)
             if result is None:
                 found.skipped.append(
-                    f"Scenario '{name}' was not run for the {model} model: {reason}"
+                    f"Scenario '{scenario.description or name}' was not run for the {model} model: "
+                    f"{reason}"
                 )
             else:
                 found.impacts[name, model] = result

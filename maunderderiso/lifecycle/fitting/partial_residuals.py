@@ -17,12 +17,14 @@ from maunderderiso.lifecycle.fitting.quick_fits import start_at
 from maunderderiso.optimize import solver
 
 _NUDGE, _AT_ONCE = 0.02, 128
+# A year says almost nothing if its precision is under this share of the usual one.
+_VAGUE = 1 / 16
 
 
 def partial_residuals(fit: Estimates, name: str, device: Device) -> pd.DataFrame:
-    """By the year in which the effect acts: its `column`, and the `residual` with its `se`.
+    """By the year in which the effect acts: the `residual` with its `se`.
 
-    Both are on the log scale, and are NaN for a year on which the data say nothing.
+    Both are on the log scale, and are NaN for a year on which the data say almost nothing.
     """
     study, batch, slot = fit.contents, fit.batch, fit.effects.index(name)
     years = study.acting_years(study.design.effects[name])
@@ -41,8 +43,12 @@ def partial_residuals(fit: Estimates, name: str, device: Device) -> pd.DataFrame
         found.append(solver.evaluate(nudged, device, theta[same], take(centre.mode, same)).value)
     up, down = np.concatenate(found).reshape(-1, 2).T
     with np.errstate(invalid="ignore"):  # a nudge may leave the errors with no mode
-        precision = (up + down - 2 * centre.value[0]) / _NUDGE**2
-        precision = np.where(np.isfinite(precision) & (precision > 1e-4), precision, np.nan)
-        columns = {"residual": (down - up) / (2 * _NUDGE) / precision, "se": precision**-0.5}
-    column = study.design.column(study.covariates, name, years)
-    return pd.DataFrame({"column": column} | columns, pd.Index(years, name="year"))
+        score, precision = (down - up) / (2 * _NUDGE), (up + down - 2 * centre.value[0]) / _NUDGE**2
+    score, precision = (np.nan_to_num(own, posinf=0, neginf=0) for own in (score, precision))
+    usual = np.median(precision[precision > 1e-4]) if (precision > 1e-4).any() else np.inf
+    # A year can pull hard where a curve leaves its likelihood no curvature. It must not be hidden.
+    flat = precision < _VAGUE * usual
+    precision = np.where(flat, np.minimum(score**2, usual), precision)
+    precision = np.where(precision >= _VAGUE * usual, precision, np.nan)
+    columns = {"residual": score / precision, "se": precision**-0.5}
+    return pd.DataFrame(columns, pd.Index(years, name="year"))

@@ -1,19 +1,23 @@
 """What limits a result, each with what to do about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import LAPLACE, OK, Diagnostics
 from maunderderiso.lifecycle.analysis.evidence import FEW_FAILURES, crowding
+from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
+from maunderderiso.lifecycle.analysis.scenario_set import catches
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.check import unlinked_surveys
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital
 
-_ENTANGLED = 0.7
+_ENTANGLED, _AS_GOOD = 0.7, 2.0
 # Mortality estimates that are right have a coefficient of 1.
 _SURPRISING_MORTALITY_COEFFICIENT = 3.0
 # A Laplace error of this size moves an AICc by 4, which is the width of a search's last step.
@@ -45,11 +49,15 @@ def _on_effects(fit: Fit, words: Words) -> list[str]:
     estimated = [name for name in fit.effects if name in correlations.index]
     for position, name in enumerate(estimated):
         size = fit.parameters["estimate"][name]
-        if effects[name].scaling == "mortality" and size > _SURPRISING_MORTALITY_COEFFICIENT:
+        if (
+            words.is_turned(name)
+            and not effects[name].main_effects
+            and size > _SURPRISING_MORTALITY_COEFFICIENT
+        ):
             found.append(
                 f"{words.effects([name])} acts {size:.0f} times as strongly as its own estimates "
                 "of mortality imply, so it may be standing in for something else. Compare a "
-                "scenario that fixes its coefficient at 1."
+                "scenario that takes those estimates at face value."
             )
         for other in estimated[position + 1 :]:
             if abs(r := correlations[name][other]) > _ENTANGLED:
@@ -60,12 +68,32 @@ def _on_effects(fit: Fit, words: Words) -> list[str]:
     return found
 
 
-def cautions(fits: Mapping[str, Fit], selection: Selection | None, extras: Extras) -> Cautions:
+def _on_curves(main: Fit, rivals: Sequence[Rival], words: Words) -> list[str]:
+    close = [
+        f"{'no crowding' if form == 'none' else f'a {form.title()} curve'} from "
+        f"{words.transition(stage)} (AICc {other.aicc - main.aicc:+.1f})"
+        for stage, form, other in rivals
+        if other.aicc < main.aicc + _AS_GOOD
+    ]
+    found = [
+        f"The data fit at least about as well with {', or with '.join(close)}. Scenarios and "
+        "yields can depend on that choice, so fit those too before relying on one."
+    ] * bool(close)
+    if main.converged and not main.model.density and catches(main.study):
+        found.append(
+            "With no crowding in the model, fish that a scenario spares multiply without limit. Do "
+            "not rely on the size of the impact of the catch."
+        )
+    return found
+
+
+def cautions(
+    fits: Mapping[str, Fit], rivals: Sequence[Rival], selection: Selection | None, extras: Extras
+) -> Cautions:
     main = next(iter(fits.values()))
     words, found = Words(main.study), Cautions([], [], [])
-    remedy = (
-        "" if extras.calibrated or not main.converged else " Run with --intervals to widen them."
-    )
+    usual = main.converged and extras.calibrated.of(main, PARAMETERS) is None
+    remedy = " Run with --intervals to widen them." * usual
     short = " and are too short if the years are few" * bool(remedy)
     found.major.append(
         "These are associations, and do not prove cause: weigh them with what is known of the "
@@ -74,7 +102,8 @@ def cautions(fits: Mapping[str, Fit], selection: Selection | None, extras: Extra
     for note in extras.evidence.notes if extras.evidence else ():
         (found.minor if FEW_FAILURES in note else found.major).append(words.explained(note))
     found.major.extend(crowding(main.study) if selection else [])
-    found.major.extend(extras.calibrated.cautions())
+    found.major.extend([*extras.calibrated.cautions(), *_on_curves(main, rivals, words)])
+    found.major.extend(unlinked_surveys(main.study))
     for title, fit in fits.items():
         for text in (*fit.problems, *_on_effects(fit, words)):
             plain = fit is main and not any(text.startswith(f"{n} is at") for n in fit.boundaries)

@@ -216,13 +216,15 @@ def _acting_on(
     ]
     form = fit.model.density.get(stage, "").title() if fit else ""
     memory = stage in (fit.model.autocorrelated if fit else study.autocorrelated)
-    found = [(form and f"{form} curve", 0), ("Runs of good and bad years" * memory, 0)]
+    found = [(form and f"{form} curve", 0), ("Errors with memory" * memory, 0)]
     if fit is None:
         for survey, count in sorted(Counter(effect.survey for effect in own).items()):
             where = f"the catchability of {short(survey, 18)}" if survey else "its transition"
             found.append((f"{count} on {where}", 0))
     else:
-        sizes = words.sizes(fit.parameters.loc[[effect.name for effect in own]])["estimate"]
+        sizes = words.changes(fit.parameters.loc[list(fit.effects)])["estimate"][
+            [e.name for e in own]
+        ]
         for effect, size in zip(own, sizes, strict=True):
             mark = "▲" if size > 0 else "▼" if size < 0 else "•"
             on = {"capacity": " (on crowding)", "catchability": " (on catchability)"}

@@ -15,8 +15,6 @@ from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
 
-# A year is not drawn if its residual is this many times less precise than is usual.
-_VAGUE = 4.0
 _MOST_YEARS_NAMED = 60
 
 
@@ -31,7 +29,8 @@ def named_fits(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]
 
 
 def with_rise(words: Words, name: str) -> str:
-    return f"{short(words.effect(name), 60)}\n+{short(words.rise(name).amount)}"
+    amount = short(words.rise(name).amount)
+    return f"{short(words.effect(name), 60)}\n{'+' * amount[0].isdigit()}{amount}"
 
 
 def changes_along(ax: Axes) -> None:
@@ -55,7 +54,7 @@ def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
     names = list(rows)
     figure, (ax,) = panels(1, 1, 0.2 + 0.42 * len(names), across=4.8, left=0.2, above=0.05)
     for number, (label, fit, colour, marker) in enumerate(named):
-        table = Words(fit.study).sizes(fit.parameters.loc[list(fit.effects)])
+        table = Words(fit.study).changes(fit.parameters.loc[list(fit.effects)], fit.covariance)
         rank = [names.index(n) + 0.45 * (number + 0.5) / len(named) for n in fit.effects]
         ax.hlines(rank, table["lower"], table["upper"], color=colour)
         ax.plot(table["estimate"], rank, marker, color=colour, ms=4, label=label)
@@ -77,7 +76,8 @@ def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
 
 def years_behind(fit: Fit, name: str) -> pd.DataFrame:
     """By year: the covariate; the fitted `line` and the data's own log `change`, from the rate at
-    the mean covariate; its `se`; its `pull` on the slope; and whether it is precise enough to draw.
+    the mean covariate; its `se`; and its `pull` on the slope. The last three are NaN for a year
+    that says almost nothing.
     """
     slope = require_fit(fit, "plots.effect", converged=True).parameters["estimate"][name]
     if not abs(slope * estimates_of(fit).effect_spreads[fit.effects.index(name)]) > 1e-9:
@@ -85,19 +85,20 @@ def years_behind(fit: Fit, name: str) -> pd.DataFrame:
             f"plots.effect: {name} has no effect in this fit, so there is none to draw."
         )
     table = partial_residuals(estimates_of(fit), name, Device.choose(fit.device, 1))
-    centred = table["column"] - table["column"].mean()
+    words, estimates = Words(fit.study), fit.parameters["estimate"]
+    away = words.from_mean(name, years := table.index.to_numpy())
+    line = sum(estimates[n] * by for n, by in words.moved(name, fit.effects, away).items())
     return table.assign(
-        covariate=Words(fit.study).covariate(name, table.index.to_numpy())[0],
-        line=slope * centred,
-        change=slope * centred + table["residual"],
-        pull=(centred * table["residual"]).abs() / table["se"] ** 2,
-        drawn=table["se"] < _VAGUE * table["se"].median(),
+        covariate=words.covariate(name, years)[0],
+        line=line,
+        change=line + table["residual"],
+        pull=np.abs((away - away.mean()) * table["residual"]) / table["se"] ** 2,
     )
 
 
 @styled
 def behind(fit: Fit, name: str, years: pd.DataFrame) -> Figure:
-    words, shown = Words(fit.study), years[years["drawn"]]
+    words, shown = Words(fit.study), years.dropna()
     figure, (ax,) = panels(1, 1, 2.2, across=3.9, left=0.75, above=0.15)
     line, x, y = years.sort_values("covariate"), shown["covariate"], shown["change"]
     ax.axhline(0, color=GREY, lw=0.5)

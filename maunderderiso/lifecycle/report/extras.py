@@ -18,7 +18,7 @@ from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
 from maunderderiso.lifecycle.analysis.simulate import simulate
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.report import trust_plots
+from maunderderiso.lifecycle.report import findings, trust_plots
 from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
@@ -93,13 +93,15 @@ class Extras:
         shown = self.words.oriented(self.tables["profiles"].set_index("parameter")).reset_index()
         shown.insert(0, "Meaning", shown["parameter"].map(self.words.parameter))
         page.add(
-            "A profile interval follows the likelihood itself, so it need not be symmetric.", shown
+            "A profile interval follows the likelihood itself, so it need not be symmetric. A name "
+            "that starts with log_, logit_ or atanh_ is on that scale.",
+            shown,
         )
         turned = [
             replace(
                 p, lower=-p.upper, upper=-p.lower, table=p.table.assign(value=-p.table["value"])
             )
-            if self.words.is_mortality(p.name)
+            if self.words.is_turned(p.name)
             else p
             for p in self.profiles
         ]
@@ -120,21 +122,25 @@ class Extras:
         columns = {
             "Effect": [words.effect(name) for name in table.index],
             "Verdict": table["verdict"],
-            "Adjusted p": table["p_adjusted"].round(3),
+            "Adjusted p": table["p_adjusted"].round(3).where(table["note"] == ""),
             "For a rise of": [words.rise(name).amount for name in table.index],
             "Change in this test": [change_text(np.exp(size)) for size in sizes["estimate"]],
-            "Detectable change": [
-                change_text(np.exp(np.copysign(size, own))) for own, size in sizes.to_numpy()
+            "Smallest that it could show": [
+                " or ".join(dict.fromkeys(findings.detectable(size)))
+                for size in sizes["detectable"]
             ],
-            "Could be replaced by": [words.effects(names.split()) for names in table["stand_ins"]],
+            "note": [
+                f"could be replaced by {words.effects(names.split())}" if names else note
+                for names, note in table[["stand_ins", "note"]].to_numpy()
+            ],
         }
         page.heading("Each candidate against chance", 3)
         page.add(
             "The adjusted p is how often a search of all the candidates would find something as "
             "strong if this one did nothing. In this test an effect has only the established ones "
-            "beside it, so its change differs from that in the model. This study would establish a "
-            "change of the detectable size four times in five, and could well miss a smaller one. "
-            "The file evidence.csv has every candidate.",
+            "beside it, so its change differs from that in the model. This study would establish "
+            "the smallest change shown four times in five, and could well miss a lesser one. The "
+            "file evidence.csv has every candidate.",
             pd.DataFrame(columns),
         )
 
@@ -147,7 +153,7 @@ class Extras:
             trust_plots.diagnostics(result),
             "A residual is how far an index is from its prediction, in standard deviations. About "
             "95% should be in the grey band, with no trend, and in order they should follow the "
-            "line.",
+            "line." + " The other panels show the checks in the table." * (len(result.table) > 3),
         )
         if len(result.self_test):
             made = simulate(result.fit, n=_SIMULATIONS_SHOWN)

@@ -7,13 +7,13 @@ import pandas as pd
 
 from maunderderiso.lifecycle.analysis.evidence import ESTABLISHED, FORCED, SUGGESTED, Evidence
 from maunderderiso.lifecycle.analysis.intervals import IMPACT, PARAMETERS
-from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
+from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet, scenarios_of
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
-from maunderderiso.reporting.display import capital, ranged, rounded
+from maunderderiso.reporting.display import capital, change_text, counted, ranged, rounded
 
 UNTESTED = "estimated"
 
@@ -24,15 +24,25 @@ def headline(fit: Fit, title: str) -> str:
             f"The {title} did NOT CONVERGE, and the numbers for it in this "
             "report are not estimates."
         )
-    words = Words(fit.study)
-    forms = [f"{words.transition(s)} ({form.title()})" for s, form in fit.model.density.items()]
-    density = f"Crowding (density dependence) acts from {' and from '.join(forms)}."
-    density = density if forms else "It has no density dependence."
-    count = len(fit.effects)
-    effects = f"{count or 'no'} covariate effect{'' if count == 1 else 's'}"
-    runs = " and from ".join(map(words.transition, fit.model.autocorrelated))
-    memory = f" Good and bad years come in runs from {runs}." if runs else ""
-    return f"The {title} has {effects}. {density}{memory}"
+    words, natural = Words(fit.study), fit.parameters.filter(like="natural")
+    curves = {s: f for s, f in fit.model.density.items() if natural["natural"][f"log_b_{s}"] > 0}
+    forms = " and from ".join(
+        f"{words.transition(s)} ({form.title()})" for s, form in curves.items()
+    )
+    said = [
+        f"The {title} has {counted(len(fit.effects), 'covariate effect')}.".replace(" 0 ", " no "),
+        f"It has crowding (density dependence) from {forms}."
+        if forms
+        else "It has no crowding (density dependence).",
+    ]
+    for stage in fit.model.autocorrelated:
+        rho, lower, upper = natural.loc[[f"atanh_rho_{stage}"]].to_numpy()[0, 1:]
+        how = "come in streaks" if rho > 0 else "alternate"
+        sure = "tend to" if lower * upper > 0 else "may"
+        said += [f"From {words.transition(stage)}, good and bad years {sure} {how}."] * bool(
+            abs(rho) > 0
+        )
+    return " ".join(said)
 
 
 def verdicts(fit: Fit, selection: Selection | None, evidence: Evidence | None) -> dict[str, str]:
@@ -56,12 +66,14 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
     """For each effect that `verdicts` has."""
     words, density, found = Words(fit.study), fit.model.density, {}
     table, effects = limits_of(fit, calibrated), contents_of(fit.study).design.effects
-    for name, logs in words.sizes(table.loc[list(fit.effects)]).iterrows():
+    for name, logs in words.changes(table.loc[list(fit.effects)], fit.covariance).iterrows():
         said = words.finding(name := str(name), density, logs)
         if any(name in effects[other].main_effects for other in fit.effects):
-            said += ", apart from its square or interaction"
-        note = table["note"][name]
+            said += ", starting from average conditions"
+        note, untested = table["note"][name], evidence.table["note"][name] if evidence else ""
         found[name] = f"{said}." + f" Its size is {note}." * (note in ("fixed", "at its boundary"))
+        if evidence and untested and evidence.table["verdict"][name] == SUGGESTED:
+            found[name] += f" It was not tested, as {untested.removeprefix('not tested, as ')}."
     tested = evidence.table.query(f"verdict == '{ESTABLISHED}'") if evidence else pd.DataFrame()
     for name in tested.index:
         if name not in found:
@@ -72,6 +84,43 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
             )
         if rivals := tested["stand_ins"][name].split():
             found[name] += f" The data cannot tell this from {words.effects(rivals)}."
+    return found
+
+
+def strongest(evidence: Evidence) -> str:
+    """What the likeliest candidate would do, for a study in which none is established."""
+    fit, table = evidence.fit, evidence.table[evidence.table["note"] == ""]
+    if table.empty or table["in_best"].any():
+        return ""
+    words, top = Words(fit.study), table.nlargest(1, "statistic")
+    name, (size, least) = top.index[0], words.sizes(top, ["estimate", "detectable"]).iloc[0]
+    return (
+        f"The strongest, which is no more than chance, was this. "
+        f"{words.finding(name, fit.model.density, [size])}. A real change could have gone unseen "
+        f"unless it was beyond {' or '.join(detectable(least))}."
+    )
+
+
+def detectable(size: float) -> list[str]:
+    return [change_text(np.exp(min(abs(size), 50) * side)) for side in (-1, 1)]
+
+
+def without_catch(scenarios: ScenarioSet, model: str, calibrated: Calibrated) -> list[str]:
+    """A sentence for each of this model's scenarios that sets a share."""
+    found = []
+    for (name, own), result in scenarios.impacts.items():
+        study = result.fit.study
+        if own == model and result.fit.converged and scenarios_of(study)[name].shares:
+            better, stage = (
+                calibrated.of(result.fit, IMPACT, result.description),
+                contents_of(study).followed,
+            )
+            table = result.table if better is None else better
+            times = ranged(*table[table["stage"] == stage][["ratio", "lower", "upper"]].iloc[-1])
+            found.append(
+                f"{capital(result.description)}: {times} times as many {Words(study).stage(stage)} "
+                f"in {study.years[-1]}."
+            )
     return found
 
 

@@ -1,6 +1,6 @@
 """The equilibrium and the maximum sustainable yield of a life cycle that has a catch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -11,12 +11,14 @@ from maunderderiso.lifecycle.analysis.intervals import EQUILIBRIUM
 from maunderderiso.lifecycle.analysis.scenario_set import catches
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
+from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital, percent, ranged
 from maunderderiso.reporting.page import Page
 
 _COLUMNS = ["estimate", "lower", "upper", "share", "share_lower", "share_upper"]
+_TOO_WIDE = 10
 
 
 class Equilibria(NamedTuple):
@@ -56,16 +58,22 @@ def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> l
     for catch in (catch for own, catch in found.tables if own == model and catch):
         table = _by_stage(found.tables[model, catch], calibrated.of(fit, EQUILIBRIUM, catch))
         most, left = (ranged(*table.loc[stage, _COLUMNS[:3]]) for stage in (catch, spawners))
+        lower, upper = table["lower"][spawners], table["upper"][spawners]
+        vague = " That is too uncertain to set a goal from." * bool(upper > _TOO_WIDE * lower)
         said.append(
-            f"The most that can be sustained as {words.stage(catch)} is {most} a year. That takes "
-            f"{_share(table)} of the fish, and leaves {left} {words.stage(spawners)}. These depend "
-            "on the choice of curve."
+            f"The maximum sustainable yield (MSY) of {words.stage(catch)} is {most} a year. It "
+            f"takes {_share(table)} of the fish, and leaves {left} {words.stage(spawners)}, which "
+            f"is S_MSY.{vague}"
         )
     return said
 
 
 def add_equilibria(
-    page: Page, found: Equilibria, fits: Mapping[str, Fit], calibrated: Calibrated
+    page: Page,
+    found: Equilibria,
+    fits: Mapping[str, Fit],
+    rivals: Sequence[Rival],
+    calibrated: Calibrated,
 ) -> None:
     if not (found.tables or found.refusals):
         return
@@ -73,8 +81,14 @@ def add_equilibria(
     main = next(iter(fits.values()))
     words, rows = Words(main.study), []
     spawners, *caught = stages = [contents_of(main.study).followed, *catches(main.study)]
-    for (model, catch), table in found.tables.items():
-        better = calibrated.of(fits[model], EQUILIBRIUM, catch)
+    others = {
+        f"with a {form.title()} curve (AICc {other.aicc - main.aicc:+.1f})": other
+        for stage, form, other in rivals
+        if stage == spawners and form != "none"
+    }
+    largest = {key: table for key, table in equilibria(others).tables.items() if key[1]}
+    for (model, catch), table in (found.tables | largest).items():
+        better = calibrated.of(fits[model], EQUILIBRIUM, catch) if model in fits else None
         model, table = model + ", calibrated" * (better is not None), _by_stage(table, better)
         sizes = [ranged(*table.loc[stage, _COLUMNS[:3]]) for stage in stages]
         share = _share(table)
@@ -87,7 +101,8 @@ def add_equilibria(
             "in average conditions, with 95% intervals. The share that gives the maximum "
             "sustainable yield (MSY) is called U_MSY, and the abundance of "
             f"{words.stage(spawners)} in that row is S_MSY. Both depend on the curve, which the "
-            "intervals take as given, so fit another curve too before setting a goal.",
+            "intervals take as given. Rows for other curves have the same effects, and an AICc "
+            "within 2 means that the data can hardly choose.",
             pd.DataFrame(rows, columns=["Model", "Share caught", *headers]),
         )
     page.add(found.refusals)

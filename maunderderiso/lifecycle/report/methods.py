@@ -25,8 +25,16 @@ def _model(fit: Fit, words: Words) -> list[str]:
     counts = sum(map(len, study.compositions))
     forms = listing(sorted({survey.error for survey in study.surveys.values()}))
     extra = [name for name, survey in study.surveys.items() if survey.extra_sd == "estimate"]
-    held = [f"{name} at {value:g}" for name, value in model.fixed.items()]
-    priors = [f"{name} (mean {m:g}, sd {sd:g})" for name, (m, sd) in model.priors.items()]
+    stated = [
+        f"{s.extra_sd:g} for {n}" for n, s in study.surveys.items() if n not in extra and s.extra_sd
+    ]
+    scaled = [name for name, survey in study.surveys.items() if survey.catchability == "estimate"]
+
+    def named(name: str) -> str:
+        return f"the coefficient of log survival for {name}" if words.is_turned(name) else name
+
+    held = [f"{named(name)} at {value:g}" for name, value in model.fixed.items()]
+    priors = [f"{named(name)} (mean {m:g}, sd {sd:g})" for name, (m, sd) in model.priors.items()]
     return [
         "We fitted the multi-stage state-space life-cycle model of Maunder and Deriso (2011)"
         + ", extended to a life cycle that spans years," * (not study.graph.is_chain)
@@ -37,6 +45,8 @@ def _model(fit: Fit, words: Words) -> list[str]:
         f"Observation errors were {forms}"
         + f", with a standard deviation estimated for {listing(extra)}" * bool(extra)
         + ".",
+        f"We assumed an extra standard deviation of {listing(stated)}." * bool(stated),
+        f"Catchability was estimated for {listing(scaled)}." * bool(scaled),
         "Process errors were lognormal, and were integrated out by the Laplace approximation.",
         f"Parameters were estimated by maximum {'penalised ' * bool(priors)}marginal likelihood"
         + f", with normal priors on {listing(priors)}" * bool(priors)
@@ -50,7 +60,9 @@ def _search(selection: Selection, words: Words) -> list[str]:
     stepwise, tried = rules["method"] == "stepwise", len(study.design.effects) - len(study.forced)
     how = (
         f"two at a time, until a step's best model was more than {rules['stop_delta']:g} above the "
-        "lowest AICc" + f" or after {rules['max_steps']} steps" * bool(rules.get("max_steps"))
+        "lowest AICc or none was left"
+        + f", or after {rules['max_steps']} steps"
+        * bool(rules.get("max_steps"))
         if stepwise
         else "in every subset, by branch and bound"
     )
@@ -86,11 +98,11 @@ def _further(result: object) -> str:
     if isinstance(result, Evidence):
         memory = ", with autocorrelated process errors" * (NO_ROOM_FOR_MEMORY not in result.notes)
         return (
-            "To allow for the search, each candidate's likelihood ratio was compared with the "
-            f"largest among all candidates in data simulated without it{memory} "
-            f"({counted(result.simulations, 'simulation')} in all), in a step-down test after "
-            f"Westfall and Young (1993). We call an effect established if its adjusted p is under "
-            f"{LEVEL:g}, and suggested if it is otherwise in the model."
+            "To allow for the search, the likelihood ratio of each candidate that could be added "
+            "was compared with the largest among all candidates in data simulated without "
+            f"it{memory} ({counted(result.simulations, 'simulation')} in all), in a step-down test "
+            "after Westfall and Young (1993). We call an effect established if its adjusted p is "
+            f"under {LEVEL:g}, and suggested if it is otherwise in the model."
         )
     if isinstance(result, Diagnostics):
         checks = (check if "Laplace" in check else check.lower() for check in result.table["check"])
@@ -102,9 +114,7 @@ def _further(result: object) -> str:
         )
     if isinstance(result, Bootstrap):
         return f"The search was repeated on {counted(len(result.repeats), 'simulated data set')}."
-    return (
-        "Future abundance was simulated with uncertainty in parameters, states and process errors."
-    )
+    return "Future abundance was simulated from the fit."
 
 
 def methods(

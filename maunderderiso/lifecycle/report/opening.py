@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from maunderderiso.lifecycle.analysis.evidence import ESTABLISHED, FORCED, SUGGESTED, Evidence
+from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report import diagram, findings
@@ -19,12 +20,15 @@ def _meanings(
     meanings = {}
     if evidence is not None:
         tried = counted(int((evidence.table["verdict"] != FORCED).sum()), "candidate effect")
+        number = int((evidence.table["verdict"] == ESTABLISHED).sum())
+        count = f"{number} {'is' if number == 1 else 'are'}"
         meanings[ESTABLISHED] = (
-            f"Of the {tried} tried, these are stronger than chance gives in 19 of 20 such searches."
+            f"Of the {tried} tried, {count} established: chance gives as much in under 1 search in "
+            "20."
             if ESTABLISHED in found
-            else f"Of the {tried} tried, none is established. A small one could go unseen."
+            else f"Of the {tried} tried, none is established. {findings.strongest(evidence)}"
         )
-        meanings[SUGGESTED] = "These are in the model, but no stronger than chance could be."
+        meanings[SUGGESTED] = "These are in the model, but are not shown to be more than chance."
     elif selection is not None:
         meanings[SUGGESTED] = (
             f"The search tried {counted(len(selection.study.candidates), 'candidate effect')}. "
@@ -37,6 +41,7 @@ def _meanings(
     )
     meanings[FORCED] = "These were put in every model, and were not tested."
     titles = {SUGGESTED: "Only suggested", FORCED: "Assumed"}
+    titles |= {} if ESTABLISHED in found else {ESTABLISHED: "Nothing is established"}
     return {
         verdict: (titles.get(verdict, verdict.capitalize()), meaning)
         for verdict, meaning in meanings.items()
@@ -73,10 +78,12 @@ def add_opening(
                         page.add(meaning)
                     page.add([said[name] for name in verdicts if verdicts[name] == verdict])
             if harvest:
-                page.heading("Sustainable yield", 3)
+                page.heading("The catch", 3)
                 page.add(*harvest)
             with page.group("aside"):
-                brackets = f"Brackets hold {'calibrated ' * bool(extras.calibrated)}95% intervals."
+                brackets = "Brackets hold 95% intervals."
+                if verdicts and extras.calibrated.of(main, PARAMETERS) is not None:
+                    brackets += " Those of the effects are calibrated."
                 given = " Each change is for the same number at the stage before." * bool(verdicts)
                 page.add((brackets + given) * bool(verdicts or harvest))
         key = " As its covariate rises, ▲ adds and ▼ takes away." * bool(main.effects)
@@ -84,7 +91,8 @@ def add_opening(
         acting = "".join(f" {words.effect(n)} acts on {words.place(n)}." for n in main.effects)
         page.figure(
             diagram.with_verdicts(main, verdicts),
-            f"The life cycle, with what acts on each stage as it becomes the next.{key}",
+            f"The life cycle, with what acts on each stage as it becomes the next. Blue stages are "
+            f"surveyed.{key}",
             f"A diagram of the stages: {', '.join(map(words.stage, main.study.stages))}.{acting}",
         )
         page.cautions("Cautions that change the reading", cautions)

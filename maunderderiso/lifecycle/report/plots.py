@@ -67,6 +67,8 @@ def surveys(fit: Fit) -> Figure:
     for ax, seen in zip(axes, groups, strict=True):
         stage, survey = seen[["stage", "survey"]].iloc[0]
         fitted = estimates_of(fit).seen_by(survey, stage)
+        if shown["survey"][shown["stage"] == stage].nunique() > 1:  # each covers only its own years
+            fitted = fitted.loc[seen["year"].min() : seen["year"].max()]
         estimate, lower, upper = with_interval(*fitted.to_numpy().T)
         ax.fill_between(fitted.index, lower, upper, color=BLUE, alpha=0.2, lw=0)
         ax.plot(fitted.index, estimate, color=BLUE, label="Fitted")
@@ -86,7 +88,7 @@ def surveys(fit: Fit) -> Figure:
         canvas.hold_all(ax, [*marked, *estimate], ends, log=bool(wide))
         name = capital(short(words.stage(stage)))
         ax.set_title(name if survey == stage else f"{name} ({short(survey)})")
-        ax.set_ylabel("Index")
+        ax.set(ylabel="Index or count", xlim=(fit.study.years[0] - 1, fit.study.years[-1] + 1))
         canvas.year_axis(ax, columns)
     canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
     return figure

@@ -11,6 +11,7 @@ from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
 from maunderderiso.lifecycle.report.harvest import equilibria
+from maunderderiso.lifecycle.report.rivals import rivals_of
 from maunderderiso.lifecycle.report.sections import build_report
 from maunderderiso.reporting.folder import csv_bytes, replace_results
 from maunderderiso.reporting.result import archive_of
@@ -77,7 +78,7 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     settled = equilibria(distinct)
     if settled.tables:
         tables["equilibrium"] = _stacked(settled.tables, "model", "maximize")
-    report = build_report(distinct, shown, settled, selection, further)
+    report = build_report(distinct, shown, settled, rivals_of(further.main), selection, further)
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
     kind, files["report.html"] = "selection" if selection else "fit", report
     replace_results(folder, kind, archive_of(result), files, (*TABLE_NAMES, "equilibrium"))

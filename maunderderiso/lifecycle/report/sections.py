@@ -1,6 +1,6 @@
 """The report: findings first, then the evidence."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria, yields
 from maunderderiso.lifecycle.report.methods import methods
 from maunderderiso.lifecycle.report.opening import add_opening
+from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.search_section import add_search
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.check import check
@@ -29,22 +30,21 @@ def build_report(
     fits: Mapping[str, Fit],
     scenarios: ScenarioSet,
     settled: Equilibria,
+    rivals: Sequence[Rival],
     selection: Selection | None,
     extras: Extras,
 ) -> bytes:
     """`fits` are the distinct models to show, by name, with the main one first."""
     title, main = next(iter(fits.items()))
-    page, limits = (
-        Page(f"Life-cycle analysis: {main.study.name}"),
-        cautions(fits, selection, extras),
-    )
-    add_opening(
-        page, fits, selection, extras, limits.major, yields(settled, title, main, extras.calibrated)
-    )
+    page = Page(f"Life-cycle analysis: {main.study.name}")
+    limits = cautions(fits, rivals, selection, extras)
+    harvest = yields(settled, title, main, extras.calibrated)
+    harvest += findings.without_catch(scenarios, title, extras.calibrated)
+    add_opening(page, fits, selection, extras, limits.major, harvest)
     page.contents()
     page.methods(methods(fits, scenarios, settled, selection, extras), main.software)
     _impacts(page, fits, scenarios, extras.calibrated)
-    add_equilibria(page, settled, fits, extras.calibrated)
+    add_equilibria(page, settled, fits, rivals, extras.calibrated)
     _effects(page, fits, selection)
     extras.add_to(page, title)
     _fits(page, fits)
@@ -72,8 +72,10 @@ def _impacts(
             "The fitted population is run again from its first year, with the same good and bad "
             "luck but with something changed. The table gives the "
             f"{words.stage(contents_of(study).followed)} that there would then have been, as a "
-            "multiple of those fitted: 2 is twice as many. An interval that holds 1 is consistent "
-            "with no impact. A scenario is no surer than the effects that it changes.",
+            "multiple of those fitted: 2 is twice as many. Where an interval holds 1, the data "
+            "do not settle the size of the impact. A scenario is no surer than what it changes."
+            + " The figures have the usual intervals, which are shorter than calibrated ones."
+            * bool(calibrated),
             findings.impacts(fits, scenarios, calibrated),
         )
     page.add(scenarios.skipped)
@@ -108,7 +110,7 @@ def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -
             except StudyError:
                 page.add(f"{words.effects([name])} has no effect in this fit, so it is not drawn.")
                 continue
-            pulls, vague = years["pull"][years["drawn"]].nlargest(1), years.index[~years["drawn"]]
+            pulls, vague = years["pull"].dropna().nlargest(1), years.index[years["pull"].isna()]
             caption = f"{words.label(name)}: {words.place(name)}."
             caption += "".join(f" {year} pulls on the line most." for year in pulls.index)
             if offset := contents_of(main.study).design.effects[name].year_offset:
@@ -139,7 +141,8 @@ def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
     page.figure(
         plots.process_errors({name.capitalize(): fit for name, fit in fits.items()}),
         "What the effects leave unexplained in each year. At 2, twice as many reached the next "
-        "stage as the model expected. A flat line means that nothing is left to explain.",
+        "stage as the model expected. A flat line means that nothing is left to explain. The years "
+        "are those in which the stage was left, such as the brood year.",
     )
 
 
@@ -149,7 +152,7 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
     effects, others = table.loc[list(fit.effects)], table.drop(index=list(fit.effects))
     verdict = "converged" if fit.converged else "did NOT CONVERGE"
     page.heading(f"{name.capitalize()} model", 3)
-    changes = np.exp(words.sizes(effects).clip(-50, 50).to_numpy())
+    changes = np.exp(words.changes(effects, fit.covariance).clip(-50, 50).to_numpy())
     by_effect = {
         "Effect": [words.effect(effect) for effect in fit.effects],
         "Acts on": [words.acts_on(effect, fit.model.density)[0] for effect in fit.effects],
@@ -164,7 +167,7 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
         f"log-likelihood of {fit.loglik:.2f} and an AICc of {fit.aicc:.2f}.",
         pd.DataFrame(by_effect),
     )
-    if any(map(words.is_mortality, fit.effects)):
+    if any(map(words.is_turned, fit.effects)):
         with page.group("aside"):
             page.add(
                 "Here a mortality's coefficient is negative when it harms. The CSV files give it "
@@ -189,7 +192,9 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
     page.add(
         pd.DataFrame(by_parameter),
         "Steepness is the share of a stage's usual output that is left at 5% of its usual "
-        "abundance. It is 0.05 with no crowding. σ is the unexplained variation, on the log scale.",
+        "abundance. It is 0.05 with no crowding, and is not the steepness of stock assessments, "
+        "which is taken at 20% of the unfished level. σ is the unexplained variation, on the log "
+        "scale.",
         pd.DataFrame(by_stage),
     )
 
@@ -208,7 +213,7 @@ def _data(page: Page, fit: Fit) -> None:
     study, checked = fit.study, check(fit.study)
     surveys = checked.surveys.assign(stage=checked.surveys["stage"].map(Words(study).stage))
     page.heading("Data")
-    page.add(study.credit, described(contents_of(study)), surveys)
+    page.add(study.credit, described(contents_of(study), Words(study).stage), surveys)
     page.add(checked.notes)
     page.cautions("Cautions about the data", checked.warnings)
     if len(names := _names(study)):

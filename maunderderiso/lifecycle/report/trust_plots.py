@@ -147,7 +147,10 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
 def average(result: Average) -> Figure:
     """Each effect's weight, and its averaged size as in `coefficients`."""
     table, words = result.coefficients.nlargest(_MOST_ROWS, "weight"), Words(study_of(result))
-    sizes, labels = words.sizes(table), [with_rise(words, name) for name in table.index]
+    sizes, labels = (
+        words.changes(result.coefficients).loc[table.index],
+        [with_rise(words, name) for name in table.index],
+    )
     margin = canvas.label_margin("\n".join(labels).splitlines())
     figure, (left, right) = panels(2, 2, 0.3 + 0.28 * len(table), left=margin, gap=0.3)
     left.barh(range(len(table)), table["weight"], color=BLUE)

@@ -5,13 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from covariates.scaling import scale
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.study.candidates import labelled
+from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.display import capital, percent, rounded
@@ -25,7 +27,7 @@ _PARAMETERS = {
     "log_b_": "Strength of crowding, b, from {}",
     "log_minus_gamma_": "Shape of the curve, γ, from {}",
     "log_sigma_": "Unexplained variation, σ, from {}",
-    "atanh_rho_": "Memory of that variation, ρ, from {}",
+    "atanh_rho_": "Memory in the unexplained variation, ρ, from {}",
     "logit_share_": "Share of {} that become {}",
     "log_spread_": "Yearly variation in the shares of {}",
     "log_weight_": "Weight in {} of {}",
@@ -131,15 +133,36 @@ class Words:
             return words.format(rest)
         return words.format(self.transition(rest) if "from" in words else self.stage(rest))
 
-    def is_mortality(self, name: str) -> bool:
-        effect = self._effects.get(name)
-        return effect is not None and effect.scaling == "mortality" and not effect.main_effects
+    def is_turned(self, name: str) -> bool:
+        """Whether a coefficient has the opposite sign to its effect, as a mortality's has."""
+        return name in self._effects and self.rise(name).step < 0
+
+    def _at_mean(self, name: str) -> float:
+        effect = self._effects[name]
+        moments = self._study.design.moments[effect.covariate]
+        return float(scale(np.array(moments.mean), effect.scaling, moments))
+
+    def from_mean(self, name: str, years: np.ndarray) -> np.ndarray:
+        """An effect's column less its value at the mean; or for a product, the product of those."""
+        if mains := self._effects[name].main_effects:
+            return np.prod([self.from_mean(main, years) for main in mains], axis=0)
+        return self._study.design.column(self._study.covariates, name, years) - self._at_mean(name)
+
+    def moved(self, name: str, among: Iterable[str], by: Any) -> dict[str, Any]:
+        """How far each column moves as this one's leaves its mean, with the others at theirs."""
+        found = {name: by}
+        for other in among:
+            if name in (mains := self._effects[other].main_effects):
+                first, second = (self._at_mean(main) + by * (main == name) for main in mains)
+                found[other] = first * second - math.prod(map(self._at_mean, mains))
+        return found
 
     def covariate(self, name: str, years: np.ndarray) -> tuple[np.ndarray, str]:
         """What an effect reads in the years that it acts, in the user's units, and its title."""
         effect, design, table = self._effects[name], self._study.design, self._study.covariates
         if effect.main_effects:
-            return design.column(table, name, years), f"{self.label(name)}, as scaled"
+            values = self.from_mean(name, years) / self.rise(name).step
+            return values, f"{self.label(name)}, from the mean"
         values = design.raw(table, effect.covariate, years + effect.year_offset)
         values = np.where(np.isnan(values), design.moments[effect.covariate].mean, values)
         return values, self.label(name) + f" ({effect.unit})" * bool(effect.unit)
@@ -147,9 +170,13 @@ class Words:
     def rise(self, name: str) -> Rise:
         effect, label = self._effects[name], self.label(name)
         if effect.main_effects:
-            spread = np.std(self.covariate(name, self._study.acting_years(effect))[0])
-            amount = "one standard deviation"
-            return Rise(amount, f"{label} higher by {amount}", float(spread))
+            # This is the same in any scaling, which the product's own size is not.
+            first, second = map(self.rise, effect.main_effects)
+            if len(set(effect.main_effects)) == 1:
+                phrase = f"{first.phrase} again, beyond the effect of the rise before"
+                return Rise(f"a further {first.amount}", phrase, 2 * first.step**2)
+            phrase = f"{first.phrase} together with {second.phrase}, beyond their separate effects"
+            return Rise(f"{first.amount} and {second.amount}", phrase, first.step * second.step)
         mean, sd = astuple(self._study.design.moments[effect.covariate])
         size, unit = _round_near(sd), effect.unit
         step = size / {"normalize": sd, "mean": mean}.get(effect.scaling, 1.0)
@@ -173,9 +200,29 @@ class Words:
             found = found.assign(lower=ends[:, 0], upper=ends[:, 1])
         return found
 
+    def changes(self, table: pd.DataFrame, covariance: pd.DataFrame | None = None) -> pd.DataFrame:
+        """`sizes` of one model's effects. A main effect's takes in its squares and interactions."""
+        found, names = self.sizes(table), list(map(str, table.index))
+        for name in names:
+            weights = pd.Series(self.moved(name, names, self.rise(name).step))
+            if (weights := weights[weights != 0]).size > 1:
+                own, half = table.loc[weights.index], np.nan
+                if covariance is not None:
+                    matrix = covariance.reindex(index=own.index, columns=own.index, fill_value=0)
+                    # The widest of their intervals, in standard errors, may have been calibrated.
+                    reach = ((own["upper"] - own["lower"]) / (2 * own["se"])).max()
+                    half = reach * np.sqrt(weights @ matrix @ weights)
+                size = weights @ own["estimate"]
+                found.loc[name] = [size, size - half, size + half]
+        return found
+
     def oriented(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table by parameter, with a mortality's coefficient as that of −log(1 − u)."""
-        turned, table = [self.is_mortality(str(name)) for name in table.index], table.copy()
+        turned, table = [self.is_turned(str(name)) for name in table.index], table.copy()
+        if "note" in table:  # a prior's mean is in the other sign
+            table.loc[turned, "note"] = table["note"].str.replace(
+                r"prior: .*", "has a prior", regex=True
+            )
         ends = -table.loc[turned, ["estimate", "upper", "lower"]].to_numpy(float)
         table.loc[turned, ["estimate", "lower", "upper"]] = ends
         return table
@@ -196,6 +243,18 @@ class Words:
         others = f" from {leaving}" * (sources.count(to) > 1)
         return self.stage(graph.stages[to]) + others, "more", "fewer"
 
+    def _when(self, name: str) -> str:
+        """A year offset, unless it only reads the one year in which a chain's young arrive."""
+        own, graph = self._effects[name], self._study.graph
+        twins = (e for n, e in self._effects.items() if self.place(n) == self.place(name))
+        offsets = {e.year_offset for e in twins if e.covariate == own.covariate}
+        usual = graph.is_chain and not own.survey and graph.transition_from(own.from_stage).lag
+        if not own.year_offset or offsets == {usual}:
+            return ""
+        years = years_words(abs(own.year_offset))
+        start = "the survey" if own.survey else f"the year of the {self.stage(own.from_stage)}"
+        return f", {years} {'after' if own.year_offset > 0 else 'before'} {start}"
+
     def finding(self, name: str, density: Mapping[str, str], logs: Iterable[float]) -> str:
         """As "1 °C warmer in July: 18% fewer juveniles (8% to 27%)", from a row of `sizes`."""
         what, more, fewer = self.acts_on(name, density)
@@ -204,9 +263,9 @@ class Words:
         def amount(value: float, *, worded: bool = True) -> str:
             return percent(abs(value)) + f" {fewer if value < 0 else more}" * worded
 
-        opening = (
-            capital(self.rise(name).phrase) if self._effects[name].label else self.rise(name).phrase
-        )
+        effect, opening = self._effects[name], self.rise(name).phrase
+        labelled = all(self._effects[own].label for own in effect.main_effects or (name,))
+        opening = (capital(opening) if labelled else opening) + self._when(name)
         if np.isnan(change) or not change:
             return f"{opening}: no {'measurable ' * bool(change)}change in {what}"
         interval = ""

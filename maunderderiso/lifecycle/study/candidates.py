@@ -74,6 +74,8 @@ def read_effects(
     cells = {key: table.texts(name) if table.find(key) else blank for key, name in header.items()}
     if table.find("group") and not table.checked:
         cells["group"] = table.labels(header["group"], _NO_GROUP)
+    if "-" in cells["sign"] and "+" not in cells["sign"]:
+        table.note("a '-' in column 'sign' is read as negative. For either sign, write 'any'.")
     offsets = np.zeros(len(blank))
     if table.find("year_offset"):
         offsets = np.nan_to_num(table.numbers(header["year_offset"]))

@@ -82,7 +82,7 @@ def check(study: Study) -> StudyCheck:
             f"normalised), and holds {component.variance_share:.0%} of their variance."
         )
     correlated, inflation = _correlated(study), _inflation(study)
-    warnings = _unscaled(study) + _warnings(correlated, inflation)
+    warnings = _unscaled(study) + unlinked_surveys(study) + _warnings(correlated, inflation)
     return StudyCheck(study, _surveys(study), notes, correlated, inflation, warnings)
 
 
@@ -99,6 +99,23 @@ def _unscaled(study: Study) -> list[str]:
         for stages in scales
         if known.isdisjoint(stages)
     ]
+
+
+def unlinked_surveys(study: Study) -> list[str]:
+    """Of a change of gear with no year in which to compare the two."""
+    own, found = contents_of(study), []
+    for name, rows in own.indices.groupby("survey"):
+        others = own.indices[
+            own.indices["stage"].isin(rows["stage"]) & (own.indices["survey"] != name)
+        ]
+        estimated = own.surveys[str(name)].catchability == ESTIMATE
+        if estimated and len(others) and rows.merge(others, on=["year", "stage"]).empty:
+            found.append(
+                f"Survey '{name}' shares no year with {listing(others['survey'].unique())}, so "
+                "only the model can tell its catchability from a real change in abundance. Try "
+                "stated values of it, and see how much the results move."
+            )
+    return found
 
 
 def _surveys(study: Study) -> pd.DataFrame:

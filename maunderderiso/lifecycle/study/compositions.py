@@ -13,6 +13,9 @@ from maunderderiso.tables.table import Table
 _ROUNDING = 0.03
 _TOTALS = ("total", "sum", "all")
 
+# The column of sample sizes, one size for every year, or neither.
+Size = str | float | None
+
 
 def read_compositions(
     given: object, graph: Graph, years: np.ndarray, place: str, notes: list[str]
@@ -30,7 +33,7 @@ def read_compositions(
         options = source_options(source, ("year", "n", "columns"), place)
         table = read_table(options, "compositions", options.get("year", "year"), notes)
         year = table.require(options.get("year", "year"))
-        size = table.require(options["n"]) if "n" in options else table.find("n")
+        size = _size(table, options.get("n"), f"{place}, n")
         columns = _columns(table, options.get("columns"), graph, {year, size}, place)
         counts = _counts(table, columns, size, year, years)
         if not table.checked and any(counts.equals(other) for other in found):
@@ -40,8 +43,18 @@ def read_compositions(
     return tuple(found), tables
 
 
+def _size(table: Table, given: object, place: str) -> Size:
+    if given is None:
+        return table.find("n")
+    if isinstance(given, str) or table.find(str(given)):
+        return table.require(str(given))
+    if (size := settings.number(given, place)) <= 0:
+        raise StudyError(f"{place}: give a sample size above zero, or the name of a column.")
+    return size
+
+
 def _columns(
-    table: Table, given: object, graph: Graph, others: set[str | None], place: str
+    table: Table, given: object, graph: Graph, others: set[Size], place: str
 ) -> dict[str, str]:
     """The table's column for each stage that it counts."""
     stages = graph.stages
@@ -73,7 +86,7 @@ def _columns(
 
 
 def _counts(
-    table: Table, columns: dict[str, str], size: str | None, year: str, years: np.ndarray
+    table: Table, columns: dict[str, str], size: Size, year: str, years: np.ndarray
 ) -> pd.DataFrame:
     listed, names = table.years(year), list(columns.values())
     values = np.column_stack([table.numbers(name) for name in names])
@@ -112,7 +125,7 @@ def _counts(
 
 
 def _as_counts(
-    table: Table, values: np.ndarray, sampled: np.ndarray, size: str | None, first: str
+    table: Table, values: np.ndarray, sampled: np.ndarray, size: Size, first: str
 ) -> np.ndarray:
     """With a sample size, each row is scaled to add up to it."""
     total = np.where(sampled, np.nansum(values, axis=1), 1.0)
@@ -132,9 +145,11 @@ def _as_counts(
                 "are percentages, add a column 'n' with each year's sample size."
             )
         return values
-    n = table.numbers(size)
+    n = table.numbers(size) if isinstance(size, str) else np.full(len(total), size)
     for row in np.flatnonzero(sampled & ~(n >= 0))[:1]:
-        raise table.error(row, size, "give the number of animals that this row was measured on.")
+        raise table.error(
+            row, str(size), "give the number of animals that this row was measured on."
+        )
     differs = sampled & (np.abs(total - n) > _ROUNDING * n)
     for row in np.flatnonzero(differs & fractions & (total < 1 - _ROUNDING))[:1]:
         message = (
@@ -142,7 +157,8 @@ def _as_counts(
         )
         raise table.error(row, first, message)
     if (differs & (np.abs(total - 1) > _ROUNDING) & (np.abs(total / 100 - 1) > _ROUNDING)).any():
-        table.note(f"each row is scaled to add up to its effective sample size, column '{size}'.")
+        source = f"column '{size}'" if isinstance(size, str) else f"{size:g}"
+        table.note(f"each row is scaled to add up to its effective sample size, {source}.")
     return values * (n / total)[:, None]
 
 

@@ -85,7 +85,8 @@ class Contents:
         named = [*self.stages, *self.covariates.columns, *self.design.components]
         self.labels = read_labels(given["labels"], named, self.at("labels"), self.notes)
         self.inferred_notes = self.notes
-        self.notes = [n for notes in self.table_notes.values() for n in notes] + self.notes
+        on_tables = (note for notes in self.table_notes.values() for note in notes)
+        self.notes = [*dict.fromkeys(on_tables), *self.notes]
         self.forced = self._read_forced(given["forced"])
         self.fixed = {
             key: settings.number(value, self.at(f"fixed.{key}"), infinite=True)

@@ -1,6 +1,6 @@
 """A study's life cycle, and what is seen of it, in sentences."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.study.contents import Contents
@@ -21,23 +21,23 @@ def _all(names: Iterable[str]) -> str:
     return listing(names, limits.STAGES)
 
 
-def described(study: Contents) -> list[str]:
-    """An annual chain with plain surveys needs no words."""
+def described(study: Contents, label: Callable[[str], str] = str) -> list[str]:
+    """An annual chain with plain surveys needs no words. `label` gives those for a stage."""
     graph, found = study.graph, []
     if graph.step > 1:
         found.append(f"The model steps {graph.step} years at a time, from {study.years[0]}.")
     if not graph.is_chain:
-        found += [words for stage in range(graph.size) for words in _joins(graph, stage)]
+        found += [words for stage in range(graph.size) for words in _joins(graph, stage, label)]
     if study.autocorrelated:
         found.append(
-            f"The process errors leaving {_all(study.autocorrelated)} have memory: good and bad "
-            "years come in runs."
+            f"The process errors leaving {_all(map(label, study.autocorrelated))} have memory: "
+            "good and bad years come in runs."
         )
-    return found + _observations(study)
+    return found + _observations(study, label)
 
 
-def _joins(graph: Graph, stage: int) -> list[str]:
-    names, found = graph.stages, []
+def _joins(graph: Graph, stage: int, label: Callable[[str], str]) -> list[str]:
+    names, found = list(map(label, graph.stages)), []
     if terms := [term for term in graph.terms if term.total == stage]:
         parts = (
             f"{names[part]} (with an estimated weight)"
@@ -48,7 +48,7 @@ def _joins(graph: Graph, stage: int) -> list[str]:
         found.append(f"{names[stage]} is the sum of {_all(parts)}.")
     links = [link for link in graph.links if link.source == stage]
     ways = _all(f"{names[to]} {_when(lag * graph.step)}" for _, to, lag in links)
-    if names[stage] in graph.leaving:
+    if graph.stages[stage] in graph.leaving:
         verb = "survives as" if links[0].to == stage else "gives rise to"
         found.append(f"{names[stage]} {verb} {ways}, with a curve and a process error.")
     elif len(links) == 1:
@@ -64,7 +64,7 @@ def _joins(graph: Graph, stage: int) -> list[str]:
     return found
 
 
-def _observations(study: Contents) -> list[str]:
+def _observations(study: Contents, label: Callable[[str], str]) -> list[str]:
     found = []
     for name, survey in study.surveys.items():
         seen = set(study.indices["stage"][study.indices["survey"] == name])
@@ -76,14 +76,14 @@ def _observations(study: Contents) -> list[str]:
         if details or not study.graph.is_chain:
             q = survey.catchability
             known = "an estimated catchability" if q == ESTIMATE else f"a catchability of {q:g}"
-            stages = _all(stage for stage in study.stages if stage in seen)
+            stages = _all(label(stage) for stage in study.stages if stage in seen)
             found.append(" ".join([f"Survey '{name}' sees {stages}, with {known}.", *details]))
     for table in study.compositions:
         found.append(
-            f"A table of counts gives the proportions of {_all(table.columns)} in "
+            f"A table of counts gives the proportions of {_all(map(label, table.columns))} in "
             f"{years_words(len(table))}."
         )
     observed = {*study.indices["stage"], *(s for table in study.compositions for s in table)}
     if unseen := [stage for stage in study.stages if stage not in observed]:
-        found.append(f"Nothing observes {_all(unseen)} directly.")
+        found.append(f"Nothing observes {_all(map(label, unseen))} directly.")
     return found

@@ -50,7 +50,7 @@ def test_a_name_is_not_drawn_as_mathematics():
 
 def test_a_fit_is_drawn_with_its_curve_and_effects(salmon):
     effects = {"▲ Simulated driver 0", "▼ Simulated driver 1"}
-    assert {"Ricker curve", "Runs of good and bad years", *effects} <= set(drawn(salmon))
+    assert {"Ricker curve", "Errors with memory", *effects} <= set(drawn(salmon))
 
 
 def test_the_results_hold_msy_and_no_catch(salmon, tmp_path):
@@ -64,7 +64,9 @@ def test_the_results_hold_msy_and_no_catch(salmon, tmp_path):
     assert "S_MSY" in (tmp_path / "report.html").read_text(encoding="utf-8")
     md.write_results(md.fit(salmon.study), tmp_path)
     assert not (tmp_path / "equilibrium.csv").exists()
-    assert "never settle" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("never settle", "multiply without limit", "with a Ricker curve (AICc -"):
+        assert words in page
 
 
 def test_an_emptied_stage_is_marked_and_keeps_the_axis_readable(salmon):

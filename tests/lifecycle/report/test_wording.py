@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import maunderderiso as md
 from maunderderiso.lifecycle.report.effect_plots import years_behind
+from maunderderiso.lifecycle.report.findings import headline
 from maunderderiso.lifecycle.report.words import Words
 from tests.conftest import BEST, DATA, JRABH
 
@@ -92,7 +93,9 @@ def test_with_exact_counts_the_years_behind_an_effect_are_the_log_growth_rates()
     study = md.Study(["adults"], indices, pd.DataFrame({"year": years, "x": x}), error="lognormal")
     table = years_behind(md.fit(study, md.Model(effects=["x_adults"])), "x_adults")
     np.testing.assert_allclose(table["covariate"], x[:-1])
-    np.testing.assert_allclose(table["change"], growth - growth.mean(), atol=1e-3)
+    np.testing.assert_allclose(
+        table["change"] - table["line"].mean(), growth - growth.mean(), atol=1e-3
+    )
     assert table["pull"].idxmax() == 2017
 
 
@@ -101,10 +104,58 @@ def test_the_fitted_line_is_the_regression_of_the_years_behind_it(best, name):
     """Larvae have σ = 0, so their fitted errors would all lie on the line."""
     table = years_behind(best, name).dropna()
     assert table["residual"].abs().median() > 0.1
-    if name != "Aent_AB" and name != "Secchi_AB":  # some of their years have no curvature
-        x, weight = table["column"] - table["column"].mean(), table["se"] ** -2
-        slope = np.sum(weight * x * table["residual"]) / np.sum(weight * x**2)
-        assert abs(slope) < 0.05 * best.parameters["se"][name]
+    x, weight = table["line"] - table["line"].mean(), table["se"] ** -2
+    assert abs(np.sum(weight * x * table["residual"]) / np.sum(weight * x**2)) < 0.06
+
+
+@pytest.fixture(scope="module")
+def products():
+    """Growth peaks at 15 °C, and a loss does more harm when it is warm."""
+    random, years = np.random.default_rng(0), np.arange(1960, 2020)
+    warmth, loss = random.normal(16, 1, 60), random.uniform(0, 0.4, 60)
+    growth = 0.8 - 0.2 * (warmth - 15) ** 2 - loss * (2 + 1.5 * (warmth - 16))
+    counts = 1e3 * np.exp(np.cumsum([0, *growth[:-1] + random.normal(0, 0.1, 59)]))
+    candidates = {"name": ["t", "u", "tt", "tu", "old"], "covariate": ["T", "U", "t^2", "t*u", "T"]}
+    candidates |= {"scaling": ["mean", "mortality", "", "", ""], "year_offset": [0, 0, 0, 0, -2]}
+    study = md.Study(
+        ["adults"],
+        pd.DataFrame({"year": years, "stage": "adults", "index": counts, "cv": 0.02}),
+        pd.DataFrame({"year": years, "T": warmth, "U": loss}),
+        pd.DataFrame(candidates),
+        error="lognormal",
+    )
+    return md.fit(study, md.Model(effects=candidates["name"]))
+
+
+def test_with_squares_and_interactions_the_findings_are_those_of_the_whole_model(
+    products, tmp_path
+):
+    t, u = products.study.covariates[["T", "U"]].mean()
+
+    def at(warmer, more):
+        table = md.impact(products, replace={"T": t + warmer, "U": u + more}).table
+        return table["log_ratio"][1]  # the first year reads no earlier temperature
+
+    words, table = Words(products.study), products.parameters.loc[list(products.effects)]
+    sizes = words.changes(table, products.covariance)
+    expected = {
+        "t": at(1, 0) - at(0, 0),
+        "u": at(0, 0.1) - at(0, 0),
+        "tt": at(2, 0) - 2 * at(1, 0) + at(0, 0),
+        "tu": at(1, 0.1) - at(1, 0) - at(0, 0.1) + at(0, 0),
+    }
+    assert sizes["estimate"][list(expected)].to_dict() == pytest.approx(expected)
+    assert (sizes.loc[list(expected), "upper"] < 0).all()
+    page = report_of(products, tmp_path)
+    assert "T higher by 1, 2 years before the year of the adults" in page
+    assert "▲ T ×" not in figure_texts(page)[0]
+
+
+def test_the_headline_follows_the_estimates(smelt):
+    model = md.Model(JRABH, autocorrelated=["adults"], fixed={"rho_adults": -0.5, "b_juveniles": 0})
+    said = headline(md.fit(smelt, model), "model")
+    assert "tend to alternate" in said
+    assert "Ricker" not in said
 
 
 def test_no_interval_is_cut_off(best, alternative):

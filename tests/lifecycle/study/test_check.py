@@ -76,3 +76,16 @@ def test_a_sheet_that_serves_three_tables_is_accounted_for_once():
     )
     (unused,) = (note for note in study.notes if "not used" in note)
     assert unused.endswith("column 'x1' is not used.")
+
+
+def test_a_change_of_gear_with_no_overlap_is_warned_of_and_one_n_serves_every_year():
+    salmon = md.load_study("simulated-salmon")
+    indices = salmon.indices
+    indices.loc[(indices["stage"] == "spawners") & (indices["year"] > 1995), "survey"] = "sonar"
+    study = salmon.replace(
+        indices=indices,
+        surveys={"weir": {"catchability": "estimate"}},
+        compositions={"file": salmon.compositions[0], "n": 40},
+    )
+    assert md.check(study).warnings[0].startswith("Survey 'weir' shares no year with sonar")
+    assert set(study.compositions[0].set_index("year").sum(axis=1).round(9)) == {40}
