@@ -14,7 +14,7 @@ def small(smelt):
     return {
         "indices": smelt.indices.query("year > 1996"),
         "covariates": smelt.covariates.query("year > 1996")[["year", "TpAJ", "EPAJ", "Secchi"]],
-        "candidates": candidates,
+        "candidates": candidates.drop(columns=["label", "unit"]),  # any words are a fair label
     }
 
 

@@ -18,7 +18,7 @@ from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
 from maunderderiso.lifecycle.analysis.simulate import simulate
 from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.report import findings, trust_plots
+from maunderderiso.lifecycle.report import trust_plots
 from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
@@ -126,8 +126,7 @@ class Extras:
             "For a rise of": [words.rise(name).amount for name in table.index],
             "Change in this test": [change_text(np.exp(size)) for size in sizes["estimate"]],
             "Smallest that it could show": [
-                " or ".join(dict.fromkeys(findings.detectable(size)))
-                for size in sizes["detectable"]
+                words.detectable(str(name), size) for name, size in sizes["detectable"].items()
             ],
             "note": [
                 f"could be replaced by {words.effects(names.split())}" if names else note

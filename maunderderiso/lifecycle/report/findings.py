@@ -13,7 +13,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
-from maunderderiso.reporting.display import capital, change_text, counted, ranged, rounded
+from maunderderiso.reporting.display import capital, counted, ranged, rounded
 
 UNTESTED = "estimated"
 
@@ -95,14 +95,10 @@ def strongest(evidence: Evidence) -> str:
     words, top = Words(fit.study), table.nlargest(1, "statistic")
     name, (size, least) = top.index[0], words.sizes(top, ["estimate", "detectable"]).iloc[0]
     return (
-        f"The strongest, which is no more than chance, was this. "
-        f"{words.finding(name, fit.model.density, [size])}. A real change could have gone unseen "
-        f"unless it was beyond {' or '.join(detectable(least))}."
+        "The strongest was no more than chance "
+        f"({words.finding(name, fit.model.density, [size])}). A real change could have gone unseen "
+        f"unless it was beyond {words.detectable(name, least)}."
     )
-
-
-def detectable(size: float) -> list[str]:
-    return [change_text(np.exp(min(abs(size), 50) * side)) for side in (-1, 1)]
 
 
 def without_catch(scenarios: ScenarioSet, model: str, calibrated: Calibrated) -> list[str]:

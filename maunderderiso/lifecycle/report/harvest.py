@@ -63,7 +63,7 @@ def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> l
         said.append(
             f"The maximum sustainable yield (MSY) of {words.stage(catch)} is {most} a year. It "
             f"takes {_share(table)} of the fish, and leaves {left} {words.stage(spawners)}, which "
-            f"is S_MSY.{vague}"
+            f"is S_MSY. Other curves give other values.{vague}"
         )
     return said
 

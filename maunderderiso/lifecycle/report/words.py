@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from covariates.effects import SIGNS
 from covariates.scaling import scale
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.study.candidates import labelled
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.reporting.display import capital, percent, rounded
+from maunderderiso.reporting.display import capital, change_text, percent, rounded
 
 _TIMINGS = {"before": "before crowding", "after": "after crowding", "capacity": "through crowding"}
 # By the start of a parameter's name. What follows it is a stage, two stages or a survey.
@@ -215,6 +216,14 @@ class Words:
                 size = weights @ own["estimate"]
                 found.loc[name] = [size, size - half, size + half]
         return found
+
+    def detectable(self, name: str, size: float) -> str:
+        """A size as the change in each direction that the effect's stated sign allows."""
+        sign = SIGNS[self._effects[name].sign] * np.sign(self.rise(name).step)
+        changes = (
+            change_text(np.exp(min(abs(size), 50) * side)) for side in (-1, 1) if side != -sign
+        )
+        return " or ".join(dict.fromkeys(changes))
 
     def oriented(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table by parameter, with a mortality's coefficient as that of −log(1 − u)."""

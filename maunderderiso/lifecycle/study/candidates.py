@@ -74,6 +74,7 @@ def read_effects(
     cells = {key: table.texts(name) if table.find(key) else blank for key, name in header.items()}
     if table.find("group") and not table.checked:
         cells["group"] = table.labels(header["group"], _NO_GROUP)
+    cells |= {key: ["" if text in ("-", "–") else text for text in cells[key]] for key in _WORDS}
     if "-" in cells["sign"] and "+" not in cells["sign"]:
         table.note("a '-' in column 'sign' is read as negative. For either sign, write 'any'.")
     offsets = np.zeros(len(blank))

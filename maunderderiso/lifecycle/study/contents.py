@@ -83,7 +83,9 @@ class Contents:
         read = [(table, index_table.LONG_COLUMNS), *((own, ("n",)) for own in counted)]
         _account(read + ([(covariates, ())] if covariates else []))
         named = [*self.stages, *self.covariates.columns, *self.design.components]
-        self.labels = read_labels(given["labels"], named, self.at("labels"), self.notes)
+        self.labels = read_labels(
+            given["labels"], named, list(given), self.at("labels"), self.notes
+        )
         self.inferred_notes = self.notes
         on_tables = (note for notes in self.table_notes.values() for note in notes)
         self.notes = [*dict.fromkeys(on_tables), *self.notes]

@@ -1,10 +1,10 @@
 """The words that a report uses for stages and covariates. They change no number and no name."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from maunderderiso.errors import find_name, suggestion
+from maunderderiso.errors import StudyError, find_name, suggestion
 from maunderderiso.tables import limits, settings
 
 UNUSED = "No use is made of the label of"
@@ -29,12 +29,19 @@ def one_line(text: str, place: str, notes: list[str]) -> str:
 
 
 def read_labels(
-    given: object, names: Sequence[str], place: str, notes: list[str]
+    given: object, names: Sequence[str], keys: Iterable[str], place: str, notes: list[str]
 ) -> dict[str, Label]:
-    """A label outlives a column that is taken out of the study, so an unknown name is a note."""
+    """A label outlives a column that is taken out of the study, so an unknown name is a note.
+
+    One of the study's own `keys` is refused, as it was written below the section by mistake.
+    """
     found = {}
     for key, entry in settings.mapping(given, place).items():
         here = f"{place}.{key}"
+        if find_name(key, keys) and not find_name(key, names):
+            raise StudyError(
+                f"{here}: this setting is among the labels. Move it above all sections."
+            )
         parts = entry if isinstance(entry, Mapping) else {"label": entry}
         words = {
             part: one_line(settings.text(text, here), here, notes)

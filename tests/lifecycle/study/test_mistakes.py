@@ -31,6 +31,10 @@ MISTAKES = {
         [LOGNORMAL, ("indices.csv", ",1265,", ",0,")],
         "row 3, column 'index': a zero index.*normal",
     ),
+    "a setting among the labels": (
+        [("study.toml", "[labels]", '[labels]\nerror = "lognormal"')],
+        "labels.error: this setting is among the labels",
+    ),
     "negative index": (
         [("indices.csv", ",1265,", ",-3,")],
         "row 3, column 'index': an index cannot be negative",
