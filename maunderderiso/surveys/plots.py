@@ -74,12 +74,12 @@ def seasons(fit: Occupancy | NMixture | RegionalAbundance) -> Figure:
                 np.arange(len(rows)) + 0.12 * rows["state"],
                 canvas.colour(rows["state"].iloc[0]),
             )
-            ax.vlines(at, rows["smoothed_lower"], rows["smoothed_upper"], color=colour)
-            ax.plot(at, rows["smoothed"], "o", color=colour, label=f"State {state}")
+            ax.vlines(at, rows["projected_lower"], rows["projected_upper"], color=colour)
+            ax.plot(at, rows["projected"], "o", color=colour, label=f"State {state}")
         names = as_text(fit.seasons["season"])
         step = -(-len(names) // _MOST_LABELS)
         ax.set_xticks(np.arange(len(names))[::step] + 0.06 * states["state"].max(), names[::step])
-        ax.set(ylabel="Share of sites", xlabel="Season", ylim=(0, 1.02), xlim=(-0.4, len(names)))
+        ax.set(ylabel="Chance that a site is in it", ylim=(0, 1.02), xlim=(-0.4, len(names)))
     elif isinstance(fit, Occupancy):
         table = fit.seasons
         at = _dots(ax, table["season"], table, "smoothed", "Smoothed, with 95% interval")
@@ -130,7 +130,7 @@ def goodness_of_fit(result: GoodnessOfFit) -> Figure:
 def for_report(result: object) -> Iterator[tuple[Figure, str]]:
     if isinstance(result, Occupancy | NMixture | RegionalAbundance):
         caption = "The estimate for each season, with its 95% interval."
-        if isinstance(result, Occupancy):
+        if isinstance(result, Occupancy) and not isinstance(result, MultistateOccupancy):
             caption += (
                 " That is for the expected share of these sites, and the real one varies more."
             )
