@@ -88,7 +88,7 @@ def test_the_flag_calibrates_every_interval_among_the_findings(tmp_path, capsys)
     assert main([*words.split(), str(tmp_path)]) == 0
     assert "calibrated by 1,000 refits" in capsys.readouterr().out
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    for said in ("95% interval, calibrated", "), calibrated", "fitted, calibrated"):
+    for said in ("calibrated 95% interval", "), calibrated", "fitted, calibrated"):
         assert said in page
     for name in ("parameters", "abundance", "impact", "equilibrium"):
         usual, new = (pd.read_csv(tmp_path / f"{p}{name}.csv") for p in ("", "intervals_"))
