@@ -1,4 +1,7 @@
-"""The entrainment models against JAGS, on the examples: python -m benchmarks.entrainment_jags"""
+"""The entrainment models against JAGS, on the examples: python -m benchmarks.entrainment_jags
+
+With `simulated NUMBER ...` it compares those studies of the competing-risks simulation instead.
+"""
 
 import subprocess
 import sys
@@ -12,6 +15,7 @@ import pandas as pd
 from scipy.special import logit
 
 import maunderderiso as md
+from benchmarks.entrainment_simulations import STAGES, informed_study
 
 PEERS = Path(__file__).parent / "peers"
 CHAINS, KEPT = 2, 2000
@@ -21,7 +25,7 @@ def _dump(values: dict[str, Any]) -> str:
     lines = []
     for name, value in values.items():
         array = np.asarray(value, float)
-        flat = f"c({', '.join(map(repr, array.ravel('F').tolist()))})"
+        flat = f"c({', '.join(map(repr, array.ravel('F').tolist()))})".replace("nan", "NA")
         shaped = f"structure({flat}, .Dim = c{array.shape})" if array.ndim > 1 else flat
         lines.append(f'"{name}" <- {shaped}\n')
     return "".join(lines)
@@ -47,7 +51,7 @@ def jags(model: str, data: dict, starts: dict, watched: list[str], steps: int) -
         if any(run.wait() for run in runs):
             sys.exit("JAGS failed")
         print(f"JAGS: {CHAINS} chains of {steps:,} in {time.perf_counter() - start:.0f} s")
-        names = np.loadtxt(folders[0] / "CODAindex.txt", str)[:, 0]
+        names = np.loadtxt(folders[0] / "CODAindex.txt", str, ndmin=2)[:, 0]
         draws = np.array([np.loadtxt(f / "CODAchain1.txt")[:, 1] for f in folders])
     draws = draws.reshape(CHAINS, len(names), KEPT).transpose(0, 2, 1)
     halves = draws.reshape(2 * CHAINS, KEPT // 2, -1).argsort(axis=None).argsort()
@@ -139,6 +143,44 @@ def competing_risks() -> None:
         quantiles(f"{label}, log abundance", *logs)
 
 
+def simulated(number: int) -> None:
+    """Whether the exact posterior holds the true intercept of M, where ours may not."""
+    study, truth, priors = informed_study(number)
+
+    def wide(table: pd.DataFrame, column: str, order: list[str]) -> np.ndarray:
+        return table.pivot(index="year", columns="stage", values=column)[order].to_numpy()
+
+    def z(*columns: str) -> np.ndarray:
+        values = study.covariates[list(columns)].to_numpy()
+        return (values - values.mean()) / values.std(ddof=1)
+
+    log_index = np.log(wide(study.indices, "index", STAGES))
+    log_estimate = np.log(wide(study.entrainment, "estimate", STAGES[1:4]))
+    data = {"C": len(log_index), "log_index": log_index, "log_estimate": log_estimate}
+    data |= {name: wide(study.lengths, name, STAGES[1:3]) for name in ("counted", "measured")}
+    data |= {"r": z("r")[:, 0], "m": np.hstack([z(f"m{stage}") for stage in STAGES[:4]])}
+    data |= {"flow": z(*(f"f{stage}" for stage in STAGES[1:4])), "late": priors["logit_bias_late"]}
+    # Rates run into the hundreds, so JAGS starts from those that the data suggest.
+    total = np.maximum(-np.diff(log_index), 0.1)
+    share = np.minimum(2 * np.exp(log_estimate - log_index[:, 1:4]) / -np.expm1(-total[:, 1:]), 0.9)
+    starts = {"log_f": np.log(total[:, 1:] * share), "sigma": [0.5] * 4}
+    starts["log_m"] = np.log(total * (1 - np.pad(share, ((0, 0), (1, 0)))))
+    starts["log_n"] = np.where(np.arange(5) == 0, log_index, np.nan)
+    draws = jags("simulated_risks.jags", data, starts, ["log_natural"], 40_000)["log_natural"]
+    ours = md.sample(
+        md.entrainment.competing_risks(study, priors=priors), 500, warmup=150, chains=2
+    )
+    row, true = ours.parameters.loc["log_natural"], truth["log_natural"]
+    for label, mean, (lower, upper) in (
+        ("JAGS", draws.mean(), draws.quantile([0.025, 0.975])),
+        ("ours", row["mean"], row[["lower", "upper"]]),
+    ):
+        verdict = "holds" if lower <= true <= upper else "misses"
+        print(
+            f"study {number}, {label}: {mean:.3f} ({lower:.3f} to {upper:.3f}) {verdict} {true:.3f}"
+        )
+
+
 def facility_counts() -> None:
     given = md.entrainment.example("facility-counts")
     fit = timed(lambda: md.entrainment.facility_counts(**given))
@@ -177,6 +219,9 @@ def facility_counts() -> None:
 
 
 if __name__ == "__main__":
+    if sys.argv[1:2] == ["simulated"]:
+        for study_number in sys.argv[2:]:
+            simulated(int(study_number))
     for compare in (competing_risks, facility_counts):
         if compare.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             compare()

@@ -84,7 +84,7 @@ def _risk_study(random: np.random.Generator) -> tuple[object, dict[str, float]]:
             print("r", end="", flush=True)  # one for each that is drawn again
 
 
-def _informed_study(number: int) -> tuple[object, dict[str, float], dict[str, tuple]]:
+def informed_study(number: int) -> tuple[object, dict[str, float], dict[str, tuple]]:
     random = np.random.default_rng([2021, number])
     study, truth = _risk_study(random)
     # Equation A11's observations of the late bias enter as the normal prior that they amount to.
@@ -97,7 +97,7 @@ def _informed_study(number: int) -> tuple[object, dict[str, float], dict[str, tu
 
 
 def _four_models(number: int) -> pd.DataFrame:
-    study, truth, informed = _informed_study(number)
+    study, truth, informed = informed_study(number)
     merged = study._settings["effects"] | {
         "gamma_1": {"natural": {s: f"f{s}" for s in STAGES[1:4]}}
     }
@@ -128,7 +128,7 @@ def competing_risks(count: int = 180) -> None:
 
 def _sampled(number: int) -> pd.DataFrame | None:
     """One short chain: its error in an interval's ends costs about half a point of coverage."""
-    study, truth, informed = _informed_study(number)
+    study, truth, informed = informed_study(number)
     fit, start = md.entrainment.competing_risks(study, priors=informed), time.perf_counter()
     if not fit.converged:
         return None
