@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from heapq import nsmallest
 from typing import NamedTuple
 
 import pandas as pd
@@ -27,6 +28,8 @@ from selection.trials import Outcome, Pool, Request, Trial, run_together
 METHODS = ("stepwise", "exhaustive")
 # A final fit's extra starts found another optimum if it differs from the search's by more.
 _SAME_AICC = 0.01
+# A model just behind the best may be there only because its fit stopped at a lower optimum.
+_RIVALS = 8
 _MANY_FAILURES = 0.05
 
 
@@ -242,19 +245,21 @@ class _FinalCheck:
                     "try simpler density scenarios, or fix a parameter or give it a prior."
                 )
             lowest, simplest = finalists(admissible, self.rules.alternative_delta)
-            if self._confirmed(lowest) and self._confirmed(simplest):
+            rivals = nsmallest(_RIVALS, admissible, key=lambda trial: trial.outcome.aicc)
+            if self._confirmed([lowest, simplest, *rivals]):
                 best = self.run(lowest, "best")
                 return best, best if simplest is lowest else self.run(simplest, "alternative")
 
-    def _confirmed(self, trial: Trial) -> bool:
-        """Try a finalist from more starts. If it has a better optimum, judge that one instead."""
-        request = Request(trial.scenario, trial.effects, trial.outcome, thorough=True)
-        (outcome,) = self.searcher.fit_batch([request])
-        if not outcome.aicc < trial.outcome.aicc - _SAME_AICC:
-            return True
-        position = next(at for at, tried in enumerate(self.tried) if tried is trial)
-        self.tried[position] = self._judged(request, trial.step, outcome, trial)
-        return False
+    def _confirmed(self, trials: list[Trial]) -> bool:
+        """Try these from more starts. Where one has a better optimum, judge that one instead."""
+        chosen = set(map(id, trials))
+        listed = [(at, trial) for at, trial in enumerate(self.tried) if id(trial) in chosen]
+        requests = [Request(t.scenario, t.effects, t.outcome, thorough=True) for _, t in listed]
+        outcomes, confirmed = self.searcher.fit_batch(requests), True
+        for (at, trial), request, outcome in zip(listed, requests, outcomes, strict=True):
+            if outcome.aicc < trial.outcome.aicc - _SAME_AICC:
+                self.tried[at], confirmed = self._judged(request, trial.step, outcome, trial), False
+        return confirmed
 
     @staticmethod
     def _judged(request: Request, step: int, outcome: Outcome, before: Trial) -> Trial:

@@ -6,6 +6,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso.lifecycle.analysis.screening import best_supported, screen
+from maunderderiso.lifecycle.analysis.simulate import replicates_of
 from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
 from selection.trials import Outcome
 from tests.conftest import BEST, JRABH
@@ -145,3 +146,12 @@ def test_the_exhaustive_search_equals_brute_force_on_12_candidates(smelt, option
     assert census["fitted"] + census["pruned"] == len(subsets)
     assert census["fitted"] + census["bounds_fitted"] < len(subsets) / 2
     assert "global optimum" in repr(result)
+
+
+def test_a_rival_that_stopped_at_a_lower_optimum_is_still_chosen(selection):
+    # In this study the search's own fit of the best model leaves it behind several others.
+    study = list(replicates_of(selection.best, 3, 0, stream=3))[2].study
+    effects = ["DSLth_JA" if name == "Pred1_JA" else name for name in BEST]
+    best = md.select(study, scenarios=["JRABH"]).best
+    assert set(best.effects) == set(effects)
+    assert best.aicc == pytest.approx(md.fit(study, md.Model(JRABH, effects)).aicc, abs=1e-3)
