@@ -102,32 +102,36 @@ def quantiles(name: str, ours: np.ndarray, draws: np.ndarray) -> None:
     )
 
 
+def wide(table: pd.DataFrame, column: str, order: list[str]) -> np.ndarray:
+    return table.pivot(index="year", columns="stage", values=column)[order].to_numpy()
+
+
+def z(covariates: pd.DataFrame, *columns: str) -> np.ndarray:
+    values = covariates[list(columns)].to_numpy()
+    return (values - values.mean()) / values.std(ddof=1)
+
+
 def competing_risks() -> None:
     given = md.entrainment.example("competing-risks")
     fit = timed(lambda: md.entrainment.competing_risks(md.entrainment.Study(**given)))
     stages, entrained, covariates = given["stages"], given["entrained"], given["covariates"]
-
-    def wide(table: str, column: str, order: list[str]) -> np.ndarray:
-        return given[table].pivot(index="year", columns="stage", values=column)[order].to_numpy()
-
-    def z(*columns: str) -> np.ndarray:
-        values = covariates[list(columns)].to_numpy()
-        return (values - values.mean()) / values.std(ddof=1)
-
-    index, estimate = wide("indices", "index", stages), wide("entrainment", "estimate", entrained)
+    index, estimate = (
+        wide(given["indices"], "index", stages),
+        wide(given["entrainment"], "estimate", entrained),
+    )
     data = {"C": len(index), "at": [1, 2, 4, 5, 6], "psi": [1, 1, 0.42, 0.19, 1, 1, 1]}
-    data |= {"index": index, "v_i": np.log1p((wide("indices", "se", stages) / index) ** 2)}
-    data |= {"v_e": np.log1p((wide("entrainment", "se", entrained) / estimate) ** 2)}
-    data |= {name: wide("lengths", name, entrained[:2]) for name in ("counted", "measured")}
+    data |= {"index": index, "v_i": np.log1p((wide(given["indices"], "se", stages) / index) ** 2)}
+    data |= {"v_e": np.log1p((wide(given["entrainment"], "se", entrained) / estimate) ** 2)}
+    data |= {name: wide(given["lengths"], name, entrained[:2]) for name in ("counted", "measured")}
     data |= {"estimate": estimate, "weight": list(given["weights"].values())}
-    data |= {"length": covariates["length"], "temperature": z("temperature")[:, 0]}
+    data |= {"length": covariates["length"], "temperature": z(covariates, "temperature")[:, 0]}
     data |= {
-        "outflow": z("outflow") * np.eye(6)[1],
-        "food": z("food", "food")[:, :1] * [0, 0, 0, 0, 1, 1],
+        "outflow": z(covariates, "outflow") * np.eye(6)[1],
+        "food": z(covariates, "food", "food")[:, :1] * [0, 0, 0, 0, 1, 1],
     }
     for kind in ("flow", "secchi"):
         columns = [f"{kind}_{stage}" for stage in entrained]
-        data[kind] = np.hstack([z(*columns[:2]), z(*columns[2:])])
+        data[kind] = np.hstack([z(covariates, *columns[:2]), z(covariates, *columns[2:])])
     starts = {"recruits": np.log(index[:, :2] / 2), "sigma": [0.5] * 5, "gamma": [-3] * 5}
     scalars = ["log_initial", "log_recruitment", "log_natural", "natural_weight"]
     watched = [*scalars, "gamma", "e", "eta", "sigma", "share", "n"]
@@ -146,20 +150,18 @@ def competing_risks() -> None:
 def simulated(number: int) -> None:
     """Whether the exact posterior holds the true intercept of M, where ours may not."""
     study, truth, priors = informed_study(number)
-
-    def wide(table: pd.DataFrame, column: str, order: list[str]) -> np.ndarray:
-        return table.pivot(index="year", columns="stage", values=column)[order].to_numpy()
-
-    def z(*columns: str) -> np.ndarray:
-        values = study.covariates[list(columns)].to_numpy()
-        return (values - values.mean()) / values.std(ddof=1)
-
     log_index = np.log(wide(study.indices, "index", STAGES))
     log_estimate = np.log(wide(study.entrainment, "estimate", STAGES[1:4]))
     data = {"C": len(log_index), "log_index": log_index, "log_estimate": log_estimate}
     data |= {name: wide(study.lengths, name, STAGES[1:3]) for name in ("counted", "measured")}
-    data |= {"r": z("r")[:, 0], "m": np.hstack([z(f"m{stage}") for stage in STAGES[:4]])}
-    data |= {"flow": z(*(f"f{stage}" for stage in STAGES[1:4])), "late": priors["logit_bias_late"]}
+    data |= {
+        "r": z(study.covariates, "r")[:, 0],
+        "m": np.hstack([z(study.covariates, f"m{stage}") for stage in STAGES[:4]]),
+    }
+    data |= {
+        "flow": z(study.covariates, *(f"f{stage}" for stage in STAGES[1:4])),
+        "late": priors["logit_bias_late"],
+    }
     # Rates run into the hundreds, so JAGS starts from those that the data suggest.
     total = np.maximum(-np.diff(log_index), 0.1)
     share = np.minimum(2 * np.exp(log_estimate - log_index[:, 1:4]) / -np.expm1(-total[:, 1:]), 0.9)
