@@ -71,6 +71,12 @@ def read_replacements(given: object, covariates: Iterable[str], place: str) -> R
     return result
 
 
+def years_named(replacement: float | dict[str, float]) -> list[int]:
+    """Empty unless it gives values by year."""
+    by_year = isinstance(replacement, dict) and not set(replacement) <= set(_ADJUSTMENTS)
+    return list(map(int, replacement)) if by_year else []  # type: ignore[arg-type]
+
+
 def replaced(
     frame: pd.DataFrame, replacements: Replacements, design: Design, place: str
 ) -> pd.DataFrame:
@@ -79,12 +85,11 @@ def replaced(
     for name, value in replacements.items():
         if not isinstance(value, dict):
             result[name] = value
-        elif set(value) <= set(_ADJUSTMENTS):
+        elif not (years := years_named(value)):
             recorded = frame[name].fillna(design.moments[name].mean)
             adjusted = recorded * value.get("multiply", 1.0) + value.get("add", 0.0)
             result[name] = adjusted.clip(value.get("min"), value.get("max"))
         else:
-            years = [int(year) for year in value]
             if unknown := set(years) - set(frame.index):
                 raise StudyError(
                     f"{place}.{name}: there is no year {spans(unknown)} to replace. "

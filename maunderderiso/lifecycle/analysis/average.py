@@ -88,7 +88,8 @@ class Average(Summarised):
     ) -> pd.DataFrame:
         """year, stage, log_ratio, log_ratio_se, ratio, lower, upper, for arguments as to `impact`.
 
-        A model that the scenario does not touch contributes an impact of exactly zero.
+        A model that the scenario does not touch contributes an impact of exactly zero. If the
+        scenario lies far outside the data, a further column, note, says so.
         """
         return self._impact(read_scenario(self._study, remove, replace, shares, scenario))
 
@@ -101,7 +102,9 @@ class Average(Summarised):
             )
         none = np.zeros((len(study.years) * len(study.stages), 2))
         pairs = [r.table[["log_ratio", "log_ratio_se"]] if r else none for r in results]
-        return self._on_log_scale(pairs, "log_ratio", "ratio")
+        table = self._on_log_scale(pairs, "log_ratio", "ratio")
+        notes = dict.fromkeys(note for result in results if result for note in result.notes)
+        return table.assign(note=" ".join(notes)) if notes else table
 
     def _parts(self) -> list[Part]:
         table = self.coefficients.sort_values("weight", ascending=False, kind="stable")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from covariates.extrapolation import outside_data
 from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.lifecycle.fitting.estimates import with_interval
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, fit, require_fit
@@ -25,12 +26,19 @@ class Impact(Summarised):
     Attributes:
         fit: The fit that was replayed: a refit, if the scenario fixes coefficients.
         description: The scenario in words.
+        notes: Cautions about values that lie far outside the data.
     """
 
     def __init__(
-        self, fit: Fit, description: str, table: pd.DataFrame, replay: Replay | None = None
+        self,
+        fit: Fit,
+        description: str,
+        table: pd.DataFrame,
+        replay: Replay | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self.fit, self.description, self._table, self._replay = fit, description, table, replay
+        self.notes = tuple(notes)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -51,6 +59,7 @@ class Impact(Summarised):
             f"Impact analysis for {self.fit.study.name}: {self.description}{verdict}\n"
             f"Abundance of {stage} in the scenario, as a ratio of that fitted (95% interval):",
             last[["year", "ratio", "lower", "upper"]],
+            list(self.notes),
         ]
 
 
@@ -115,12 +124,15 @@ class Change(NamedTuple):
     fit: Fit
     replay: Replay
     description: str
+    notes: list[str]
 
 
 def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
     """None if the scenario changes nothing that the model holds."""
     change = change_for(original, scenario)
-    return change and Impact(change.fit, change.description, _table(change), change.replay)
+    return change and Impact(
+        change.fit, change.description, _table(change), change.replay, change.notes
+    )
 
 
 def replay_of(result: Impact) -> Replay:
@@ -143,14 +155,23 @@ def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
     words += [f"with {in_words(scenario.shares)}"] if scenario.shares else []
     if not words:
         return None
-    covariates = replaced(study.covariates, replacements, design, "impact, replace")
+    # An offset may reach years that have no row, and the scenario holds in those too.
+    reached = [study.years + design.effects[name].year_offset for name in used.effects]
+    recorded = study.covariates.reindex(np.union1d(study.covariates.index, [study.years, *reached]))
+    covariates = replaced(recorded, replacements, design, "impact, replace")
+    cautions = (
+        outside_data(name, recorded[name].to_numpy(), covariates[name].to_numpy())
+        for name in replacements
+    )
     then, now = (
         design.columns(t, used.effects, study.years) for t in (study.covariates, covariates)
     )
     now[[name in removed for name in used.effects]] = 0.0
     held = held_shares(scenario.shares, study.graph, study.years) if scenario.shares else None
     replay = Replay(estimates_of(used), now - then, held)
-    return Change(used, replay, scenario.description or ", and ".join(words))
+    return Change(
+        used, replay, scenario.description or ", and ".join(words), [*filter(None, cautions)]
+    )
 
 
 def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:

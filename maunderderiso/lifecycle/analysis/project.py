@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.lifecycle.analysis.conditions import Conditions
 from maunderderiso.lifecycle.analysis.posterior import LifeCyclePosterior, pasts
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
-from maunderderiso.lifecycle.fitting.forward import Futures
+from maunderderiso.lifecycle.fitting.futures import Futures, RecentPast
 from maunderderiso.lifecycle.fitting.solved import History
 from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
 from maunderderiso.lifecycle.study.study import contents_of
@@ -21,9 +21,9 @@ from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.tables import limits, settings
-from maunderderiso.tables.yearly import Replacements, read_replacements, replaced
+from maunderderiso.tables.yearly import Replacements, read_replacements
 
-_BLOCK = 250
+_BLOCK, _FEW_DRAWS = 250, 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +37,7 @@ class Projection(Summarised):
             abundance to the first scenario's, draw by draw, with 95% lower and upper.
         log_abundance: By scenario, the draws as (draw, year, stage).
         from_posterior: Whether the parameters were those that `sample` drew.
+        notes: Which years the covariates were drawn from, and any cautions.
     """
 
     fit: Fit
@@ -46,6 +47,7 @@ class Projection(Summarised):
     risks: pd.DataFrame
     log_abundance: dict[str, np.ndarray]
     from_posterior: bool = False
+    notes: tuple[str, ...] = ()
 
     def _parts(self) -> list[Part]:
         draws = len(next(iter(self.log_abundance.values())))
@@ -54,7 +56,7 @@ class Projection(Summarised):
             f"{draws:,} draws{' from the posterior' * self.from_posterior}, with a "
             f"threshold of {self.threshold:.4g}"
         )
-        return [heading, self.risks.reset_index()]
+        return [heading, self.risks.reset_index(), list(self.notes)]
 
 
 class _Scenario(NamedTuple):
@@ -66,37 +68,16 @@ class _Future:
     """The last fitted years, followed by the projected ones."""
 
     def __init__(
-        self, fit: Fit, steps: int, pool: np.ndarray, uncertain: bool | LifeCyclePosterior
+        self, fit: Fit, steps: int, pool: tuple[int, int], uncertain: bool | LifeCyclePosterior
     ) -> None:
-        self.solved, self.study = estimates_of(fit), contents_of(fit.study)
-        self.pool, self.uncertain, self.last = pool, uncertain, self.study.years[-1]
-        self.ahead = self.last + self.study.graph.step * np.arange(1, steps + 1)
-        self.leaving = np.append(self.study.years[-Futures.recent(self.solved) :], self.ahead)
-        offsets = [0, *(effect.year_offset for effect in self.study.design.effects.values())]
-        self.read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
-
-    def covariates(self, random: np.random.Generator, draws: int) -> pd.DataFrame:
-        """Each draw's years, end to end. Whole years are resampled, which keeps correlations."""
-        table = self.study.covariates
-        future = (self.read > self.last)[:, None]
-        known = table.reindex(self.read).to_numpy()
-        resampled = table.reindex(self.pool).to_numpy()[
-            random.integers(len(self.pool), size=(draws, len(self.read)))
-        ]
-        values = np.where(future & np.isnan(known), resampled, known)
-        return pd.DataFrame(
-            values.reshape(draws * len(self.read), -1), np.tile(self.read, draws), table.columns
+        self.solved, self.study, self.uncertain = (
+            estimates_of(fit),
+            contents_of(fit.study),
+            uncertain,
         )
-
-    def columns(
-        self, covariates: pd.DataFrame, changes: Replacements, place: str
-    ) -> Float[np.ndarray, "draw effect year"]:
-        design, effects = self.study.design, self.solved.effects
-        future, table = covariates.index > self.last, covariates.copy()
-        table.loc[future] = replaced(covariates[future], changes, design, place).to_numpy()
-        rows = np.arange(0, len(table), len(self.read))[:, None] + self.leaving - self.read[0]
-        values = design.columns(table.reset_index(drop=True), effects, rows.ravel())
-        return values.reshape(len(effects), *rows.shape).transpose(1, 0, 2)
+        self.ahead = self.study.years[-1] + self.study.graph.step * np.arange(1, steps + 1)
+        self.recent = RecentPast(self.solved)
+        self.conditions = Conditions(self.recent, self.ahead, *pool)
 
     def parameters(
         self, random: np.random.Generator, draws: int
@@ -112,29 +93,39 @@ class _Future:
         self, scenarios: dict[str, _Scenario], random: np.random.Generator, draws: int
     ) -> dict[str, np.ndarray]:
         """Log abundances from the last fitted year on. Scenarios share their random numbers."""
-        shared = Futures(self.solved, len(self.ahead), random, *self.parameters(random, draws))
-        covariates, found = self.covariates(random, draws), {}
+        shared = Futures(self.recent, len(self.ahead), random, *self.parameters(random, draws))
+        conditions, found = self.conditions, {}
+        drawn = conditions.draw(random, draws)
         for name, (changes, shares) in scenarios.items():
-            held = held_shares(shares, self.study.graph, self.leaving)
-            held[:, self.leaving <= self.last] = np.nan
-            columns = self.columns(covariates, changes, f"project, {name}")
+            held = held_shares(shares, self.study.graph, conditions.leaving)
+            columns = conditions.columns(conditions.changed(drawn, changes, f"project, {name}"))
             found[name] = shared.run(columns, held if shares else None)
         return found
+
+    def cautions(self, scenarios: dict[str, _Scenario], random: np.random.Generator) -> list[str]:
+        conditions, drawn = self.conditions, self.conditions.draw(random, _BLOCK)
+        return [
+            f"In '{name}': {caution}"
+            for name, (changes, _) in scenarios.items()
+            for caution in conditions.cautions(
+                conditions.changed(drawn, changes, f"project, {name}"), changes
+            )
+        ]
 
     def scenarios(self, given: object, shares: object) -> dict[str, _Scenario]:
         """A scenario's own shares take the place of the common ones, split by split."""
         study, found = self.study, {}
-        used = {source for name in self.solved.effects for source in study.design.sources(name)}
         common = read_shares(shares, study.graph, self.ahead, "project, shares")
         for name, changes in (settings.mapping(given, "scenarios") or {"baseline": {}}).items():
             place, own = f"project, {name}", None
-            if isinstance(changes, Mapping) and "shares" not in used:
+            if isinstance(changes, Mapping) and "shares" not in self.conditions.used:
                 changes = dict(changes)
                 own = changes.pop("shares", None)
             found[name] = _Scenario(
-                read_replacements(changes, [c for c in study.covariates if c in used], place),
+                read_replacements(changes, study.covariates.columns, place),
                 common | read_shares(own, study.graph, self.ahead, f"{place}, shares"),
             )
+            self.conditions.require_used(found[name].replace, place)
         return found
 
 
@@ -155,7 +146,8 @@ def project(
     """Simulate future years, with uncertainty in the parameters, the last state and the process.
 
     Future covariates are those in the study's table if it has them, and otherwise whole years
-    drawn at random from the past. A scenario then changes them.
+    drawn at random from the past. A scenario then changes them. An output that is still on its way
+    meets those values too, where `year_offset` puts them ahead or the table has a gap.
 
     Args:
         fit: A converged fit; or what `sample` returned for one, whose draws are then used.
@@ -165,8 +157,7 @@ def project(
             baseline, and by default there is only that. A scenario may have its own "shares".
         shares: Shares for the future years of every scenario, as for `impact`.
         threshold: The abundance to stay above. By default, the stage's lowest fitted abundance.
-        stage: The stage that risks are for. By default, the last of a chain; for another life
-            cycle, the scarcest that is surveyed and leaves by a transition.
+        stage: The stage that risks are for. By default, the one that spawns.
         resample: The first and last year to draw covariates from. By default, the study's.
         parameter_uncertainty: Draw the parameters from their approximate normal distribution.
             Those on a boundary stay there.
@@ -198,10 +189,7 @@ def project(
     step = contents_of(study).graph.step
     if years < step:
         raise StudyError(f"years: this study goes by steps of {step} years. Project at least one.")
-    # Covariates may have been recorded only in the years that the study steps through.
-    recorded = {*study.years, *contents_of(study).covariates.dropna(how="all").index}
-    pool = np.array([year for year in range(first, last + 1) if year in recorded] or [first])
-    future = _Future(fit, years // step, pool, uncertain)
+    future = _Future(fit, years // step, (first, last), uncertain)
     changes = future.scenarios(scenarios, shares)
     size = draws * years * len(study.stages) * len(changes)
     limits.require_at_most(
@@ -226,4 +214,10 @@ def project(
         {name: path[..., study.stages.index(stage)] for name, path in paths.items()}, threshold
     )
     table, sampled = futures(ahead, future.ahead, study.stages), not isinstance(uncertain, bool)
-    return Projection(fit, stage, threshold, table, chances, ahead, sampled)
+    notes = future.conditions.notes() + future.conditions.unusual_years(fit.parameters["estimate"])
+    notes += future.cautions(changes, generator(seed, 6, draws))
+    if draws < _FEW_DRAWS:
+        notes.append(
+            f"{draws} draws are too few for 95% intervals or for risks. Use 1,000 or more."
+        )
+    return Projection(fit, stage, threshold, table, chances, ahead, sampled, tuple(notes))

@@ -1,4 +1,4 @@
-"""Running a model forward with new errors: whole new studies, or the years after a fit."""
+"""Running a model forward with new errors, to simulate whole studies."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from maunderderiso.compute.arrays import Array
-from maunderderiso.lifecycle.fitting.solved import Equations, History, Solved
+from maunderderiso.lifecycle.fitting.solved import Equations, History
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model import observations
 from maunderderiso.lifecycle.model.layout import Layout
@@ -15,8 +15,8 @@ from maunderderiso.lifecycle.model.prepared import measured
 from maunderderiso.lifecycle.model.year import EMPTY, NOTHING, Year, advance, some_years
 from maunderderiso.lifecycle.study.study import Study, with_data
 
-# A population this many e-folds from its mean is as good as gone, or boundless. It is held
-# there, so that its numbers stay finite.
+# A population that explodes or dies out is capped at this log ratio to its mean, so that its
+# numbers stay finite.
 LOG_RANGE = 150.0
 
 
@@ -27,7 +27,7 @@ class Replicate(NamedTuple):
     history: History
 
 
-def _run(
+def run_years(
     layout: Layout, year: Year, state: Float[np.ndarray, "draw error+sent year"], start: int
 ) -> Float[np.ndarray, "draw stage year"]:
     """Fill in what each year from `start` on sends, and return their log abundances."""
@@ -61,7 +61,7 @@ def histories(model: Equations, theta: np.ndarray, randoms: list[np.random.Gener
             errors[-1, 0] = errors[-1, -1]
         else:
             errors[:, : layout.before] = random.normal(size=(pipeline.errors, layout.before))
-    logs = _run(layout, model.year(theta), state, 0)
+    logs = run_years(layout, model.year(theta), state, 0)
     return History(np.asarray(pipeline.arguments(state)), logs, model.prepared.log_unit)
 
 
@@ -154,59 +154,3 @@ def _counts(
         for own, random, chances in zip(found, randoms, shares, strict=True):
             own.append(random.multinomial(whole[:, 0], chances) * size / whole)
     return found
-
-
-class Futures:
-    """Draws of the parameters, the recent past and the errors to come, which scenarios share.
-
-    They start with the fitted years whose outputs are still on their way, and one before those.
-    """
-
-    def __init__(
-        self,
-        solved: Solved,
-        steps: int,
-        random: np.random.Generator,
-        theta: Float[np.ndarray, "draw parameter"],
-        past: History | None = None,
-    ) -> None:
-        """Unless it is given, the `past` under each draw comes from the normal approximation."""
-        self.solved, self.theta, optimum = solved, theta, solved.optimum
-        self.errors = random.normal(size=(len(theta), solved.layout.pipeline.errors, steps))
-
-        def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
-            return np.concatenate(solved.history(theta, mode)[:2], axis=-2)
-
-        if past is None:
-            centre, jacobian = optimum.linearisation.jacobian(stacked)
-            moved = np.tensordot((theta - optimum.theta)[:, optimum.positions], jacobian, 1)
-            arguments, logs = np.split(centre + moved, [-solved.layout.graph.size], -2)
-            about = History(arguments, logs, solved.prepared.log_unit)
-            past = solved.drawn(random, len(theta), about)
-        recent = self.recent(solved)
-        self.arguments, self.logs = past.arguments[..., -recent:], past.logs[..., -recent:]
-
-    @staticmethod
-    def recent(solved: Solved) -> int:
-        """How many fitted years the columns must start with."""
-        return solved.layout.before + 1
-
-    def run(
-        self,
-        columns: Float[np.ndarray, "draw effect recent+step"],
-        held: Float[np.ndarray, "link recent+step"] | None,
-    ) -> Float[np.ndarray, "draw 1+step stage"]:
-        """Log abundances from the last fitted year on, with −∞ for a stage that is left empty."""
-        solved, layout, recent = self.solved, self.solved.layout, self.recent(self.solved)
-        known = np.clip(self.logs, -LOG_RANGE, LOG_RANGE)
-        with np.errstate(over="ignore"):
-            year = solved.year(self.theta, solved.terms_with(columns))
-            year = some_years(year, slice(layout.before, None))._replace(held=held)
-            past = some_years(year, slice(recent))
-            sent = advance(layout, past, self.arguments, lambda s, _: known[:, s]).sent
-        errors = layout.pipeline.errors
-        state = np.zeros((len(known), errors + layout.pipeline.sent, columns.shape[-1]))
-        state[:, :errors, recent:] = self.errors
-        state[:, errors:, :recent] = np.clip(sent, -LOG_RANGE, LOG_RANGE)
-        logs = np.concatenate([known[..., -1:], _run(layout, year, state, recent)], axis=-1)
-        return np.where(logs < EMPTY, -np.inf, logs).swapaxes(1, 2) + solved.prepared.log_unit

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from maunderderiso.compute.arrays import Array
 from maunderderiso.laplace.conditional import exactly, slopes, variances
 from maunderderiso.lifecycle.fitting.solved import History, Solved
+from maunderderiso.lifecycle.model.layout import Layout
 from maunderderiso.lifecycle.model.year import EMPTY, NOTHING, Year, advance, some_years
 
 _FLOOR = np.log(NOTHING)
@@ -19,6 +20,46 @@ class Ratios(NamedTuple):
     log_ratio: np.ndarray
     log_ratio_se: np.ndarray
     log_scenario_se: np.ndarray
+
+
+def rerun(
+    layout: Layout,
+    actual: Year,
+    altered: Year,
+    history: History,
+    first: int,
+    settled: Bool[np.ndarray, "stage year"] | None = None,
+) -> tuple[History, Float[np.ndarray, "*draw sent year"]]:
+    """The history under `altered` from its `first` year on, and what each year then sends.
+
+    Each year adds what the scenario changes to what happened, so the errors cancel. Abundances
+    that are `settled` stay as they were.
+    """
+    pipeline, implied = layout.pipeline, np.empty_like(history.logs)
+    floor = -np.inf if altered.held is None else _FLOOR
+
+    def as_happened(stage: int, x: Array) -> Array:
+        implied[..., stage, :] = x
+        return history.logs[..., stage, :]
+
+    sent = advance(layout, actual, history.arguments, as_happened).sent.copy()
+    unexplained = history.logs - implied
+    arguments, logs = history.arguments.copy(), history.logs.copy()
+    for t in range(first, logs.shape[-1]):
+        now = slice(t, t + 1)
+
+        def kept(stage: int, x: Array, now: slice = now) -> Array:
+            if settled is not None and settled[stage, now.start]:
+                return history.logs[..., stage, now]
+            return np.maximum(x + unexplained[..., stage, now], floor)
+
+        made = advance(layout, some_years(altered, now), arguments[..., now], kept)
+        logs[..., now] += exactly(made.logs - logs[..., now])
+        change = exactly(np.maximum(made.sent, floor) - sent[..., now])
+        sent[..., now] += change
+        for k, lag in enumerate(pipeline.lags):
+            arguments[..., pipeline.errors + k, t + lag : t + lag + 1] += change[..., k, :]
+    return history._replace(arguments=arguments, logs=logs), sent
 
 
 class Replay(NamedTuple):
@@ -38,30 +79,8 @@ class Replay(NamedTuple):
         return year._replace(held=np.pad(self.held, before, constant_values=np.nan))
 
     def _run(self, theta: np.ndarray, history: History) -> History:
-        """Each year adds what the scenario changes to what happened, so the errors cancel."""
-        layout, pipeline = self.solved.layout, self.solved.layout.pipeline
-        implied, altered = np.empty_like(history.logs), self._year(theta)
-        floor = -np.inf if self.held is None else _FLOOR
-
-        def as_happened(stage: int, x: Array) -> Array:
-            implied[..., stage, :] = x
-            return history.logs[..., stage, :]
-
-        actual = advance(layout, self.solved.year(theta), history.arguments, as_happened).sent
-        unexplained = history.logs - implied
-        arguments, logs = history.arguments.copy(), history.logs.copy()
-        for t in range(layout.before, logs.shape[-1]):
-            now = slice(t, t + 1)
-
-            def kept(stage: int, x: Array, now: slice = now) -> Array:
-                return np.maximum(x + unexplained[..., stage, now], floor)
-
-            made = advance(layout, some_years(altered, now), arguments[..., now], kept)
-            logs[..., now] += exactly(made.logs - logs[..., now])
-            change = exactly(np.maximum(made.sent, floor) - actual[..., now])
-            for k, lag in enumerate(pipeline.lags):
-                arguments[..., pipeline.errors + k, t + lag : t + lag + 1] += change[..., k, :]
-        return history._replace(arguments=arguments, logs=logs)
+        layout, actual = self.solved.layout, self.solved.year(theta)
+        return rerun(layout, actual, self._year(theta), history, layout.before)[0]
 
     def log_ratios(self, history: History) -> Float[np.ndarray, "*draw year*stage"]:
         """For any history of this life cycle, under this fit's model and estimates."""

@@ -4,21 +4,36 @@ Several shares are tried at once by laying them along the axis that holds the ye
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import expit
 
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.conditional import slopes
 from maunderderiso.lifecycle.fitting.solved import Solved
-from maunderderiso.lifecycle.model.year import EMPTY, Made, Year, advance, some_years
+from maunderderiso.lifecycle.model.year import Made, Year, advance, some_years
+from maunderderiso.lifecycle.study.graph import reachable
 from maunderderiso.optimize.uncertainty import Linearisation
 
 # In log units from the mean: past these a population has died out, or is without limit.
 _GONE, _BOUNDLESS = -40.0, 25.0
+# A stage this scarce has died out, and a slope this small is that of a share of zero.
+_LOST, _NO_FLOW = 0.75 * _GONE, 1e-100
 _SETTLED, _MOST_STEPS = 1e-13, 300
 _WIDEST_LOGIT, _STENCIL = 8.0, 1e-3
+
+
+class Growth(NamedTuple):
+    """By stage, the log growth when scarce of the strongest line that feeds it."""
+
+    estimate: Float[np.ndarray, "stage"]
+    jacobian: Float[np.ndarray, "parameter stage"]
+
+
+def _radius(matrix: np.ndarray) -> np.ndarray:
+    return np.abs(np.linalg.eigvals(matrix)).max(axis=-1, initial=_NO_FLOW)
 
 
 class SteadyState:
@@ -85,14 +100,61 @@ class SteadyState:
         arrivals = self._settle(year, np.zeros((len(self.layout.graph.lagged), len(logit))))
         return arrivals, np.asarray(self._made(year, arrivals).logs)
 
-    def growth(self) -> float:
-        """What a scarce population multiplies by as each of its lagged links is crossed once.
+    def _growth(self, theta: np.ndarray, logit: np.ndarray) -> Float[np.ndarray, "*fit stage"]:
+        """As each lagged link is crossed once, under whichever of the shares is the kindest."""
+        year, size = self._year(theta, logit), len(self.layout.graph.lagged)
+        scarce = np.full((*theta.shape[:-1], size, logit.shape[-1]), _GONE)
+        sent, slope = self._linearised(year, scarce)
+        flows = np.exp(sent - _GONE)[..., None] * slope
+        rates = {own: _radius(flows[..., own, :][..., own]) for own in set(self._upstream)}
+        return np.log(np.stack([rates[own] for own in self._upstream], axis=-1).max(axis=-2))
 
-        A share that is to be chosen is put at whichever of its extremes is the kinder.
-        """
-        year = self._year(self.solved.optimum.theta, np.array([-np.inf, np.inf]))
-        sent, slope = self._linearised(year, np.full((len(self.layout.graph.lagged), 2), _GONE))
-        return float(np.abs(np.linalg.eigvals(np.exp(sent - _GONE)[..., None] * slope)).max())
+    @cached_property
+    def _upstream(self) -> list[tuple[int, ...]]:
+        """For each stage, the lagged links whose animals can reach it."""
+        graph, open_ = self.layout.graph, self.held[:, 0] != 0
+        joins = [link for link, flows in zip(graph.links, open_, strict=True) if flows]
+        backward = [(join[1], join[0]) for join in (*joins, *graph.terms)]
+        sources = (reachable([stage], backward) for stage in range(graph.size))
+        ends = [graph.links[at].to if open_[at] else -1 for at in graph.lagged]
+        return [tuple(k for k, to in enumerate(ends) if to in own) for own in sources]
+
+    def growth(self, *, kindest: bool) -> Growth:
+        """At the share that is chosen, or at whichever of its extremes is the `kindest`."""
+
+        def at(theta: np.ndarray, _: np.ndarray) -> np.ndarray:
+            if kindest or not self.chosen:
+                logit = np.broadcast_to([-np.inf, np.inf], (len(theta), 2))
+            else:
+                logit = self._followed(theta, *self._solution, 3)[0]
+            return self._growth(theta, logit)
+
+        with np.errstate(all="ignore"):
+            return Growth(*self.solved.optimum.linearisation.jacobian(at))
+
+    def at(self, theta: np.ndarray) -> Float[np.ndarray, "stage"]:
+        """Log abundances for parameters far from the estimates, at the share that is chosen."""
+        year = self._year(theta, self._solution[0])
+        with np.errstate(all="ignore"):
+            arrivals = self._settle(year, np.zeros((len(self.layout.graph.lagged), 1)))
+            logs = np.asarray(self._made(year, arrivals).logs[:, 0])
+        return np.where(logs < _LOST, -np.inf, logs + self.solved.prepared.log_unit)
+
+    def unstable(self) -> Bool[np.ndarray, "stage"]:
+        """Whether a small disturbance would grow, as it does past the top of a steep Ricker."""
+        logit, arrivals = self._solution
+        year = self._year(self.solved.optimum.theta, logit)
+        slope, alive = self._linearised(year, arrivals)[1][0], arrivals[:, 0] > _LOST
+        lags = np.array(self.layout.pipeline.lags[self.layout.pipeline.linear :])
+        # Each link is a queue as long as its lag, whose last place is what now arrives.
+        last, link = np.cumsum(lags) - 1, np.repeat(np.arange(len(lags)), lags)
+        step = np.eye(lags.sum(), k=-1)
+        step[last - lags + 1] = 0.0
+        step[np.ix_(last - lags + 1, last)] = slope
+        places = {own: np.isin(link, own) & alive[link] for own in set(self._upstream)}
+        grows = {own: _radius(step[kept][:, kept]) > 1 + 1e-9 for own, kept in places.items()}
+        living = self._made(year, arrivals).logs[:, 0] > _LOST
+        return np.array([grows[own] for own in self._upstream]) & living
 
     @property
     def _maximised(self) -> int:
@@ -102,8 +164,8 @@ class SteadyState:
     def _solution(self) -> tuple[np.ndarray, np.ndarray]:
         """The logit of the share and the arrivals, at the estimates."""
         logit = self._best_of_a_grid(self._maximised) if self.chosen else np.zeros(1)
-        arrivals, logs = self._from_the_mean(logit)
-        self._check(arrivals, logs)
+        arrivals, _ = self._from_the_mean(logit)
+        self._require_bounded(arrivals)
         return logit, arrivals
 
     def _followed(
@@ -128,8 +190,15 @@ class SteadyState:
     def estimate(self, refits: Linearisation | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each stage's log abundance and then the logit of the share, with standard errors.
 
-        They are for the fit, or for a stack of `refits`, with NaN for one that never settles.
+        They are for the fit, or for a stack of `refits`, with NaN for one that never settles. A
+        stage that is empty, or whose line dies out, has −∞.
         """
+        values, jacobian = self.linearised(refits)
+        line = self.solved.optimum.linearisation if refits is None else refits
+        return values, np.sqrt(line.variance(jacobian))
+
+    def linearised(self, refits: Linearisation | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The values of `estimate`, with their Jacobian."""
         line = self.solved.optimum.linearisation if refits is None else refits
         with np.errstate(all="ignore"):
             logit, arrivals = self._followed(line.theta, *self._solution, 10 if refits else 3)
@@ -140,20 +209,20 @@ class SteadyState:
                 return np.concatenate([logs, best], axis=-1)
 
             values, jacobian = line.jacobian(at)
-            empty, highest = values < EMPTY, arrivals.max(axis=-2)
+            empty, highest = values < _LOST, arrivals.max(axis=-2)
             values = np.where(
                 empty, -np.inf, values + np.append(self.solved.prepared.log_unit, 0.0)
             )
             if refits:
                 values = np.where((highest > _GONE) & (highest < _BOUNDLESS), values, np.nan)
-            return values, np.where(empty, 0.0, np.sqrt(line.variance(jacobian)))
+            return values, np.where(empty, 0.0, jacobian)
 
     def _best_of_a_grid(self, stage: int) -> np.ndarray:
         grid = np.linspace(-_WIDEST_LOGIT, _WIDEST_LOGIT, 65)
         for zoom in range(2):
             arrivals, logs = self._from_the_mean(grid)
             best = int(np.argmax(logs[stage]))
-            self._check(arrivals[:, [best]], logs[:, [best]])
+            self._require_bounded(arrivals[:, [best]])
             if not zoom and best in (0, len(grid) - 1):
                 name = self.layout.graph.stages[stage]
                 raise StudyError(
@@ -164,16 +233,10 @@ class SteadyState:
             grid = grid[best] + (grid[1] - grid[0]) * np.linspace(-1, 1, 33)
         return grid[16:17]
 
-    def _check(self, arrivals: np.ndarray, logs: np.ndarray) -> None:
+    def _require_bounded(self, arrivals: np.ndarray) -> None:
         if not arrivals.max() < _BOUNDLESS:
             raise StudyError(
                 "equilibrium: the population grows without limit, because its density dependence "
                 "is in a stage that some of its animals can pass by, or is too weak to stop it. "
                 "Give another stage a density form."
             )
-        for stage in np.flatnonzero((logs[:, 0] < 0.75 * _GONE) & (logs[:, 0] > EMPTY))[:1]:
-            if np.isnan(self.held).all():
-                raise StudyError(
-                    f"equilibrium: {self.layout.graph.stages[stage]} cannot replace itself, and "
-                    "dies out at mean conditions."
-                )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.equilibrium import equilibrium
 from maunderderiso.lifecycle.analysis.intervals import EQUILIBRIUM
 from maunderderiso.lifecycle.analysis.scenario_set import catches
@@ -13,6 +13,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.spawning import spawning
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital, percent, ranged
 from maunderderiso.reporting.page import Page
@@ -28,6 +29,10 @@ class Equilibria(NamedTuple):
     refusals: list[str]
 
 
+def _whole(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reindex(columns=_COLUMNS).assign(note=table.get("note", ""))
+
+
 def equilibria(fits: Mapping[str, Fit]) -> Equilibria:
     found = Equilibria({}, [])
     for model, fit in fits.items():
@@ -38,13 +43,13 @@ def equilibria(fits: Mapping[str, Fit]) -> Equilibria:
             except StudyError as error:
                 reasons.append(f"{model.capitalize()} model, {error}")
             else:
-                found.tables[model, catch] = table.reindex(columns=_COLUMNS).reset_index()
+                found.tables[model, catch] = _whole(table).reset_index()
         found.refusals.extend(dict.fromkeys(reasons))
     return found
 
 
 def _by_stage(table: pd.DataFrame, better: pd.DataFrame | None) -> pd.DataFrame:
-    return table.set_index("stage") if better is None else better.reindex(columns=_COLUMNS)
+    return table.set_index("stage") if better is None else _whole(better)
 
 
 def _share(table: pd.DataFrame) -> str:
@@ -52,19 +57,37 @@ def _share(table: pd.DataFrame) -> str:
     return ranged(share, lower, upper, percent)
 
 
+def _warnings(table: pd.DataFrame, words: Words, spawners: Sequence[str]) -> list[str]:
+    """What a reader must know before taking these rows for a place where the stock would be."""
+    said = []
+    for stage in spawners:
+        row, name = table.loc[stage], words.stage(stage)
+        if row["estimate"] == 0:
+            said.append(f"The {name} {'may' if row['upper'] else 'would'} die out at that rate.")
+        elif row["lower"] == 0:
+            said.append(f"The data cannot rule out that the {name} would die out at that rate.")
+        if row["note"]:
+            said.append(f"The {name} would not settle there, since that point is unstable.")
+    return said
+
+
 def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> list[str]:
     """A sentence on the maximum sustainable yield of each catch."""
-    words, spawners, said = Words(fit.study), contents_of(fit.study).followed, []
+    words, spawners, said = Words(fit.study), list(spawning(contents_of(fit.study).graph)), []
     for catch in (catch for own, catch in found.tables if own == model and catch):
         table = _by_stage(found.tables[model, catch], calibrated.of(fit, EQUILIBRIUM, catch))
-        most, left = (ranged(*table.loc[stage, _COLUMNS[:3]]) for stage in (catch, spawners))
-        lower, upper = table["lower"][spawners], table["upper"][spawners]
-        vague = " That is too uncertain to set a goal from." * bool(upper > _TOO_WIDE * lower)
-        said.append(
+        most = ranged(*table.loc[catch, _COLUMNS[:3]])
+        left = listing(f"{ranged(*table.loc[s, _COLUMNS[:3]])} {words.stage(s)}" for s in spawners)
+        living = table.loc[spawners].query("estimate > 0")
+        vague = (living["upper"] > _TOO_WIDE * living["lower"]).any()
+        sentences = [
             f"The maximum sustainable yield (MSY) of {words.stage(catch)} is {most} a year. It "
-            f"takes {_share(table)} of the fish, and leaves {left} {words.stage(spawners)}, which "
-            f"is S_MSY. Other curves give other values.{vague}"
-        )
+            f"takes {_share(table)} of the fish, and leaves {left}, which is S_MSY.",
+            *_warnings(table, words, spawners),
+            "Other curves give other values.",
+            *["That is too uncertain to set a goal from."] * bool(vague),
+        ]
+        said.append(" ".join(sentences))
     return said
 
 
@@ -80,11 +103,13 @@ def add_equilibria(
     page.heading("Equilibrium and maximum sustainable yield")
     main = next(iter(fits.values()))
     words, rows = Words(main.study), []
-    spawners, *caught = stages = [contents_of(main.study).followed, *catches(main.study)]
+    spawners, caught = spawning(contents_of(main.study).graph), catches(main.study)
+    stages, warnings = [*spawners, *caught], []
     others = {
-        f"with a {form.title()} curve (AICc {other.aicc - main.aicc:+.1f})": other
+        f"with a {form.title()} curve{f' for {words.stage(stage)}' * (len(spawners) > 1)} "
+        f"(AICc {other.aicc - main.aicc:+.1f})": other
         for stage, form, other in rivals
-        if stage == spawners and form != "none"
+        if stage in spawners and form != "none"
     }
     largest = {key: table for key, table in equilibria(others).tables.items() if key[1]}
     for (model, catch), table in (found.tables | largest).items():
@@ -94,15 +119,17 @@ def add_equilibria(
         share = _share(table)
         taken = f"{share} as {words.stage(catch)}" if len(caught) > 1 else share
         rows.append((model, f"{taken}, for MSY" if catch else "as fitted", *sizes))
+        said = _warnings(table, words, spawners)
+        warnings += [f"{capital(model)}, {rows[-1][1]}: {' '.join(said)}"] * bool(said)
     if rows:
         headers = [capital(words.stage(stage)) for stage in stages]
         page.add(
             "This is where the population would settle if the same share were caught every year, "
             "in average conditions, with 95% intervals. The share that gives the maximum "
             "sustainable yield (MSY) is called U_MSY, and the abundance of "
-            f"{words.stage(spawners)} in that row is S_MSY. Both depend on the curve, which the "
-            "intervals take as given. Rows for other curves have the same effects, and an AICc "
-            "within 2 means that the data can hardly choose.",
+            f"{listing(map(words.stage, spawners))} in that row is S_MSY. Both depend on the "
+            "curve, which the intervals take as given. Rows for other curves have the same "
+            "effects, and an AICc within 2 means that the data can hardly choose.",
             pd.DataFrame(rows, columns=["Model", "Share caught", *headers]),
         )
-    page.add(found.refusals)
+    page.add(warnings + found.refusals)

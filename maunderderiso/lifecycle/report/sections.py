@@ -81,7 +81,7 @@ def _impacts(
     page.add(scenarios.skipped)
     for (_, model), result in scenarios.impacts.items():
         caption = f"{capital(words.explained(result.description))}, in the {model} model."
-        page.figure(plots.impact(result), caption)
+        page.figure(plots.impact(result), " ".join([caption, *result.notes]))
 
 
 def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -> None:

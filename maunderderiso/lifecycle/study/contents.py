@@ -27,6 +27,7 @@ from maunderderiso.lifecycle.study.scenarios import (
     read_impact,
     read_leaving,
 )
+from maunderderiso.lifecycle.study.spawning import spawning
 from maunderderiso.lifecycle.study.surveys import ERROR_FORMS, ESTIMATE, Survey, read_surveys
 from maunderderiso.tables import levels, limits, settings, yearly
 from maunderderiso.tables.settings import Settings
@@ -270,13 +271,8 @@ class Contents:
 
     @property
     def followed(self) -> str:
-        """The stage that summaries and risks are for, unless another is named.
-
-        It is the last of a chain. Otherwise it is the scarcest of the surveyed stages that leave
-        by a transition, which is as a rule the one that spawns.
-        """
-        means = self.indices.groupby("stage")["index"].mean().reindex(self.graph.leaving).dropna()
-        return self.graph.leaving[-1] if self.graph.is_chain or means.empty else str(means.idxmin())
+        """The stage that summaries and risks are for, unless another is named."""
+        return spawning(self.graph)[-1]
 
     def with_data(self, indices: pd.DataFrame, compositions: Sequence[pd.DataFrame]) -> "Contents":
         """The same study with rows redrawn or left out, and so not checked again."""

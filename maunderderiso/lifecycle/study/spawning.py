@@ -1,0 +1,54 @@
+"""Which stage spawns, told from the life cycle and never from the units of its indices."""
+
+import re
+from functools import lru_cache
+
+from maunderderiso.errors import fold
+from maunderderiso.lifecycle.study.graph import Graph, reachable
+
+_SPAWNERS = re.compile(r"(?<!pre.)(?<!post.)(?<![a-z])(spawn|escap)")
+
+
+def _lines(graph: Graph, without: int | None = None) -> list[list[int]]:
+    """The transitions of each line, which is a set of stages that all lead to one another."""
+    edges = [link[:2] for at, link in enumerate(graph.links) if at != without]
+    edges += [term[:2] for term in graph.terms]
+    ahead = {
+        at: reachable([link.to], edges)
+        for at, link in enumerate(graph.links[: graph.transitions])
+        if at != without
+    }
+    cycling = [at for at in ahead if graph.links[at].source in ahead[at]]
+    lines: dict[frozenset[int], list[int]] = {}
+    for at in cycling:
+        lines.setdefault(frozenset(ahead[at]), []).append(at)
+    return list(lines.values())
+
+
+def _likelihood_of_spawning(graph: Graph, at: int) -> tuple[int, ...]:
+    """The signs of a spawning transition, the surest first."""
+    stage = graph.links[at].source
+    name, feeding = fold(graph.stages[stage]), graph.feeding([stage])
+    left_cycling = sum(map(len, _lines(graph, without=at)))
+    ages = sum(bool(link.lag) and link.to in feeding for link in graph.links)
+    ends = {link.to for link in graph.links} - {j[0] for j in (*graph.links, *graph.terms)}
+    fished = any(
+        split.source in feeding and any(graph.links[link].to in ends for link in split.links)
+        for split in graph.splits
+    )
+    age = max(map(int, re.findall(r"\d{1,3}", name)), default=0)
+    named = bool(_SPAWNERS.search(name))
+    return named, -left_cycling, ages > 1, fished, "adult" in name, age, stage
+
+
+@lru_cache(maxsize=256)
+def _spawning(graph: Graph, stages: tuple[str, ...]) -> tuple[str, ...]:
+    """`stages` is for the cache, which would take graphs with other names for the same one."""
+    lines = _lines(graph) or [list(range(graph.transitions))]
+    best = (max(line, key=lambda at: _likelihood_of_spawning(graph, at)) for line in lines)
+    return tuple(graph.leaving[at] for at in sorted(best))
+
+
+def spawning(graph: Graph) -> tuple[str, ...]:
+    """The stage that spawns in each line of a life cycle. In a chain it is the last."""
+    return graph.leaving[-1:] if graph.is_chain else _spawning(graph, graph.stages)
