@@ -7,12 +7,14 @@ python bootstrap.py docs
 
 import os
 import platform
+import signal
 import subprocess
 import sys
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+INTERRUPTED = 130
 # Looks for packages without importing them, which would take seconds.
 PROBE = (
     "import sys; from importlib.metadata import distribution as d; "
@@ -20,6 +22,19 @@ PROBE = (
 )
 # Strict: a warning, such as a broken link, fails the build.
 SPHINX = ["-m", "sphinx", "--quiet", "--fresh-env", "--fail-on-warning", "--conf-dir", "docs", "."]
+
+
+def call(command: "list[str | Path]", **where: Path) -> int:
+    """Ctrl-C reaches the command too, which is left to stop in its own way and tidy up."""
+    interrupts = []
+    usual = signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
+    try:
+        status = subprocess.call(command, **where)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if interrupts and status:
+        sys.exit(INTERRUPTED)
+    return status
 
 
 def has(python: Path, *packages: str) -> bool:
@@ -59,7 +74,7 @@ def python_with(extras: str) -> Path:
         create(folder, python)
     print(f"Installing into {folder}. This happens once.", file=sys.stderr)
     install = ["-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extras}"]
-    if subprocess.call([python, *install]):
+    if call([python, *install]):
         intel_mac = sys.platform == "darwin" and platform.machine() == "x86_64"
         why = " JAX has no wheel for Intel Macs, or for an Intel build of Python." * intel_mac
         sys.exit(f"The installation failed; pip's message is above.{why}")
@@ -73,14 +88,18 @@ def main(arguments: list[str]) -> int:
     if arguments[:1] == ["test"]:
         # Two processes, because most of the time is XLA compiling on one core.
         pytest = ["-m", "pytest", "-n", "2", "--dist", "loadgroup", *arguments[1:]]
-        return subprocess.call([python_with("[test]"), *pytest], cwd=ROOT)
+        return call([python_with("[test]"), *pytest], cwd=ROOT)
     if arguments[:1] == ["docs"]:
-        status = subprocess.call([python_with("[docs]"), *SPHINX, "site", *arguments[1:]], cwd=ROOT)
+        status = call([python_with("[docs]"), *SPHINX, "site", *arguments[1:]], cwd=ROOT)
         if not status:
             print(f"Open {ROOT / 'site' / 'index.html'}")
         return status
-    return subprocess.call([python_with(""), "-m", "maunderderiso", *(arguments or ["--help"])])
+    # With -P, a selection.py or numpy.py in the user's folder is not imported.
+    return call([python_with(""), "-P", "-m", "maunderderiso", *(arguments or ["--help"])])
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    try:
+        sys.exit(main(sys.argv[1:]))
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

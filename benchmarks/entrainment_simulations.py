@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import maunderderiso as md
-from maunderderiso.compute.resources import cores
+from maunderderiso.compute.cores import cores
 
 STAGES = ["PL", "J", "SA1", "SA2", "A"]
 YEARS = range(20)

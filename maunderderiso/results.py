@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from maunderderiso.compute import atomic
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
@@ -26,6 +27,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         StudyError: If the file is damaged, or was written in a newer format.
     """
     file = Path(path)
+    atomic.settle(file if file.is_dir() else file.parent)
     if file.is_dir():
         file = next((f for f in (file / f"{kind}.json" for kind in KINDS) if f.exists()), file)
     data = read_bytes(file, _LARGEST_FILE)

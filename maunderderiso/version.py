@@ -1,3 +1,5 @@
 """The release number."""
 
-__version__ = "0.1.0"
+from maunderderiso import running
+
+__version__ = running.release()

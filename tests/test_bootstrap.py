@@ -1,7 +1,9 @@
 """bootstrap.py makes a real environment here, with pip's own work left out."""
 
 import os
+import signal
 import subprocess
+import sys
 import venv
 
 import pytest
@@ -67,3 +69,22 @@ def test_the_site_is_built_strictly_with_its_own_extra(monkeypatch, capsys):
     assert calls[0][:3] == ["python[docs]", "-m", "sphinx"]
     assert {"--fail-on-warning", "site"} <= set(calls[0])
     assert not capsys.readouterr().out
+
+
+def test_ctrl_c_lets_the_command_finish_and_gives_no_traceback():
+    child = """import sys, time
+try:
+    print(flush=True); time.sleep(60)
+except KeyboardInterrupt:
+    time.sleep(0.5); print("tidied"); sys.exit(130)"""
+    parent = f"""import bootstrap, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+bootstrap.call([sys.executable, "-c", {child!r}])"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [sys.executable, "-c", parent], cwd=bootstrap.ROOT, start_new_session=True, **pipes
+    ) as process:
+        process.stdout.readline()
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.communicate() == ("tidied\n", "")
+    assert process.returncode == 130

@@ -2,11 +2,11 @@
 
 import argparse
 import gc
-import io
 import sys
 from collections.abc import Sequence
 
 import maunderderiso as md
+from maunderderiso import console
 from maunderderiso.cli import entrainment, individual, lifecycle, surveys
 from maunderderiso.cli.shared import BAD_INPUT, INTERRUPTED
 from maunderderiso.errors import StudyError
@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Find what drives a population, at which life stage, and what would have "
         "happened without it, with Maunder and Deriso's life-cycle model.",
         epilog="Try: maunderderiso run delta-smelt --out results. The exit status is 0 on success, "
-        "1 if a reported fit did not converge, and 2 for bad input.",
+        "1 if a reported fit did not converge, and 2 for bad input or a lost cluster.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"maunderderiso {md.__version__}")
@@ -29,10 +29,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ
+    console.spell_what_cannot_be_printed(always=True)
     try:
+        options = _parser().parse_args(arguments)
         return int(options.action(options))
     except StudyError as error:
         print(f"maunderderiso: error: {error}", file=sys.stderr)

@@ -84,7 +84,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         default=Path("results"),
         help="the folder for report.html and the tables (default: results)",
     )
-    run.add_argument("--quiet", action="store_true", help="print no progress and no summary")
+    run.add_argument("--quiet", action="store_true", help="print only what went wrong")
     search = run.add_argument_group("the search")
     search.add_argument(
         "--method",
@@ -279,8 +279,10 @@ def _run(options: argparse.Namespace) -> int:
         ready.result()
     md.write_results(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
-    if not options.quiet or not converged or result.lost:
+    if not options.quiet or not converged:
         print(result, *_printed(extras), f"Report: {options.out / 'report.html'}", sep="\n\n")
+    elif result.lost:
+        print(result.lost)
     return options.status or (0 if converged else NOT_CONVERGED)
 
 

@@ -3,6 +3,7 @@
 A cache can only save time. Whatever goes wrong with it, the program is compiled afresh.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import logging
@@ -10,6 +11,7 @@ import os
 import pickle
 import platform
 import sys
+import time
 import uuid
 from functools import cache, partial
 from importlib import metadata
@@ -20,8 +22,11 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
+from maunderderiso import running
+
 _LARGEST_BYTES = 500 * 2**20
-_PACKAGE = Path(__file__).parents[1]
+# A draft this many seconds old was left by a process that was killed.
+_ABANDONED = 3600
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
 _LOG = logging.getLogger("maunderderiso")
 
@@ -58,15 +63,6 @@ def private_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-@cache
-def _release() -> str:
-    """All of our source, and the libraries that a program is traced through."""
-    digest = hashlib.sha256(repr([metadata.version(n) for n in _LIBRARIES]).encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def described(item: object) -> str | None:
     """Words that fix what a function computes. None if it holds anything of the user's own."""
     if isinstance(item, str | int | float | np.generic | np.dtype | None):
@@ -101,7 +97,8 @@ def place_for(words: str) -> Path | None:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     where = (str(device), getattr(device, "device_kind", ""), os.environ.get("XLA_FLAGS"))
     try:
-        whole = repr((_release(), sys.version, sorted(stated.items()), where, words))
+        code = running.fingerprint(), running.library_versions(*_LIBRARIES)
+        whole = repr((code, sys.version, sorted(stated.items()), where, words))
     except (OSError, metadata.PackageNotFoundError):
         return None
     return folder and folder / f"{hashlib.sha256(whole.encode()).hexdigest()[:40]}.program"
@@ -132,20 +129,32 @@ def load(path: Path | None) -> Compiled | None:
 
 
 def keep(path: Path | None, program: Compiled) -> None:
-    """Then the programs that were used longest ago go, until the folder is within its limit."""
     if path is None:
         return
+    draft = path.with_name(f"{uuid.uuid4().hex}.draft")
     try:
         from jax.experimental.serialize_executable import serialize
 
-        body, draft = pickle.dumps(serialize(program)), path.with_name(uuid.uuid4().hex)
-        draft.touch(mode=0o600)
-        draft.write_bytes(_seal(path, body) + body)
-        draft.replace(path)
-        files = {file: file.lstat() for file in path.parent.iterdir() if file.is_file()}
-        total = 0
-        for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):
-            if (total := total + files[file].st_size) > _LARGEST_BYTES:
-                file.unlink(missing_ok=True)
+        body = pickle.dumps(serialize(program))
+        try:
+            draft.touch(mode=0o600)
+            draft.write_bytes(_seal(path, body) + body)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        _trim(path.parents[1])
     except Exception as error:
         _LOG.info("%s could not be kept: %s", path, error)
+
+
+def _trim(top: Path) -> None:
+    """The programs used longest ago go, until those of all processors are within the limit."""
+    files, total = {}, 0
+    for file in top.glob("compiled-*/*"):
+        with contextlib.suppress(FileNotFoundError):  # another process may be trimming too
+            if file.is_file() and not file.parent.is_symlink():
+                files[file] = file.lstat()
+    for file, status in sorted(files.items(), key=lambda item: -item[1].st_mtime_ns):
+        abandoned = file.suffix == ".draft" and time.time() - status.st_mtime > _ABANDONED
+        if abandoned or (total := total + status.st_size) > _LARGEST_BYTES:
+            file.unlink(missing_ok=True)

@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 from typing import Any
 
+from maunderderiso import running
 from maunderderiso.compute import atomic
 from maunderderiso.errors import StudyError
-from maunderderiso.version import __version__
 
 _MANIFEST = "checkpoint.json"
 _WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": ([12]), "study": "\w+"\}')
@@ -18,13 +18,14 @@ _WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": ([12]), "study": "
 class Checkpoint:
     """A folder of finished chunks, each in a file named by a hash of all that went into it.
 
-    A chunk that is absent, damaged or from another release is simply computed again.
+    A chunk that is absent, damaged or from other code is simply computed again.
     """
 
     def __init__(self, folder: str | os.PathLike[str], subject: str) -> None:
         self.folder = Path(folder)
         manifest = json.dumps({"maunderderiso_checkpoint": 2, "study": subject}).encode()
-        with atomic.writing_to(self.folder):
+        self._libraries = running.library_versions("jax", "jaxlib", "numpy", "scipy")
+        with atomic.holding(self.folder):
             path = self.folder / _MANIFEST
             found = path.read_bytes() if os.path.lexists(path) else b""
             whole = _WHOLE_MANIFEST.fullmatch(found)
@@ -45,7 +46,8 @@ class Checkpoint:
             atomic.write_files(self.folder, {_MANIFEST: manifest})
 
     def path(self, identity: bytes) -> Path:
-        name = hashlib.sha256(__version__.encode() + identity).hexdigest()[:32]
+        code = f"{running.fingerprint()} {self._libraries}"
+        name = hashlib.sha256(code.encode() + identity).hexdigest()[:32]
         return self.folder / f"{name}.chunk"
 
     @staticmethod
@@ -62,4 +64,6 @@ class Checkpoint:
             result, separators=(",", ":"), default=lambda array: array.tolist()
         ).encode()
         digest = hashlib.sha256(body).hexdigest().encode()
-        atomic.write_files(path.parent, {path.name: digest + b"\n" + body})
+        # The folder was tidied when it was opened, and may now be too large to list each time.
+        with atomic.holding(path.parent, tidy=False):
+            atomic.write_files(path.parent, {path.name: digest + b"\n" + body})

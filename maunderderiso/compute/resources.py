@@ -9,11 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Generic, NoReturn, Protocol, TypeAlias, TypeVar, cast
+from typing import NoReturn, Protocol, TypeAlias, TypeVar, cast
 
 from tqdm import tqdm
 
 from maunderderiso.compute.checkpoint import Checkpoint
+from maunderderiso.compute.cluster import Cluster as Cluster
+from maunderderiso.compute.cluster import Remote, threads_of
+from maunderderiso.compute.cores import cores
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
 from maunderderiso.tables import settings
@@ -32,20 +35,6 @@ class _Future(Protocol[R_co]):
 
     def result(self) -> R_co: ...
     def cancel(self) -> object: ...
-
-
-class Cluster(Protocol):
-    """A dask.distributed Client. Dask is optional, so its own class cannot be named here."""
-
-    @property
-    def nthreads(self) -> Callable[[], dict[str, int]]: ...
-
-    @property
-    def submit(self) -> Callable[..., Any]: ...
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -83,8 +72,8 @@ class Resources:
 
     @property
     def local(self) -> Device:
-        """Where single fits are done. A cluster's GPU is not here."""
-        return Device.choose(self.device if self.client is None else "cpu", 1)
+        """Where this process does its own fits. A cluster's GPU is not here."""
+        return Device.choose(self.device) if self.client is None else Device.host()
 
     def bar(self, total: int | None, title: str, unit: str = "fits") -> Bar:
         """By default the bar shows on a terminal or in a notebook, and not in a log file."""
@@ -124,7 +113,7 @@ class Resources:
             try:
                 for number, chunk in enumerate(chunks):
                     if self.client is not None and number % 64 == 0:  # a cluster grows and shrinks
-                        threads = max(4, sum(self.client.nthreads().values()))
+                        threads = max(4, threads_of(self.client))
                     path = checkpoint.path(identity(chunk)) if checkpoint else None
                     saved = cast(R, Checkpoint.read(path) if path else None)
                     future = self._submit(pool, function, chunk) if saved is None else None
@@ -141,18 +130,7 @@ class Resources:
     def _submit(self, pool: ThreadPoolExecutor, function: Callable[[T], R], chunk: T) -> _Future[R]:
         if self.client is None:
             return pool.submit(function, chunk)
-        return self.client.submit(_Call(function, chunk), pure=False)
-
-
-@dataclass(frozen=True, repr=False, eq=False)  # Dask would name each task by printing it
-class _Call(Generic[T, R]):
-    """Dask looks inside lists and tuples for tasks, and leaves other objects alone."""
-
-    function: Callable[[T], R]
-    chunk: T
-
-    def __call__(self) -> R:
-        return self.function(self.chunk)
+        return Remote(self.client, function, chunk)
 
 
 def _finish(future: _Future[R] | None, saved: R, path: Path | None) -> R:

@@ -1,11 +1,11 @@
-"""Running compiled programs: precision, device and batch width."""
+"""Running compiled programs: JAX's settings, device and batch width."""
 
 import logging
 import math
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -22,6 +22,24 @@ T = TypeVar("T")
 
 # A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
 _WIDTHS = {"cpu": 1, "gpu": 4096}
+# Each width is compiled separately, so a GPU's is chosen from a few: the widest that is this full.
+_RUNGS, _LEAST_FILL = (1, 8, 64, 512, 4096), 0.25
+# JAX's own defaults, for the settings that would stop our programs or change their numbers.
+_SETTINGS: dict[str, object] = {
+    "jax_numpy_rank_promotion": "allow",
+    "jax_numpy_dtype_promotion": "standard",
+    "jax_default_matmul_precision": None,
+    "jax_default_prng_impl": "threefry2x32",
+    "jax_threefry_partitionable": True,
+    "jax_random_seed_offset": 0,
+    "jax_legacy_prng_key": "allow",
+    **{f"jax_transfer_guard_{way}": None for way in ("host_to_device", "device_to_host")},
+    "jax_transfer_guard_device_to_device": None,
+    **{f"jax_debug_{check}": False for check in ("nans", "infs", "key_reuse")},
+    **{f"jax_check_{check}": False for check in ("tracer_leaks", "static_indices")},
+    **{f"jax_{switch}": False for switch in ("disable_jit", "no_tracing", "enable_custom_prng")},
+    "jax_high_dynamic_range_gumbel": False,
+}
 _CPU_QUEUE, _SHORT_QUEUE = 64, 8
 _QUEUE_BYTES = 2**22
 _FEWER_KERNELS: dict[str, Any] = {
@@ -48,6 +66,24 @@ def _lock_for(program: object) -> threading.Lock:
 _FINDING_LOCK = threading.Lock()
 
 
+def _default_backend() -> str:
+    try:
+        return jax.default_backend()
+    except (RuntimeError, AssertionError) as error:  # it asserts if no platform at all is left
+        raise StudyError(
+            f"JAX cannot start on this machine ({str(error) or 'it finds no device'}). Set the "
+            "environment variable JAX_PLATFORMS to cpu, or install JAX's build for your GPU."
+        ) from error
+
+
+def _finds(platform: str) -> bool:
+    _default_backend()
+    try:
+        return bool(jax.devices(platform))
+    except RuntimeError:
+        return False
+
+
 @dataclass(frozen=True)
 class Device:
     """Where programs run, and how many fits advance together there."""
@@ -57,6 +93,8 @@ class Device:
     single_kernel: bool = True
     # Whether the program is many short loops, which XLA's highest settings only slow down.
     short_loops: bool = False
+    # Whether `width` is only the most, and `sized_for` chooses from the work.
+    elastic: bool = False
 
     @classmethod
     def choose(
@@ -64,24 +102,47 @@ class Device:
     ) -> "Device":
         """The named device, or else JAX's default. Unless it is `here`, it is not looked for."""
         if name is None:
-            name = "gpu" if here and jax.default_backend() == "gpu" else "cpu"
+            name = "gpu" if here and _default_backend() == "gpu" else "cpu"
         platform = match_name(name, _WIDTHS, "device", "device")
-        try:
-            jax.devices(platform if here else "cpu")
-        except RuntimeError as error:
+        if here and not _finds(platform):
+            allowed = jax.config.values["jax_platforms"]
             raise StudyError(
-                f"device: JAX finds no {platform.upper()} on this machine. Use the CPU, or install "
-                "JAX's build for your GPU (for NVIDIA, pip install 'jax[cuda12]')."
-            ) from error
-        width = _WIDTHS[platform] if width is None else settings.whole_number(width, "batch_width")
-        if not 1 <= width <= 2**16:
+                f"device: JAX finds no {platform.upper()} on this machine. "
+                + (f"JAX_PLATFORMS limits it to '{allowed}'. " if allowed else "")
+                + (
+                    "Use the CPU, or install JAX's build for your GPU (for NVIDIA, pip install "
+                    "'jax[cuda12]')."
+                    if platform == "gpu"
+                    else "Use the GPU, or add cpu to JAX_PLATFORMS."
+                )
+            )
+        if width is None:
+            return cls(platform, _WIDTHS[platform], elastic=_WIDTHS[platform] > 1)
+        if not 1 <= (width := settings.whole_number(width, "batch_width")) <= 2**16:
             raise StudyError(f"batch_width: give a whole number from 1 to 65,536, not {width!r}.")
         return cls(platform, width)
 
+    @classmethod
+    def host(cls) -> "Device":
+        """For small jobs: the CPU, unless JAX has been told to use only a GPU."""
+        return cls.choose("cpu" if _finds("cpu") else None, 1)
+
+    def sized_for(self, fits: int) -> "Device":
+        if not self.elastic:
+            return self
+        width = max(rung for rung in _RUNGS if rung * _LEAST_FILL <= max(fits, 1))
+        return replace(self, width=width, elastic=False)
+
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Scope float64 and the device to this thread, leaving JAX's global settings alone."""
-        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend=self.platform)[0]):
+        """Scope float64, the device and our settings to this thread, leaving the user's alone."""
+        with ExitStack() as scope:
+            scope.enter_context(jax.enable_x64(True))
+            scope.enter_context(jax.default_device(jax.local_devices(backend=self.platform)[0]))
+            for name, value in _SETTINGS.items():
+                if getattr(jax.config, name, value) != value:
+                    # Not all of these have a public context manager.
+                    scope.enter_context(jax.config._value_holders[name](value))  # noqa: SLF001
             yield
 
     def queue_length(self, problem_bytes: int) -> int:

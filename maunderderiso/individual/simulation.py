@@ -272,7 +272,8 @@ def simulate(
     if batch_width is not None:
         batch_width = settings.whole_number(batch_width, "batch_width", 1)
     platform = Device.choose(device, batch_width, here=client is None).platform
-    width = batch_width or (1 if platform == "cpu" else _GPU_WIDTH)
+    batch_width = batch_width or (None if platform == "cpu" else min(runs, _GPU_WIDTH))
+    width = batch_width or 1
     limits.require_at_most(
         slots * width, limits.FISH, "fish at once", "capacity", "Lower it, or batch_width."
     )

@@ -67,8 +67,9 @@ class _Descents:
 
 
 def run_descents(objective: Objective, device: Device, starts: Start, tasks: Task) -> End:
-    """Any number of descents, padded into queues of one length so that nothing recompiles."""
+    """Any number of descents, padded into queues of a few lengths so that little recompiles."""
     theta, inverse, mode = starts
+    device = device.sized_for(len(theta))
     like = End(theta, tasks.tolerance, theta, inverse, mode, tasks.budget)
     program = _Descents(objective, device.width, _Columns.of((starts, tasks)), _Columns.of(like))
     count, length = len(theta), device.queue_length(8 * program.given.width)

@@ -1,6 +1,6 @@
 """Chains of blackjax's No-U-Turn sampler (Hoffman and Gelman 2014), and their warm-up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -191,4 +191,4 @@ def _mixing(values: Float[jax.Array, "chain draw parameter"]) -> jax.Array:
 
 def mixing(values: Float[np.ndarray, "chain draw parameter"]) -> Float[np.ndarray, "parameter 3"]:
     """Bulk and tail effective sizes, and rank-normalised split R̂ (Vehtari and others 2021)."""
-    return np.asarray(run(_mixing, Device("cpu", 1, single_kernel=False), values))
+    return np.asarray(run(_mixing, replace(Device.host(), single_kernel=False), values))

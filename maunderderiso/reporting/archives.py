@@ -6,7 +6,6 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,6 +14,7 @@ import pandas as pd
 
 from maunderderiso.compute.atomic import write_files, writing_to
 from maunderderiso.errors import StudyError
+from maunderderiso.running import library_versions
 from maunderderiso.version import __version__
 
 # What a result saves, by name: numbers, text, arrays, tables, and lists and records of them.
@@ -80,8 +80,7 @@ def checksum(content: object) -> str:
 
 
 def software() -> dict[str, str]:
-    libraries = ("jax", "jaxlib", "numpy", "pandas")
-    return {"maunderderiso": __version__} | {name: metadata.version(name) for name in libraries}
+    return {"maunderderiso": __version__} | library_versions("jax", "jaxlib", "numpy", "pandas")
 
 
 def archive(kind: str, record: Record, versions: Mapping[str, str]) -> bytes:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
+from maunderderiso.console import printable
+
 
 def number(value: object) -> str:
     """Four significant digits, or two decimals if that is more. A missing value is a dash."""
@@ -70,7 +72,7 @@ def _is_numeric(column: pd.Series) -> bool:
 def table_text(table: pd.DataFrame) -> str:
     columns = []
     for name, column in table.items():
-        cells = [str(name), *map(number, column.tolist())]
+        cells = [printable(cell) for cell in (str(name), *map(number, column.tolist()))]
         justify = str.rjust if _is_numeric(column) else str.ljust
         columns.append([justify(cell, max(map(len, cells))) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
@@ -98,7 +100,7 @@ def part_text(part: Part) -> str:
         return table_text(part)
     lines, first, rest = (part.split("\n"), "", "") if isinstance(part, str) else (part, "- ", "  ")
     wrapper = textwrap.TextWrapper(100, first, rest, break_long_words=False, break_on_hyphens=False)
-    return "\n".join(map(wrapper.fill, lines))
+    return "\n".join(wrapper.fill(printable(line)) for line in lines)
 
 
 def part_html(part: Part) -> str:

@@ -84,6 +84,7 @@ def check_folder(folder: Path, kind: str, also: Iterable[str] = ()) -> None:
             raise StudyError(
                 f"{folder} cannot be written: {nearest} is not a writable folder. Choose another."
             )
+        atomic.settle(folder)
         for other in KINDS.keys() - {kind}:
             if (
                 archives.is_saved_result(folder / f"{other}.json")
@@ -100,22 +101,20 @@ def replace_results(
     folder: Path, kind: str, saved: bytes, files: Mapping[str, bytes], optional: Iterable[str]
 ) -> None:
     """An earlier run's `optional` tables took time to make, but must not pass for this run's."""
-    check_folder(folder, kind, files)
-    with atomic.writing_to(folder):
+    with atomic.holding(folder):
+        check_folder(folder, kind, files)
         earlier = Ownership(folder, kind)
         unmade = [f"{name}.csv" for name in optional if f"{name}.csv" not in files]
         stale = [folder / name for name in unmade if earlier.owns(name)]
         contents = {earlier.spare_name(file.name): file.read_bytes() for file in stale}
         contents |= {**files, f"{kind}.json": saved}
-        atomic.write_files(folder, contents | {LEDGER: earlier.ledger_with(contents)})
-        for file in stale:
-            file.unlink()
+        contents[LEDGER] = earlier.ledger_with(contents)
+        atomic.write_files(folder, contents, remove=[file.name for file in stale])
 
 
 def write_new(folder: Path, files: dict[str, bytes]) -> list[str]:
-    with atomic.writing_to(folder):
-        present = [name for name in files if os.path.lexists(folder / name)]
-    if present:
-        raise StudyError(f"{folder} already holds {listing(present)}. Choose a new folder.")
-    atomic.write_files(folder, files)
+    with atomic.holding(folder):
+        if present := [name for name in files if os.path.lexists(folder / name)]:
+            raise StudyError(f"{folder} already holds {listing(present)}. Choose a new folder.")
+        atomic.write_files(folder, files)
     return list(files)

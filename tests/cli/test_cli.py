@@ -5,6 +5,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso import cli
+from tests.conftest import DATA
 
 
 @pytest.fixture
@@ -93,3 +94,14 @@ def test_a_users_module_that_shadows_ours_is_named_and_not_run(tmp_path, name):
 
 def test_every_public_name_resolves():
     assert all(getattr(md, name) is not None for name in md.__all__)
+
+
+def test_quiet_prints_only_the_warning_about_lost_models(command, tmp_path, monkeypatch):
+    result = md.load(DATA / "formats" / "selection_2.json")
+    monkeypatch.setattr(md, "select", lambda *_, **__: result)
+    monkeypatch.setattr(md, "write_results", lambda *_: None)
+    monkeypatch.setattr(cli.lifecycle, "_extras", lambda *_, **__: [])
+    for lost, printed in (("", ""), ("3 models were lost.", "3 models were lost.\n")):
+        result._details["lost"] = lost
+        words = ("run", "delta-smelt", "--quiet", "--no-evidence", "--out", tmp_path)
+        assert command(*words) == (0, printed)

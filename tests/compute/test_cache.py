@@ -117,3 +117,29 @@ print(md.marginalize(dense, {"mean": 0.0}, {"u": np.zeros(70)}).fit().loglik)
         runs.append((done.stdout, done.stderr, {f: f.stat().st_ino for f in folder.iterdir()}))
     assert runs[0] == runs[1]
     assert len(runs[0][2]) >= 2
+
+
+def test_the_limit_covers_every_processor_and_a_killed_runs_draft_goes(folder, monkeypatch):
+    (other := folder.with_name("compiled-other")).mkdir()
+    for path, size in ((other / "old.program", 1_000_000), (folder / "killed.draft", 1)):
+        path.write_bytes(bytes(size))
+        os.utime(path, (1e9 - size, 1e9 - size))
+    monkeypatch.setattr(cache, "_LARGEST_BYTES", 1_000_000)
+    afresh(log1p)
+    assert [file.parent for file in folder.parent.glob("*/*")] == [folder]
+
+
+def test_a_full_disk_leaves_no_draft(folder, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(type(folder), "write_bytes", full)
+    np.testing.assert_allclose(afresh(log1p), np.log1p(X))
+    assert not list(folder.iterdir())
+
+
+def test_other_code_does_not_use_a_kept_program(folder, monkeypatch):
+    afresh(log1p)
+    monkeypatch.setattr(cache.running, "fingerprint", lambda: "other")
+    afresh(log1p)
+    assert len(list(folder.iterdir())) == 2

@@ -110,7 +110,7 @@ class _Chunk(NamedTuple):
 
 
 def _largest_ratios(chunk: _Chunk) -> list[float]:
-    model, device = Equations(chunk.study, chunk.spec), Device.choose(chunk.device, 1)
+    model, device = Equations(chunk.study, chunk.spec), Device.choose(chunk.device)
     randoms = [generator(chunk.seed, _STREAM, len(chunk.spec.effects), n) for n in chunk.numbers]
     return list(Additions(model, chunk.theta, chunk.candidates, device).simulated(randoms).tolist())
 

@@ -66,7 +66,7 @@ def _errors(chunk: _Chunk) -> list[list[list[float]]]:
     """For each quantity, a row for each refit that converged."""
     truth = Solved(chunk.study, chunk.spec, chunk.optimum)
     randoms = [generator(chunk.seed, _STREAM, number) for number in chunk.numbers]
-    refits, found = Refitted(truth, randoms, Device.choose(chunk.device, 1)), []
+    refits, found = Refitted(truth, randoms, Device.choose(chunk.device)), []
     for kind, *given in chunk.quantities:
         first, second = (*given, None, None)[:2]
         if not refits.count:

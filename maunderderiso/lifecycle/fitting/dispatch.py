@@ -45,14 +45,7 @@ def _optima(jobs: Sequence[Job], device: str | None) -> list[Record | str]:
 
 
 def _identity(jobs: Sequence[Job]) -> bytes:
-    """A job that a checkpoint of format 1 could hold keeps the name that it has there."""
-    words = (
-        repr(job[1:5]).replace(", memory=()", "")
-        + "hasty" * job.hasty
-        + "single" * job.wanted_as_kin
-        + "pair" * bool(job.kin)
-        for job in jobs
-    )
+    words = (repr((job[1:-1], bool(job.kin))) for job in jobs)
     return b"".join(
         job.prepared.digest + word.encode() for job, word in zip(jobs, words, strict=True)
     )

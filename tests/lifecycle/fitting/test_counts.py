@@ -8,7 +8,6 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import maunderderiso as md
-from maunderderiso.lifecycle.model.prepared import prepare
 from tests.conftest import DATA, shared_data
 from tests.oracle import simulate_counts
 
@@ -92,10 +91,8 @@ def test_a_checkpoint_of_each_format_opens(smelt, tmp_path, version):
     folder = shutil.copytree(DATA / "formats" / f"checkpoint_{version}", tmp_path / "checkpoint")
     before = set(folder.iterdir())
     assert md.fit_many(smelt, [md.Model()], checkpoint=folder)["converged"].all()
-    # A chunk is named by its data's last bits, so another kind of processor computes it again.
-    if version == 1 and prepare(smelt).digest.hex() in (folder / "checkpoint.json").read_text():
-        assert set(folder.iterdir()) == before
-    assert set(folder.iterdir()) >= before
+    # Other code made its chunk, so the fit is done again.
+    assert set(folder.iterdir()) > before
 
 
 def test_skagit_escapement_loses_no_model():

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,8 +13,9 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
+from maunderderiso import running
 from maunderderiso.lifecycle.fitting import dispatch
-from tests.conftest import JRABH
+from tests.conftest import DATA, JRABH
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +88,21 @@ def test_a_checkpoint_refits_only_what_is_missing_or_damaged(
     resumed = md.fit_many(smelt, models, estimates=True, checkpoint=tmp_path)
     assert len(calls) == 2
     pd.testing.assert_frame_equal(resumed, expected, check_exact=True)
+
+
+def test_a_checkpoint_of_format_2_is_read_by_the_code_that_wrote_it_and_no_other(
+    smelt, tmp_path, monkeypatch
+):
+    folder = shutil.copytree(DATA / "formats" / "checkpoint_2", tmp_path / "checkpoint")
+    (released,) = folder.glob("*.chunk")
+    md.fit_many(smelt, [md.Model()], checkpoint=folder)
+    (own,) = set(folder.glob("*.chunk")) - {released}
+    released.replace(own)
+    monkeypatch.setattr(dispatch, "solve", lambda *_: 1 / 0)
+    assert md.fit_many(smelt, [md.Model()], checkpoint=folder)["loglik"][0] == -598.3951686787336
+    monkeypatch.setattr(running, "fingerprint", lambda: "other")
+    with pytest.raises(ZeroDivisionError):
+        md.fit_many(smelt, [md.Model()], checkpoint=folder)
 
 
 def test_a_checkpoint_of_another_study_is_refused(smelt, tmp_path):
