@@ -142,7 +142,8 @@ class Device:
             for name, value in _SETTINGS.items():
                 if getattr(jax.config, name, value) != value:
                     # Not all of these have a public context manager.
-                    scope.enter_context(jax.config._value_holders[name](value))  # noqa: SLF001
+                    setting: Any = jax.config._value_holders[name]  # noqa: SLF001
+                    scope.enter_context(setting(value))
             yield
 
     def queue_length(self, problem_bytes: int) -> int:
