@@ -1,13 +1,14 @@
 """Management scenarios, and the paper's sensitivity analysis, on shared random numbers."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from covariates.extrapolation import outside_data
 from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError, listing, require_kind
 from maunderderiso.individual.environment import Environment, held
@@ -17,6 +18,7 @@ from maunderderiso.individual.simulation import (
     OUTGREW,
     Simulation,
     again,
+    shares_past,
     yearly_medians,
 )
 from maunderderiso.reporting.display import Part
@@ -54,9 +56,24 @@ def _rows(table: pd.DataFrame) -> set[tuple[object, ...]]:
     return set(table.fillna(0).itertuples(index=False, name=None))
 
 
-def _without_the_dead(table: pd.DataFrame) -> list[str]:
-    note = "Ratios leave out the runs that died out, so they understate what killed them."
-    return [note] if table["died_out"].any() else []
+def _on_ratios(table: pd.DataFrame) -> list[str]:
+    dead = "Ratios leave out the runs that died out, so they understate what killed them."
+    few = (
+        "Where an interval is missing, there are too few runs for one: it needs two that came "
+        "through both the scenario and the baseline."
+    )
+    return [dead] * bool(table["died_out"].any()) + [few] * bool(table["lower"].isna().any())
+
+
+def _outside(own: pd.DataFrame, other: pd.DataFrame) -> list[str]:
+    """Of the conditions that are measured. One kind of prey speaks for the rest."""
+
+    def cautions(names: Iterable[str]) -> list[str]:
+        found = (outside_data(n, own[n].to_numpy(), other[n].to_numpy()) for n in names)
+        return [text for text in found if text]
+
+    prey = (name for name in own.filter(regex="^density_").columns if name in other)
+    return cautions(["flow", "temperature", "secchi"]) + cautions(prey)[:1]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,13 +95,16 @@ class Comparison(Tabled):
 
     def _parts(self) -> list[Part]:
         heading = "Mean yearly growth, and its ratio to the baseline's"
-        return [heading, self.table.reset_index(), self._notes()]
+        return [heading, self.table.reset_index(), self.problems]
 
-    def _notes(self) -> list[str]:
-        """A whole Environment may differ in more than was meant, as when `moves` is left out."""
-        own, notes = self.simulations["baseline"].environment, []
+    @property
+    def problems(self) -> list[str]:
+        """What limits the ratios, and which scenarios go far outside the baseline's conditions."""
+        baseline, notes = self.simulations["baseline"], []
+        own = baseline.environment
         for name, simulation in self.simulations.items():
             other = simulation.environment
+            # A whole Environment may differ in more than was meant, as when `moves` is left out.
             same = {
                 "strata": set(other.strata) == set(own.strata),
                 "diet": _rows(other.diet) == _rows(own.diet),
@@ -95,12 +115,20 @@ class Comparison(Tabled):
                     f"'{name}' also differs from the baseline in its {listing(differ)}, which "
                     "its ratio includes."
                 )
+            if not shares_past(baseline, other):
+                notes.append(
+                    f"'{name}' does not list the baseline's strata and prey, so it has a burn-in "
+                    "of its own, and its changes can reach the years before them."
+                )
             notes += [f"{name}: {note}" for note in other.notes if note not in own.notes]
-        return notes + _without_the_dead(self.table)
+            notes += [f"{name}: {text}" for text in _outside(own.conditions, other.conditions)]
+        return notes + _on_ratios(self.table)
 
 
 def compare(baseline: Simulation, scenarios: Mapping[str, object], **where: object) -> Comparison:
     """Run each scenario on the baseline's random numbers, so that differences are sharp.
+
+    The burn-in has the baseline's conditions, so a scenario changes nothing before its own years.
 
     Args:
         baseline: From `simulate`.
@@ -116,7 +144,8 @@ def compare(baseline: Simulation, scenarios: Mapping[str, object], **where: obje
                 f"scenarios, {name}: give it a name of its own, and the baseline's years."
             )
     found = {"baseline": baseline}
-    found |= {name: again(baseline, other, resources) for name, other in environments.items()}
+    for name, other in environments.items():
+        found[name] = again(baseline, other, resources, same_past=shares_past(baseline, other))
     rows = [_against(baseline, other) for other in found.values()]
     return Comparison(pd.DataFrame(rows, pd.Index(list(found), name="scenario")), found)
 
@@ -144,7 +173,7 @@ class InputSensitivity(Tabled):
         heading = (
             f"Mean yearly growth with inputs held at {self.best}, the best year, or at {self.worst}"
         )
-        return [heading, self.table, self.influence.reset_index(), _without_the_dead(self.table)]
+        return [heading, self.table, self.influence.reset_index(), _on_ratios(self.table)]
 
 
 def sensitivity(
@@ -180,7 +209,7 @@ def sensitivity(
     for size in (1, 2) if pairs else (1,):
         for names, year in itertools.product(itertools.combinations(inputs, size), chosen):
             environment = held(own, [column for name in names for column in inputs[name]], year)
-            found = _against(baseline, again(baseline, environment, resources))
+            found = _against(baseline, again(baseline, environment, resources, same_past=False))
             rows.append({"input": " and ".join(names), "year": year, **found})
     table = pd.DataFrame(rows)
     good, bad = (table[table["year"] == year].set_index("input")["growth"] for year in chosen)

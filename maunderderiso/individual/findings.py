@@ -58,6 +58,6 @@ def methods(result: object) -> Iterator[str]:
     elif isinstance(result, Calibration):
         yield "Those parameters were calibrated as the section on calibration shows."
     elif isinstance(result, Comparison):
-        yield "Scenarios were run on the same random numbers as the baseline."
+        yield "Scenarios were run on the baseline's random numbers, after the baseline's burn-in."
     elif isinstance(result, InputSensitivity):
         yield f"Inputs were held in turn at their values of {result.best} and of {result.worst}."

@@ -18,7 +18,7 @@ from maunderderiso.compute.runtime import Device, run
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.individual.environment import Environment, with_notes, world_of
 from maunderderiso.individual.parameters import Parameters, as_arrays
-from maunderderiso.individual.population import MONTHS, Population, Record, World
+from maunderderiso.individual.population import MONTHS, Conditions, Population, Record, World
 from maunderderiso.reporting import archives
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result, inline
@@ -56,6 +56,10 @@ def _digest(tree: object) -> str:
     return hashlib.sha256(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tree))).hexdigest()
 
 
+def _saved(environment: Environment) -> archives.Record:
+    return {name: getattr(environment, name) for name in (*_TABLES, "name")}
+
+
 class Simulation(Result):
     """Runs of the individual-based model, from `individual.simulate`. A year is a cohort.
 
@@ -78,8 +82,12 @@ class Simulation(Result):
         details: archives.Record,
         record: Record,
         device: str | None = None,
+        before: Environment | None = None,
     ) -> None:
-        """`record` is by (run, year, month), with the burn-in."""
+        """`record` is by (run, year, month), with the burn-in. That had the conditions of `before`,
+        if they were not the environment's own.
+        """
+        self._before = before
         self.environment, self.parameters, self.device = environment, parameters, device
         self._details, self._whole, self._first = details, record, len(details["burn_in"])
         outgrown = np.logical_or.accumulate(record.full.any(axis=2), axis=1)
@@ -191,8 +199,8 @@ class Simulation(Result):
         return {name: getattr(self, name) for name in names}
 
     def _record(self) -> archives.Record:
-        environment = {name: getattr(self.environment, name) for name in (*_TABLES, "name")}
-        inputs = {"environment": environment, "notes": self.environment.notes}
+        inputs = {"environment": _saved(self.environment), "notes": self.environment.notes}
+        inputs |= {"before": _saved(self._before)} if self._before else {}
         how = {"parameters": vars(self.parameters), "details": self._details}
         return {**inputs, **how, "record": self._whole._asdict()}
 
@@ -201,7 +209,9 @@ class Simulation(Result):
         environment = Environment(**inline(record["environment"], *_TABLES))
         whole = Record(**{name: np.array(v, float) for name, v in record["record"].items()})
         parameters = Parameters(**record["parameters"])
-        return cls(with_notes(environment, record["notes"]), parameters, record["details"], whole)
+        before = Environment(**inline(record["before"], *_TABLES)) if "before" in record else None
+        environment = with_notes(environment, record["notes"])
+        return cls(environment, parameters, record["details"], whole, before=before)
 
     def _parts(self) -> list[Part]:
         june, january = self.mean_growth
@@ -252,7 +262,8 @@ def simulate(
         runs: How many populations to simulate.
         seed: A run depends only on the seed and its number, however the runs are split.
         parameters: By default, the author's.
-        burn_in: The cohorts to live through first. By default the second and third, twice.
+        burn_in: The cohorts to live through first. By default the second and third, twice. A
+            change to those cohorts therefore reaches every year, so give scenarios to `compare`.
         capacity: The most young that a run can hold, once past their first month of feeding. By
             default, 1,000 for each super-adult. It costs memory, and hardly any time.
         progress, device, batch_width, threads, client, checkpoint: As for `fit_many`.
@@ -261,6 +272,21 @@ def simulate(
     parameters = Parameters() if parameters is None else parameters
     if not isinstance(environment, Environment) or not isinstance(parameters, Parameters):
         raise StudyError("simulate: give an Environment, as read_environment does, and Parameters.")
+    return _simulate(environment, None, parameters, resources, runs, seed, burn_in, capacity)
+
+
+def _simulate(
+    environment: Environment,
+    before: Environment | None,
+    parameters: Parameters,
+    resources: Resources,
+    runs: int,
+    seed: int,
+    burn_in: Sequence[int] | None,
+    capacity: int | None,
+) -> Simulation:
+    """The burn-in has the conditions of `before`, if there is one."""
+    device, batch_width, client = resources.device, resources.batch_width, resources.client
     years, runs = environment.years, settings.whole_number(runs, "runs", 1)
     burn_in, seed = _burn_in(years, burn_in), settings.whole_number(seed, "seed", 0)
     limits.require_at_most(
@@ -280,10 +306,16 @@ def simulate(
 
     world, cohorts = world_of(environment), np.array([years.index(y) for y in (*burn_in, *years)])
     arguments = (as_arrays(parameters), world, cohorts, np.array(seed))
+    identity = f"{_digest(arguments)} {slots} {width}"
+    # A run reads two copies of the cohorts: the first for its burn-in, and the second after it.
+    earlier = world_of(before or environment).conditions
+    identity += f" {_digest(earlier)}" if before else ""
+    both = Conditions(*map(np.concatenate, zip(earlier, world.conditions, strict=True)))
+    lived = cohorts + len(years) * (np.arange(len(cohorts)) >= len(burn_in))
+    arguments = (arguments[0], world._replace(conditions=both), lived, arguments[3])
     job = _Job(Population(parameters.super_adults, slots), arguments, device, batch_width)
     saved = resources.saved(_digest(world))
     size = max(_CPU_RUNS_PER_CHUNK // width, 1) * width
-    identity = f"{_digest(arguments)} {slots} {width}"
     chunks, parts = [range(runs)[first : first + size] for first in range(0, runs, size)], []
     results = resources.map(
         partial(_run_chunk, job), chunks, saved, lambda chunk: f"{identity} {chunk}".encode()
@@ -294,13 +326,25 @@ def simulate(
             bar.update(len(result[0]))
     details = {"seed": seed, "burn_in": burn_in, "capacity": slots}
     record = Record(*np.concatenate(parts, axis=1))
-    return Simulation(environment, parameters, details, record, device)
+    return Simulation(environment, parameters, details, record, device, before)
 
 
-def again(baseline: Simulation, environment: Environment, resources: Resources) -> Simulation:
-    """With the baseline's runs, seed and settings. A checkpoint holds one environment's runs."""
+def shares_past(baseline: Simulation, environment: Environment) -> bool:
+    """Whether the baseline's conditions fit this environment's strata and prey."""
+    own = baseline.environment
+    return own.strata == environment.strata and own.diet["prey"].equals(environment.diet["prey"])
+
+
+def again(
+    baseline: Simulation, environment: Environment, resources: Resources, *, same_past: bool
+) -> Simulation:
+    """With the baseline's runs, seed and settings, and with `same_past` its burn-in's conditions.
+
+    A checkpoint holds one environment's runs.
+    """
     if resources.checkpoint is not None:
         own = Path(resources.checkpoint, _digest(world_of(environment))[:12])
         resources = replace(resources, checkpoint=own)
-    how = baseline._details | vars(resources)  # noqa: SLF001
-    return simulate(environment, len(baseline.runs), parameters=baseline.parameters, **how)
+    before = (baseline._before or baseline.environment) if same_past else None  # noqa: SLF001
+    how = baseline._details  # noqa: SLF001
+    return _simulate(environment, before, baseline.parameters, resources, len(baseline.runs), **how)

@@ -103,6 +103,29 @@ def test_scenarios_share_random_numbers(baseline):
     assert result.simulations["no reverse flow"].entrainment[["young", "adults"]].max().max() == 0
 
 
+def test_a_scenario_changes_nothing_before_its_own_years(baseline, tmp_path):
+    """The burn-in is the cohort of 2002, and the first adults are placed by the shares of 2001."""
+    few, when = again(baseline, 4), {"years": [2002], "months": [5, 6]}
+    changes = {"lean": {"prey": {"multiply": 0.7} | when}}
+    changes["moved"] = {"share": {"set": 50, "years": [2001], "months": [2], "strata": ["1"]}}
+    _, lean, moved = IBM.compare(few, changes).simulations.values()
+    before, after = (s.abundance["abundance"].to_numpy().reshape(4, 36) for s in (few, lean))
+    np.testing.assert_array_equal(before[:, :15], after[:, :15])
+    assert before[:, 23].mean() > after[:, 23].mean()
+    np.testing.assert_array_equal(few._whole.young[:, 0], moved._whole.young[:, 0])
+    lean.save(tmp_path / "lean.json")
+    same = IBM.compare(md.load(tmp_path / "lean.json"), {"same": {"flow": {"add": 0}}})
+    assert same.table["ratio"].tolist() == [1, 1]
+
+
+def test_a_comparison_owns_up_to_one_run_and_to_conditions_far_outside_the_data(baseline):
+    scenarios = {"mm": {"secchi": {"multiply": 10}}, "limit": {"flow": {"min": -2500}}}
+    far, *rest = IBM.compare(again(baseline, 1), scenarios).problems
+    assert far.startswith("mm: secchi reaches")
+    assert "too few runs" in rest[-1]
+    assert not IBM.compare(again(baseline, 2), {"limit": scenarios["limit"]}).problems
+
+
 def test_a_scenarios_interval_is_the_paired_t_interval(baseline):
     result = IBM.compare(again(baseline, 12), {"clearer": {"secchi": {"add": 10}}})
     before, after = (
