@@ -17,12 +17,14 @@ from maunderderiso.posterior.target import Coordinates, Form, Target
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.folder import class_named
+from maunderderiso.reporting.names import apart
 from maunderderiso.reporting.result import Result, kind_of, record_of, restore, source_of
 from maunderderiso.tables import limits, settings
 
 # Vehtari and others (2021). The share of divergences is a tenth of what lies beyond an interval.
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGING = 1.01, 400, 0.0025
 _MIXING = ["ess", "ess_tail", "r_hat"]
+_DRAW_AXES = ["chain", "draw"]
 _SURVEYS = "surveys.posterior.SurveyPosterior"
 # By the kind of fit.
 _CLASSES = {
@@ -102,7 +104,7 @@ class Posterior(Result):
     def draws(self) -> pd.DataFrame:
         """By chain and draw, every free parameter, on the scale of the fit's `parameters`."""
         index = pd.MultiIndex.from_product([range(n) for n in self._drawn.chains.steps.shape])
-        return self._values.set_axis(index.set_names(["chain", "draw"]))
+        return self._values.set_axis(index.set_names(_DRAW_AXES))
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -136,7 +138,7 @@ class Posterior(Result):
         if self.divergences > _MOST_DIVERGING * len(self._theta):
             found.append(
                 f"{self.divergences:,} draws diverged, so part of the posterior may be missed. "
-                "Raise acceptance to 0.99, or give firmer priors"
+                "Give firmer priors, or raise acceptance if it is under 0.99"
             )
         return found
 
@@ -159,13 +161,21 @@ class Posterior(Result):
         return found + list(self._drawn.cautions)
 
     def to_arviz(self) -> Any:
-        """The draws, the random effects and the sampler's statistics, for ArviZ's functions."""
+        """The draws, the random effects and the sampler's statistics, for ArviZ's functions.
+
+        A parameter keeps its name, and an axis or a random effect of the same name gains an
+        underscore. ArviZ needs "chain" and "draw", so a parameter called either gains it instead.
+        """
         try:
             arviz = importlib.import_module("arviz")
         except ImportError:
             raise StudyError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
         chains, states = self._drawn.chains, self._states()
-        flat = dict(self._values.items()) | {name: values for name, (values, _) in states.items()}
+        flat = {str(name): own.to_numpy() for name, own in self._exported().items()}
+        names = apart(states, [*flat, *_DRAW_AXES])
+        flat |= {names[name]: values for name, (values, _) in states.items()}
+        coords = {axis: list(own) for _, axes in states.values() for axis, own in axes.items()}
+        axis_names = apart(coords, flat)
         shaped = {
             name: np.reshape(values, (*chains.steps.shape, *values.shape[1:]))
             for name, values in flat.items()
@@ -173,17 +183,19 @@ class Posterior(Result):
         stats = {"diverging": chains.diverging, "n_steps": chains.steps, "energy": chains.energy}
         groups = {"posterior": shaped, "sample_stats": stats}
         labels = {
-            "coords": {
-                axis: list(own) for _, axes in states.values() for axis, own in axes.items()
-            },
-            "dims": {name: list(axes) for name, (_, axes) in states.items()},
+            "coords": {axis_names[axis]: own for axis, own in coords.items()},
+            "dims": {names[n]: [axis_names[a] for a in axes] for n, (_, axes) in states.items()},
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(groups, **labels)
 
+    def _exported(self) -> pd.DataFrame:
+        return self.draws.rename(columns=apart(self._values.columns, _DRAW_AXES))
+
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"parameters": self.parameters.reset_index(), "draws": self.draws.reset_index()}
+        draws = self._exported().reset_index()
+        return {"parameters": self.parameters.reset_index(), "draws": draws}
 
     def _parts(self) -> list[Part]:
         (chains, draws), (bulk, tail, r_hat) = self._drawn.chains.steps.shape, self._mixing.T
