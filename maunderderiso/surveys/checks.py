@@ -13,6 +13,7 @@ from maunderderiso.laplace import general
 from maunderderiso.laplace.fitted import require_converged
 from maunderderiso.laplace.general import Maximum
 from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.repeats import FOR_A_TEST, too_few
 from maunderderiso.reporting.result import Tabled
 from maunderderiso.surveys.fit import SurveyFit, estimates_of
 from maunderderiso.surveys.model import Model
@@ -102,15 +103,22 @@ class GoodnessOfFit(Tabled):
     simulated: pd.DataFrame
     failures: int
 
+    @property
+    def problems(self) -> list[str]:
+        """A caution if no misfit, however large, could have a p_value under 0.05."""
+        converged = len(self.simulated) - self.failures
+        return too_few(converged, "converged simulations", "a test of fit", FOR_A_TEST)
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"goodness_of_fit": self.table.assign(failures=self.failures).reset_index()}
 
     def _parts(self) -> list[Part]:
         poor = self.table["p_value"].min() < 0.05
+        verdict = "The model fits poorly." if poor else "No lack of fit was found."
         return [
             f"Bootstrap test of fit: {len(self.simulated)} simulations, of which {self.failures} "
-            "did not converge. "
-            + ("The model fits poorly." if poor else "No lack of fit was found."),
+            f"did not converge. {'It cannot judge the fit.' if self.problems else verdict}",
+            self.problems,
             self.table.reset_index(),
         ]
 

@@ -64,11 +64,10 @@ def _covariates(fit: SurveyFit) -> Iterator[str]:
         for column in process.formula.covariates:
             rows, is_factor = process.along(column)
             if not is_factor:
-                ends = fit.predict(name, rows.iloc[[0, -1]])
+                ends = fit.predict(name, rows := rows.iloc[[0, -1]])[_ENDS].to_numpy()
                 low, high = (
-                    f"{ranged(row['estimate'], row['lower'], row['upper'], form)} where {column} "
-                    f"is {rounded(row[column])}"
-                    for _, row in ends.iterrows()
+                    f"{ranged(a, b, c, form)} where {column} is {rounded(value)}"
+                    for (a, b, c), value in zip(ends, rows[column], strict=True)
                 )
                 yield f"{_meaning(fit, name)} is {low}, and {high}."
 
@@ -79,7 +78,10 @@ def findings(result: object) -> Iterator[str]:
         yield from list(_covariates(result))[:_MOST_LISTED]
         yield "Brackets hold 95% intervals. Other covariates are held at their middle values."
     elif isinstance(result, GoodnessOfFit) and result.table["p_value"].min() < 0.05:
-        yield "The model fits poorly, so its intervals are too short. Try other terms or mixtures."
+        yield (
+            "The model fits poorly, so its intervals are too short. Look for differences between "
+            "sites or visits that it lacks."
+        )
 
 
 def limits(result: object) -> Iterator[str]:

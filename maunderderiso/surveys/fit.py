@@ -1,5 +1,6 @@
 """What every survey fit offers: predictions, fitted values, simulation and saving."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self, TypeVar
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 from scipy.special import expit
 
+from covariates.extrapolation import outside_data
 from maunderderiso.compute.streams import generator
 from maunderderiso.errors import listing, match_name, require_kind
 from maunderderiso.laplace import general
@@ -16,6 +18,7 @@ from maunderderiso.laplace.general import Maximum
 from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.names import beside
 from maunderderiso.reporting.result import inline
 from maunderderiso.surveys import visits
 from maunderderiso.surveys.linear_predictor import Linear, Process
@@ -109,13 +112,20 @@ class SurveyFit(Fitted):
         own = processes[match_name(process, processes, "process", "predict")]
         if new is None:
             return own, own.frame, own.linear
-        return own, new, own.for_rows(*read_new(new, own.frame[own.formula.columns]))
+        rows, where = read_new(new, own.frame[own.formula.columns])
+        linear = own.for_rows(rows, where)
+        for name in rows[own.formula.covariates].select_dtypes("number").columns:
+            if caution := outside_data(name, own.frame[name].to_numpy(), rows[name].to_numpy()):
+                warnings.warn(f"predict: {caution}", stacklevel=3)
+        return own, new, linear
 
     def predict(self, process: str, new: pd.DataFrame | None = None) -> pd.DataFrame:
         """A process's probability or mean: estimate, se, lower and upper.
 
         `new` has the formula's columns, which are scaled and coded as they were in the fit. By
         default the rows are the fitted ones. A prediction that is at a limit has no interval.
+        A covariate far outside the data gets a warning. One that has the name of a result, such
+        as `upper`, is returned as `upper_`.
         """
         own, keys, linear = self._rows(process, new)
         at = self._model.slices[own.name]
@@ -123,13 +133,13 @@ class SurveyFit(Fitted):
         at_limit = np.abs(linear.matrix @ self._solved.unbounded[at]).max(axis=1, initial=0) > 1e-6
         se = np.where(at_limit, np.nan, np.sqrt(np.maximum(variance, 0)))
         columns = on_natural_scale(own.link, np.asarray(linear.at(self._maximum.theta[at])), se)
-        return keys.assign(**columns, converged=self.converged)
+        return beside(keys, **columns, converged=self.converged)
 
     @property
     def fitted(self) -> pd.DataFrame:
         """Each visit that was made, with the expected value of y."""
         made = self._model.visits.made_frame
-        return made.assign(expected=self._model.expected(self._maximum), converged=self.converged)
+        return beside(made, expected=self._model.expected(self._maximum), converged=self.converged)
 
     def simulate(
         self, parameters: Mapping[str, float] | None = None, *, seed: int = 0

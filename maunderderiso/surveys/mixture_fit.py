@@ -25,12 +25,13 @@ class NMixture(SurveyFit):
     """
 
     _KIND, _TITLE, _MODEL = "n_mixture", "N-mixture", MixtureModel
-    _REMEDY = "Try a Poisson mixture, fewer terms, or more visits to each site."
     _model: MixtureModel
 
     def __init__(self, model: MixtureModel, solved: Solved, lost: str = "") -> None:
         even = model.panel[3]  # this comes first, since it may add to the notes
         super().__init__(model, solved, lost)
+        if model.arguments["mixture"] != "poisson":
+            self._REMEDY = "Try a Poisson mixture, fewer terms, or more visits to each site."
         if not even:
             self._cautions.append(
                 "Some sites have no covariates in some seasons, so `seasons` and the indices "

@@ -10,6 +10,7 @@ from maunderderiso.laplace import general
 from maunderderiso.posterior.general import FittedPosterior, Inputs, as_penalised, stated_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target, Unknown
+from maunderderiso.reporting.names import beside
 from maunderderiso.surveys.fit import SurveyFit
 from maunderderiso.surveys.model import Model
 from maunderderiso.surveys.regional_fit import RegionalAbundance
@@ -68,7 +69,7 @@ class SurveyPosterior(FittedPosterior):
             matrix, offset = (part[first : first + _ROWS_AT_ONCE] for part in linear)
             values = (expit if own.link == "logit" else np.exp)(theta @ matrix.T + offset)
             found.append(pd.DataFrame(_summary(values)))
-        return keys.assign(**pd.concat(found).set_axis(keys.index), converged=self.converged)
+        return beside(keys, **pd.concat(found).set_axis(keys.index), converged=self.converged)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         predictions = {f"predicted_{n}": self.predict(n) for n in self.fit._model.processes}

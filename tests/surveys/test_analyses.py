@@ -5,6 +5,7 @@ import pytest
 import maunderderiso as md
 from maunderderiso.cli import main
 from maunderderiso.compute.streams import generator
+from maunderderiso.surveys.findings import findings
 
 S = md.surveys
 
@@ -34,7 +35,26 @@ def test_every_model_predicts_a_little_worse_than_it_fits_and_passes_the_bootstr
     assert 0 < fit.loglik - S.cross_validate(fit, 4).loglik < 3 * fit.k
     result = S.goodness_of_fit(fit, 8)
     assert result.failures == 0
+    assert "too few" in result.problems[0]
+    assert "No lack of fit" not in repr(result)
     assert result.table["ratio"].between(0.75, 1.3).all()
+
+
+def test_a_prediction_far_outside_the_data_gets_a_warning(single):
+    deepest = S.example("occupancy")["depth"].max()
+    single.predict("occupancy", pd.DataFrame({"depth": [1.1 * deepest]}))
+    with pytest.warns(UserWarning, match="depth reaches .* outside the observed range"):
+        single.predict("occupancy", pd.DataFrame({"depth": [100 * deepest]}))
+
+
+def test_a_covariate_may_have_the_name_of_a_result(single):
+    table = S.example("occupancy").rename(columns={"depth": "upper", "secchi": "expected"})
+    fit = S.occupancy(table, "scale(upper)", "scale(expected)")
+    usual = single.predict("occupancy").rename(columns={"depth": "upper_"})
+    pd.testing.assert_frame_equal(fit.predict("occupancy"), usual)
+    np.testing.assert_array_equal(fit.fitted["expected_"], single.fitted["secchi"])
+    said = " ".join(findings(single)).replace("depth", "upper").replace("secchi", "expected")
+    assert " ".join(findings(fit)) == said
 
 
 def test_the_bootstrap_finds_sites_that_differ_too_much(mixture):
@@ -44,6 +64,7 @@ def test_the_bootstrap_finds_sites_that_differ_too_much(mixture):
     result = S.goodness_of_fit(fit, 39)
     assert result.table["p_value"].max() == 1 / 40
     assert "fits poorly" in repr(result)
+    assert not result.problems
     with pytest.raises(md.StudyError, match="different data"):
         S.compare([fit, mixture])
 

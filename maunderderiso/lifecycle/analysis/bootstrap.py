@@ -27,6 +27,7 @@ from maunderderiso.lifecycle.study.scenarios import scenario_label
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.reporting.repeats import FOR_A_TEST, too_few
 
 BEST, NO_EFFECTS = "best model", "no effects"
 
@@ -39,7 +40,8 @@ class Bootstrap(Summarised):
         effects: By candidate: whether it is in_best; the share of repeats in which it was chosen;
             and chosen_by_chance, the share when the truth has no effects.
         impacts: By impact scenario, year and stage: the best model's ratio, the 95% percentile
-            interval over the repeats' own best models, and how many repeats that rests on.
+            interval over the repeats' own best models, and how many repeats that rests on. With
+            under 20, the interval is NaN.
         repeats: Each repeat's truth, density and effects, or the reason that it failed.
         failures: How many repeats failed. They are in no share and no interval.
         false_selection_rate: The share of no-effect repeats that chose any effect; NaN if none
@@ -52,6 +54,19 @@ class Bootstrap(Summarised):
     repeats: pd.DataFrame
     failures: int
     false_selection_rate: float
+
+    @property
+    def problems(self) -> list[str]:
+        """Which shares and intervals rest on too few repeats."""
+        worked = (self.repeats["failure"] == "").groupby(self.repeats["truth"]).sum()
+        found = too_few(worked[BEST], "successful repeats", "the shares and the 95% intervals")
+        for name, behind in self.impacts.groupby("scenario")["repeats"].min().items():
+            if behind < worked[BEST]:
+                found += too_few(behind, "successful refits", f"the interval of '{name}'")
+        if NO_EFFECTS in worked:
+            what = "successful repeats with no effects"
+            found += too_few(worked[NO_EFFECTS], what, "the rate of false selection", FOR_A_TEST)
+        return found
 
     def _parts(self) -> list[Part]:
         counts = self.repeats["truth"].value_counts()
@@ -68,7 +83,8 @@ class Bootstrap(Summarised):
                 f"of repeats, and {null['chosen'].mean():.1f} on average."
             )
         table = self.effects.sort_values("chosen", ascending=False, kind="stable")
-        return ["\n".join(lines), table.dropna(axis=1, how="all").round(3).reset_index()]
+        shown = table.dropna(axis=1, how="all").round(3).reset_index()
+        return ["\n".join(lines), self.problems, shown]
 
 
 class _Repeat(NamedTuple):
@@ -235,7 +251,7 @@ def _summarise(best: Fit, forced: set[str], results: list[Record], repeats: int)
         draws = np.array([r["impacts"][name] for r in real if name in r["impacts"]])
         lower, upper = (
             exponential(np.quantile(draws, [0.025, 0.975], axis=0))
-            if len(draws)
+            if len(draws) >= FOR_A_TEST
             else (np.nan, np.nan)
         )
         ratio = exponential(np.array(own.get(name, np.nan)))

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.analysis import refits
+from maunderderiso.lifecycle.analysis import refits, remedies
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.exact import sampled_error
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
@@ -21,6 +21,7 @@ from maunderderiso.lifecycle.fitting.one_step import one_step_residuals
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.reporting.repeats import FOR_A_TEST, too_few
 from maunderderiso.tables import settings
 
 OK, CAUTION = "ok", "caution"
@@ -28,14 +29,7 @@ LAPLACE = "Laplace error"
 _REMEDIES = {
     LAPLACE: "That can shift an AICc by twice as much. Before choosing between models that are "
     "so close, compare their md.exact_loglik.",
-    "One-step-ahead residuals": "Check the data of the years that stand out, and try memory in the "
-    "process errors or extra error in the survey.",
-    "Leave-one-out prediction": "Expect intervals to be too short, and try extra error in the "
-    "surveys.",
-    "Retrospective pattern": "Do not rely on the last years' abundances, and look for a change in "
-    "a survey.",
-    "Jittered starts": "Try a simpler model, and see whether the findings hold.",
-    "Simulation self-test": "Use calibrated intervals, from md.intervals or --intervals.",
+    "Jittered starts": "See whether the findings hold in other models.",
 }
 _LAPLACE_ERROR, _RHO, _BIAS_IN_SE, _COVERAGE, _FAILED_SHARE = 1.0, 0.2, 0.5, 0.9, 0.1
 # Several tests are made of one fit, so each is at about the 1% level.
@@ -122,7 +116,7 @@ def diagnose(
     ) as bar:
         if leave_one_out:
             left_out = refits.leave_one_out(fit, fitter, bar)
-            checks.append(_predictions(left_out))
+            checks.append(_predictions(fit, left_out))
         if peels:
             peeled = refits.retrospective(fit, peels, fitter, bar)
             rho = refits.mohns_rho(peeled, fit.study.indices["stage"])
@@ -155,7 +149,7 @@ def _on_a_grid(fit: Fit) -> tuple[float, pd.DataFrame, list[_Check]]:
     detail = f"The log-likelihood is an approximation, {error:+.3f} from the exact one."
     checks = [
         _verdict(LAPLACE, abs(error) < _LAPLACE_ERROR, detail),
-        _residuals(table, contents_of(fit.study).graph.step),
+        _residuals(fit, table),
     ]
     return error, table, checks
 
@@ -169,7 +163,7 @@ def _by_years(fit: Fit, seed: int) -> tuple[float, pd.DataFrame, list[_Check]]:
         detail = "The model's predictions range too widely to compute them. Use leave-one-out."
         return error, pd.DataFrame(), [first, _Check("One-step-ahead residuals", CAUTION, detail)]
     table = fit.study.indices.assign(residual=found.indices)
-    checks = [first, _residuals(table, contents_of(fit.study).graph.step)]
+    checks = [first, _residuals(fit, table)]
     return error, table, checks + ([_counts(found.counts)] if len(found.counts) else [])
 
 
@@ -201,11 +195,11 @@ def _counts(z: np.ndarray) -> _Check:
     return _verdict("Counts by stage", passed, detail)
 
 
-def _verdict(check: str, passed: bool | np.bool_, detail: str) -> _Check:
+def _verdict(check: str, passed: bool | np.bool_, detail: str, remedy: str = "") -> _Check:
     if passed:
         harmless = " That is too little to change the choice of model." * (check == LAPLACE)
         return _Check(check, OK, detail + harmless)
-    return _Check(check, CAUTION, f"{detail} {_REMEDIES.get(check, '')}".strip())
+    return _Check(check, CAUTION, f"{detail} {_REMEDIES.get(check, remedy)}".strip())
 
 
 def _failures(converged: pd.Series) -> str:
@@ -217,8 +211,8 @@ def _failures(converged: pd.Series) -> str:
     )
 
 
-def _residuals(table: pd.DataFrame, step: int) -> _Check:
-    z = table["residual"].to_numpy()
+def _residuals(fit: Fit, table: pd.DataFrame) -> _Check:
+    z, step = table["residual"].to_numpy(), contents_of(fit.study).graph.step
     n, centred = len(z), z - z.mean()
     # Year to year within a survey, which is where a missing driver or a trend would show.
     earlier = table.assign(year=table["year"] + step, previous=centred).drop(columns="residual")
@@ -229,13 +223,18 @@ def _residuals(table: pd.DataFrame, step: int) -> _Check:
         else 0.0
     )
     worst = table.iloc[int(np.argmax(np.abs(z)))]
-    faults = {
-        "the mean is not 0": abs(z.mean()) > _Z99 / np.sqrt(n),
-        "the spread is not 1": abs(z.std(ddof=1) - 1) > _Z99 / np.sqrt(2 * n),
-        "they are correlated from year to year": abs(lag) * np.sqrt(len(pairs)) > _Z99,
-        "the largest is an outlier": abs(worst["residual"]) > np.sqrt(2 * np.log(30 * n)),
-    }
-    found = [fault for fault, present in faults.items() if present]
+    found = {}
+    if abs(z.mean()) > _Z99 / np.sqrt(n):
+        found["the mean is not 0"] = "Look for a trend that the model lacks."
+    if abs(z.std(ddof=1) - 1) > _Z99 / np.sqrt(2 * n):
+        wide = z.std(ddof=1) > 1
+        found["the spread is not 1"] = remedies.more_error(fit, table) if wide else remedies.LESS
+    if abs(lag) * np.sqrt(len(pairs)) > _Z99:
+        runs = _runs(pairs, np.sign(lag))
+        where = listing(f"{survey} ({r:.2f})" for survey, r in runs.items())
+        found[f"they are correlated from year to year, most of all in {where}"] = remedies.runs(fit)
+    if abs(worst["residual"]) > np.sqrt(2 * np.log(30 * n)):
+        found["the largest is an outlier"] = "Check that index."
     detail = (
         f"Mean {z.mean():.2f}, sd {z.std(ddof=1):.2f}, correlation with the year before {lag:.2f}; "
         f"the largest is {worst['residual']:.1f} ({worst['survey']}, {worst['year']})."
@@ -244,25 +243,41 @@ def _residuals(table: pd.DataFrame, step: int) -> _Check:
         "One-step-ahead residuals",
         not found,
         detail + (f" Note that {listing(found)}." if found else ""),
+        " ".join(found.values()),
     )
 
 
-def _predictions(table: pd.DataFrame) -> _Check:
+def _runs(pairs: pd.DataFrame, sign: float) -> pd.Series:
+    """The correlations of the surveys that fail by themselves, or else of the one nearest to it."""
+    now, previous = pairs["now"], pairs["previous"]
+    terms = pd.DataFrame({"product": now * previous, "square": (now**2 + previous**2) / 2})
+    by_survey = terms.groupby(pairs["survey"])
+    lags = by_survey["product"].sum() / by_survey["square"].sum()
+    scores = sign * lags * by_survey.size() ** 0.5
+    return lags[scores >= min(_Z99, scores.max())]
+
+
+def _predictions(fit: Fit, table: pd.DataFrame) -> _Check:
     z = table["residual"][table["converged"]]
     inside = float((z.abs() < Z95).mean())
     passed = inside >= 0.95 - _Z99 * np.sqrt(0.95 * 0.05 / max(len(z), 1))
     detail = (
         f"{inside:.0%} of the indices fall in their 95% prediction intervals." if len(z) else ""
     )
+    short = len(z) and not passed
+    remedy = f"Expect intervals to be too short. {remedies.more_error(fit, table)}" if short else ""
     passed &= table["converged"].mean() >= 1 - _FAILED_SHARE
-    return _verdict("Leave-one-out prediction", passed, detail + _failures(table["converged"]))
+    detail += _failures(table["converged"])
+    return _verdict("Leave-one-out prediction", passed, detail, remedy or remedies.FRAGILE)
 
 
 def _peels(rho: pd.Series, peeled: pd.DataFrame) -> _Check:
     converged = peeled[peeled["peel"] > 0].groupby("peel")["converged"].all()
     values = listing(f"{value:+.2f} for {stage}" for stage, value in rho.dropna().items())
     detail = (f"Mohn's ρ is {values}." if values else "") + _failures(converged)
-    return _verdict("Retrospective pattern", (rho.abs() <= _RHO).all() and converged.all(), detail)
+    remedy = remedies.DRIFTING if (rho.abs() > _RHO).any() else remedies.FRAGILE
+    passed = (rho.abs() <= _RHO).all() and converged.all()
+    return _verdict("Retrospective pattern", passed, detail, remedy)
 
 
 def _starts(table: pd.DataFrame) -> _Check:
@@ -283,6 +298,9 @@ def _intervals(table: pd.DataFrame) -> _Check:
     if table.empty:
         return _Check("Simulation self-test", CAUTION, "No refit converged. Try a simpler model.")
     good, number = table[["converged", "replicates"]].iloc[0]
+    failures = _failures(pd.Series(np.arange(number) < good))
+    for few in too_few(good, "refitted simulations", "a test of the intervals", FOR_A_TEST):
+        return _Check("Simulation self-test", CAUTION, few + failures)
     floor = _COVERAGE - Z95 * np.sqrt(_COVERAGE * (1 - _COVERAGE) / good)
     short = table["quantity"][table["coverage"] < floor]
     biased = table["quantity"][~(table["bias_in_se"].abs() < _BIAS_IN_SE + 2.5 / np.sqrt(good))]
@@ -293,6 +311,5 @@ def _intervals(table: pd.DataFrame) -> _Check:
     detail += f" They are too short for {listing(short)}." if len(short) else ""
     detail += f" Biased: {listing(biased)}." if len(biased) else ""
     passed = short.empty and biased.empty and good >= (1 - _FAILED_SHARE) * number
-    return _verdict(
-        "Simulation self-test", passed, detail + _failures(pd.Series(np.arange(number) < good))
-    )
+    remedy = remedies.FRAGILE if short.empty and biased.empty else remedies.CALIBRATE
+    return _verdict("Simulation self-test", passed, detail + failures, remedy)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.model import refusals
 from maunderderiso.lifecycle.model.layout import DERISO_SCHNUTE, NONE
-from maunderderiso.lifecycle.model.natural import read_fixed
+from maunderderiso.lifecycle.model.natural import read_fixed, refuse_whole_memory
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names, parameters_of
 from maunderderiso.lifecycle.study.graph import Graph
@@ -110,6 +110,8 @@ def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> 
         raise StudyError(f"Model: {name} is not in this model. {remedy}")
     for name in set(own_fixed) & set(own_priors):
         raise StudyError(f"Model: {name} is fixed and also has a prior. Keep one.")
+    refuse_whole_memory(model.fixed, own_fixed, "Model, fixed")
+    refuse_whole_memory(own.fixed, present - {*own_fixed, *own_priors}, own.at("fixed"))
     effects += [name for name in fixed if name in prepared.effect_names]
     fixed = {n: v for n, v in (fixed | own_fixed).items() if n in present and n not in own_priors}
     priors = {n: prior for n, prior in (priors | own_priors).items() if n not in fixed}

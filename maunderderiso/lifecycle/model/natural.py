@@ -1,14 +1,14 @@
 """Parameters on their natural scales, and reading values that are given on either scale."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-from maunderderiso.errors import StudyError, listing, match_name
+from maunderderiso.errors import StudyError, find_name, listing, match_name
 from maunderderiso.lifecycle.model.prepared import Prepared
 
 _RANGES = (
-    "γ is negative, a share or a logistic a is between 0 and 1, ρ is from −1 to 1, and only σ, τ, "
-    "b, γ, a spread and a weight can be zero."
+    "γ is negative, a share or a logistic a is between 0 and 1, ρ is between −1 and 1, and only "
+    "σ, τ, b, γ, a spread and a weight can be zero."
 )
 _CAN_VANISH = ("log_sigma_", "log_tau_", "log_b_", "log_minus_gamma_", "log_spread_", "log_weight_")
 
@@ -43,6 +43,21 @@ def _from_natural(parameter: str, value: float, place: str) -> float:
     elif size >= 0:
         return math.log(size) if size else -math.inf
     raise StudyError(f"{place}: {natural_name(parameter)} cannot be {value:g}. {_RANGES}")
+
+
+def refuse_whole_memory(given: Mapping[str, float], names: Iterable[str], place: str) -> None:
+    """At ρ = ±1 no year has a new error. `names` are the parameters that take `given` values.
+
+    An infinite atanh ρ is let through, as saved fits and estimates on that boundary hold it.
+    """
+    rhos = [natural_name(name) for name in names if name.startswith("atanh_rho_")]
+    for key, value in given.items():
+        if abs(value) == 1 and find_name(key, rhos):
+            raise StudyError(
+                f"{place}: {key} cannot be {value:g}. σ is the errors' long-run spread, so that "
+                "leaves no new error in any year, and is not a random walk. Give a value such as "
+                f"{0.95 * value:g}, or let it be estimated."
+            )
 
 
 def share_names(prepared: Prepared) -> list[list[str]]:

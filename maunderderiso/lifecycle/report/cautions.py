@@ -32,7 +32,7 @@ _LEADS = {
     "Leave-one-out prediction": "The model predicts a left-out index poorly",
     "Retrospective pattern": "Recent abundances change as years are added",
     "Jittered starts": "The fit may not be the best that the model allows",
-    "Simulation self-test": "The intervals fail a test on simulated data",
+    "Simulation self-test": "The intervals have not passed a test on simulated data",
 }
 
 
@@ -120,6 +120,7 @@ def cautions(
                 (found.minor if slight else found.major).append(
                     f"{_LEADS.get(check, check)}. {detail}"
                 )
+        found.minor.extend(result.problems if isinstance(result, Bootstrap) else [])
         if isinstance(result, Bootstrap) and result.false_selection_rate > 0:
             found.minor.append(
                 "In simulations with no true effects, this search still chose some "

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis.evidence import crowding
+from maunderderiso.lifecycle.analysis.evidence import _StepDown, crowding
 from selection.step_down import Maxima
 
 YEARS, NAMES = 120, [f"x{k}" for k in range(6)]
@@ -68,6 +68,18 @@ def test_a_real_effect_is_established_once_and_its_stand_in_is_named(covariates,
     assert "The data cannot tell this from" in established
     assert "<li>x5 higher by 1: " in suggested
     assert pd.read_csv(tmp_path / "evidence.csv")["effect"].tolist() == NAMES
+
+
+def test_a_later_step_cannot_be_surer_than_the_step_that_let_it_in(covariates, monkeypatch):
+    """Chance beats the first candidate in 3 studies of 99, the second in none, and then in all."""
+    beaten = iter([3, 0, 99])
+
+    def maxima(self, fit, candidates, statistic):
+        return Maxima(np.where(np.arange(99) < next(beaten), 1e6, 0.0))
+
+    monkeypatch.setattr(_StepDown, "_maxima", maxima)
+    table = md.evidence(md.fit(walk(covariates, 0.3))).table
+    assert sorted(table["p_adjusted"]) == [0.04, 0.04, 1, 1, 1, 1]
 
 
 def test_signs_groups_and_forced_effects_are_respected(covariates):

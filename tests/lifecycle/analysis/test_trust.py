@@ -1,10 +1,16 @@
 """Profiles, simulation, averaging, the bootstrap, diagnostics and projections."""
 
+import re
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import maunderderiso as md
+from maunderderiso.lifecycle.analysis.bootstrap import _summarise
+from maunderderiso.lifecycle.analysis.diagnose import _residuals
+from maunderderiso.lifecycle.model.models import resolve
 from tests.conftest import ALTERNATIVE, JRABH
 
 
@@ -118,6 +124,7 @@ def test_the_bootstrap_finds_strong_effects_and_counts_false_ones(smelt, tmp_pat
     assert impacts["ratio"].between(impacts["lower"], impacts["upper"]).mean() > 0.95
     shorter = md.bootstrap(selection, 3, null_repeats=0, seed=2, threads=1)
     pd.testing.assert_frame_equal(shorter.repeats, result.repeats[:3])
+    assert shorter.impacts[["lower", "upper"]].isna().all(axis=None)
 
 
 def test_diagnostics_against_refits_by_hand(alternative, smelt):
@@ -151,6 +158,55 @@ def test_diagnostics_notice_a_wrong_model(smelt):
     checked = md.diagnose(fit, peels=0, jitters=0, replicates=0).table.set_index("check")
     assert checked["verdict"]["One-step-ahead residuals"] == "caution"
     assert checked["verdict"]["Leave-one-out prediction"] == "caution"
+    assert "Try extra error in" in checked["detail"]["Leave-one-out prediction"]
+
+
+@pytest.mark.parametrize("repeats", [1, 19, 20, 40])
+def test_a_bootstrap_of_few_repeats_says_so_and_gives_no_narrow_interval(best, repeats):
+    logs = np.linspace(-1, 1, repeats)[:, None] * np.ones(len(best.abundance))
+    results = [{"failure": "", "effects": [], "impacts": {"no_covariates": row}} for row in logs]
+    result = _summarise(best, set(), [*results, {"failure": "lost"}], repeats + 1)
+    upper = result.impacts.query("scenario == 'no_covariates'")["upper"]
+    np.testing.assert_allclose(upper, np.exp(0.95) if repeats >= 20 else np.nan)
+    assert ("too few successful repeats" in repr(result)) == (repeats < 40)
+
+
+def test_a_self_test_of_few_simulations_does_not_pass(alternative):
+    checked = md.diagnose(alternative, leave_one_out=False, peels=0, jitters=0, replicates=2)
+    assert checked.table["verdict"].iloc[-1] == "caution"
+    assert "too few" in checked.table["detail"].iloc[-1]
+
+
+def test_advice_on_residuals_names_the_survey_and_leaves_out_what_the_model_has(smelt):
+    table = smelt.indices.assign(residual=np.random.default_rng(0).normal(size=len(smelt.indices)))
+    runs = table.assign(
+        residual=table["residual"].mask(table["survey"] == "STN", 2 * np.sin(table["year"] / 3))
+    )
+
+    def detail(residuals, study=smelt, **model):
+        return _residuals(SimpleNamespace(study=study, model=md.Model(**model)), residuals).detail
+
+    assert re.search(r"most of all in STN \(0\.9\d\)\. .*Try memory", detail(runs))
+    remembered = detail(runs, autocorrelated=smelt.stages)
+    assert "have memory already" in remembered
+    assert "Try memory" not in remembered
+    wide = table.assign(residual=table["residual"] * np.where(table["survey"] == "STN", 3, 0.5))
+    assert "extra error in STN," in detail(wide)
+    assert "extra error" not in detail(
+        wide, smelt.replace(surveys={"STN": {"extra_sd": "estimate"}})
+    )
+    assert "too large" in detail(table.assign(residual=table["residual"] / 3))
+
+
+@pytest.mark.parametrize("rho", [1, -1])
+def test_rho_cannot_be_held_at_the_edge_but_a_saved_fit_that_has_it_resolves(smelt, rho):
+    held, memory = {"Rho_adults": rho}, ["adults"]
+    study = smelt.replace(fixed=held)
+    for given, fixed in ((smelt, held), (study, {})):
+        with pytest.raises(md.StudyError, match="not a random walk"):
+            md.fit(given, md.Model(fixed=fixed, autocorrelated=memory))
+    saved = {"atanh_rho_adults": rho * np.inf}
+    assert resolve(study, md.Model(fixed=saved, autocorrelated=memory)).fixed == saved
 
 
 def test_scenarios_share_random_numbers_and_read_the_right_years(smelt):
