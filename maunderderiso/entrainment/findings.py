@@ -126,6 +126,7 @@ def methods(result: object) -> Iterator[str]:
     elif isinstance(result, Sensitivity):
         yield "The model was refitted with other catchabilities and biases."
     elif isinstance(result, RiskProjection):
-        yield "Future cohorts were simulated with covariates resampled from past years."
+        years = f", with covariates resampled from the cohorts {spans(result.resampled)}"
+        yield f"Future cohorts were simulated{years * bool(result.resampled)}."
     else:
         yield from searches.methods(result)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.facilities.draws import draw_months
-from maunderderiso.entrainment.facilities.fit import FacilityCounts, records_of
+from maunderderiso.entrainment.facilities.fit import FacilityCounts, has_transport, records_of
 from maunderderiso.entrainment.facilities.posterior import FacilityPosterior
 from maunderderiso.errors import require_kind
 from maunderderiso.laplace.fitted import parameter_draws, require_converged
@@ -31,13 +31,14 @@ class PredictiveCheck(Tabled):
     _TITLE = "Predictive check of the counts"
     table: pd.DataFrame
     draws: pd.DataFrame
+    _transport: bool = False
 
     @property
     def problems(self) -> list[str]:
         """Which facilities have a p_value near 0 or 1."""
         return [
             f"The model does not reproduce the counts at {facility} (p = {p:.3f}). Check them and "
-            "their subsampling, and try transport_error."
+            "their subsampling" + ("." if self._transport else ", and try transport_error.")
             for facility, p in self.table["p_value"].items()
             if not _EXTREME < p < 1 - _EXTREME
         ]
@@ -82,4 +83,4 @@ def predictive_check(fit: FacilityCounts | FacilityPosterior, *, seed: int = 0) 
         {"facility": records.counts["facility"][:2].tolist() * len(theta)} | columns
     )
     larger = draws.assign(p_value=draws["replicated"] > draws["observed"])
-    return PredictiveCheck(larger.groupby("facility", sort=False).mean(), draws)
+    return PredictiveCheck(larger.groupby("facility", sort=False).mean(), draws, has_transport(fit))

@@ -77,7 +77,6 @@ class FacilityCounts(Fitted):
     _KIND = "facility_counts"
     _TITLE = "Entrainment from facility counts"
     _SOURCE = "The model is that of Smith (2019), by Laplace approximation."
-    _REMEDY = "Use the priors, or fix what the trials cannot determine."
 
     def __init__(
         self,
@@ -90,6 +89,8 @@ class FacilityCounts(Fitted):
         n = int(records.counts["count"].count()) + len(records.trials)
         super().__init__(NAMES, task.free, task.folded, maximum, n)
         self._records, self._choice = records, choice
+        first = "Fix" if choice.priors else "Use the priors, or fix"
+        self._REMEDY = f"{first} what the trials cannot determine."
         counts = records.counts
         unsampled = counts["count"].isna() & (counts["exports"] > 0)
         months = counts.assign(salvage=counts["count"] / counts["subsampling"], gaps=unsampled)
@@ -252,6 +253,10 @@ class FacilityCounts(Fitted):
 
 def records_of(fit: FacilityCounts) -> Records:
     return fit._records  # noqa: SLF001
+
+
+def has_transport(fit: FacilityCounts) -> bool:
+    return fit._choice.fixed.get("sigma_transport") != 0  # noqa: SLF001
 
 
 def has_priors(fit: FacilityCounts) -> bool:

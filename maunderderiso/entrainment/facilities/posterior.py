@@ -8,7 +8,7 @@ import pandas as pd
 
 from maunderderiso.entrainment.facilities.draws import draw_months
 from maunderderiso.entrainment.facilities.equations import PRIORS
-from maunderderiso.entrainment.facilities.fit import FacilityCounts, task_for
+from maunderderiso.entrainment.facilities.fit import FacilityCounts, has_transport, task_for
 from maunderderiso.entrainment.facilities.quadrature import Integrated
 from maunderderiso.laplace import general
 from maunderderiso.laplace.integral import Integral
@@ -28,7 +28,7 @@ class FacilityPosterior(FittedPosterior):
     @classmethod
     def _inputs(cls, fit: FacilityCounts) -> Inputs:
         task, maximum = task_for(fit._records, fit._choice), fit._maximum
-        integral = Integral(Integrated(transport=fit._choice.fixed.get("sigma_transport") != 0))
+        integral = Integral(Integrated(transport=has_transport(fit)))
         return Inputs(
             integral, task, maximum._replace(random=np.zeros(0)), general.device_for(fit.device)
         )

@@ -125,7 +125,6 @@ class CompetingRisks(Fitted, Mortalities):
     _KIND = "competing_risks"
     _TITLE = "Natural and entrainment mortality"
     _SOURCE = "The model is that of Smith et al. (2021), by Laplace approximation."
-    _REMEDY = "Use the priors, share or fix more parameters, or entrain only observed stages."
 
     def __init__(self, study: Study, estimates: Estimates, device: str | None = None) -> None:
         prepared, choice, maximum, _ = estimates
@@ -133,6 +132,8 @@ class CompetingRisks(Fitted, Mortalities):
         super().__init__(task.names, task.free, task.folded, maximum, prepared.n)
         self._study, self._estimates, self.device = study, estimates, device
         self._prepared = prepared
+        first = "Share" if choice.priors else "Use the priors, share"
+        self._REMEDY = f"{first} or fix more parameters, or entrain only observed stages."
         self._shown = np.array([n not in study.effects or n in choice.effects for n in task.names])
         self._caution_on_priors(task.prior)
         seen = {stage for total in study.entrainment["stage"] for stage in total.split("+")}

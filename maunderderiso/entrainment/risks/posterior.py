@@ -81,7 +81,9 @@ class RisksPosterior(FittedPosterior, Mortalities):
 
 def last_cohorts(
     posterior: RisksPosterior, random: np.random.Generator, draws: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the draws, at random: their parameters, and the last cohort's log abundances."""
+) -> tuple[np.ndarray, Cohort]:
+    """Some of the draws, at random: their parameters, and the last cohort."""
     chosen = random.integers(len(posterior._theta), size=draws)
-    return posterior._theta[chosen], np.asarray(posterior._cohorts.abundance)[chosen, -1]
+    return posterior._theta[chosen], Cohort(
+        *(np.asarray(a)[chosen, -1] for a in posterior._cohorts)
+    )

@@ -1,12 +1,13 @@
 """Entrainment mortality against flow and water clarity: Figure 3 of Smith and others (2021)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from covariates.extrapolation import outside_data
 from maunderderiso.entrainment.risks.fit import CompetingRisks, Estimates, converged_estimates
 from maunderderiso.entrainment.risks.mortalities import REFERENCE
 from maunderderiso.entrainment.risks.posterior import RisksPosterior
@@ -29,10 +30,12 @@ class FlowResponse(Tabled):
         table: By stage, the `covariate` that is taken for clarity, its `level` ("low" or "high",
             or "any" if there is none) and `value`, and flow: the median F as `estimate`; its 95%
             and 50% intervals; and the `reference`, 0.41 times the stage's median natural mortality.
+        problems: Which flows are far outside the data.
     """
 
     _TITLE = "Entrainment against flow"
     table: pd.DataFrame
+    problems: list[str] = field(default_factory=list)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"flow_response": self.table}
@@ -45,6 +48,7 @@ class FlowResponse(Tabled):
             ends[
                 ["stage", "covariate", "value", "flow", "estimate", "lower", "upper", "reference"]
             ],
+            self.problems,
         ]
 
 
@@ -95,11 +99,13 @@ def flow_response(
     stated = None if flows is None else sorted(set(settings.numbers(flows, "flows")))
     limits.require_at_most(len(stated or ()), limits.YEARS, "values", "flows", "Give fewer.")
     natural = fit.natural_mortality.groupby("stage")["estimate"].median()
+    cautions = {}
     for stage in fit.study.entrained:
         flow, clear = _covariates(estimates, stage, named)
         if not flow:
             continue
         along = stated or np.linspace(known[flow[0]].min(), known[flow[0]].max(), _POINTS).tolist()
+        cautions[flow[0]] = outside_data(flow[0], known[flow[0]].to_numpy(), np.array(along))
         quartiles = chosen[clear[0]].quantile([0.25, 0.75]) if clear else pd.Series([np.nan])
         if clear and quartiles.isna().any():
             raise StudyError(
@@ -130,4 +136,4 @@ def flow_response(
             "flow_response: no covariate in the study's 'flow' acts on entrainment in this fit. "
             "List the flows there, and fit their effects."
         )
-    return FlowResponse(pd.concat(tables, ignore_index=True))
+    return FlowResponse(pd.concat(tables, ignore_index=True), [c for c in cautions.values() if c])
