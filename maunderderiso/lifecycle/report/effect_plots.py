@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
@@ -16,6 +17,7 @@ from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
 
 _MOST_YEARS_NAMED = 60
+_LABEL_GAP = 5  # pixels
 
 
 def named_fits(fits: Fit | Mapping[str, Fit]) -> list[tuple[str, Fit, str, str]]:
@@ -34,8 +36,17 @@ def with_rise(words: Words, name: str) -> str:
 
 
 def changes_along(ax: Axes) -> None:
+    """Ticks in percent. Outwards from no change, each is kept if its label has room."""
     ax.axvline(0, color=GREY, lw=0.6)
     canvas.percent_axis(ax.xaxis, *ax.get_xlim())
+    kept: list[Text] = []
+    for label in sorted(ax.get_xticklabels(), key=lambda label: abs(label.get_position()[0])):
+        box = label.get_window_extent().padded(_LABEL_GAP)
+        inside = box.x0 >= 0 and box.x1 <= ax.figure.bbox.x1
+        if inside and not any(box.overlaps(other.get_window_extent()) for other in kept):
+            kept.append(label)
+    ticks = sorted((label.get_position()[0], label.get_text()) for label in kept)
+    ax.set_xticks([at for at, _ in ticks], [text for _, text in ticks])
 
 
 @styled
