@@ -1,6 +1,7 @@
 """The error that bad input raises, and help with wording it."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import TypeVar
@@ -39,7 +40,10 @@ def spans(years: Iterable[int]) -> str:
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else the choices."""
     by_fold = {fold(option): option for option in known}
-    near = difflib.get_close_matches(fold(name), by_fold, n=1)
+    # 'age6' is another age, and no misspelling of 'age5'.
+    digits = re.findall("[0-9]", fold(name))
+    alike = [o for o in by_fold if not digits or re.findall("[0-9]", o) in ([], digits)]
+    near = difflib.get_close_matches(fold(name), alike, n=1)
     if near:
         return f"Did you mean '{by_fold[near[0]]}'?"
     return f"The choices are {listing(by_fold.values())}." if by_fold else "There are none."

@@ -9,7 +9,7 @@ import pandas as pd
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.individual.population import MONTHS, Conditions, World
 from maunderderiso.reporting.display import Part, Summarised
-from maunderderiso.tables import columns, limits, settings
+from maunderderiso.tables import columns, limits, settings, totals
 from maunderderiso.tables.sources import verbatim
 
 STAGES = ["larva", "postlarva", "juvenile", "adult"]
@@ -53,9 +53,8 @@ def _read_diet(source: object, notes: list[str]) -> pd.DataFrame:
     columns.refuse_duplicates(table, diet)
     for name in ("energy", *STAGES):
         diet[name] = columns.numbers(table, name, 0, gaps=name != "energy")
-        columns.refuse(
-            table, name, diet[name].to_numpy() == 0, "it is 0. Leave it empty if uneaten."
-        )
+        remedy = "Enter the prey's energy." if name == "energy" else "Leave it empty if uneaten."
+        columns.refuse(table, name, diet[name].to_numpy() == 0, f"it is 0. {remedy}")
     table.account()
     return diet
 
@@ -115,6 +114,14 @@ def _read_conditions(source: object, prey: Sequence[str], notes: list[str]) -> p
     for year, month in whole[total == 0][["year", "month"]].to_numpy()[:1]:
         raise StudyError(
             f"{table.place}: every share is 0 in year {year}, month {month}. Place the fish."
+        )
+    usual, off = totals.off_their_whole(total.to_numpy(), 0.05)
+    if off.any():
+        odd = whole[off][["year", "month"]].drop_duplicates().to_numpy()
+        table.note(
+            f"most months' shares add up to {usual:g}, but not those of "
+            f"{listing((f'{year}-{month:02}' for year, month in odd), 6)}, which are rescaled. "
+            "Look for a slip."
         )
     # Shares that already sum to 1 are left to the last digit, so that a copy gives the same runs.
     return whole.assign(share=whole["share"] / total.mask((total - 1).abs() < 1e-9, 1.0))

@@ -12,11 +12,15 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
+from matplotlib.category import StrCategoryLocator
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from maunderderiso.errors import listing
 from maunderderiso.reporting.display import change_text
+from maunderderiso.tables.cells import printable
 
 P = ParamSpec("P")
 
@@ -46,6 +50,18 @@ STYLE: Any = {
 
 class NotebookFigure(Figure):
     """A figure that shows in a notebook even if pyplot was never imported."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        """A control character in a user's name would make an SVG unreadable, so none is drawn."""
+        for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
+            if isinstance(axis.get_major_locator(), ticker.FixedLocator | StrCategoryLocator):
+                places = axis.get_majorticklocs()
+                names = axis.get_major_formatter().format_ticks(list(places))
+                if names != (plain := list(map(printable, names))):
+                    axis.set_ticks(places, plain)
+        for text in self.findobj(Text):
+            text.set_text(printable(text.get_text()))
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()

@@ -60,6 +60,11 @@ def is_number(cell: Cell) -> bool:
     return not np.isnan(as_number(cell))
 
 
+def printable(text: str) -> str:
+    """With a space for each control character but a new line, since XML cannot hold them."""
+    return re.sub("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
 def without_point(text: str) -> str:
     """A program that passed station 7 through a float writes it as 7.0."""
     return re.sub(r"^(\d+)\.0$", r"\1", text)

@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 from maunderderiso.errors import StudyError, find_name, listing, suggestion
 from maunderderiso.tables import settings
 from maunderderiso.tables.cells import label_key
+from maunderderiso.tables.precision import check_cv
 from maunderderiso.tables.sources import read_table, source_options
 from maunderderiso.tables.table import Table
-
-# No survey is this imprecise, but percentages usually are.
-_LARGEST_TYPICAL_CV = 3.0
 
 
 def open_table(source: object, role: str, known: Sequence[str], notes: list[str]) -> Table:
@@ -65,19 +63,6 @@ def numbers(
     return values
 
 
-def check_cv(table: Table, column: str, cv: np.ndarray) -> None:
-    large = np.flatnonzero(cv > _LARGEST_TYPICAL_CV)
-    if table.checked or not large.size:
-        return
-    if np.nanmedian(cv) > _LARGEST_TYPICAL_CV:
-        message = "these look like percentages. Give the cv as a fraction: 0.2 for 20%."
-        raise table.error(int(np.nanargmax(cv)), column, message)
-    table.note(
-        f"column '{column}' is over {_LARGEST_TYPICAL_CV:g} in {table.row_list(large)}. If that is "
-        "a percentage, write it as a fraction: 0.2 for 20%."
-    )
-
-
 def labels(table: Table, column: str) -> list[str]:
     texts = table.labels(table.require(column))
     refuse(table, column, np.array([not text for text in texts]), "the cell is empty. Fill it in.")
@@ -108,9 +93,6 @@ def refuse_duplicates(table: Table, keys: pd.DataFrame) -> None:
     """`keys` is indexed by the table's rows, and its columns are the table's."""
     for row in keys.index[keys.duplicated()][:1]:
         first = keys.index[(keys == keys.loc[row]).all(axis=1)][0]
-        raise table.error(
-            row,
-            table.require(keys.columns[0]),
-            f"a duplicate of row {table.rows[first].number}, with the same "
-            f"{listing(keys.columns)}. Keep one, or add them together.",
-        )
+        same = f"both have the same {listing(keys.columns)}"
+        remedy = "Correct the one that is mislabelled, or combine them into one row."
+        raise table.duplicate(row, first, table.require(keys.columns[0]), same, remedy)

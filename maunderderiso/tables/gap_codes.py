@@ -20,7 +20,7 @@ def _spelt(value: float) -> str:
 def far_off(values: np.ndarray) -> tuple[list[float], list[float]]:
     """The values that can only be codes for a gap, and those that may be.
 
-    A flow really can be −999 and a count 999, so a code is one only where it stands apart.
+    A flow really can be −999 and a count 999, so a code is sure only where it stands apart.
     """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     coded = np.array(
@@ -42,7 +42,9 @@ def far_off(values: np.ndarray) -> tuple[list[float], list[float]]:
             or abs(value) >= _FILL > max(high, -low) * 1e6
             or (value > high + spread and others.size > 1)
             or (abs(value) >= 999 and count > 2 * usual_count)
-            or (value <= -9999 and value < low)
+            or value <= -9999
+            # Among 20 whole numbers within 200 of it, one is −999 by chance in 1 column of 20.
+            or (value <= -999 and value in _USUAL and np.sum(np.abs(values - value) < 200) < 20)
         ):
             doubtful.append(value)
     return sure, doubtful + _lone_extremes(others.tolist())

@@ -12,7 +12,7 @@ from maunderderiso.errors import StudyError, find_name, fold, listing, match_nam
 from maunderderiso.tables import files, limits
 from maunderderiso.tables.cells import Cell, as_text, clean, is_number
 from maunderderiso.tables.files import Row
-from maunderderiso.tables.workbook import Workbook
+from maunderderiso.tables.workbook import Sheet, Workbook
 
 _HEADER_SEARCH_ROWS = 100
 
@@ -110,6 +110,20 @@ def _uncommented(cells: Sequence[Cell]) -> list[Cell]:
     return [re.sub(r"^#\s*(?=\w)", "", as_text(cell)) for cell in cells[:1]] + list(cells[1:])
 
 
+def names_a_brood(name: str) -> bool:
+    return bool(re.search(r"brood(?!_?stock)|cohort|year.?class|^(by|byr|b\.y\.?)$", fold(name)))
+
+
+def brood_caution(key: str, names: Iterable[str]) -> str:
+    """Renaming a column of brood years would hide what they are, so a refusal says it first."""
+    if key != "year" or not any(map(names_a_brood, names)):
+        return ""
+    return (
+        " But if the fish return at several ages, first move their ages, catches and runs from "
+        "the brood year to the calendar year in which they came back."
+    )
+
+
 def _no_header(place: str, key: str, rows: Iterable[Row], more: str = "") -> StudyError:
     def names(row: Row) -> list[str]:
         return [as_text(cell)[:40] for cell in _filled(row.cells) if not is_number(cell)]
@@ -121,7 +135,7 @@ def _no_header(place: str, key: str, rows: Iterable[Row], more: str = "") -> Stu
     return StudyError(
         f"{place}: found no header row with a column '{key}' and at least one other. "
         f"{suggestion(key, names(fullest))} Rename the column, or map it in the "
-        f"study file.{more}"
+        f"study file.{brood_caution(key, names(fullest))}{more}"
     )
 
 
@@ -207,14 +221,15 @@ def from_workbook(data: bytes, place: str, sheet: object, role: str, key: str) -
                 f'Name one in the study file: {role} = {{ file = ..., sheet = "{holding[0]}" }}.'
             )
         title = (holding or titles)[0]
-    place, (rows, merges) = f"{place}, sheet '{title}'", book.sheet(title)
+    place, found = f"{place}, sheet '{title}'", book.sheet(title)
+    rows, merges = found.rows, found.merges
     position = _header_position(rows, key)
     if position is None:
         position = _header_position(rows, key, commented=True)
     if position is None:
         raise _no_header(place, key, rows[:20], others * (len(titles) > 1))
     header, *body = rows[position:]
-    remarks = _above(rows[:position])
+    remarks = _above(rows[:position]) + _out_of_sight(found, header, body)
     if merged := [merge.name for merge in merges if merge.last_row > header.number]:
         remarks.append(
             f"the cells {listing(merged, 6)} are merged. Each value is read in every row that it "
@@ -222,6 +237,19 @@ def from_workbook(data: bytes, place: str, sheet: object, role: str, key: str) -
         )
     names = header.cells if find_name(key, map(str, header.cells)) else _uncommented(header.cells)
     return _assemble(place, names, body, remarks, _comments(body, 0))
+
+
+def _out_of_sight(sheet: Sheet, header: Row, body: Sequence[Row]) -> list[str]:
+    remarks = ["the sheet is hidden. Check that it is the one that you mean."] * sheet.hidden
+    rows = [row.number for row in body if row.number in sheet.hidden_rows and _filled(row.cells)]
+    names = _filled([name for at, name in enumerate(header.cells) if at in sheet.hidden_columns])
+    hidden = [row_list(rows)] * bool(rows) + [f"column '{as_text(name)}'" for name in names]
+    if hidden:
+        remarks.append(
+            f"what is hidden or filtered out, in {listing(hidden)}, is treated like the rest. To "
+            "leave it out, copy the visible cells to a new sheet."
+        )
+    return remarks
 
 
 def _check_size(rows: int, columns: int, place: str) -> None:

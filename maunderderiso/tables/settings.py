@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Integral, Real
@@ -113,6 +114,17 @@ def number(value: object, place: str, *, infinite: bool = False) -> float:
             if math.isfinite(result) or (infinite and math.isinf(result)):
                 return result
     raise StudyError(f"{place}: expected a finite number, not {_shown(value)}.")
+
+
+def number_or_word(value: object, word: str, place: str) -> float | str:
+    if not isinstance(value, str):
+        return number(value, place)
+    if re.search(r"\d", value):
+        raise StudyError(
+            f"{place}: '{value}' is text. Write a number with no quotes, unit or % sign, as 0.2, "
+            f'or else "{word}".'
+        )
+    return match_name(value, [word], "value", place)
 
 
 def numbers(value: Any, place: str) -> list[float]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from maunderderiso.errors import StudyError, find_name, listing, suggestion
 from maunderderiso.tables import cells, gap_codes, headers, numerals, totals
+from maunderderiso.tables.appearance import Disguised
 from maunderderiso.tables.cells import Cell
 from maunderderiso.tables.files import Row
 
@@ -26,8 +27,13 @@ _COUNTER = re.compile(
 _SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|##+)")
 # The variance of larger numbers would overflow.
 _LARGEST = 1e100
+_PLACE = re.compile("pop|stock|river|stream|basin|site|station|region|area|species", re.I)
 _DITTOS = ('"', "''", "〃", "”", "“", "ditto")
 _LIKE_A_GAP = re.compile(r"[-–—?*]+|n\.?d\.?|n\.a\.?|missing|unknown|-99+(\.9+)?", re.I)
+
+
+class GapCodeError(StudyError):
+    """A column holds a number that can only stand for a gap."""
 
 
 @dataclass
@@ -46,6 +52,8 @@ class Table:
     checked: bool = False
     index_levels: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
+    # The remedy for a cell such as "<10", which a reader with detection limits replaces.
+    below_limit: str = "Enter your best value for it, such as half of that limit."
 
     def find(self, name: str) -> str | None:
         return self.aliases.get(name) or find_name(name, self.header)
@@ -53,7 +61,8 @@ class Table:
     def require(self, name: str) -> str:
         found = self.find(name)
         if found is None:
-            raise StudyError(f"{self.place}: no column '{name}'. {suggestion(name, self.header)}")
+            advice = suggestion(name, self.header) + headers.brood_caution(name, self.header)
+            raise StudyError(f"{self.place}: no column '{name}'. {advice}")
         return found
 
     def where(self, row: int, column: str) -> str:
@@ -61,6 +70,24 @@ class Table:
 
     def error(self, row: int, column: str, message: str) -> StudyError:
         return StudyError(f"{self.where(row, column)}: {message}")
+
+    def duplicate(self, row: int, first: int, column: str, same: str, remedy: str) -> StudyError:
+        """Two rows with one key. `remedy` is for two measurements of the same thing."""
+        pairs = zip(self.header, self.rows[first].cells, self.rows[row].cells, strict=True)
+        differing = [pair for pair in pairs if pair[1] != pair[2]]
+        if not differing:
+            remedy = f"If one is a copy, delete it. Otherwise: {remedy}"
+        for name, one, other in differing:
+            words = all(cell != "" and not cells.is_number(cell) for cell in (one, other))
+            if name not in self.used and (words or _PLACE.search(name)):
+                remedy = (
+                    f"They differ in column '{name}' ('{cells.as_text(one)[:40]}' and "
+                    f"'{cells.as_text(other)[:40]}'), which is not read. If those are different "
+                    f"populations, give each a study of its own. Otherwise: {remedy}"
+                )
+                break
+        message = f"a duplicate of row {self.rows[first].number}: {same}. {remedy}"
+        return self.error(row, column, message)
 
     def note(self, remark: str) -> None:
         """Record, once, something about this table that its reader's result should print."""
@@ -89,16 +116,21 @@ class Table:
         position = self.header.index(column)
         return [row.cells[position] for row in self.rows]
 
+    def rough(self, column: str) -> np.ndarray:
+        """A column's numbers, unchecked and with NaN for all else. It is not marked as used."""
+        values = np.array([cells.as_number(cell) for cell in self._cells(column)], float)
+        return np.where(np.isin(values, self._gap_codes), np.nan, values)
+
     def counts_rows(self, column: str) -> bool:
         """Whether a column is 1, 2, 3 and so on, from 0 or 1, in any order."""
-        values = np.sort([cells.as_number(cell) for cell in self._cells(column)])
+        values = np.sort(self.rough(column))
         return len(values) > 3 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
     def is_row_numbers(self, column: str) -> bool:
         """Whether both its name and its values say that a column only numbers the rows."""
         if self.checked or not _COUNTER.fullmatch(cells.label_key(column)):
             return False
-        values = np.array([cells.as_number(cell) for cell in self._cells(column)])
+        values = self.rough(column)
         # Rows that were picked from a longer table keep their numbers.
         rising = np.all(values % 1 == 0) and np.all(np.diff(values) > 0) and len(values) > 7
         return self.counts_rows(column) or bool(rising and np.median(np.diff(values)) <= 3)
@@ -166,28 +198,40 @@ class Table:
             return values
         sure, doubtful = gap_codes.far_off(values)
         for row in np.flatnonzero(np.isin(values, sure))[:1]:
-            raise self.error(
-                row,
-                column,
-                f"{values[row]:.10g} looks like a code for a missing value. Leave the cell empty, "
-                f"or set missing = [{values[row]:.10g}] for this table. If it is real, change its "
-                "last digit.",
+            raise GapCodeError(
+                f"{self.where(row, column)}: {values[row]:.10g} looks like a code for a missing "
+                f"value. Leave the cell empty, or set missing = [{values[row]:.10g}] for this "
+                f"table. If it is real, write it as {values[row] * (1 + 1e-6):.7g}."
             )
         for code in doubtful:
             self.note(
                 f"column '{column}' has {code:.10g} in "
-                f"{self.row_list(np.flatnonzero(values == code))}, which stands apart from the "
-                f"rest and is read as a number. If it marks a gap, set missing = [{code:.10g}]."
+                f"{self.row_list(np.flatnonzero(values == code))}, which may be a code or a slip "
+                f"but is read as a number. If it marks a gap, set missing = [{code:.10g}]."
             )
+        disguises: dict[str, list[int]] = {}
+        for row, cell in enumerate(found):
+            if isinstance(cell, Disguised) and not np.isnan(values[row]):
+                disguises.setdefault(cell.how, []).append(row)
+        for how, rows in disguises.items():
+            self.note(f"column '{column}' ({self.row_list(rows)}) {how}")
         if self.is_row_numbers(column):
             self.note(f"column '{column}' is read as data, but it seems only to number the rows.")
         return values
 
     def years(self, column: str) -> np.ndarray:
+        for row, cell in enumerate(self._cells(column)):
+            if isinstance(cell, str) and re.fullmatch(r"\d{4} ?[-–/_] ?(\d{1,2}|\d{4})", cell):
+                raise self.error(
+                    row,
+                    column,
+                    f"'{cell}' is not a number. Write a season as one of its years, such as "
+                    f"{cell[:4]}, and choose it the same way in every table.",
+                )
         years = self.numbers(column)
         for row in np.flatnonzero(~(years == np.round(years)) | (np.abs(years) > 1e6))[:1]:
             found = "is empty" if np.isnan(years[row]) else f"{years[row]:g} is not a whole year"
-            raise self.error(row, column, f"the year {found}. Enter it, or delete the row.")
+            raise self.error(row, column, f"the year {found}. Give every row of data its year.")
         return years.astype(int)
 
     @cached_property
@@ -200,7 +244,10 @@ class Table:
     def _refuse_stand_in(self, text: str, row: int, column: str) -> None:
         """Refuse a cell that only points to its value."""
         if isinstance(text, cells.Formula):
-            remedy = "Open the workbook and save it, so that the formula's value is stored."
+            remedy = (
+                "Open the workbook, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it, so "
+                "that the formula's value is stored."
+            )
             raise self.error(row, column, f"'{text[:60]}' has no value. {remedy}")
         if text in self.missing:
             return
@@ -226,18 +273,29 @@ class Table:
             raise self.error(row, column, message)
         text = str(cell)[:60]
         self._refuse_stand_in(cell if isinstance(cell, str) else text, row, column)
-        remedy = "Enter a number, or leave the cell empty if there is none."
+        raise self.error(row, column, f"'{text}' is not a number. {self._remedy(text)}")
+
+    def _remedy(self, text: str) -> str:
+        """An empty cell is a gap, so it is no remedy for a cell that says something."""
+        if text.startswith(("<", "≤")):
+            return self.below_limit
         if text.endswith("%"):
-            remedy = "Write a percentage as a fraction: 0.2 for 20%."
-        elif re.match(r"\d{4}-\d\d(-\d\d|$)", text):
-            remedy = "Enter a number, such as the year alone, in place of the date."
-        elif totals.is_summary(text):
-            remedy = "If this row is a summary of others, delete it."
-        elif _LIKE_A_GAP.fullmatch(text):
-            remedy = (
-                f'If it marks a gap, empty the cell or set missing = ["{text}"] for this table.'
+            return "Write every percentage in this column as a fraction: 0.2 for 20%."
+        if re.match(r"\d{4}-\d\d(-\d\d|$)|\d\d:\d\d:", text):
+            return (
+                "Enter a number, such as the year alone, in place of the date. If a spreadsheet "
+                "made a date of a number, format the cell as a number and type it again."
             )
-        raise self.error(row, column, f"'{text}' is not a number. {remedy}")
+        if totals.is_summary(text):
+            return "If this row is a summary of others, delete it."
+        if _LIKE_A_GAP.fullmatch(text):
+            return (
+                f'If it marks a gap, empty the cell or set missing = ["{text}"] for this table. '
+                "If it means that none were found, enter 0."
+            )
+        if re.search(r"\d", text):
+            return "Enter one number alone, and put any unit or remark in a column of its own."
+        return "Enter a number, with 0 for none. Leave the cell empty only if nothing was measured."
 
     def _parse(self, text: str, row: int, column: str, comma_locale: bool) -> float | None:
         decimal = self.decimal or self._implied_decimal

@@ -31,6 +31,15 @@ def is_summary(text: str) -> bool:
     return len(text) < 80 and bool(_PLAIN.fullmatch(text))
 
 
+def off_their_whole(sums: np.ndarray, rounding: float) -> tuple[float, np.ndarray]:
+    """1 or 100, if most of these sums of shares come to that, and which of them do not."""
+    for whole in (1.0, 100.0):
+        off = np.abs(sums / whole - 1) > rounding
+        if 2 * off.sum() < len(sums):
+            return whole, off
+    return 0.0, np.zeros(len(sums), bool)
+
+
 def summaries(columns: Sequence[Sequence[Cell]]) -> Iterator[Summary]:
     numbers = None
     for position, column in enumerate(columns):

@@ -1,5 +1,6 @@
 """The cells of an .xlsx workbook, a sheet at a time."""
 
+import datetime
 import io
 import itertools
 import re
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from maunderderiso.errors import StudyError
-from maunderderiso.tables import limits
+from maunderderiso.tables import appearance, limits
 from maunderderiso.tables.cells import Cell, Formula, clean
 from maunderderiso.tables.files import Row
 
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
     from openpyxl.cell import cell
 
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_HIDDEN = re.compile(
+    rb"<(?:\w+:)?(row|col)\s([^>]*?\b(?:hidden=[\"'](?:1|true)|(?:ht|width)=[\"']0)[\"'][^>]*)"
+)
+# Programs that write formulas without working them out ask the next reader to do it.
+_UNCALCULATED = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
+_BY_HAND = re.compile(rb"calcMode=[\"']manual")
 
 
 class Merge(NamedTuple):
@@ -25,6 +32,16 @@ class Merge(NamedTuple):
     column: int
     first_row: int
     last_row: int
+
+
+class Sheet(NamedTuple):
+    """`rows` have merged cells filled down. Hidden rows count from 1, and columns from 0."""
+
+    rows: list[Row]
+    merges: list[Merge]
+    hidden_rows: set[int]
+    hidden_columns: set[int]
+    hidden: bool
 
 
 class Workbook:
@@ -46,6 +63,10 @@ class Workbook:
                 for saved in (True, False)
             )
             self.titles: list[str] = [str(sheet.title) for sheet in self._values.worksheets]
+            books = (name for name in self._archive.namelist() if name.endswith("workbook.xml"))
+            options = b"".join(map(self._archive.read, books))
+        self._uncalculated = bool(_UNCALCULATED.search(options))
+        self._stale = self._uncalculated or bool(_BY_HAND.search(options))
         if not self.titles:
             raise StudyError(f"{place} has no sheet of cells. Check that it is the right file.")
 
@@ -70,14 +91,30 @@ class Workbook:
             sheet.reset_dimensions()  # the stated size can be wrong
         pairs = zip(*(sheet.iter_rows() for sheet in sheets), strict=True)
         for number, (saved, typed) in enumerate(pairs, 1):
-            yield Row(number, list(map(_content, saved, typed)))
+            yield Row(number, list(map(self._content, saved, typed)))
+
+    def _content(self, saved: "cell.Cell", typed: "cell.Cell") -> Cell:
+        value, formula = saved.value, typed.data_type == "f"
+        # A formula that gave "" is saved as text without a value; it is a gap, not unsaved.
+        unsaved = value is None and saved.data_type != "str" and typed.value is not None
+        if unsaved or (formula and self._uncalculated and value == 0):
+            return Formula(getattr(typed.value, "text", typed.value))
+        if isinstance(value, datetime.date) and appearance.shows_only_year(saved.number_format):
+            return value.year
+        content = clean(value)
+        if isinstance(content, str | bool):
+            return content
+        how = appearance.STALE if formula and self._stale else ""
+        if saved.has_style and not how:
+            how = appearance.disguise(saved.number_format, (content > 0) - (content < 0))
+            how = appearance.STRUCK if saved.font.strike else how
+        return appearance.Disguised(content, how) if how else content
 
     def head(self, title: str, count: int) -> list[Row]:
         with self._reading():
             return list(itertools.islice(self._rows(title), count))
 
-    def sheet(self, title: str) -> tuple[list[Row], list[Merge]]:
-        """A sheet's rows, with merged cells filled down, and the ranges that were merged."""
+    def sheet(self, title: str) -> Sheet:
         from openpyxl.utils import range_boundaries
 
         place, rows, merges = f"{self._place}, sheet '{title}'", list[Row](), []
@@ -91,7 +128,8 @@ class Workbook:
                 rows.append(row)
             # openpyxl lists merged cells only in a mode that would build every cell of a range.
             member = self._values[title]._worksheet_path  # type: ignore[attr-defined]  # noqa: SLF001
-            for name in _MERGE.findall(self._archive.read(member)):
+            xml = self._archive.read(member)
+            for name in _MERGE.findall(xml):
                 column, first, _, last = (n or 0 for n in range_boundaries(name.decode()))
                 merges.append(Merge(name.decode(), column - 1, first, last))
         for _, column, first, last in merges:
@@ -99,11 +137,15 @@ class Workbook:
                 for row in rows[first:last]:
                     row.cells.extend([""] * (column + 1 - len(row.cells)))
                     row.cells[column] = rows[first - 1].cells[column]
-        return rows, merges
+        return Sheet(rows, merges, *_hidden(xml), self._values[title].sheet_state != "visible")
 
 
-def _content(saved: "cell.Cell", typed: "cell.Cell") -> Cell:
-    # A formula that gave "" is saved as text without a value; it is a gap, not unsaved.
-    if saved.value is None and saved.data_type != "str" and typed.value is not None:
-        return Formula(getattr(typed.value, "text", typed.value))
-    return clean(saved.value)
+def _hidden(xml: bytes) -> tuple[set[int], set[int]]:
+    rows, columns = set(), set[int]()
+    for tag, attributes in _HIDDEN.findall(xml):
+        at = {key: int(n) for key, n in re.findall(rb"\b(r|min|max)=[\"'](\d{1,9})", attributes)}
+        if tag == b"row":
+            rows.add(at.get(b"r", 0))
+        else:
+            columns.update(range(at.get(b"min", 1) - 1, min(at.get(b"max", 0), limits.COLUMNS)))
+    return rows, columns

@@ -9,7 +9,7 @@ import pandas as pd
 from covariates.design import Design
 from maunderderiso.errors import StudyError, fold, spans
 from maunderderiso.tables import settings
-from maunderderiso.tables.table import Table
+from maunderderiso.tables.table import GapCodeError, Table
 
 # For each covariate: one number, numbers by year, or adjustments to the recorded values.
 Replacements: TypeAlias = dict[str, float | dict[str, float]]
@@ -30,8 +30,8 @@ def read_values(
     for row, year in enumerate(listed):
         first = first_rows.setdefault(year, row)
         if first != row:
-            message = f"a duplicate of row {table.rows[first].number}: both are {year}. Keep one."
-            raise table.error(row, year_column, message)
+            remedy = "Combine them into one row, such as their mean, or give each its own column."
+            raise table.duplicate(row, first, year_column, f"both are {year}", remedy)
     absent = sorted(set(years.tolist()) - set(first_rows)) if needed else []
     if absent:
         table.note(f"there is no row for {spans(absent)}, which is read as a gap.")
@@ -42,7 +42,9 @@ def read_values(
         except StudyError as error:
             if name in needed:
                 raise
-            fault = "holds a code for a gap" if "a code for" in str(error) else "is not numeric"
+            fault = (
+                "holds a code for a gap" if isinstance(error, GapCodeError) else "is not numeric"
+            )
             notes.append(f"Column '{name}' {fault} and no effect uses it; it is left out.")
     frame = pd.DataFrame(values, index=pd.Index(listed, name="year"))
     return frame.reindex(pd.Index([*listed, *absent], name="year")) if absent else frame

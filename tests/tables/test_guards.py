@@ -104,7 +104,8 @@ def test_a_value_that_may_be_a_code_is_noted(code):
 @pytest.mark.parametrize(
     "values",
     [
-        [-12000, -9999, -8000, -999, -99, 0, 3000, 9999, 25000],
+        [-12000, -9998, -8000, -99, 0, 3000, 9999, 25000],
+        list(range(-1999, 0, 10)),
         [0, 0, 1, 2, 3, 5, 9, 14, 40, 99, 310, 250_000],
         [-1, 0, 1] * 4,
     ],
@@ -112,6 +113,13 @@ def test_a_value_that_may_be_a_code_is_noted(code):
 def test_real_flows_and_skewed_counts_raise_no_alarm(values):
     table = column_of(values)
     assert (table.numbers("x").tolist(), table.notes) == (values, [])
+
+
+@pytest.mark.parametrize("code", [-999, -9999, -9999.9])
+def test_a_lone_code_among_large_negative_flows_is_noted(code):
+    table = column_of([-14210, -11830, -9420, code, -7350, -5110, -2870, -640, 1220])
+    table.numbers("x")
+    assert [f"{code} in row 4" in note for note in table.notes] == [True]
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,9 @@ class Study(Summarised):
         surveys = sorted(set(observed["indices"]["survey"]))
         held = structure.read_catchability(catchability, surveys)
         self._inferred_notes = tables.unlike_surveys(observed["indices"], held)
+        self._inferred_notes += tables.unlike_entrainment(
+            observed["indices"], observed["entrainment"], held
+        )
         self._notes = list(dict.fromkeys(chain(*self._table_notes.values(), self._inferred_notes)))
         sharing = structure.read_shared(shared, stages_of)
         named = design.parameters(

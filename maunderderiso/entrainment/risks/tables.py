@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing, match_name, spans
-from maunderderiso.tables import columns
+from maunderderiso.tables import columns, precision
 from maunderderiso.tables.levels import unlike_levels
 from maunderderiso.tables.table import Table
 from maunderderiso.tables.yearly import read_values
@@ -24,14 +24,16 @@ def _with_errors(table: Table, keys: dict[str, list[str]], value: str) -> pd.Dat
         table,
         value,
         estimate == 0,
-        "lognormal error cannot take a zero. Leave the cell empty, or give an estimate that "
-        "allows for fish that were missed, as facility_counts does.",
+        "lognormal error cannot take a zero. Give an estimate that allows for fish that were "
+        "missed, as facility_counts does. Leave the cell empty only if nothing was sampled.",
     )
     if table.find("se") and table.find("cv"):
         raise StudyError(f"{table.place} has both 'se' and 'cv'. Keep one.")
     kind = "cv" if table.find("cv") else "se"
     error = columns.numbers(table, kind, 0, gaps=gap)
     columns.refuse(table, kind, ~gap & (error == 0), "it is zero. Give the estimate's error.")
+    series = list(zip(*keys.values(), strict=True))
+    precision.note_units(table, kind, table.require(kind), error, estimate, series)
     se = error * estimate if kind == "cv" else error
     frame = pd.DataFrame({"year": table.years(table.require("year"))} | keys)
     named = [name for name in frame if table.find(str(name))]
@@ -55,6 +57,29 @@ def read_indices(source: object, stages: Sequence[str], notes: list[str]) -> pd.
 def unlike_surveys(indices: pd.DataFrame, log_q: Mapping[str, float]) -> list[str]:
     known = {name.removeprefix("log_q_"): np.exp(value) for name, value in log_q.items()}
     return list(unlike_levels(indices, known, 'catchability = {{ {} = "estimate" }}'))
+
+
+def unlike_entrainment(
+    indices: pd.DataFrame, entrainment: pd.DataFrame, log_q: Mapping[str, float]
+) -> list[str]:
+    """Notes on entrainment that cannot be a number of the fish that the indices count."""
+    q = np.exp(("log_q_" + indices["survey"]).map(log_q).astype(float))
+    there = (indices["index"] / q).groupby([indices["year"], indices["stage"]]).max()
+    notes = []
+    for stages, rows in entrainment.groupby("stage", sort=False):
+        first = str(stages).split("+")[0]
+        fish = np.array([there.get((year, first), np.nan) for year in rows["year"]])
+        if (over := rows["estimate"] - 2 * rows["se"] > fish).any():
+            notes.append(
+                f"More {stages} were entrained than its index says there were, in "
+                f"{spans(rows['year'][over])}. Check that both tables count fish, in one unit."
+            )
+        if rows["estimate"].max() <= 1 and (fish > 1000).any():
+            notes.append(
+                f"The entrainment of {stages} is never over 1, and is read as a number of fish. "
+                "If it is a rate or a proportion, multiply it by the abundance."
+            )
+    return notes
 
 
 def read_entrainment(source: object, entrained: Sequence[str], notes: list[str]) -> pd.DataFrame:

@@ -59,7 +59,11 @@ def read_days(source: object, notes: list[str]) -> pd.DataFrame:
     days["salvage"] = columns.numbers(table, "salvage", 0, gaps=True)
     if table.find("abundance"):
         index = columns.numbers(table, "abundance", 0, gaps=True)
-        columns.refuse(table, "abundance", index == 0, "salvage cannot be divided by 0. Empty it.")
+        message = (
+            "salvage cannot be divided by 0. Enter the smallest index that could be seen, or "
+            "empty the cell to leave that day out."
+        )
+        columns.refuse(table, "abundance", index == 0, message)
         days["salvage"] /= index
         notes.append(DIVIDED)
     table.account(["abundance"])

@@ -111,7 +111,13 @@ def read_effects(
     for row, covariate in enumerate(cells["covariate"]):
         timing = choice(row, "timing", TIMINGS, "after")
         stage, survey = place_of(row, timing)
-        if not offsets[row].is_integer() or abs(offsets[row]) > limits.YEARS:
+        if abs(offsets[row]) > limits.YEARS:
+            message = (
+                f"{offsets[row]:g} looks like a calendar year. Give the years from leaving the "
+                "stage to meeting the covariate, such as 1 for the next year."
+            )
+            raise table.error(row, header["year_offset"], message)
+        if not offsets[row].is_integer():
             raise table.error(row, header["year_offset"], "give a whole number of years.")
         effect = Effect(
             name=effect_name(cells["name"][row] or f"{covariate} {stage}"),

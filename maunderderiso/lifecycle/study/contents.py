@@ -15,7 +15,7 @@ from covariates.design import Design
 from covariates.effects import Effect
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
 from maunderderiso.lifecycle.study import candidates as candidate_table
-from maunderderiso.lifecycle.study import covariate_table
+from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
@@ -75,12 +75,13 @@ class Contents:
         )
         table, taken = self._read_indices(given)
         place, notes = self.at("compositions"), self.table_notes["compositions"]
-        self.compositions, counted = read_compositions(
+        self.compositions, counted, samples = read_compositions(
             given["compositions"], self.graph, self.years, place, notes
         )
         require_some_of_each(self.compositions, self.graph, set(self.indices["stage"]), place)
+        self.notes += cross_checks.doubts(self.graph, self.indices, self.surveys, self.compositions)
         effects = given["covariates"], given["candidates"], given["components"]
-        covariates = self._read_covariates(*effects, taken)
+        covariates = self._read_covariates(*effects, taken, samples)
         read = [(table, index_table.LONG_COLUMNS), *((own, ("n",)) for own in counted)]
         _account(read + ([(covariates, ())] if covariates else []))
         named = [*self.stages, *self.covariates.columns, *self.design.components]
@@ -135,12 +136,14 @@ class Contents:
         known = {name: q for name, q in stated if not isinstance(q, str)}
         remedy = 'catchability = "estimate" under [surveys.{}]'
         self.notes += levels.unlike_levels(self.indices, known, remedy)
+        year = table.require(options.get("year", "year"))
+        headings.note_indices(table, year, observed, self.graph, known)
         self.stated |= {"error": form, "surveys": {}}
         for name, stated in settings.keyed(given["surveys"], self.surveys, place).items():
             read = asdict(self.surveys[name])
             keys = read if isinstance(stated, Survey) else settings.keyed(stated, read, place)
             self.stated["surveys"][name] = {key: read[key] for key in keys}
-        return table, {fold(name): table.numbers(name) for name in taken}
+        return table, {fold(name): table.rough(name) for name in taken}
 
     def _in_years(self, observed: list[Observation], place: str) -> list[Observation]:
         """Settle the study's years, and keep the indices that are in them."""
@@ -205,7 +208,12 @@ class Contents:
         return read_impact(given, self.design, self.covariates, self.graph, self.years, place)
 
     def _read_covariates(
-        self, given: object, candidates: object, components: object, taken: dict[str, np.ndarray]
+        self,
+        given: object,
+        candidates: object,
+        components: object,
+        taken: dict[str, np.ndarray],
+        samples: dict[str, np.ndarray],
     ) -> Table | None:
         self.covariates = pd.DataFrame(index=pd.Index(self.years, name="year"))
         self.design = Design({}, {}, {})
@@ -218,7 +226,7 @@ class Contents:
         options = source_options(given, ("year", "columns"), place)
         table = read_table(options, "covariates", options.get("year", "year"), notes)
         year = table.require(options.get("year", "year"))
-        columns, plain = covariate_table.offered(table, year, options, taken, place)
+        columns, plain = covariate_table.offered(table, year, options, taken, samples, place)
         self.components = covariate_table.read_components(
             components, columns, plain, self.at("components")
         )

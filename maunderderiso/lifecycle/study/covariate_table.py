@@ -17,15 +17,26 @@ from maunderderiso.tables.table import Table
 
 
 def offered(
-    table: Table, year: str, options: dict[str, Any], taken: dict[str, np.ndarray], place: str
+    table: Table,
+    year: str,
+    options: dict[str, Any],
+    taken: dict[str, np.ndarray],
+    counted: dict[str, np.ndarray],
+    place: str,
 ) -> tuple[list[str], list[str]]:
-    """The columns that an effect may name, and those that are covariates even if none does."""
+    """The columns that an effect may name, and those that are covariates even if none does.
+
+    `taken` are the columns of the indices, and `counted` those of the compositions.
+    """
     counters = list(filter(table.is_row_numbers, table.header))
     others = [c for c in table.header if c != year]
-    columns = [c for c in others if c in counters or not _repeats(table, c, taken)]
+    columns = [
+        c for c in others if c in counters or not _repeats(table.rough(c), taken.get(fold(c)))
+    ]
     # A frame's index labels its rows, unless it was made from the year and other columns.
     margins = [] if year in table.index_levels else table.index_levels
     plain = [c for c in columns if c not in margins + counters and not table.is_remarks(c)]
+    plain = [c for c in plain if not _repeats(table.rough(c), counted.get(fold(c)))]
     if "columns" in options:
         columns = plain = matching(options["columns"], table.header, plain, f"{place}, columns")
     if other_year := find_name("year", columns):
@@ -33,11 +44,11 @@ def offered(
     return [c for c in columns if c != other_year], [c for c in plain if c != other_year]
 
 
-def _repeats(table: Table, column: str, taken: dict[str, np.ndarray]) -> bool:
-    """Whether a column has the name and the values of one that holds indices or their errors."""
-    if fold(column) not in taken:
+def _repeats(column: np.ndarray, namesake: np.ndarray | None) -> bool:
+    """Whether a column has the values of one of the same name that holds observations."""
+    if namesake is None:
         return False
-    values = [np.unique(v[~np.isnan(v)]) for v in (table.numbers(column), taken[fold(column)])]
+    values = [np.unique(v[~np.isnan(v)]) for v in (column, namesake)]
     return bool(np.isin(values[1], values[0]).all() or np.isin(values[0], values[1]).all())
 
 

@@ -90,10 +90,9 @@ def _by_stage(given: object, default: float, stages: tuple[str, ...], place: str
 
 
 def _weight(given: object, place: str) -> float | None:
-    if isinstance(given, str):
-        match_name(given, [ESTIMATE], "weight", place)
+    if isinstance(weight := settings.number_or_word(given, ESTIMATE, place), str):
         return None
-    if (weight := settings.number(given, place)) <= 0:
+    if weight <= 0:
         raise StudyError(f'{place}: give a weight above zero, or "estimate".')
     return weight
 

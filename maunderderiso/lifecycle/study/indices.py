@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, fold, listing, match_name, spans, suggestion
-from maunderderiso.tables import limits, settings
-from maunderderiso.tables.columns import check_cv, choice
+from maunderderiso.tables import limits, precision, settings
+from maunderderiso.tables.columns import choice
 from maunderderiso.tables.table import Table
 
 LONG_COLUMNS = ("year", "stage", "survey", "index", "se", "cv")
@@ -32,6 +32,10 @@ def read_observations(
 ) -> tuple[list[Observation], set[str]]:
     """The observed indices, and the columns of the table that they were read from."""
     years = table.years(table.require(options.get("year", "year")))
+    table.below_limit = (
+        "For an index below a limit, enter 0 and set that survey's detection_limit, under "
+        "[surveys.NAME]."
+    )
     if "columns" in options:
         blocks = _wide_blocks(table, options["columns"], years, stages, place)
     else:
@@ -51,12 +55,13 @@ def read_observations(
                 f"{item.year}. Give each its own 'survey' or its own 'years'."
             )
         if first is not item:
-            raise table.error(
+            raise table.duplicate(
                 item.row,
+                first.row,
                 item.index_column,
-                f"a duplicate of row {table.rows[first.row].number}: both give survey "
-                f"'{item.survey}' of {item.stage} in {item.year}. Delete one, or give different "
-                "surveys different names.",
+                f"both give survey '{item.survey}' of {item.stage} in {item.year}",
+                "Delete one only if it is wrong. Give different surveys different names, and "
+                "combine the parts of one index.",
             )
     return observed, {
         name for block in blocks for name in (block.index_, block.se, block.cv) if name
@@ -162,7 +167,7 @@ def _wide_blocks(
         if left.any():
             raise StudyError(
                 f"{place}.columns: no entry covers column '{index}' in {spans(years[left])}. "
-                "Widen an entry's years, or empty those cells."
+                "Widen an entry's years, or add an entry for those."
             )
     return blocks
 
@@ -172,8 +177,18 @@ def _observations(table: Table, years: np.ndarray, block: _Block) -> Iterator[Ob
     gaps = np.full(len(index), np.nan)
     se, cv = (table.numbers(name) if name else gaps for name in (block.se, block.cv))
     if block.cv:
-        check_cv(table, block.cv, cv)
+        precision.check_cv(table, block.cv, cv)
+    series = [(block.stages[row], block.surveys[row]) for row in block.rows]
+    for kind, name, errors in (("se", block.se, se), ("cv", block.cv, cv)):
+        if name:
+            precision.note_units(table, kind, name, errors[block.rows], index[block.rows], series)
     for row in block.rows:
+        if index[row] < 0 and len(np.unique(index[index < 0])) > 2:
+            message = (
+                f"an index cannot be negative ({index[row]:g}). If these are logarithms or "
+                "anomalies, give the abundances that they were made from."
+            )
+            raise table.error(row, block.index_, message)
         if index[row] < 0:
             raise table.error(
                 row,

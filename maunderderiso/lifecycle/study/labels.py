@@ -1,11 +1,10 @@
 """The words that a report uses for stages and covariates. They change no number and no name."""
 
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from maunderderiso.errors import StudyError, find_name, suggestion
-from maunderderiso.tables import limits, settings
+from maunderderiso.tables import cells, limits, settings
 
 UNUSED = "No use is made of the label of"
 
@@ -19,9 +18,7 @@ class Label(NamedTuple):
 
 
 def one_line(text: str, place: str, notes: list[str]) -> str:
-    """Control characters have no place in a figure's XML."""
-    plain = "".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
-    plain = " ".join(plain.split())
+    plain = " ".join(cells.printable(text).split())
     if len(plain) <= limits.LABEL:
         return plain
     notes.append(f"{place}: the label is cut to {limits.LABEL} characters. Write a shorter one.")

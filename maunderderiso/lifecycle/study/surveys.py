@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, fields
 from statistics import median
 
+import numpy as np
+
 from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.lifecycle.study.indices import Observation, no_error
-from maunderderiso.tables import settings
+from maunderderiso.tables import precision, settings
 from maunderderiso.tables.levels import toml_key
 from maunderderiso.tables.table import Table
 
@@ -80,16 +82,35 @@ def read_surveys(
                 f"under [surveys.{toml_key(name)}].",
             )
         surveys[name] = Survey(form, catchability, extra_sd, power, limit)
+        notes += _units_of_extra_sd(name, surveys[name], items)
         completed += items
     return surveys, completed
+
+
+def _units_of_extra_sd(name: str, survey: Survey, items: list[Observation]) -> list[str]:
+    sd, seen = survey.extra_sd, [item.value for item in items if item.value > 0]
+    if isinstance(sd, str) or not (sd and seen):
+        return []
+    if survey.error == "lognormal" and sd > precision.LARGEST_TYPICAL_CV:
+        return [
+            f"Survey '{name}' has extra_sd = {sd:g}, which makes its indices all but worthless. "
+            "Under lognormal error it is close to a CV, so write 0.12 for 12%."
+        ]
+    if survey.error == "normal" and precision.too_precise(np.array([sd]), np.array(seen)):
+        return [
+            f"Survey '{name}' has extra_sd = {sd:g}, beside indices near {median(seen):.4g}. "
+            "Under normal error it is in the units of the index. If it is a CV, give it as a "
+            'fraction and set error = "lognormal".'
+        ]
+    return []
 
 
 def _check_zeros(items: list[Observation], form: str, table: Table) -> None:
     for item in (item for item in items if item.value == 0):
         others = (
-            "If it means too few to detect, set detection_limit, the smallest index that could be "
-            f"seen, under [surveys.{toml_key(item.survey)}]. If nothing was sampled, leave the "
-            "cell empty."
+            "If it means none, or too few to detect, set detection_limit, the smallest index that "
+            f"could be seen, under [surveys.{toml_key(item.survey)}]. If nothing was sampled, "
+            "leave the cell empty."
         )
         if item.se == 0 and item.cv >= 0:
             raise table.error(
@@ -133,8 +154,7 @@ def _below_limit(items: list[Observation], limit: float, notes: list[str]) -> li
 
 
 def _number_or_estimate(value: object, place: str) -> float | str:
-    if isinstance(value, str):
-        return match_name(value, [ESTIMATE], "value", place)
-    if (number := settings.number(value, place)) < 0:
+    number = settings.number_or_word(value, ESTIMATE, place)
+    if not isinstance(number, str) and number < 0:
         raise StudyError(f'{place}: give a number that is not negative, or "estimate".')
     return number
