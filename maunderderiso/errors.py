@@ -18,6 +18,11 @@ def fold(name: object) -> str:
     return "_".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
+def words_of(name: str) -> str:
+    """A heading in lower case, with spaces between its words: 'HarvestRate' is 'harvest rate'."""
+    return fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)).replace("_", " ")
+
+
 def listing(names: Iterable[object], most: int = 12) -> str:
     """Names joined for a sentence, cut short past `most`."""
     words = [str(name) for name in names]
@@ -41,8 +46,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else the choices."""
     by_fold = {fold(option): option for option in known}
     # 'age6' is another age, and no misspelling of 'age5'.
-    digits = re.findall("[0-9]", fold(name))
-    alike = [o for o in by_fold if not digits or re.findall("[0-9]", o) in ([], digits)]
+    digits = set(re.findall("[0-9]", fold(name)))
+    alike = [o for o in by_fold if not digits or set(re.findall("[0-9]", o)) in (set(), digits)]
     near = difflib.get_close_matches(fold(name), alike, n=1)
     if near:
         return f"Did you mean '{by_fold[near[0]]}'?"

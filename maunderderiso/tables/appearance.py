@@ -46,10 +46,8 @@ def disguise(number_format: str, sign: int) -> str:
             f"is shown divided by {1000 ** len(commas[1]):,}, and is read as stored, undivided. "
             "Check that its errors, and any value that you state for it, are in those units."
         )
-    if (
-        sign < 0
-        and own
-        and not re.search(r"[-−(]|\[red", re.sub(r"_.|\[\$.*?\]", "", section), re.I)
-    ):
+    signed = re.search(r"[-−(]|\[red", re.sub(r"_.|\[\$.*?\]", "", section), re.I)
+    # A format with conditions of its own, such as [>=1000], has no section for negative numbers.
+    if sign < 0 and own and not signed and not re.search(r"\[[<>=]", number_format):
         return "is shown with no minus sign, and is read as stored, which is negative."
     return ""

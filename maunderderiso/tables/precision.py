@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from maunderderiso.errors import listing
+from maunderderiso.errors import listing, words_of
 from maunderderiso.tables.table import Table
 
 # No survey is this imprecise, but percentages usually are.
@@ -13,7 +13,7 @@ LARGEST_TYPICAL_CV = 3.0
 _HEADINGS = {
     "cv": r"cvs?|coef\w*\.? (of )?var\w*|rse",
     "se": r"se|sd|stderr|st(an)?d(ard)?\.? ?(err|dev)\w*",
-    "other": r"var|variance|ci|lcl|ucl|lower|upper",
+    "other": r"var|variance|ci|lcl|ucl",
 }
 _READ_AS = {"se": "standard errors", "cv": "CVs"}
 _REMEDIES = {
@@ -45,6 +45,13 @@ def too_precise(se: np.ndarray, index: np.ndarray) -> bool:
     return bool((cv < 0.005 and np.median(se) <= 100) or (cv < 0.02 and 0.03 < np.median(se) < 1))
 
 
+def named_as(column: str) -> list[str]:
+    """The kinds of error that a heading speaks of."""
+    return [
+        kind for kind, word in _HEADINGS.items() if re.search(rf"\b({word})\b", words_of(column))
+    ]
+
+
 def note_units(
     table: Table,
     kind: str,
@@ -54,8 +61,7 @@ def note_units(
     series: Sequence[tuple[str, ...]],
 ) -> None:
     """Note a column of "se" or "cv" that seems not to be. `series` are each row's names."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", column)
-    named = [k for k, word in _HEADINGS.items() if re.search(rf"\b({word})\b", words, re.I)]
+    named = named_as(column)
     start = f"column '{column}' is read as {_READ_AS[kind]}"
     if named and kind not in named:
         remedy = _REMEDIES["other" if named == ["other"] else kind]

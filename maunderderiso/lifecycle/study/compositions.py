@@ -31,7 +31,7 @@ def read_compositions(
     sources = [] if given is None else list(given) if several else [given]  # type: ignore[call-overload]
     remedy = "Add up the samples of each year."
     limits.require_at_most(len(sources), limits.COMPOSITIONS, "tables", place, remedy)
-    found, tables, samples = list[pd.DataFrame](), [], {}
+    found, tables, samples = list[pd.DataFrame](), [], dict[str, np.ndarray]()
     for source in sources:
         options = source_options(source, ("year", "n", "columns"), place)
         table = read_table(options, "compositions", options.get("year", "year"), notes)

@@ -237,6 +237,8 @@ class Contents:
             effects = candidate_table.every_covariate_at_every_stage(
                 free, self.graph.leaving, place
             )
+            if "columns" not in options:
+                headings.note_covariates(table, plain, taken)
             for name in filter(table.counts_rows, (c for c in plain if c not in members)):
                 table.note(f"column '{name}' counts the rows, and is tried as a covariate.")
         else:

@@ -39,7 +39,8 @@ def doubts(
         *_misnumbered(graph),
         *_left_out_of_samples(graph, compositions, surveyed),
         *_whole_runs(compositions, numbers),
-        *_rates(graph, numbers),
+        *_more_than_there_were(compositions, numbers if surveyed == set(numbers) else {}),
+        *_rates(graph, indices, numbers),
         *_parts_against_wholes(graph, numbers),
     ]
 
@@ -124,20 +125,38 @@ def _whole_runs(
             )
 
 
-def _rates(graph: Graph, numbers: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+def _more_than_there_were(
+    compositions: Sequence[pd.DataFrame], numbers: Mapping[str, pd.DataFrame]
+) -> Iterator[str]:
+    fish = pd.DataFrame({stage: table["fish"] for stage, table in numbers.items()}).dropna()
+    # Indices that are not whole may be densities, which no sample can be compared with.
+    for table in compositions if len(fish) and (fish % 1 == 0).all(axis=None) else ():
+        ratio = (table.sum(axis=1) / fish.sum(axis=1)).dropna()
+        if (over := ratio > 1.5).any():
+            yield (
+                f"More animals were sampled for {listing(table.columns)} than all the indices "
+                f"count, in {spans(ratio.index[over])}. Check the years and the units of both."
+            )
+
+
+def _rates(
+    graph: Graph, indices: pd.DataFrame, numbers: Mapping[str, pd.DataFrame]
+) -> Iterator[str]:
     """Stages that splits and sums count in one unit, of which one is no count of animals."""
+    usual = indices.groupby("stage")["index"].median().to_dict()
+    usual |= {stage: table["fish"].median() for stage, table in numbers.items()}
     for scale in graph.scales([]):
-        own = {s: numbers[s]["fish"] for at in sorted(scale) if (s := graph.stages[at]) in numbers}
-        most = max(own, key=lambda stage: own[stage].median(), default="")
-        for stage, fish in own.items():
-            size, seen = own[most].median(), fish[fish > 0]
+        tied = [stage for at in sorted(scale) if (stage := graph.stages[at]) in usual]
+        for stage in (stage for stage in tied if stage in numbers):
+            fish, most = numbers[stage]["fish"], max(tied, key=usual.__getitem__)
+            size, seen = usual[most], fish[fish > 0]
             small = (fish.max() <= 1 and size > 20) or (
                 fish.max() <= 100 and size > 50 * seen.median()
             )
             if small and (seen % 1 > 0).any():
                 yield (
                     f"The indices of {stage} are at most {fish.max():.3g}, beside about "
-                    f"{size:,.0f} for {most}, and both are read as numbers of animals. If they are "
+                    f"{size:,.0f} for {most}, and are read as numbers of animals. If they are "
                     "rates, percentages or thousands, give numbers instead. A harvest rate u is a "
                     "catch of spawners × u / (1 − u)."
                 )
@@ -181,8 +200,8 @@ def _parts_against_wholes(graph: Graph, numbers: Mapping[str, pd.DataFrame]) -> 
         under = _beyond_chance(-excess / error, all_seen & ~np.isnan(fish).any(axis=0))
         # A catch, which leads nowhere, is seldom near the whole, so any excess is suspect.
         for part, own in zip(seen, fish, strict=True):
-            if all(part.stage != join[0] for join in (*graph.links, *graph.terms)):
-                over |= own > whole["fish"].to_numpy()
+            ends = all(part.stage != join[0] for join in (*graph.links, *graph.terms))
+            over |= own > whole["fish"].to_numpy() + (0 if ends else 2.5 * error)
         for wrong, words in ((over, "more"), (under, "less")):
             if wrong.any():
                 yield (

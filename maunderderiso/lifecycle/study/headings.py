@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from maunderderiso.errors import fold, listing
+from maunderderiso.errors import fold, listing, words_of
 from maunderderiso.lifecycle.study.graph import Graph
 from maunderderiso.lifecycle.study.indices import Observation
+from maunderderiso.tables import precision
 from maunderderiso.tables.headers import names_a_brood
 from maunderderiso.tables.table import Table
 
@@ -17,13 +18,13 @@ BY_RETURN = (
 )
 _SHARE = r"%|(?<![a-z])(percent(age)?|pct|prop(ortion)?|fraction|share)(?![a-z])"
 # A catch rate is fish per unit of effort, and so an index like any other.
-_RATE = rf"{_SHARE}|(?<![a-z])((?<!catch_)rate|exploitation|survival|per_spawner)|^(u|er|hr|r/s)$"
+_RATE = rf"{_SHARE}|(?<![a-z])((?<!catch )rate|exploitation|survival|per spawner)|^(u|er|hr|r/s)$"
 _PARENTS = "spawn|escape|adult|parent"
 _AGE = r"(?:(?:total_?)?age|[a-z])?[-_.]?(\d\d?)(?:[.,](\d))?\+?(?:_?\(?(?:%|pct|percent)\)?)?"
 
 
 def names_a_share(name: str) -> bool:
-    return bool(re.search(_SHARE, fold(name)))
+    return bool(re.search(_SHARE, words_of(name)))
 
 
 def age(name: str) -> int | None:
@@ -39,8 +40,8 @@ def note_indices(
     """`known` are the surveys whose catchability is not estimated."""
     series = dict.fromkeys((item.stage, item.survey, item.index_column) for item in observed)
     for stage, survey, column in series:
-        rates = [name for name in (column, survey) if re.search(_RATE, fold(name))]
-        if rates and survey in known and not re.search(_RATE, fold(stage)):
+        rates = [name for name in (column, survey) if re.search(_RATE, words_of(name))]
+        if rates and survey in known and not re.search(_RATE, words_of(stage)):
             table.note(
                 f"'{rates[0]}' is read as numbers of {stage}, but is named like a rate. If it is "
                 "one, give the numbers of fish instead."
@@ -51,13 +52,36 @@ def note_indices(
     parents = {s for s in graph.leaving if re.search(_PARENTS, fold(s))}
     links = map(graph.transition_from, parents)
     alike = parents | {graph.stages[link.to] for link in links if not link.lag}
-    late = [s for s, _, c in series if s not in alike and any(map(names_a_brood, (year, c)))]
+    late = [
+        stage
+        for stage, _, column in series
+        if (stage not in alike and (names_a_brood(year) or names_a_brood(column)))
+        or (fold(stage) == "run" and "recruit" in fold(column))
+    ]
     if late:
         table.note(
             f"the indices of {listing(dict.fromkeys(late))} seem to be listed by brood, but "
             f"'{year}' is read as the calendar year in which they were counted. If they are a "
             "brood's offspring, move each to the year of its count or return."
         )
+
+
+def note_covariates(table: Table, tried: Collection[str], taken: Collection[str]) -> None:
+    """Of columns that belong with the indices, on a sheet that holds those too as `taken`."""
+    shared = [table.rough(name) for name in table.header if fold(name) in taken]
+    totals = [one + other for at, one in enumerate(shared) for other in shared[:at]]
+    for name in tried if shared else ():
+        values = table.rough(name)
+        if precision.named_as(name):
+            table.note(
+                f"column '{name}' is tried as a covariate. If it is the error of an index, name it "
+                "as that survey's 'se' or 'cv'."
+            )
+        elif any(2 * np.isclose(values, total, 1e-3).sum() > len(values) for total in totals):
+            table.note(
+                f"column '{name}' is the sum of two indices, and is tried as a covariate that "
+                "would explain them by themselves. List the true covariates under 'columns'."
+            )
 
 
 def note_compositions(

@@ -65,6 +65,20 @@ LAGS = md.life_cycle("salmon")["splits"] | {"recruits": {"to": {"age3": 3, "age4
 NOTED = {
     "rates": (indices(SHEET.assign(catch=RATE)), "catch are at most 0.*rates"),
     "percent rates": (indices(SHEET.assign(catch=100 * RATE)), "catch are at most.*percentages"),
+    "rates beside an index": (
+        indices(SHEET.assign(catch=RATE)) | {"surveys": {"spawners": {"catchability": "estimate"}}},
+        "catch are at most 0.*rates",
+    ),
+    "recruits as the run": (
+        indices(SHEET.assign(Recruits=SHEET["run"]), run="Recruits"),
+        "indices of run seem to be listed by brood",
+    ),
+    "sample over the run": (ages(changed(COUNTS, 2, age4=90_000)), "indices count, in 1992"),
+    "error as a covariate": ({"covariates": SHEET.assign(catchSE=YEARS % 5)}, "'catchSE' is tried"),
+    "total as a covariate": (
+        {"covariates": SHEET.assign(run=SHEET["catch"] + SHEET["spawners"])},
+        "'run' is the sum of two indices",
+    ),
     "named rates": (indices(SHEET.assign(ER=40), catch="ER"), "'ER' .* named like a rate"),
     "indices by brood": (indices(BY_BROOD, "BY"), "indices of catch seem to be listed by brood"),
     "ages by brood": (ages(BY_BROOD, year="BY", columns=MAPPED), "'BY' .* year of return"),
