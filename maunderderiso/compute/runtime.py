@@ -33,8 +33,6 @@ _SETTINGS: dict[str, object] = {
     "jax_threefry_partitionable": True,
     "jax_random_seed_offset": 0,
     "jax_legacy_prng_key": "allow",
-    **{f"jax_transfer_guard_{way}": None for way in ("host_to_device", "device_to_host")},
-    "jax_transfer_guard_device_to_device": None,
     **{f"jax_debug_{check}": False for check in ("nans", "infs", "key_reuse")},
     **{f"jax_check_{check}": False for check in ("tracer_leaks", "static_indices")},
     **{f"jax_{switch}": False for switch in ("disable_jit", "no_tracing", "enable_custom_prng")},
@@ -139,6 +137,7 @@ class Device:
         with ExitStack() as scope:
             scope.enter_context(jax.enable_x64(True))
             scope.enter_context(jax.default_device(jax.local_devices(backend=self.platform)[0]))
+            scope.enter_context(jax.transfer_guard("allow"))
             for name, value in _SETTINGS.items():
                 if getattr(jax.config, name, value) != value:
                     # Not all of these have a public context manager.

@@ -55,10 +55,13 @@ def test_a_users_setting_neither_reaches_our_programs_nor_changes(name, value):
 
         return runtime.run(program, runtime.Device("cpu", 1), np.arange(-1.0, 2))
 
-    expected = found()
-    with jax.config._value_holders[name](value):
+    expected, usual = found(), getattr(jax.config, name)
+    jax.config.update(name, value)
+    try:
         np.testing.assert_array_equal(found(), expected)
         assert getattr(jax.config, name) == value
+    finally:
+        jax.config.update(name, usual)
 
 
 def test_this_jax_knows_every_setting_that_we_fix():
