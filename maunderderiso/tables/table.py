@@ -231,7 +231,8 @@ class Table:
         years = self.numbers(column)
         for row in np.flatnonzero(~(years == np.round(years)) | (np.abs(years) > 1e6))[:1]:
             found = "is empty" if np.isnan(years[row]) else f"{years[row]:g} is not a whole year"
-            raise self.error(row, column, f"the year {found}. Give every row of data its year.")
+            remedy = "Enter it. Delete the row only if it holds no data, as a row of units does."
+            raise self.error(row, column, f"the year {found}. {remedy}")
         return years.astype(int)
 
     @cached_property
@@ -252,7 +253,8 @@ class Table:
         if text in self.missing:
             return
         if text[0] == "#" and _SPREADSHEET_ERROR.fullmatch(text):
-            raise self.error(row, column, f"'{text}' is a spreadsheet's error. Enter the value.")
+            remedy = "Enter the value, or empty the cell if nothing was measured."
+            raise self.error(row, column, f"'{text}' is a spreadsheet's error. {remedy}")
         if text.casefold() in _DITTOS:
             raise self.error(row, column, f"{text} is a ditto mark. Write out what it stands for.")
 

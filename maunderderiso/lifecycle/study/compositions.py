@@ -116,7 +116,7 @@ def _counts(
     starts = np.cumsum([0, *map(len, columns.values())])[:-1]
     by_brood = _ends_as_broods(np.add.reduceat(np.nan_to_num(values), starts, 1), listed)
     for row, column in np.argwhere(np.isnan(values) & sampled[:, None])[:1]:
-        remedy = "Enter 0 if there were none."
+        remedy = "Enter 0 if there were none, and otherwise the count."
         if by_brood or names_a_brood(year):
             remedy = f"If the rows are broods, do not enter 0. {headings.BY_RETURN}"
         message = f"the count is empty, and others in its row are not. {remedy}"

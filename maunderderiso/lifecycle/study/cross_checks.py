@@ -38,8 +38,7 @@ def doubts(
         *_left_out_of_sums(graph, surveyed),
         *_misnumbered(graph),
         *_left_out_of_samples(graph, compositions, surveyed),
-        *_whole_runs(compositions, numbers),
-        *_more_than_there_were(compositions, numbers if surveyed == set(numbers) else {}),
+        *_sample_sizes(compositions, numbers, surveyed),
         *_rates(graph, indices, numbers),
         *_parts_against_wholes(graph, numbers),
     ]
@@ -107,11 +106,14 @@ def _left_out_of_samples(
         )
 
 
-def _whole_runs(
-    compositions: Sequence[pd.DataFrame], numbers: Mapping[str, pd.DataFrame]
+def _sample_sizes(
+    compositions: Sequence[pd.DataFrame], numbers: Mapping[str, pd.DataFrame], surveyed: set[str]
 ) -> Iterator[str]:
     fish = [table["fish"] for table in numbers.values()]
     runs = fish + [one + other for at, one in enumerate(fish) for other in fish[:at]]
+    # Indices that are not whole may be densities, which no sample can be compared with.
+    counts = surveyed == set(numbers) and all((own % 1 == 0).all() for own in fish)
+    everything = sum(fish) if counts else np.inf
     for table in compositions:
         size = table.sum(axis=1)
         ratios = ((size / run).dropna() for run in runs)
@@ -123,19 +125,10 @@ def _whole_runs(
                 "which makes their shares all but exact. If they were expanded to the whole run, "
                 "give the number really sampled, or an effective sample size, as 'n'."
             )
-
-
-def _more_than_there_were(
-    compositions: Sequence[pd.DataFrame], numbers: Mapping[str, pd.DataFrame]
-) -> Iterator[str]:
-    fish = pd.DataFrame({stage: table["fish"] for stage, table in numbers.items()}).dropna()
-    # Indices that are not whole may be densities, which no sample can be compared with.
-    for table in compositions if len(fish) and (fish % 1 == 0).all(axis=None) else ():
-        ratio = (table.sum(axis=1) / fish.sum(axis=1)).dropna()
-        if (over := ratio > 1.5).any():
+        elif (over := size / everything > 1.5).any():
             yield (
                 f"More animals were sampled for {listing(table.columns)} than all the indices "
-                f"count, in {spans(ratio.index[over])}. Check the years and the units of both."
+                f"count, in {spans(over.index[over])}. Check the years and the units of both."
             )
 
 
