@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
+from enum import Enum
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -11,6 +12,25 @@ T = TypeVar("T")
 
 class StudyError(ValueError):
     """A study, model or saved result cannot be used. The message says where, and what to do."""
+
+
+class Note(str):
+    """A sentence that keeps the code which made it, so that nothing need read its words."""
+
+    code: "Code"
+
+
+class Code(Enum):
+    """What a note is about. Each member's value is its sentence, with {names} to fill in."""
+
+    def __call__(self, **words: object) -> Note:
+        note = Note(self.value.format(**words))
+        note.code = self
+        return note
+
+
+def code_of(text: str) -> Code | None:
+    return text.code if isinstance(text, Note) else None
 
 
 def fold(name: object) -> str:
@@ -42,16 +62,17 @@ def spans(years: Iterable[int]) -> str:
     return listing(str(first) if first == last else f"{first}–{last}" for first, last in runs)
 
 
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    by_fold = {fold(option): option for option in known}
+    return next(map(by_fold.get, difflib.get_close_matches(fold(name), by_fold, n=1)), None)
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else the choices."""
-    by_fold = {fold(option): option for option in known}
-    # 'age6' is another age, and no misspelling of 'age5'.
-    digits = set(re.findall("[0-9]", fold(name)))
-    alike = [o for o in by_fold if not digits or set(re.findall("[0-9]", o)) in (set(), digits)]
-    near = difflib.get_close_matches(fold(name), alike, n=1)
-    if near:
-        return f"Did you mean '{by_fold[near[0]]}'?"
-    return f"The choices are {listing(by_fold.values())}." if by_fold else "There are none."
+    options = list({fold(option): option for option in known}.values())
+    if near := nearest(name, options):
+        return f"Did you mean '{near}'?"
+    return f"The choices are {listing(options)}." if options else "There are none."
 
 
 def find_name(name: object, known: Iterable[str]) -> str | None:

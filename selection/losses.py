@@ -10,6 +10,10 @@ from selection.trials import Outcome
 _OUT_OF_REACH = 10.0
 
 
+def commonest_cause(failed: Iterable[Outcome]) -> str:
+    return Counter(o.cause or o.objection for o in failed).most_common(1)[0][0]
+
+
 def lost_models(outcomes: Iterable[Outcome], best_aicc: float) -> str:
     """A warning if any fit that did not converge might have won; otherwise an empty string.
 
@@ -30,11 +34,11 @@ def lost_models(outcomes: Iterable[Outcome], best_aicc: float) -> str:
     if not lost:
         return ""
     ahead = sum(outcome.aicc < best_aicc for outcome in lost)
-    reason = Counter(outcome.objection for outcome in lost).most_common(1)[0][0]
+    reason = commonest_cause(lost)
     return (
         f"{len(lost):,} of the {len(tried):,} models did not converge and might have won, so the "
         "choice may be wrong. "
         + (f"Of those, {ahead:,} stopped at a lower AICc than the best model's. " if ahead else "")
-        + f"The commonest reason: {reason.removeprefix('not converged: ')}. "
+        + f"The commonest reason: {reason}. "
         "Simplify the models or give priors, and search again."
     )

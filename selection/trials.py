@@ -39,6 +39,10 @@ class Outcome(NamedTuple):
     hopeless: bool = False
     # In a bound, the effects whose coefficients stopped at zero.
     idle: frozenset[str] = frozenset()
+    # Why it did not converge, if the objection has more words than that.
+    cause: str = ""
+    # Whether the objection is that its density dependence is too strong.
+    too_steep: bool = False
 
 
 class Request(NamedTuple):

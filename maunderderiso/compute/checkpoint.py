@@ -12,7 +12,7 @@ from maunderderiso.compute import atomic
 from maunderderiso.errors import StudyError
 
 _MANIFEST = "checkpoint.json"
-_WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": ([12]), "study": "\w+"\}')
+_WHOLE_MANIFEST = re.compile(rb'\{"maunderderiso_checkpoint": ([123]), "study": "\w+"\}')
 
 
 class Checkpoint:
@@ -23,14 +23,14 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str], subject: str) -> None:
         self.folder = Path(folder)
-        manifest = json.dumps({"maunderderiso_checkpoint": 2, "study": subject}).encode()
+        manifest = json.dumps({"maunderderiso_checkpoint": 3, "study": subject}).encode()
         self._libraries = running.library_versions("jax", "jaxlib", "numpy", "scipy")
         with atomic.holding(self.folder):
             path = self.folder / _MANIFEST
             found = path.read_bytes() if os.path.lexists(path) else b""
             whole = _WHOLE_MANIFEST.fullmatch(found)
-            # Format 1 named its study by bits that differ between processors, so proves nothing.
-            if found == manifest or (whole and whole[1] == b"1"):
+            # Formats 1 and 2 named their study by the code's own arrays, so prove nothing.
+            if found == manifest or (whole and whole[1] != b"3"):
                 return
             if whole:
                 raise StudyError(

@@ -15,6 +15,7 @@ from maunderderiso.laplace.integral import Integral, Mode, Prior, Problem
 from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import End, Start
+from maunderderiso.optimize.plan import PRECISE, THOROUGH, Step
 from maunderderiso.optimize.verdict import Status
 from maunderderiso.reporting.archives import Record
 
@@ -113,15 +114,15 @@ class _Surface:
     def nuisance(self) -> np.ndarray:
         return np.zeros_like(self.free)
 
-    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
-        return []
+    def rugged(self, step: Step) -> np.ndarray:
+        return np.zeros(len(self.free), bool)
 
     def unbounded(self, end: End) -> np.ndarray:
         return np.zeros(len(self.free), bool)
 
     running_away = unbounded
 
-    def rescue_starts(self) -> list[Start]:
+    def starts(self, step: Step) -> list[Start]:
         """The random effects are scattered too, since a symmetric start may be a saddle."""
         scatter, size = np.random.default_rng(0), self.theta.shape[1]
         inverse = np.tile(0.01 * np.eye(size), (len(self.free), 1, 1))
@@ -196,10 +197,9 @@ def maximum(
     surface = _Surface.of(integral, [task])
     first = solver.evaluate(surface, device, surface.theta, surface.mode(), hessian=True)
     inverse = verdicts.positive_inverse(first.hessian, surface.free, 0.05)
-    starts = [Start(surface.theta, inverse, first.mode)]
-    starts += surface.rescue_starts() if scatter else []
-    effort = solver.Effort.PRECISE if whole else solver.Effort.FULL
-    solution = solver.maximize(surface, device, starts, effort)
+    starts = {Step.DATA: [Start(surface.theta, inverse, first.mode)]}
+    starts[Step.RESCUE] = surface.starts(Step.RESCUE) if scatter else []
+    solution = solver.maximize(surface, device, starts, PRECISE if whole else THOROUGH)
     end, failure = take(solution.end, 0), _failure(task, solution)
 
     sensitivity = np.zeros((len(end.theta), len(task.random)))

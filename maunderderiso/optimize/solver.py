@@ -1,7 +1,6 @@
 """Maximising a batch of likelihoods: descend, judge, polish, and rescue what is left."""
 
-from collections.abc import Sequence
-from enum import Enum
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +17,7 @@ from maunderderiso.optimize.descent import (
     Start,
     Task,
 )
+from maunderderiso.optimize.plan import Step
 from maunderderiso.optimize.queue import run_descents
 from maunderderiso.optimize.verdict import Status, Verdict
 
@@ -25,6 +25,7 @@ _BUDGET, _POLISH_BUDGET, _POLISHES = 150, 60, 3
 _TOLERANCE, _POLISH_TOLERANCE = 2e-7, 1e-12
 _FOLLOW_BUDGET, _FOLLOW_TOLERANCE = 30, 3e-6
 _MENDABLE = (Status.SADDLE, Status.SLOPING)
+_RETRIES = (Step.CAPACITY, Step.NOISE, Step.RESCUE, Step.LBFGS)
 _HOPS, _HOP = 3, 0.05
 # Optima that differ by less than this are the same optimum.
 _SAME_VALUE = 1e-4
@@ -60,16 +61,10 @@ class Surface(Protocol):
     def running_away(self, end: End) -> np.ndarray:
         """The fits that are heading for a limit where a search would exclude them anyway."""
 
-    def rescue_starts(self) -> Sequence[Start]: ...
+    def rugged(self, step: Step) -> np.ndarray:
+        """The fits that need this step's starts, however well they converge without them."""
 
-    def rugged(self) -> Sequence[tuple[np.ndarray, Sequence[Start]]]:
-        """Rows that have several optima, however well they converge, and starts for them."""
-
-
-class Effort(Enum):
-    """BRISK abandons fits that are running away. PRECISE polishes every fit."""
-
-    BRISK, FULL, PRECISE = range(3)
+    def starts(self, step: Step) -> Sequence[Start]: ...
 
 
 class Solution(NamedTuple):
@@ -130,7 +125,12 @@ def follow(surface: Surface, device: Device, start: Start) -> tuple[Solution, np
     plain &= (gain < verdicts.LARGEST_GAIN) & ~(inert | (near & ~at_boundary)).any(axis=1)
     plain &= ~surface.running_away(end) & ~surface.unbounded(end)
     status = np.where(plain, Status.CONVERGED, Status.SLOPING)
-    return Solution(end, Verdict(status, gain, np.zeros(len(gain)), at_boundary, inert)), plain
+    return Solution(
+        end,
+        Verdict(
+            status, gain, np.zeros(len(gain)), at_boundary, inert, np.full(len(gain), Step.KIN)
+        ),
+    ), plain
 
 
 def _judged(surface: Surface, end: End) -> Solution:
@@ -158,21 +158,17 @@ def _polished(surface: Surface, device: Device, solution: Solution, *, away: boo
     return _judged(surface, new._replace(evaluations=new.evaluations + end.evaluations))
 
 
-def _abandoned(surface: Surface, end: End, effort: Effort) -> np.ndarray:
-    return surface.running_away(end) & np.isfinite(end.value) & (effort is Effort.BRISK)
-
-
 def _past_the_edge(end: End, start: Start) -> Start:
     """A mode that is about to vanish draws a descent to its edge. Beyond it lies another mode."""
     uphill = end.gradient / np.maximum(np.linalg.norm(end.gradient, axis=1, keepdims=True), 1e-300)
     return Start(end.theta - _HOP * uphill, start.inverse_hessian, end.mode)
 
 
-def settle(surface: Surface, device: Device, start: Start, effort: Effort) -> Solution:
+def settle(surface: Surface, device: Device, start: Start, plan: Step) -> Solution:
     """One descent, polished wherever its verdict is in doubt."""
     solution = _judged(surface, locate(surface, device, start))
     end, verdict = solution
-    for _ in range(_HOPS):
+    for _ in range(_HOPS * (Step.HOP in plan)):
         rows = np.flatnonzero((verdict.status == Status.NO_MODE) & np.isfinite(end.value))
         if not len(rows):
             break
@@ -181,23 +177,28 @@ def settle(surface: Surface, device: Device, start: Start, effort: Effort) -> So
             part, locate(part, device, _past_the_edge(take(end, rows), take(start, rows)))
         )
         new.end.evaluations[:] += end.evaluations[rows]
+        new.verdict.found_by[:] = Step.HOP
         found = np.isfinite(new.end.value)
         put(solution, rows[found], take(new, found))
     doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
-    abandoned = doubtful & _abandoned(surface, end, effort)
+    running = surface.running_away(end) & np.isfinite(end.value)
+    abandoned = doubtful & running & (Step.RUNAWAYS not in plan)
     verdict.status[abandoned] = Status.RUNAWAY
     # Near such a limit the surface can be finer than a one-sided difference.
-    if effort is Effort.FULL:
-        doubtful |= surface.running_away(end)
-    wanted = (doubtful | (effort is Effort.PRECISE)) & ~abandoned
+    doubtful |= running & (Step.RUNAWAYS in plan)
+    wanted = (doubtful | (Step.PRECISE in plan)) & ~abandoned
     wanted &= verdict.status < Status.NO_MODE
     rows = np.flatnonzero(wanted & np.isfinite(end.value))
-    for attempt in range(_POLISHES):
+    for attempt in range(_POLISHES * (Step.POLISH in plan)):
         if not len(rows):
             break
         before = end.value[rows]
         new = _polished(surface.rows(rows), device, take(solution, rows), away=attempt < 2)
         no_worse = new.end.value < before + _SAME_VALUE
+        mended = (new.verdict.status != verdict.status[rows]) | (
+            new.end.value < before - _SAME_VALUE
+        )
+        new.verdict.found_by[:] = verdict.found_by[rows] | mended * Step.POLISH
         put(solution, rows[no_worse], take(new, no_worse))
         moving = ~no_worse | (new.end.value < before - 1e-7)
         rows = rows[np.isin(verdict.status[rows], _MENDABLE) & moving]
@@ -225,42 +226,45 @@ def _best_of(solutions: Solution, tries: int) -> Solution:
 
 
 def _from_starts(
-    surface: Surface, device: Device, starts: Sequence[Start], effort: Effort
+    surface: Surface, device: Device, starts: Mapping[Step, Sequence[Start]], plan: Step
 ) -> Solution:
-    if len(starts) == 1:
-        return settle(surface, device, starts[0], effort)
-    stacked = surface.rows(np.tile(np.arange(len(surface.free)), len(starts)))
-    solutions = settle(stacked, device, join(list(starts)), effort)
-    return _best_of(solutions, len(starts))
+    steps, listed = zip(*((s, start) for s, own in starts.items() for start in own), strict=True)
+    count, tries = len(surface.free), len(listed)
+    if tries > 1:
+        surface = surface.rows(np.tile(np.arange(count), tries))
+    solutions = settle(surface, device, join(list(listed)) if tries > 1 else listed[0], plan)
+    solutions.verdict.found_by[:] |= np.repeat(steps, count)
+    return _best_of(solutions, tries) if tries > 1 else solutions
 
 
-def maximize(surface: Surface, device: Device, starts: Sequence[Start], effort: Effort) -> Solution:
-    """The best optimum from `starts`, rescued if need be."""
-    solution = _from_starts(surface, device, starts, effort)
-    end, verdict = solution
+def _stubborn_starts(surface: Surface, device: Device, end: End) -> list[Start]:
+    from maunderderiso.optimize.lbfgs import lbfgs
 
-    def retry(rows: np.ndarray, others: Sequence[Start]) -> None:
-        part = surface.rows(rows)
-        both = join([take(solution, rows), _from_starts(part, device, others, effort)])
-        put(solution, rows, _best_of(both, 2))
+    inverse = verdicts.positive_inverse(end.hessian, surface.free, verdicts.SURELY_CURVED)
+    moved = lbfgs(lambda theta, mode: evaluate(surface, device, theta, mode), end, device)
+    return [Start(moved.theta, inverse, moved.mode)]
 
-    for rows, others in surface.rugged():
-        retry(rows, others)
-    # An inert parameter may hide a way off the boundary, so those fits are retried too.
-    unsettled = (verdict.status != Status.CONVERGED) | (verdict.inert & ~surface.nuisance).any(
-        axis=1
-    )
-    rows = np.flatnonzero(unsettled & (verdict.status != Status.RUNAWAY))
-    if len(rows):
-        retry(rows, surface.rows(rows).rescue_starts())
-    rows = np.flatnonzero(np.isin(verdict.status, _MENDABLE))
-    if len(rows):
-        from maunderderiso.optimize.lbfgs import lbfgs
 
-        part = surface.rows(rows)
-        stubborn = lbfgs(
-            lambda theta, mode: evaluate(part, device, theta, mode), take(end, rows), device
-        )
-        inverse = verdicts.positive_inverse(end.hessian[rows], part.free, verdicts.SURELY_CURVED)
-        retry(rows, [Start(stubborn.theta, inverse, stubborn.mode)])
+def _needing(step: Step, surface: Surface, verdict: Verdict) -> np.ndarray:
+    if step is Step.RESCUE:
+        # An inert parameter may hide a way off the boundary, so those fits are retried too.
+        hidden = (verdict.inert & ~surface.nuisance).any(axis=1)
+        return ((verdict.status != Status.CONVERGED) | hidden) & (verdict.status != Status.RUNAWAY)
+    return np.isin(verdict.status, _MENDABLE) if step is Step.LBFGS else surface.rugged(step)
+
+
+def maximize(
+    surface: Surface, device: Device, starts: Mapping[Step, Sequence[Start]], plan: Step
+) -> Solution:
+    """The best optimum from `starts`, and from each retry in the plan for the fits that need it."""
+    solution = _from_starts(surface, device, starts, plan)
+    for step in _RETRIES:
+        if step in plan and len(rows := np.flatnonzero(_needing(step, surface, solution.verdict))):
+            part, before = surface.rows(rows), take(solution, rows)
+            if step is Step.LBFGS:
+                others: Sequence[Start] = _stubborn_starts(part, device, take(solution.end, rows))
+            else:
+                others = part.starts(step)
+            both = join([before, _from_starts(part, device, {step: others}, plan)])
+            put(solution, rows, _best_of(both, 2))
     return solution

@@ -36,6 +36,8 @@ class Verdict(NamedTuple):
     curvature: np.ndarray
     at_boundary: np.ndarray
     inert: np.ndarray
+    # The steps of the plan that led to it.
+    found_by: np.ndarray
 
 
 def on_boundary(end: End, free: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -102,7 +104,7 @@ def judge(end: End, free: np.ndarray, at_boundary: np.ndarray, inert: np.ndarray
         [Status.NO_MODE, Status.SLOPING, Status.SADDLE, Status.FLAT],
         Status.CONVERGED,
     )
-    return Verdict(status, gain, curvature, at_boundary, inert)
+    return Verdict(status, gain, curvature, at_boundary, inert, np.zeros(len(used), int))
 
 
 def weakest_direction(hessian: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -127,8 +129,5 @@ def explain(status: int, gain: float, suspects: str) -> str:
         Status.RUNAWAY: f"the estimates run away along {suspects}",
         Status.SADDLE: f"the fit stopped at a saddle point, along {suspects}",
         Status.SLOPING: f"the likelihood is still rising (by about {gain:.1g}) along {suspects}",
-        Status.NO_MODE: "the Laplace approximation breaks down, as the process errors have no "
-        "single stable mode (usually from a Ricker curve across a gap, or imprecise indices "
-        "under normal error)",
         Status.UNBOUNDED: f"the likelihood rises without limit along {suspects}",
     }[Status(status)]

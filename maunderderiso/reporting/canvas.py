@@ -133,8 +133,20 @@ def colour(number: int) -> str:
 
 
 def legend(figure: Figure, axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="upper right", ncols=len(labels), borderaxespad=0.1)
+    """In one line at the top, or in more if it is too wide. The figure then grows to hold them."""
+    (handles, labels), boxes = axes.get_legend_handles_labels(), []
+    for columns in range(len(labels), 0, -1):
+        key = figure.legend(handles, labels, loc="upper right", ncols=columns, borderaxespad=0.1)
+        boxes.append(key.get_window_extent().frozen())
+        if boxes[-1].x0 >= 0 or columns == 1:
+            break
+        key.remove()
+    if len(boxes) > 1:
+        grown = 1 + (boxes[-1].height - boxes[0].height) / figure.bbox.height
+        figure.set_figheight(grown * figure.get_figheight())
+        for panel in figure.axes:
+            x, y, width, height = panel.get_position().bounds
+            panel.set_position((x, y / grown, width, height / grown))
 
 
 def band(

@@ -8,7 +8,15 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans, suggestion
+from maunderderiso.errors import (
+    StudyError,
+    find_name,
+    fold,
+    listing,
+    nearest,
+    spans,
+    suggestion,
+)
 from maunderderiso.tables import files, limits
 from maunderderiso.tables.cells import Cell, as_text, clean, is_number
 from maunderderiso.tables.files import Row
@@ -208,10 +216,9 @@ def from_workbook(data: bytes, place: str, sheet: object, role: str, key: str) -
     title = find_name(role, titles) if sheet is None else find_name(str(sheet), titles)
     others = f" The workbook's sheets are {listing(titles, 40)}; the option 'sheet' chooses one."
     if title is None and sheet is not None:
-        try:
-            match_name(str(sheet), titles, "sheet", place)
-        except StudyError as error:
-            raise StudyError(f"{error}{others * ('Did you mean' in str(error))}") from None
+        near = nearest(sheet, titles)
+        guess = f" Did you mean '{near}'?" if near else ""
+        raise StudyError(f"{place}: unknown sheet '{sheet}'.{guess}{others}")
     if title is None:
         heads = {name: book.head(name, _HEADER_SEARCH_ROWS) for name in titles}
         holding = [name for name in titles if _header_position(heads[name], key) is not None]

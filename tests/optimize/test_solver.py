@@ -11,6 +11,7 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.optimize import solver
 from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.lbfgs import lbfgs
+from maunderderiso.optimize.plan import PRECISE, Step
 from maunderderiso.optimize.verdict import Status
 
 CPU = Device.choose("cpu")
@@ -64,10 +65,10 @@ class Toy:
     def nuisance(self):
         return np.zeros_like(self.free)
 
-    def rugged(self):
-        return []
+    def rugged(self, step):
+        return np.zeros(len(self.problem), bool)
 
-    def rescue_starts(self):
+    def starts(self, step):
         return [self.start(0.5, 0.0)]
 
 
@@ -75,7 +76,7 @@ class Toy:
 def test_each_kind_of_surface_gets_its_verdict(width):
     toy = Toy(np.arange(6))
     end, verdict = solver.maximize(
-        toy, Device.choose("cpu", width), [toy.start(-1.0, 0.0)], solver.Effort.PRECISE
+        toy, Device.choose("cpu", width), {Step.DATA: [toy.start(-1.0, 0.0)]}, PRECISE
     )
     assert verdict.status.tolist() == [
         Status.CONVERGED,
@@ -84,6 +85,11 @@ def test_each_kind_of_surface_gets_its_verdict(width):
         Status.SLOPING,
         Status.NO_MODE,
         Status.CONVERGED,
+    ]
+    assert verdict.found_by[[VALLEY, SADDLE, PATCHY]].tolist() == [
+        Step.DATA,
+        Step.DATA | Step.POLISH,
+        Step.RESCUE,
     ]
     np.testing.assert_allclose(end.theta[[VALLEY, PATCHY]], 1, atol=1e-6)
     np.testing.assert_allclose(end.hessian[VALLEY], [[162, -80], [-80, 40]], rtol=1e-5)

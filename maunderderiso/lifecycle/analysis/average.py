@@ -10,11 +10,12 @@ from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.compare import compare
 from maunderderiso.lifecycle.analysis.impact import read_scenario, run_scenario
-from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.analysis.selection_result import Selection, processes_in
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import with_interval
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.fitting.fit import Fit, whole_fits
 from maunderderiso.lifecycle.model.models import Model, resolve
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, scenario_label
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
@@ -150,23 +151,24 @@ def average(
         _common_study(given)
         distinct = list({_identity(fit): fit for fit in given}.values())
         return _of(distinct, [fit for fit in distinct if fit.converged], "did not converge")
-    study, scenarios, memory = models.study, models.scenarios, models.autocorrelated
+    study, scenarios = models.study, models.scenarios
+    processes = {name: processes_in(models, name) for name in scenarios}
     table = models.models[models.models["admissible"]].sort_values("aicc", kind="stable")
     table["density"] = table["scenario"].map(
-        {name: scenario_label(d, memory[name]) for name, d in scenarios.items()}
+        {name: scenario_label(d, processes[name]) for name, d in scenarios.items()}
     )
     table = table.drop_duplicates(["density", "effects"])
     chosen = table.iloc[
         confidence_set(akaike_weights(table["aicc"].tolist(), [True] * len(table)), share)
     ]
     specs = [
-        resolve(study, Model(scenarios[s], e.split(), autocorrelated=memory[s]))
+        resolve(study, Model(scenarios[s], e.split(), **processes[s]._asdict()))
         for s, e in chosen[["scenario", "effects"]].to_numpy()
     ]
     resources = Resources(device, None, threads, client, checkpoint, progress)
     fitter = Fitter(study, resources.following(models.best.device))
     with resources.bar(len(specs), "Averaging") as bar:
-        refits = fitter.fits([(study, spec) for spec in specs], bar)
+        refits = whole_fits(fitter, [(study, spec) for spec in specs], bar)
     kept = [
         fit
         for fit, score in zip(refits, chosen["aicc"], strict=True)
@@ -181,7 +183,7 @@ def _identity(fit: Fit) -> str:
     return repr(
         (
             model.density,
-            model.autocorrelated,
+            Processes.of(model),
             contents_of(study).graph,
             stated,
             study.surveys,

@@ -20,9 +20,10 @@ from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import exponential
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, fit, require_fit
 from maunderderiso.lifecycle.fitting.solved import History
-from maunderderiso.lifecycle.model.models import Model
+from maunderderiso.lifecycle.model.models import bare
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.study.contents import TABLES
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import scenario_label
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.archives import Record
@@ -117,7 +118,7 @@ def _search_again(repeat: _Repeat) -> Record:
         return {"failure": best.problems[0]}
     found = {
         "failure": "",
-        "density": scenario_label(best.model.density, best.model.autocorrelated),
+        "density": scenario_label(best.model.density, Processes.of(best.model)),
         "effects": list(best.effects),
     }
     return found | {"impacts": {} if repeat.history is None else _impacts(best, repeat.history)}
@@ -148,7 +149,7 @@ def _without_effects(best: Fit, device: str | None) -> Fit:
     return require_fit(
         fit(
             best.study,
-            Model(best.model.density, autocorrelated=best.model.autocorrelated),
+            bare(best.model),
             device=device,
         ),
         "bootstrap's null",

@@ -6,6 +6,7 @@ import pandas as pd
 
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import contents_of
 from selection.criteria import akaike_weights
@@ -41,10 +42,9 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     ]
     columns = ["density", "effects", "k", "loglik", "aicc", "converged"]
     table = pd.DataFrame(rows, pd.Index(list(checked), name="model"), columns)
-    if any(fit.model.autocorrelated for fit in checked.values()):
-        table.insert(
-            2, "autocorrelated", [" ".join(f.model.autocorrelated) for f in checked.values()]
-        )
+    for key in Processes._fields:
+        if any(stages := [" ".join(getattr(fit.model, key)) for fit in checked.values()]):
+            table.insert(list(table).index("k"), key, stages)
     table["delta_aicc"] = table["aicc"] - table["aicc"][table["converged"]].min()
     table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
     return table

@@ -18,6 +18,7 @@ from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
 from maunderderiso.lifecycle.fitting.jitter import jitter
 from maunderderiso.lifecycle.fitting.one_step import one_step_residuals
+from maunderderiso.lifecycle.model.engines import is_plain
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
@@ -109,7 +110,7 @@ def diagnose(
     left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)
     error, residuals, checks = (
-        _on_a_grid(fit) if estimates_of(fit).layout.plain else _by_years(fit, seed)
+        _on_a_grid(fit) if is_plain(estimates_of(fit).layout) else _by_years(fit, seed)
     )
     with resources.bar(
         leave_one_out * len(fit.study.indices) + peels + replicates, "Diagnosing"

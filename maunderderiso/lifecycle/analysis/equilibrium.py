@@ -11,6 +11,7 @@ from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.lifecycle.fitting.estimates import with_interval
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.steady_state import Growth, SteadyState
+from maunderderiso.lifecycle.model.kinds import B
 from maunderderiso.lifecycle.study.shares import held_shares, read_shares
 from maunderderiso.optimize.uncertainty import Z95
 
@@ -128,7 +129,7 @@ def steady_state(fit: Fit, maximize: str | None, shares: object) -> SteadyState:
             )
     steady, estimates = SteadyState(solved, held, chosen), fit.parameters["estimate"]
     grows = steady.growth(kindest=True).estimate.max() > 0
-    if not any(estimates[f"log_b_{stage}"] > -np.inf for stage in fit.model.density):
+    if not any(estimates[B.name(stage)] > -np.inf for stage in fit.model.density):
         why = "its b is zero" if fit.model.density else "the model gives no stage a density form"
         raise StudyError(
             f"equilibrium: this fit has no density dependence, as {why}. The population would "

@@ -1,6 +1,7 @@
 """How strong each effect is, against what a search of all the candidates finds by chance."""
 
 import contextlib
+import json
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import pandas as pd
 from maunderderiso.compute.resources import Bar, Cluster, Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.compute.streams import count, generator
-from maunderderiso.errors import StudyError, listing
+from maunderderiso.errors import Code, StudyError, listing
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.additions import Added, Additions
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
@@ -29,17 +30,27 @@ from maunderderiso.reporting.display import Part, Summarised
 from selection.step_down import LEVEL, TOTALS, Maxima
 
 ESTABLISHED, SUGGESTED, UNSUPPORTED, FORCED = "established", "suggested", "not supported", "forced"
-NO_ROOM_FOR_MEMORY = (
-    "There are too few data to allow for memory in the process errors, so smooth covariates may "
-    "seem stronger than they are. Doubt any that only shares a trend with the population."
-)
-FEW_FAILURES = ". So few need no action"
 _COLUMNS = ["p_adjusted", "p_se", "statistic", "estimate", "detectable", "stand_ins", "note"]
 _UNTESTED: dict[str, object] = {"p_adjusted": 1.0, "p_se": 0.0}
 _CHUNK, _STREAM, _MANY_FAILURES = 50, 7, 0.05
 _POWER = NormalDist().inv_cdf(0.8)
 # The likelihood ratio that one effect, tested alone, passes one time in twenty.
 _ALONE = NormalDist().inv_cdf(1 - LEVEL / 2) ** 2
+
+
+class Limit(Code):
+    NO_ROOM_FOR_MEMORY = (
+        "There are too few data to allow for memory in the process errors, so smooth covariates "
+        "may seem stronger than they are. Doubt any that only shares a trend with the population."
+    )
+    FEW_FAILURES = (
+        "{failed:,} of {simulated:,} simulated studies could not be fitted and are left out. So "
+        "few need no action."
+    )
+    MANY_FAILURES = (
+        "{failed:,} of {simulated:,} simulated studies could not be fitted and are left out, "
+        "which may distort the p-values. Try simpler density forms."
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -116,7 +127,15 @@ def _largest_ratios(chunk: _Chunk) -> list[float]:
 
 
 def _identity(chunk: _Chunk) -> bytes:
-    return b"evidence" + prepare(chunk.study, chunk.spec.memory).digest + repr(chunk[1:-1]).encode()
+    key = [
+        "evidence",
+        chunk.spec.key(),
+        chunk.theta,
+        chunk.candidates,
+        chunk.seed,
+        [*chunk.numbers],
+    ]
+    return prepare(chunk.study, chunk.spec.processes).digest + json.dumps(key).encode()
 
 
 class _StepDown:
@@ -145,12 +164,12 @@ class _StepDown:
         )
         if self._has_room(spec):
             return spec
-        self.notes.append(NO_ROOM_FOR_MEMORY)
+        self.notes.append(Limit.NO_ROOM_FOR_MEMORY())
         return resolve(self.best.study, bare)
 
     def _has_room(self, spec: Spec) -> bool:
         """Whether a model with one more effect could be fitted."""
-        prepared = prepare(self.best.study, spec.memory)
+        prepared = prepare(self.best.study, spec.processes)
         return prepared.n > len(estimated_names(prepared, spec)) + 2
 
     def _open(self, spec: Spec) -> list[int]:
@@ -300,7 +319,7 @@ def compile_ahead(study: Study, device: str | None) -> None:
     stages = {e.from_stage for e in contents_of(study).design.effects.values() if not e.survey}
     with contextlib.suppress(StudyError):  # the search, or the test itself, will say what is wrong
         batch = Equations(study, resolve(study, Model(autocorrelated=sorted(stages)))).batch
-        theta, _, mode = batch.first_starts()[0]
+        theta, _, mode = batch.start()
         solver.evaluate(batch, batch.suited(Device.choose(device, 1)), theta, mode)
 
 
@@ -339,13 +358,7 @@ def evidence(
         test.run()
     notes = crowding(best.study) + test.notes
     if test.failed:
-        doubt = (
-            ", which may distort the p-values. Try simpler density forms"
-            if test.failed > _MANY_FAILURES * test.simulated
-            else FEW_FAILURES
-        )
-        notes.append(
-            f"{test.failed:,} of {test.simulated:,} simulated studies could not be fitted and are "
-            f"left out{doubt}."
-        )
+        many = test.failed > _MANY_FAILURES * test.simulated
+        code = Limit.MANY_FAILURES if many else Limit.FEW_FAILURES
+        notes.append(code(failed=test.failed, simulated=test.simulated))
     return Evidence(best, test.table(), notes, test.simulated)

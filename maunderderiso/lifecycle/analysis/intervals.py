@@ -1,5 +1,6 @@
 """Intervals whose width is set by refitting the model to simulations of it (bootstrap-t)."""
 
+import json
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -22,8 +23,8 @@ from maunderderiso.lifecycle.fitting.precise_fit import Optimum
 from maunderderiso.lifecycle.fitting.refitted import Refitted, profile_roots
 from maunderderiso.lifecycle.fitting.solved import Solved
 from maunderderiso.lifecycle.fitting.steady_state import SteadyState
-from maunderderiso.lifecycle.fitting.surface import DEVIATIONS, units
-from maunderderiso.lifecycle.model.natural import natural_value
+from maunderderiso.lifecycle.fitting.surface import units
+from maunderderiso.lifecycle.model.kinds import DEVIATION, SHARE, Parameter
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.study import Study
@@ -52,14 +53,15 @@ class _Chunk(NamedTuple):
 
 def _identity(chunk: _Chunk) -> bytes:
     arrays = [chunk.optimum.theta, *(a for _, *own in chunk.quantities for a in own)]
-    words = repr((chunk.spec, [kind for kind, *_ in chunk.quantities], chunk.seed, chunk.numbers))
+    kinds = [kind for kind, *_ in chunk.quantities]
+    words = json.dumps([chunk.spec.key(), kinds, chunk.seed, [*chunk.numbers]])
     data = b"".join(np.asarray(array, float).tobytes() for array in arrays)
-    return b"intervals" + prepare(chunk.study, chunk.spec.memory).digest + words.encode() + data
+    return b"intervals" + prepare(chunk.study, chunk.spec.processes).digest + words.encode() + data
 
 
 def _deviations(model: Solved) -> list[int]:
-    names, free = model.prepared.names, model.batch.free[0]
-    return [at for at, name in enumerate(names) if free[at] and name.startswith(DEVIATIONS)]
+    own, free = model.prepared.parameters.values(), model.batch.free[0]
+    return [at for at, p in enumerate(own) if free[at] and p.kind.fold is DEVIATION]
 
 
 def _errors(chunk: _Chunk) -> list[list[list[float]]]:
@@ -135,16 +137,18 @@ def _by_studentising(
     )
 
 
-def _natural_ends(name: str, row: pd.Series, lower: float, upper: float, k: float) -> list[float]:
-    if row["natural_name"] == name:
+def _natural_ends(
+    own: Parameter | None, row: pd.Series, lower: float, upper: float, k: float
+) -> list[float]:
+    if own is None:
         return [lower, upper]
-    if name.startswith("logit_share_"):  # a share depends on its rivals' parameters too
+    if own.kind is SHARE:  # a share depends on its rivals' parameters too
         middle, ends = (
             logit(row["natural"]),
             logit(row[["natural_lower", "natural_upper"]].tolist()),
         )
         return list(expit(middle + (ends - middle) * k / Z95))
-    return sorted(natural_value(name, end) for end in (lower, upper))
+    return sorted(own.natural(end) for end in (lower, upper))
 
 
 def _parameter_table(fit: Estimates, errors: np.ndarray, device: Device) -> pd.DataFrame:
@@ -154,14 +158,18 @@ def _parameter_table(fit: Estimates, errors: np.ndarray, device: Device) -> pd.D
     ends, table["multiplier"] = ["lower", "upper", "natural_lower", "natural_upper"], np.nan
     for name, row in table.iterrows():
         at, k = fit.names.index(name := str(name)), np.nan
-        if not fit.batch.free[0, at] or np.isnan(row["estimate"]) or "separately" in row["note"]:
+        if not fit.batch.free[0, at] or np.isnan(row["estimate"]) or at in fit.inseparable():
             continue
         if at in deviations:
             lower, upper = offset[at] + _by_profile(fit, at, roots[:, deviations.index(at)], device)
         else:
             refitted = offset[at] + scale[at] * values[:, at], scale[at] * se[:, at]
             lower, upper, k = _by_studentising(row["estimate"], row["se"], *refitted)
-        table.loc[name, ends] = [lower, upper, *_natural_ends(name, row, lower, upper, k)]
+        table.loc[name, ends] = [
+            lower,
+            upper,
+            *_natural_ends(fit.prepared.parameters.get(name), row, lower, upper, k),
+        ]
         table.loc[name, "multiplier"] = k
     return table
 
@@ -192,7 +200,7 @@ def calibrated(
         for item in wanted
     ]
     numbers = range(count(replicates, "replicates", _FEWEST))
-    size = _CHUNK if solved.layout.scalar else _SLOW_CHUNK
+    size = _CHUNK if solved.engine.quick else _SLOW_CHUNK
     shared = (fit.study, solved.spec, solved.optimum, quantities, seed)
     chunks = [_Chunk(*shared, numbers[n : n + size], resources.device) for n in numbers[::size]]
     fitter, rows = Fitter(fit.study, resources), [list[list[float]]() for _ in wanted]

@@ -16,46 +16,25 @@ from maunderderiso.lifecycle.fitting import fit as fitting
 from maunderderiso.lifecycle.fitting.estimates import Estimates, exponential
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.fitting.solved import History, Solved
-from maunderderiso.lifecycle.fitting.surface import DEVIATIONS, units
-from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.natural import natural_name, natural_value, share_names
+from maunderderiso.lifecycle.fitting.surface import units
+from maunderderiso.lifecycle.model import kinds, parameters
+from maunderderiso.lifecycle.model.natural import share_names
 from maunderderiso.optimize import solver
 from maunderderiso.posterior.result import Posterior, quantiles
 from maunderderiso.posterior.target import Form, Target, Unknown
 
 _CHUNK = 250
-_AT_MEAN = "at mean abundance"
+_OF_EFFECTS = kinds.DefaultPrior("normal(0, 2.5) for one sd of the covariate", sd=2.5)
 
 
 def _default(fit: Estimates, at: int) -> Unknown:
     """In internal units, where each stage's abundance and each covariate's sd are about 1."""
-    name, parts = fit.names[at], fit.layout.slices
-
-    def prior(words: str, form: Form = Form.REAL, **rest: Any) -> Unknown:
-        return Unknown(name, at, words, form, default=True, **rest)
-
-    if at >= parts.effects.start:
-        return prior("normal(0, 2.5) for one sd of the covariate", sd=2.5)
-    if name.startswith(DEVIATIONS):
-        return prior(f"half-normal(2) on {name.split('_')[1]}", Form.POSITIVE, sd=2.0)
-    if name.startswith("log_b_"):
-        if (minus_gamma := fit.problem.minus_gamma[at - parts.b.start]) > 0:
-            words = f"uniform on saturation {_AT_MEAN}"
-            return prior(words, Form.ANGLE, factor=minus_gamma**-0.5)
-        return prior(f"half-normal(3) on bN {_AT_MEAN}", Form.SQUARE, sd=3.0)
-    if name.startswith("log_minus_gamma_"):
-        return prior(f"uniform on saturation {_AT_MEAN}", Form.ANGLE)
-    if name.startswith("logit_a_"):
-        return prior("uniform on survival", Form.SURVIVAL)
-    if name.startswith("atanh_rho_"):
-        return prior("uniform on rho", Form.ANGLE, factor=2.0, shift=-np.pi / 2)
-    if name.startswith("log_weight_"):
-        return prior("half-normal(5) on the relative weight", Form.SQUARE, sd=5.0)
-    if name.startswith("power_"):
-        return prior("normal(1, 1)", mean=1.0, sd=1.0)
-    if name.startswith("logit_share_"):
-        return prior("normal(0, 2.5)", sd=2.5)
-    return prior("normal with sd 5 about the data's level", sd=5.0)
+    own = fit.prepared.parameters.get(name := fit.names[at])
+    prior = own.kind.prior if own else _OF_EFFECTS
+    if own and own.kind is kinds.B:
+        minus_gamma = float(fit.problem.minus_gamma[at - fit.layout.slices.b.start])
+        prior = kinds.SATURATION._replace(factor=minus_gamma**-0.5) if minus_gamma > 0 else prior
+    return Unknown(name, at, **prior._asdict(), default=True)
 
 
 def _unknown(fit: Estimates, at: int) -> Unknown:
@@ -64,7 +43,7 @@ def _unknown(fit: Estimates, at: int) -> Unknown:
     if found.name not in stated:
         return found
     beta, b = 0.0, at - fit.layout.transitions
-    if found.name.startswith("log_minus_gamma_") and fit.batch.free[0, b]:
+    if at in range(fit.layout.size)[fit.layout.slices.gamma] and fit.batch.free[0, b]:
         # log(−γ) is log w − log κ. Only through log b, which is log κ − log(1 − w), is it a logit.
         beta = float(fit.names[b] not in stated)
     words = "normal({:g}, {:g})".format(*stated[found.name])
@@ -72,7 +51,7 @@ def _unknown(fit: Estimates, at: int) -> Unknown:
 
 
 def _mode(fit: Solved) -> Mode:
-    random, (state, _, _) = fit.optimum.random, fit.batch.first_starts()[0].mode
+    random, (state, _, _) = fit.optimum.random, fit.batch.start().mode
     return Mode(random[: state.shape[1]], random[state.shape[1] :], np.ones(()))
 
 
@@ -114,12 +93,12 @@ class LifeCyclePosterior(Posterior):
         """As for any posterior, with the median and interval on the natural scale too."""
         table, own, logs = super().parameters, estimates_of(self.fit), self._reported()
         natural = {name: logs[name].to_numpy() for name in table.index}
-        plain = [name for name in table.index if name not in own.effects]
-        natural |= {name: np.vectorize(natural_value)(name, natural[name]) for name in plain}
+        plain = {n: p for n, p in own.prepared.parameters.items() if n in natural}
+        natural |= {name: np.vectorize(p.natural)(natural[name]) for name, p in plain.items()}
         for names in share_names(own.prepared):
             shares = softmax(logs[names].assign(last=0.0).to_numpy(), axis=1)
             natural |= dict(zip(names, shares.T[:-1], strict=True))
-        labels = [natural_name(name) if name in plain else name for name in table.index]
+        labels = [plain[name].natural_name if name in plain else name for name in table.index]
         values = np.column_stack([natural[name] for name in table.index])
         return table.assign(natural_name=labels, **quantiles(values, "natural"))
 

@@ -20,10 +20,11 @@ from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.reporting.futures import futures, risks
+from maunderderiso.reporting.repeats import too_few
 from maunderderiso.tables import limits, settings
 from maunderderiso.tables.yearly import Replacements, read_replacements
 
-_BLOCK, _FEW_DRAWS = 250, 100
+_BLOCK = 250
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -216,8 +217,5 @@ def project(
     table, sampled = futures(ahead, future.ahead, study.stages), not isinstance(uncertain, bool)
     notes = future.conditions.notes() + future.conditions.unusual_years(fit.parameters["estimate"])
     notes += future.cautions(changes, generator(seed, 6, draws))
-    if draws < _FEW_DRAWS:
-        notes.append(
-            f"{draws} draws are too few for 95% intervals or for risks. Use 1,000 or more."
-        )
+    notes += too_few(draws, "draws", "95% intervals and risks")
     return Projection(fit, stage, threshold, table, chances, ahead, sampled, tuple(notes))

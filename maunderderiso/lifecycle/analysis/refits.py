@@ -4,37 +4,30 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import logsumexp, ndtri
 
+from maunderderiso.compute import kernels
 from maunderderiso.compute.resources import Bar
 from maunderderiso.lifecycle.analysis.impact import change_for, run_scenario
 from maunderderiso.lifecycle.analysis.simulate import replicates_of
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
-from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, whole_fits
+from maunderderiso.lifecycle.model.observation_sets import SETS
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
-from maunderderiso.lifecycle.study.study import contents_of, with_data
+from maunderderiso.lifecycle.study.study import Study, contents_of, with_data
 from maunderderiso.optimize.uncertainty import Z95
 
 _QUADRATURE = np.linspace(-8, 8, 4001)
 
 
-def _without(
-    fit: Fit, cuts: list[tuple[np.ndarray, float]], fitter: Fitter, bar: Bar
-) -> list[Fit | None]:
-    """Refits on the indices that a mask keeps, and the counts up to a year.
-
-    None where one failed, or a survey was lost.
-    """
-    table, counts = fit.study.indices, contents_of(fit.study).compositions
-    surveys = len(table[["stage", "survey"]].drop_duplicates())
-    studies = [
-        with_data(fit.study, table[mask], [c[c.index <= last] for c in counts])
-        for mask, last in cuts
-    ]
+def _refitted(fit: Fit, studies: list[Study], fitter: Fitter, bar: Bar) -> list[Fit | None]:
+    """To studies with less data. None where a fit failed, or a survey was lost."""
+    surveys = len(fit.study.indices[["stage", "survey"]].drop_duplicates())
     seen = (study.indices.query("index > 0")[["stage", "survey"]] for study in studies)
     whole = [len(kept.drop_duplicates()) == surveys for kept in seen]
     models = [(study, estimates_of(fit).spec) for study in compress(studies, whole)]
-    refits = iter(fitter.fits(models, bar))
+    refits = iter(whole_fits(fitter, models, bar))
     found = [next(refits) if ok else None for ok in whole]
     return [refit if isinstance(refit, Fit) and refit.converged else None for refit in found]
 
@@ -42,8 +35,9 @@ def _without(
 def leave_one_out(fit: Fit, fitter: Fitter, bar: Bar) -> pd.DataFrame:
     """Each index against its prediction from a refit without it."""
     table, rows = fit.study.indices, []
-    cuts = [(table.index != row, np.inf) for row in table.index]
-    for row, refit in enumerate(_without(fit, cuts, fitter, bar)):
+    counts = contents_of(fit.study).compositions
+    studies = [with_data(fit.study, table.drop(row), counts) for row in table.index]
+    for row, refit in enumerate(_refitted(fit, studies, fitter, bar)):
         if refit is None:
             rows.append((np.nan, np.nan, np.nan, False))
             continue
@@ -51,13 +45,17 @@ def leave_one_out(fit: Fit, fitter: Fitter, bar: Bar) -> pd.DataFrame:
         centre, se = estimates_of(refit).seen_by(seen["survey"], seen["stage"]).loc[seen["year"]]
         sd, index = max(seen["spread"], 1e-12), seen["index"] + seen["limit"]
         logs = np.minimum(centre + se * _QUADRATURE, 300)
-        if seen["lognormal"]:
-            z, jacobian = (np.log(index) + 0.5 * sd**2 - logs) / sd, index
+        form = ERROR_FORMS[seen["form"]]
+        if form.on_log_scale:
+            z, jacobian = (np.log(index) + form.shift * sd**2 - logs) / sd, index
         else:
             z, jacobian = (index - np.exp(logs)) / sd, 1.0
         log_weights = -0.5 * _QUADRATURE**2 - logsumexp(-0.5 * _QUADRATURE**2)
-        below = np.clip(np.exp(log_weights) @ ndtr(z), 1e-15, 1 - 1e-15)
-        score = logsumexp(log_weights - 0.5 * z**2) - np.log(sd * jacobian * np.sqrt(2 * np.pi))
+        law = form.distribution
+        below = np.clip(np.exp(log_weights + law.log_cdf(kernels, z)).sum(), 1e-15, 1 - 1e-15)
+        score = (
+            logsumexp(log_weights - law.cost(kernels, z**2)) - np.log(sd * jacobian) - law.constant
+        )
         if seen["limit"]:  # the middle of what lies below the limit stands for the index
             below, score = below / 2, np.log(below)
         rows.append((np.exp(centre), ndtri(below), score, True))
@@ -70,7 +68,8 @@ def retrospective(fit: Fit, peels: int, fitter: Fitter, bar: Bar) -> pd.DataFram
     """Abundances with the last surveyed years peeled off, and their change from the whole fit."""
     years, whole = contents_of(fit.study).indices["year"], fit.abundance
     ends = np.unique(years)[::-1][: peels + 1]
-    refits = _without(fit, [((years <= end).to_numpy(), end) for end in ends[1:]], fitter, bar)
+    data = ({own.key: own.up_to(contents_of(fit.study), end) for own in SETS} for end in ends[1:])
+    refits = _refitted(fit, [with_data(fit.study, **own) for own in data], fitter, bar)
     tables = []
     for peel, refit in enumerate([fit, *refits]):
         estimate = refit.abundance["estimate"] if refit else np.nan
@@ -95,7 +94,9 @@ def self_test(fit: Fit, number: int, seed: int, fitter: Fitter, bar: Bar) -> pd.
     The impact is that of removing every effect, on the followed stage, pooled over the years.
     """
     made = replicates_of(fit, number, seed, stream=2)
-    refits = fitter.fits([(replicate.study, estimates_of(fit).spec) for replicate in made], bar)
+    refits = whole_fits(
+        fitter, [(replicate.study, estimates_of(fit).spec) for replicate in made], bar
+    )
     good = [(r, f) for r, f in zip(made, refits, strict=True) if isinstance(f, Fit) and f.converged]
     table = fit.parameters
     truth, rows = table["estimate"][table["se"] > 0], []

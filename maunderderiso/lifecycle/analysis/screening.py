@@ -8,7 +8,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS, scenario_label
+from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS, NONE
+from maunderderiso.lifecycle.study.processes import Processes
+from maunderderiso.lifecycle.study.scenarios import scenario_label
 from selection.criteria import akaike_weights
 from selection.trials import Outcome
 
@@ -18,40 +20,89 @@ _FULL_SCREEN, _FULL_SCREEN_BY_YEARS = 1024, 256
 _FEW_CHOICES, _FEW_CHOICES_BY_YEARS = 12, 6
 _MOST_SCENARIOS, _SCENARIO_DELTA = 4, 2.0
 
-# A density form for each transition; then, for each that may have memory, its stage or "".
+# An option of each `Choice`.
 Forms = tuple[str, ...]
 
 
+class Choice(NamedTuple):
+    """A stage's density forms; or, for the key of an error process, "" and the stage itself."""
+
+    stage: str
+    process: str
+    options: tuple[str, ...]
+
+
+class Scenario(NamedTuple):
+    density: dict[str, str]
+    processes: Processes
+
+
+def scenario_of(choices: Sequence[Choice], forms: Forms) -> Scenario:
+    chosen = [(c, form) for c, form in zip(choices, forms, strict=True) if form]
+    density = {c.stage: form for c, form in chosen if not c.process and form != NONE}
+    named = (tuple(c.stage for c, _ in chosen if c.process == key) for key in Processes._fields)
+    return Scenario(density, Processes(*named))
+
+
+class Screen(NamedTuple):
+    """Each combination that was fitted."""
+
+    choices: Sequence[Choice] = ()
+    scenarios: Sequence[Scenario] = ()
+    outcomes: Sequence[Outcome] = ()
+
+    def table(self) -> pd.DataFrame:
+        if not self.outcomes:
+            return pd.DataFrame()
+        stages = [choice.stage for choice in self.choices if not choice.process]
+        table = pd.DataFrame(
+            {s: [own.density.get(s, NONE) for own in self.scenarios] for s in stages}
+        )
+        for key in dict.fromkeys(choice.process for choice in self.choices if choice.process):
+            table[key] = [", ".join(getattr(own.processes, key)) for own in self.scenarios]
+        for name in ("k", "loglik", "aicc", "converged"):
+            table[name] = [getattr(outcome, name) for outcome in self.outcomes]
+        table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
+        table["admissible"] = [not outcome.objection for outcome in self.outcomes]
+        table["reason"] = [outcome.objection for outcome in self.outcomes]
+        return table
+
+    def ranked(self, keep: Callable[[Outcome], bool]) -> list[tuple[Scenario, Outcome]]:
+        pairs = zip(self.scenarios, self.outcomes, strict=True)
+        kept = (pair for pair in pairs if keep(pair[1]))
+        return sorted(kept, key=lambda pair: (math.isnan(pair[1].aicc), pair[1].aicc))
+
+    @property
+    def admissible(self) -> list[tuple[Scenario, Outcome]]:
+        return self.ranked(lambda outcome: not outcome.objection)
+
+    @property
+    def too_steep(self) -> list[tuple[Scenario, Outcome]]:
+        return self.ranked(lambda outcome: outcome.too_steep)
+
+
 def screen(
-    stages: Sequence[str],
-    choices: Sequence[Forms],
-    fit_forms: Callable[[list[Forms]], list[Outcome]],
+    choices: Sequence[Choice],
+    fit_scenarios: Callable[[list[Scenario]], list[Outcome]],
     *,
     by_years: bool = False,
-) -> tuple[pd.DataFrame, list[Outcome]]:
-    """A row and an outcome for each combination that was fitted."""
+) -> Screen:
     fitted: dict[Forms, Outcome] = {}
-    centre = tuple(options[0] for options in choices)
+    options = [choice.options for choice in choices]
+    centre = tuple(own[0] for own in options)
     most, few = (
         (_FULL_SCREEN_BY_YEARS, _FEW_CHOICES_BY_YEARS) if by_years else (_FULL_SCREEN, _FEW_CHOICES)
     )
     changes = 2 if len(choices) <= few else 1
-    listed = math.prod(map(len, choices)) <= most
-    wanted = list(product(*choices)) if listed else _near(centre, choices, changes)
+    listed = math.prod(map(len, options)) <= most
+    wanted = list(product(*options)) if listed else _near(centre, options, changes)
     while wanted:
-        fitted.update(zip(wanted, fit_forms(wanted), strict=True))
+        outcomes = fit_scenarios([scenario_of(choices, forms) for forms in wanted])
+        fitted.update(zip(wanted, outcomes, strict=True))
         admissible = [forms for forms, outcome in fitted.items() if not outcome.objection]
         centre = min(admissible, key=lambda forms: fitted[forms].aicc, default=centre)
-        wanted = [forms for forms in _near(centre, choices, changes) if forms not in fitted]
-    table = pd.DataFrame([forms[: len(stages)] for forms in fitted], columns=list(stages))
-    if len(choices) > len(stages):
-        table["autocorrelated"] = [", ".join(filter(None, f[len(stages) :])) for f in fitted]
-    for name in ("k", "loglik", "aicc", "converged"):
-        table[name] = [getattr(outcome, name) for outcome in fitted.values()]
-    table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
-    table["admissible"] = [not outcome.objection for outcome in fitted.values()]
-    table["reason"] = [outcome.objection for outcome in fitted.values()]
-    return table, list(fitted.values())
+        wanted = [forms for forms in _near(centre, options, changes) if forms not in fitted]
+    return Screen(choices, [scenario_of(choices, forms) for forms in fitted], [*fitted.values()])
 
 
 def _near(centre: Forms, choices: Sequence[Forms], changes: int) -> list[Forms]:
@@ -63,41 +114,29 @@ def _near(centre: Forms, choices: Sequence[Forms], changes: int) -> list[Forms]:
     return list(found)
 
 
-class Scenario(NamedTuple):
-    density: dict[str, str]
-    memory: tuple[str, ...]
+def best_processes(screened: Screen) -> Processes:
+    """Those of the admissible combination with the lowest AICc, or else of the first."""
+    return next((own for own, _ in screened.admissible), screened.scenarios[0]).processes
 
 
-def _scenario(row: pd.Series, stages: Sequence[str]) -> Scenario:
-    listed = f", {row.get('autocorrelated', '')}, "
-    density = {stage: row[stage] for stage in stages if row[stage] != "none"}
-    return Scenario(density, tuple(stage for stage in stages if f", {stage}, " in listed))
-
-
-def best_memory(table: pd.DataFrame, stages: Sequence[str]) -> tuple[str, ...]:
-    """That of the admissible row with the lowest AICc, or else of the first."""
-    ranked = table[table["admissible"]].sort_values("aicc", kind="stable")
-    return _scenario((table if ranked.empty else ranked).iloc[0], stages).memory
-
-
-def best_supported(table: pd.DataFrame, stages: Sequence[str]) -> dict[str, Scenario]:
+def best_supported(screened: Screen) -> dict[str, Scenario]:
     """Up to four admissible combinations within 2 AICc of the best, as named scenarios.
 
     One that estimates γ is taken only if it is the best, as it mostly repeats a simpler one.
     """
-    ranked = table[table["admissible"]].sort_values("aicc", kind="stable")
-    if ranked.empty:
-        steep = _too_steep(table)
-        first = (table if steep.empty else steep)["reason"].iloc[0]
+    if not (ranked := screened.admissible):
+        steep = screened.too_steep
+        first = (steep[0][1] if steep else screened.outcomes[0]).objection
         raise StudyError(
             "No combination of density forms gave an admissible fit, so there is nothing to search "
             f"from. One was excluded because: {first}. "
-            + (_STEEP_REMEDY if len(steep) else _FAILED_REMEDY)
+            + (_STEEP_REMEDY if steep else _FAILED_REMEDY)
         )
-    ranked = ranked[ranked["aicc"] <= ranked["aicc"].iloc[0] + _SCENARIO_DELTA]
-    rows = [_scenario(row, stages) for _, row in ranked.iterrows()]
-    kept = rows[:1] + [row for row in rows[1:] if DENSITY_FORMS[3] not in row.density.values()]
-    return {scenario_label(*scenario): scenario for scenario in kept[:_MOST_SCENARIOS]}
+    best, *near = (own for own, o in ranked if o.aicc <= ranked[0][1].aicc + _SCENARIO_DELTA)
+    near = [
+        s for s in near if not any(DENSITY_FORMS[f].estimates_gamma for f in s.density.values())
+    ]
+    return {scenario_label(*scenario): scenario for scenario in [best, *near][:_MOST_SCENARIOS]}
 
 
 _STEEP_REMEDY = (
@@ -110,22 +149,18 @@ _FAILED_REMEDY = (
 )
 
 
-def _too_steep(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table["reason"].str.contains("too strong")].sort_values("aicc", kind="stable")
-
-
-def excluded_curves(table: pd.DataFrame, stages: Sequence[str], *, if_best: bool) -> list[str]:
+def excluded_curves(screened: Screen, *, if_best: bool) -> list[str]:
     """A note if steepness excluded every curve or, when `if_best`, the best-fitting one."""
-    if table.empty or (steep := _too_steep(table)).empty:
+    if not (steep := screened.too_steep):
         return []
-    admissible, row = table[table["admissible"]], steep.iloc[0]
-    gap = admissible["aicc"].min() - row["aicc"]
-    if (admissible[list(stages)] == "none").all(axis=None):
+    admissible, (scenario, outcome) = screened.admissible, steep[0]
+    gap = admissible[0][1].aicc - outcome.aicc
+    if not any(own.density for own, _ in admissible):
         found = "No density form is admissible, so the search assumes no density dependence."
     elif if_best and gap > _SCENARIO_DELTA:
         found = "The density form that fits best is not admissible."
     else:
         return []
     better = f", which is {gap:.1f} lower in AICc than any that is admissible," if gap > 0 else ""
-    label = scenario_label(*_scenario(row, stages))
-    return [f"{found} The model {label}{better} has {row['reason']}. {_STEEP_REMEDY}"]
+    label = scenario_label(*scenario)
+    return [f"{found} The model {label}{better} has {outcome.objection}. {_STEEP_REMEDY}"]

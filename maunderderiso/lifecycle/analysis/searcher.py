@@ -2,28 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 from covariates.effects import Effect
 from maunderderiso.compute.resources import Bar, collecting_later
-from maunderderiso.lifecycle.analysis.screening import Forms
+from maunderderiso.lifecycle.analysis.screening import Choice, Scenario
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
-from maunderderiso.lifecycle.fitting.failures import hopeless
+from maunderderiso.lifecycle.fitting.failures import HOPELESS, MEANINGLESS, TOO_STEEP, Failure
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, Summary
 from maunderderiso.lifecycle.fitting.surface import RUNAWAY_STEEPNESS
+from maunderderiso.lifecycle.model.engines import engine_of
 from maunderderiso.lifecycle.model.models import Model, check_settings, resolve
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
-from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
+from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS, NONE
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.lifecycle.study.surveys import ESTIMATE
+from maunderderiso.optimize.plan import MENDS, QUICK, THOROUGH, Step
 from selection.trials import Outcome, Pool, Request
 
-_RECHECKED, _ANOTHER_OPTIMUM = 8, 0.002
+# So many of a step's best models are tried from more starts. A gain in log-likelihood of this
+# size is another optimum.
+_LEADERS, _ANOTHER_OPTIMUM = 8, 0.002
+_FOR_LEADERS = Step.DATA | Step.CAPACITY | Step.NOISE | MENDS
 
 
 def _added(job: Job) -> list[int]:
     """The effects that a quick fit adds to its parent's."""
-    if job.thorough or not job.parent or job.spec.is_bound:
+    if not job.parent or Step.KIN not in job.plan:
         return []
     kept = job.parent.spec.effects
     return [effect for effect in job.spec.effects if effect not in kept]
@@ -36,16 +41,13 @@ class Searcher:
         self.study, self.fitter, self.max_steepness, self.bar = study, fitter, max_steepness, bar
         self.prepared = prepare(study)
         self._position = {name: index for index, name in enumerate(self.prepared.effect_names)}
-        table, surveys = study.indices, study.surveys
-        self._bare = any(
-            surveys[s].extra_sd == ESTIMATE for s in table["survey"][table["se"].isna()]
-        )
+        self._plan = cache(self._plan_for)
         self._signs = self.prepared.sign.tolist()
         self._aliases: dict[str, dict[str, str]] = {}
         self._bases: dict[str, tuple[Prepared, Spec]] = {}
         self.forced = tuple(self.prepared.effect_names[i] for i in check_settings(study).effects)
 
-    def choices(self, *, memory: bool, density: Mapping[str, str] | None = None) -> list[Forms]:
+    def choices(self, *, memory: bool, density: Mapping[str, str] | None = None) -> list[Choice]:
         """What is open to each transition, unless its `density` is given.
 
         A forced capacity effect needs density dependence.
@@ -53,25 +55,25 @@ class Searcher:
         study, leaving = contents_of(self.study), self.prepared.leaving
         effects = [study.design.effects[name] for name in self.forced]
         crowded = {effect.from_stage for effect in effects if effect.timing == "capacity"}
-        forms = [
-            DENSITY_FORMS[stage in crowded :] if density is None else (density.get(stage, "none"),)
-            for stage in leaving
-        ]
-        return forms + [("", s)[s in study.autocorrelated :] for s in leaving if memory]
+        found = []
+        for stage in leaving:
+            forms = [name for name, f in DENSITY_FORMS.items() if f.crowded or stage not in crowded]
+            given = None if density is None else [density.get(stage, NONE)]
+            found.append(Choice(stage, "", tuple(given or forms)))
+        for key, always in study.processes.named() if memory else ():
+            found += [Choice(stage, key, ("", stage)[stage in always :]) for stage in leaving]
+        return found
 
-    def fit_forms(self, combinations: Sequence[Forms]) -> list[Outcome]:
-        leaving, jobs = self.prepared.leaving, []
-        for forms in combinations:
-            memory = list(filter(None, forms[len(leaving) :]))
-            density = dict(zip(leaving, forms, strict=False))
-            spec = resolve(self.study, Model(density, autocorrelated=memory))
-            jobs.append(Job(prepare(self.study, spec.memory), spec))
-        return self._fit(jobs)
+    def _base(self, scenario: Scenario) -> tuple[Prepared, Spec]:
+        spec = resolve(self.study, Model(scenario.density, **scenario.processes._asdict()))
+        return prepare(self.study, spec.processes), spec
 
-    def add_scenario(self, name: str, density: Mapping[str, str], memory: Sequence[str]) -> Pool:
+    def fit_scenarios(self, scenarios: Sequence[Scenario]) -> list[Outcome]:
+        return self._fit([Job(*self._base(scenario)) for scenario in scenarios])
+
+    def add_scenario(self, name: str, scenario: Scenario) -> Pool:
         """Register a scenario, and return the candidates that can enter it."""
-        base = resolve(self.study, Model(density, autocorrelated=memory))
-        self._bases[name] = prepare(self.study, base.memory), base
+        self._bases[name], density = self._base(scenario), scenario.density
         effects = contents_of(self.study).design.effects.values()
         possible = [e for e in effects if e.timing != "capacity" or e.from_stage in density]
         names = {effect.name for effect in possible}
@@ -102,42 +104,43 @@ class Searcher:
     def in_table_order(self, effects: Sequence[str]) -> list[str]:
         return sorted((*self.forced, *effects), key=self._position.__getitem__)
 
+    def _plan_for(self, scenario: str, thorough: bool, bound: bool, leaders_follow: bool) -> Step:
+        plan = THOROUGH if thorough else QUICK | Step.RUNAWAYS
+        if bound:
+            plan = plan & ~Step.KIN | (Step.BESIDE if thorough else Step(0))
+        if (bound or not thorough) and self.max_steepness <= RUNAWAY_STEEPNESS:
+            plan &= ~Step.RUNAWAYS
+            # Six more starts for every model would take too long, where each takes long itself.
+            if leaders_follow and not engine_of(self._bases[scenario][0].layout).quick:
+                plan &= ~Step.NOISE
+        return plan
+
+    def _job(self, request: Request) -> Job:
+        (prepared, base), effects = self._bases[request.scenario], request.effects
+        if request.bound:
+            aliases = self._aliases[request.scenario]
+            effects = tuple({aliases.get(name, name) for name in effects})
+        spec = base.with_effects(map(self._position.__getitem__, effects))
+        if request.bound:
+            # Without its priors a model's likelihood can only be higher, so it still bounds.
+            spec = spec._replace(bound_steepness=self.max_steepness, priors={})
+        parent = request.parent.detail if request.parent else None
+        quick = bool(parent) and not request.bound
+        plan = self._plan(request.scenario, request.thorough, request.bound, quick)
+        return Job(prepared, spec, parent, plan)
+
     @collecting_later()
     def fit_batch(self, requests: list[Request]) -> list[Outcome]:
-        jobs = []
-        for request in requests:
-            (prepared, base), effects = self._bases[request.scenario], request.effects
-            if request.bound:
-                aliases = self._aliases[request.scenario]
-                effects = tuple({aliases.get(name, name) for name in effects})
-            spec = base.with_effects(map(self._position.__getitem__, effects))
-            if request.bound:
-                # Without its priors a model's likelihood can only be higher, so it still bounds.
-                spec = spec._replace(bound_steepness=self.max_steepness, priors={})
-            brisk = (
-                request.bound or not request.thorough
-            ) and self.max_steepness <= RUNAWAY_STEEPNESS
-            parent = request.parent.detail if request.parent else None
-            hasty = (
-                self._bare
-                and not prepared.layout.scalar
-                and bool(parent)
-                and brisk
-                and not request.bound
-            )
-            jobs.append(Job(prepared, spec, parent, request.thorough, brisk, hasty))
-        outcomes = self._singles_then_pairs(jobs)
+        outcomes = self._singles_then_pairs(list(map(self._job, requests)))
         for at, request in enumerate(requests):
             if request.bound:
                 idle, aliases = outcomes[at].idle, self._aliases[request.scenario]
                 twins = [name for name in request.effects if aliases.get(name, name) in idle]
                 outcomes[at] = outcomes[at]._replace(idle=frozenset(twins))
-        hurried = [at for at, job in enumerate(jobs) if job.hasty]
-        for scenario in dict.fromkeys(requests[at].scenario for at in hurried):
-            self._recheck(
-                [at for at in hurried if requests[at].scenario == scenario], jobs, outcomes
-            )
         return outcomes
+
+    def fit_step(self, requests: list[Request]) -> list[Outcome]:
+        return self.retried(requests, self.fit_batch(requests))
 
     def _singles_then_pairs(self, jobs: list[Job]) -> list[Outcome]:
         """A model that adds two effects to its parent waits for those that add each alone."""
@@ -160,30 +163,42 @@ class Searcher:
         found.update(zip([*related, *alone], summaries, strict=True))
         return [self._outcome(job, found[at]) for at, job in enumerate(jobs)]
 
-    def _recheck(self, hurried: list[int], jobs: list[Job], outcomes: list[Outcome]) -> None:
-        """Counts with no standard errors can have several optima, and trying for them is slow.
+    def retried(self, requests: Sequence[Request], outcomes: Sequence[Outcome]) -> list[Outcome]:
+        """A step's outcomes, after its best models and any that were lost have had more starts.
 
-        The best models of a step are tried from every start, and any that failed. If that changes
-        one of the best, the rest are tried too.
+        If sharing out the noise in another way helps one of the best, all its scenario is retried.
         """
+        found, by_scenario = list(outcomes), dict[str, list[int]]()
+        for at, request in enumerate(requests):
+            if request.parent and not found[at].hopeless:
+                by_scenario.setdefault(request.scenario, []).append(at)
 
-        def improved(chosen: list[int]) -> bool:
-            before = [outcomes[at] for at in chosen]
-            for at, outcome in zip(
-                chosen, self._fit([jobs[at]._replace(hasty=False) for at in chosen]), strict=True
-            ):
-                outcomes[at] = outcome
-            pairs = zip(before, map(outcomes.__getitem__, chosen), strict=True)
-            return any(
-                old.converged and new.loglik > old.loglik + _ANOTHER_OPTIMUM for old, new in pairs
+        def retry(plans: dict[int, Step]) -> dict[int, Step]:
+            jobs = [
+                self._job(requests[at])._replace(parent=None, plan=p) for at, p in plans.items()
+            ]
+            summaries, gained = self.fitter.summaries(jobs, self.bar), dict[int, Step]()
+            for at, job, new in zip(plans, jobs, summaries, strict=True):
+                old, sound = found[at], new.converged or Failure[new.failure] not in MEANINGLESS
+                higher = sound and new.loglik > old.loglik + _ANOTHER_OPTIMUM
+                if higher or (new.converged and not old.converged):
+                    found[at] = self._outcome(job, new)
+                    gained |= {at: Step(new.found_by)} if old.converged else {}
+            return gained
+
+        first, rest = dict[int, Step](), dict[str, list[int]]()
+        for name, own in by_scenario.items():
+            ranked = sorted(
+                (at for at in own if found[at].converged), key=lambda at: found[at].aicc
             )
-
-        failed = [at for at in hurried if not (outcomes[at].converged or outcomes[at].hopeless)]
-        ranked = sorted(
-            (at for at in hurried if outcomes[at].converged), key=lambda at: outcomes[at].aicc
-        )
-        if improved(failed + ranked[:_RECHECKED]):
-            improved(ranked[_RECHECKED:])
+            first |= dict.fromkeys(ranked[:_LEADERS], _FOR_LEADERS)
+            first |= dict.fromkeys((at for at in own if not found[at].converged), _FOR_LEADERS)
+            rest[name] = ranked[_LEADERS:]
+        gained = {
+            requests[at].scenario for at, steps in retry(first).items() if Step.NOISE in steps
+        }
+        retry({at: _FOR_LEADERS for name in rest if name in gained for at in rest[name]})
+        return found
 
     def _fit(self, jobs: list[Job]) -> list[Outcome]:
         summaries = self.fitter.summaries(jobs, self.bar)
@@ -192,7 +207,8 @@ class Searcher:
     def _outcome(self, job: Job, summary: Summary) -> Outcome:
         spec = job.spec
         names, objection = self.prepared.effect_names, summary.reason
-        if summary.converged and max(summary.steepness) > self.max_steepness:
+        failure = Failure[summary.failure] if summary.failure else None
+        if too_steep := not failure and max(summary.steepness) > self.max_steepness:
             steep = zip(self.prepared.leaving, summary.steepness, strict=True)
             objection = "; ".join(
                 f"density dependence too strong in {stage}: h(0.05) = {h:.3f}"
@@ -214,6 +230,8 @@ class Searcher:
             objection,
             wrong,
             parent,
-            bool(summary.reason) and hopeless(summary.reason),
+            failure in HOPELESS,
             frozenset([names[i] for i, v in coefficients if v == 0] if spec.is_bound else ()),
+            summary.cause,
+            too_steep or failure in TOO_STEEP,
         )

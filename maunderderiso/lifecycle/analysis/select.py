@@ -1,36 +1,52 @@
 """The whole selection procedure: the manuscript's Table 1."""
 
 import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from heapq import nsmallest
 from typing import NamedTuple
 
 import pandas as pd
 
 from maunderderiso.compute.resources import Cluster, Resources, collecting_later
-from maunderderiso.errors import StudyError, match_name
+from maunderderiso.errors import Code, StudyError, code_of, match_name
 from maunderderiso.lifecycle.analysis import screening
-from maunderderiso.lifecycle.analysis.screening import Scenario
+from maunderderiso.lifecycle.analysis.screening import Scenario, Screen
 from maunderderiso.lifecycle.analysis.searcher import Searcher
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.fit import MAX_STEEPNESS, Fit, fit_spec
+from maunderderiso.lifecycle.model.engines import engine_of
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
 from maunderderiso.tables import limits, settings
 from selection.criteria import akaike_weights
 from selection.exhaustive import Census, exhaustive
 from selection.finalists import finalists
-from selection.losses import lost_models
+from selection.losses import commonest_cause, lost_models
 from selection.stepwise import Step, stepwise
 from selection.trials import Outcome, Pool, Request, Trial, run_together
 
 METHODS = ("stepwise", "exhaustive")
 # A final fit's extra starts found another optimum if it differs from the search's by more.
 _SAME_AICC = 0.01
-# A model just behind the best may be there only because its fit stopped at a lower optimum.
-_RIVALS = 8
 _MANY_FAILURES = 0.05
+
+
+class Distortion(Code):
+    """The notes of a search that may have changed its answer."""
+
+    OPTIMA = (
+        "The {title} model has more than one optimum: its final fit has AICc {final:.2f}, and the "
+        "search's had {searched:.2f}. Check its signs and its problems."
+    )
+    FAILURES = (
+        "{failed:,} of {tried:,} models did not converge and were excluded, which can distort the "
+        "choice. The commonest reason: {cause}. Try simpler density forms or fewer candidates."
+    )
+    PRUNED = (
+        "{exceeded:,} bounding fits were beaten by a smaller model, and could not be refitted to "
+        "as high a likelihood. A good model may have been pruned. Search again with a larger "
+        "`within`."
+    )
 
 
 class Rules(NamedTuple):
@@ -130,15 +146,15 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
             contents_of(study).at("candidates"),
             "List fewer, or search stepwise.",
         )
-    scenarios, density, outcomes = _scenarios(searcher, rules, screened=screened)
-    pools = {name: searcher.add_scenario(name, *scenario) for name, scenario in scenarios.items()}
+    scenarios, screen, outcomes = _scenarios(searcher, rules, screened=screened)
+    pools = {name: searcher.add_scenario(name, scenario) for name, scenario in scenarios.items()}
     search = _stepwise if rules.method == "stepwise" else _exhaustive
     trials, steps, weights, censuses = search(searcher, pools, rules)
 
     check = _FinalCheck(searcher, pools, trials, rules)
     best, alternative = check.finalists()
     tables = {
-        "density": density,
+        "density": screen.table(),
         "models": _models_table(searcher, trials, check.trials),
         "steps": pd.DataFrame(
             [(*step[:4], " ".join(step.retained), step.stopped) for step in steps],
@@ -150,13 +166,17 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
     outcomes += [trial.outcome for trial in (*trials, *check.trials)]
     lost = lost_models(outcomes, best.aicc)
     notes = [lost] * bool(lost) + check.notes + _cautions(outcomes, censuses, best)
-    if not study.scenarios:
-        notes += screening.excluded_curves(density, searcher.prepared.leaving, if_best=rules.memory)
+    excluded = [] if study.scenarios else screening.excluded_curves(screen, if_best=rules.memory)
+    distorting = [note for note in notes if isinstance(code_of(note), Distortion)] + excluded
     details = {
         "settings": rules._asdict(),
         "scenarios": {name: scenario.density for name, scenario in scenarios.items()},
-        "autocorrelated": {name: list(scenario.memory) for name, scenario in scenarios.items()},
-        "notes": notes,
+        **{
+            key: {name: list(getattr(own.processes, key)) for name, own in scenarios.items()}
+            for key in Processes._fields
+        },
+        "notes": notes + excluded,
+        "distorting": distorting,
         "lost": lost,
     }
     return Selection(best, alternative, tables, details)
@@ -164,25 +184,25 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
 
 def _scenarios(
     searcher: Searcher, rules: Rules, *, screened: bool
-) -> tuple[dict[str, Scenario], pd.DataFrame, list[Outcome]]:
-    """With the screen's table and every fit made. A listed scenario gets its best memory."""
-    listed, leaving = searcher.study.scenarios, searcher.prepared.leaving
-    by_years, outcomes = rules.memory or not searcher.prepared.layout.scalar, list[Outcome]()
+) -> tuple[dict[str, Scenario], Screen, list[Outcome]]:
+    """With the screen and every fit made. A listed scenario gets its best error processes."""
+    listed, outcomes = searcher.study.scenarios, list[Outcome]()
+    by_years = rules.memory or not engine_of(searcher.prepared.layout).quick
 
-    def screen(density: Mapping[str, str] | None = None) -> pd.DataFrame:
+    def screen(density: Mapping[str, str] | None = None) -> Screen:
         choices = searcher.choices(memory=rules.memory, density=density)
-        table, fitted = screening.screen(leaving, choices, searcher.fit_forms, by_years=by_years)
-        outcomes.extend(fitted)
-        return table
+        found = screening.screen(choices, searcher.fit_scenarios, by_years=by_years)
+        outcomes.extend(found.outcomes)
+        return found
 
-    table = screen() if screened or not listed else pd.DataFrame()
+    whole = screen() if screened or not listed else Screen()
     scenarios = {
         name: Scenario(
-            density, screening.best_memory(screen(density), leaving) if rules.memory else ()
+            density, screening.best_processes(screen(density)) if rules.memory else Processes()
         )
         for name, density in listed.items()
     }
-    return scenarios or screening.best_supported(table, leaving), table, outcomes
+    return scenarios or screening.best_supported(whole), whole, outcomes
 
 
 _Found = tuple[list[Trial], list[Step], list[tuple[str, int, str, float]], list[Census]]
@@ -194,16 +214,29 @@ def _stepwise(searcher: Searcher, pools: dict[str, Pool], rules: Rules) -> _Foun
     searches = [
         stepwise(name, pool, rules.stop_delta, steps_allowed) for name, pool in pools.items()
     ]
-    paths = run_together(searches, searcher.fit_batch)
+    paths = run_together(searches, searcher.fit_step)
     steps = [step for path in paths for step in path.steps]
     weights = [(s.scenario, s.step, name, w) for s in steps for name, w in s.weights.items()]
     return [trial for path in paths for trial in path.trials], steps, weights, []
 
 
+def _retried(searcher: Searcher, trials: list[Trial]) -> list[Trial]:
+    """An exhaustive search is one step, in which the sign of every coefficient counts."""
+    requests = [Request(trial.scenario, trial.effects, trial.outcome) for trial in trials]
+    outcomes = searcher.retried(requests, [trial.outcome for trial in trials])
+    return [
+        trial if new is trial.outcome else Trial.judged(request, trial.step, new, new.wrong_signs)
+        for trial, request, new in zip(trials, requests, outcomes, strict=True)
+    ]
+
+
 def _exhaustive(searcher: Searcher, pools: dict[str, Pool], rules: Rules) -> _Found:
     reach = max(rules.within, rules.alternative_delta)
     searches = [exhaustive(name, pool, searcher.prepared.n, reach) for name, pool in pools.items()]
-    results = run_together(searches, searcher.fit_batch)
+    results = [
+        (_retried(searcher, trials), census)
+        for trials, census in run_together(searches, searcher.fit_batch)
+    ]
     weights = []
     for trials, census in results:
         scores = [trial.outcome.aicc for trial in trials]
@@ -232,34 +265,17 @@ class _FinalCheck:
         self.notes: list[str] = []
 
     def finalists(self) -> tuple[Fit, Fit]:
-        while True:
-            self.notes = []
-            admissible = [trial for trial in self.tried if not trial.reason]
-            if not admissible:
-                first = self.tried[0]
-                raise StudyError(
-                    "No model is admissible. The first, in scenario "
-                    f"{first.scenario}, was excluded "
-                    f"because: {first.reason}. Run 'maunderderiso fit' on "
-                    "the study to see why, and "
-                    "try simpler density scenarios, or fix a parameter or give it a prior."
-                )
-            lowest, simplest = finalists(admissible, self.rules.alternative_delta)
-            rivals = nsmallest(_RIVALS, admissible, key=lambda trial: trial.outcome.aicc)
-            if self._confirmed([lowest, simplest, *rivals]):
-                best = self.run(lowest, "best")
-                return best, best if simplest is lowest else self.run(simplest, "alternative")
-
-    def _confirmed(self, trials: list[Trial]) -> bool:
-        """Try these from more starts. Where one has a better optimum, judge that one instead."""
-        chosen = set(map(id, trials))
-        listed = [(at, trial) for at, trial in enumerate(self.tried) if id(trial) in chosen]
-        requests = [Request(t.scenario, t.effects, t.outcome, thorough=True) for _, t in listed]
-        outcomes, confirmed = self.searcher.fit_batch(requests), True
-        for (at, trial), request, outcome in zip(listed, requests, outcomes, strict=True):
-            if outcome.aicc < trial.outcome.aicc - _SAME_AICC:
-                self.tried[at], confirmed = self._judged(request, trial.step, outcome, trial), False
-        return confirmed
+        admissible = [trial for trial in self.tried if not trial.reason]
+        if not admissible:
+            first = self.tried[0]
+            raise StudyError(
+                f"No model is admissible. The first, in scenario {first.scenario}, was excluded "
+                f"because: {first.reason}. Run 'maunderderiso fit' on the study to see why, and "
+                "try simpler density scenarios, or fix a parameter or give it a prior."
+            )
+        lowest, simplest = finalists(admissible, self.rules.alternative_delta)
+        best = self.run(lowest, "best")
+        return best, best if simplest is lowest else self.run(simplest, "alternative")
 
     @staticmethod
     def _judged(request: Request, step: int, outcome: Outcome, before: Trial) -> Trial:
@@ -272,9 +288,7 @@ class _FinalCheck:
         fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, parent.theta)
         if abs(fit.aicc - trial.outcome.aicc) > _SAME_AICC:
             self.notes.append(
-                f"The {title} model has more than one optimum: its final fit "
-                f"has AICc {fit.aicc:.2f}, "
-                f"and the search's had {trial.outcome.aicc:.2f}. Check its signs and its problems."
+                Distortion.OPTIMA(title=title, final=fit.aicc, searched=trial.outcome.aicc)
             )
         table = fit.parameters.loc[list(trial.effects)]
         # An effect on its bound has no interval, and is the first to go.
@@ -326,15 +340,10 @@ def _models_table(searcher: Searcher, searched: list[Trial], checked: list[Trial
 
 
 def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> list[str]:
-    notes = []
-    failures = Counter(outcome.objection for outcome in outcomes if not outcome.converged)
-    if failures.total() > _MANY_FAILURES * len(outcomes):
-        commonest = failures.most_common(1)[0][0].removeprefix("not converged: ")
-        notes.append(
-            f"{failures.total():,} of {len(outcomes):,} models did not converge and were excluded, "
-            f"which can distort the choice. The commonest reason: {commonest}. Try "
-            "simpler density forms or fewer candidates."
-        )
+    notes, failed = list[str](), [outcome for outcome in outcomes if not outcome.converged]
+    if len(failed) > _MANY_FAILURES * len(outcomes):
+        cause = commonest_cause(failed)
+        notes.append(Distortion.FAILURES(failed=len(failed), tried=len(outcomes), cause=cause))
     rivals = sum(o.hopeless and o.aicc < best.aicc for o in outcomes)
     if rivals:
         notes.append(
@@ -355,9 +364,5 @@ def _cautions(outcomes: list[Outcome], censuses: list[Census], best: Fit) -> lis
             "optimum. Each was refitted to a higher one, and its branch was searched again."
         )
     if exceeded := sum(census.bounds_exceeded for census in censuses):
-        notes.append(
-            f"{exceeded:,} bounding fits were beaten by a smaller model, and could not be refitted "
-            "to as high a likelihood. A good model may have been pruned. Search again with a "
-            "larger `within`."
-        )
+        notes.append(Distortion.PRUNED(exceeded=exceeded))
     return notes

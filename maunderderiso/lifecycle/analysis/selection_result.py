@@ -6,10 +6,15 @@ from typing import Any
 import pandas as pd
 
 from maunderderiso.lifecycle.fitting.fit import Fit, described, fit_from_record, fit_record
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.study import Study, study_from_record, study_record
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result
+
+# Some saved searches do not list the notes that may have changed their answer. These words, which
+# those releases wrote, mark them.
+_ONCE_DISTORTING = ("can distort", "density form", "may have been pruned", "more than one optimum")
 
 
 class Selection(Result):
@@ -70,8 +75,7 @@ class Selection(Result):
     @property
     def autocorrelated(self) -> dict[str, list[str]]:
         """By scenario, the stages that the search gave memory."""
-        chosen = self._details.get("autocorrelated", {})
-        return {name: list(chosen.get(name, ())) for name in self._details["scenarios"]}
+        return {name: list(processes_in(self, name).autocorrelated) for name in self.scenarios}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -104,7 +108,11 @@ class Selection(Result):
             fit_from_record(study, record[name], record["software"])
             for name in ("best", "alternative")
         )
-        return cls(best, alternative, record["tables"], record["details"])
+        details = record["details"]
+        if "distorting" not in details:
+            marked = [n for n in details["notes"] if any(words in n for words in _ONCE_DISTORTING)]
+            details = details | {"distorting": marked}
+        return cls(best, alternative, record["tables"], details)
 
     def _parts(self) -> list[Part]:
         models, density = self._found["models"], self._found["density"]
@@ -126,3 +134,12 @@ class Selection(Result):
                 f"{described(fit)}"
             )
         return [*parts, [note for note in self.notes if note != self.lost], list(self.study.notes)]
+
+
+def processes_in(selection: Selection, scenario: str) -> Processes:
+    chosen = (selection._details.get(key, {}).get(scenario, ()) for key in Processes._fields)
+    return Processes(*map(tuple, chosen))
+
+
+def distorting_notes(selection: Selection) -> list[str]:
+    return list(selection._details["distorting"])

@@ -11,7 +11,7 @@ from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.forward import Replicate, replicates
 from maunderderiso.lifecycle.fitting.solved import Equations
-from maunderderiso.lifecycle.model.models import Model, resolve
+from maunderderiso.lifecycle.model.models import Model, bare, resolve
 from maunderderiso.lifecycle.model.spec import estimated_names
 from maunderderiso.lifecycle.study.study import Study
 
@@ -55,11 +55,11 @@ def simulate(
         raise StudyError("simulate: a fit has its own model. Give a study to simulate another.")
     elif stated:
         fit = require_fit(source, "simulate", converged=True)
-        bare = Model(fit.model.density, autocorrelated=fit.model.autocorrelated)
-        changes = resolve(fit.study, replace(bare, effects=fit.effects, fixed=stated)).fixed
+        plain = bare(fit.model)
+        changes = resolve(fit.study, replace(plain, effects=fit.effects, fixed=stated)).fixed
         # A parameter that a boundary left without meaning has no estimate.
         values = {str(n): value for n, value in fit.parameters["estimate"].fillna(0.0).items()}
-        made = _from_values(fit.study, bare, values | {**changes}, number, seed)
+        made = _from_values(fit.study, plain, values | {**changes}, number, seed)
     else:
         made = replicates_of(require_fit(source, "simulate", converged=True), number, seed)
     return made[0].study if n is None else [replicate.study for replicate in made]

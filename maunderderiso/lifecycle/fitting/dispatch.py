@@ -1,5 +1,6 @@
 """Cutting a stream of jobs into chunks, and having them solved."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
@@ -9,12 +10,12 @@ import numpy as np
 from maunderderiso.compute.resources import Bar, R, Resources, T
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary, solve
+from maunderderiso.lifecycle.model.engines import engine_of
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.archives import Record
 
 # About 100 ms of work on a CPU: long against the cost of a chunk, short against a search's step.
@@ -45,10 +46,7 @@ def _optima(jobs: Sequence[Job], device: str | None) -> list[Record | str]:
 
 
 def _identity(jobs: Sequence[Job]) -> bytes:
-    words = (repr((job[1:-1], bool(job.kin))) for job in jobs)
-    return b"".join(
-        job.prepared.digest + word.encode() for job, word in zip(jobs, words, strict=True)
-    )
+    return json.dumps([job.key() for job in jobs]).encode()
 
 
 class Fitter:
@@ -60,7 +58,7 @@ class Fitter:
         self._chunk = max(_CHUNK, self._width)
         self._solve = partial(_solve, device=device, width=width)
         self.resources, self.local_device = resources, resources.local
-        self._saved = resources.saved(prepare(subject).subject.hex())
+        self._saved = resources.saved(contents_of(subject).fingerprint())
 
     def map(
         self, function: Callable[[T], R], chunks: Iterable[T], identity: Callable[[T], bytes]
@@ -75,9 +73,9 @@ class Fitter:
         for rows in self.map(self._solve, chunks, _identity):
             yield [row if isinstance(row, Summary) else Summary(*row) for row in rows]
 
-    def fits(self, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Fit | str]:
-        """Whole fits, with standard errors; or the reason, for a model that was refused."""
-        jobs = [Job(prepare(study, spec.memory), spec) for study, spec in models]
+    def optima(self, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Optimum | str]:
+        """With all that standard errors need; or the reason, for a model that was refused."""
+        jobs = [Job(prepare(study, spec.processes), spec) for study, spec in models]
         chunks = (
             jobs[first : first + _FITS_PER_CHUNK] for first in range(0, len(jobs), _FITS_PER_CHUNK)
         )
@@ -85,16 +83,11 @@ class Fitter:
         for chunk in self.map(work, chunks, lambda jobs: b"whole" + _identity(jobs)):
             records += chunk
             bar.update(len(chunk))
-        return [
-            record
-            if isinstance(record, str)
-            else Fit(*model, Optimum.from_record(record), device=self.local_device.platform)
-            for model, record in zip(models, records, strict=True)
-        ]
+        return [own if isinstance(own, str) else Optimum.from_record(own) for own in records]
 
     def _size(self, jobs: Sequence[Job]) -> int:
         """A search's last steps are small and slow, so they too are cut into several chunks."""
-        quick = not jobs or jobs[0].prepared.layout.scalar
+        quick = not jobs or engine_of(jobs[0].prepared.layout).quick
         smallest = _SMALLEST_CHUNK if quick else _SMALLEST_SLOW_CHUNK
         size = max(smallest, -(-len(jobs) // (2 if quick and len(jobs) < 128 else 4)))
         return min(self._chunk * (2 if jobs and jobs[0].kin else 1), max(self._width, size))

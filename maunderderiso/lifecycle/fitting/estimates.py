@@ -10,10 +10,10 @@ from maunderderiso.lifecycle.fitting import failures
 from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates
 from maunderderiso.lifecycle.fitting.solved import Solved
 from maunderderiso.lifecycle.fitting.surface import slot_names, units
-from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.natural import natural_name, natural_value, share_names
+from maunderderiso.lifecycle.model import kinds, parameters
+from maunderderiso.lifecycle.model.indices import of_forms
+from maunderderiso.lifecycle.model.natural import share_names
 from maunderderiso.lifecycle.model.transitions import next_state
-from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
 from maunderderiso.optimize.uncertainty import Z95
 
 NOT_CONVERGED = "the fit did not converge"
@@ -53,7 +53,7 @@ class Estimates(Solved):
         )
         return [i for i in order if self.batch.free[0, i] or names[i] in self.spec.fixed]
 
-    def _inseparable(self) -> list[int]:
+    def inseparable(self) -> list[int]:
         """The outputs from before the study that are redundant, and those that arrive with them."""
         graph, free = self.layout.graph, self.batch.nuisance[0]
         ends = [
@@ -74,7 +74,7 @@ class Estimates(Solved):
         gamma = layout.slices.gamma
         # Where b → ∞ is the boundary that γ's parameter reached, γ itself is still estimated.
         regular[gamma] = self.batch.free[0, gamma] & np.isfinite(values[gamma])
-        regular[self._inseparable()] = False
+        regular[self.inseparable()] = False
         return offset + scale * values, scale * jacobian, regular
 
     def parameters(self) -> pd.DataFrame:
@@ -85,7 +85,7 @@ class Estimates(Solved):
         estimates, jacobian, regular = self._reported()
         errors = np.where(regular, self.standard_error(jacobian), np.nan)
         names, boundaries, rows = self.names, self.boundaries(), {}
-        inseparable = self._inseparable()
+        inseparable = self.inseparable()
         offset, _ = units(self.prepared, self.batch.models.effects[0])
         for i in self._order():
             name, estimate, se, note = names[i], estimates[i], errors[i], ""
@@ -102,21 +102,17 @@ class Estimates(Solved):
             elif name in self.spec.priors:
                 note = "prior: normal({:g}, {:g})".format(*self.spec.priors[name])
             lower, upper = estimate - Z95 * se, estimate + Z95 * se
-            if note == "at its boundary" and name.startswith(
-                ("log_sigma_", "log_tau_", "log_spread_")
-            ):
+            own = self.prepared.parameters.get(name)
+            if own and own.kind.fold is kinds.DEVIATION and self.converged and name in boundaries:
                 # A standard deviation of zero still has an interval, on its own scale.
                 spread = Z95 / np.sqrt(self.optimum.curvature[i])
                 lower, upper = -np.inf, offset[i] + np.log(spread)
-            natural = [estimate, lower, upper]
-            is_effect = i >= self.layout.slices.effects.start
-            if not is_effect:
-                ends = (upper, lower) if name.startswith("log_minus_") else (lower, upper)
-                natural = [estimate, *ends]
-                if name.startswith("logit_share_"):
+            natural, label = [estimate, lower, upper], name
+            if own:
+                if own.kind is kinds.SHARE:
                     natural = self._share(name, estimates, jacobian)
-                natural = [natural_value(name, value) for value in natural]
-            label = name if is_effect else natural_name(name)
+                middle, *ends = map(own.natural, natural)
+                natural, label = [middle, *sorted(ends)], own.natural_name
             rows[name] = (estimate, se, lower, upper, label, *natural, note)
         columns = ["estimate", "se", "lower", "upper", "natural_name", "natural"]
         columns += ["natural_lower", "natural_upper", "note"]
@@ -180,9 +176,9 @@ class Estimates(Solved):
         arrives = np.arange(self.layout.years)[:, None] + lags < self.layout.years
         return table[arrives.ravel()].reset_index(drop=True)
 
-    def _survey_value(self, survey: str, setting: str, prefix: str) -> float:
+    def _survey_value(self, survey: str, setting: str, kind: kinds.Kind) -> float:
         stated = getattr(self.contents.surveys[survey], setting)
-        return float(self._parameters["natural"].get(f"{prefix}{survey}", stated))
+        return float(self._parameters["natural"].get(kind.name(survey), stated))
 
     def seen_by(self, survey: str, stage: str) -> pd.DataFrame:
         """By year, the log of the index that a survey would expect, with its standard error.
@@ -190,8 +186,8 @@ class Estimates(Solved):
         That is the abundance's alone: the survey's own parameters are taken as known.
         """
         study, table = self.contents, self._abundance[self._abundance["stage"] == stage]
-        power = self._survey_value(survey, "power", "power_")
-        logs = np.log(self._survey_value(survey, "catchability", "log_q_"))
+        power = self._survey_value(survey, "power", kinds.POWER)
+        logs = np.log(self._survey_value(survey, "catchability", kinds.Q))
         logs = logs + power * table["log_abundance"].to_numpy()
         for name in (name for name in self.effects if study.design.effects[name].survey == survey):
             column = study.design.column(study.covariates, name, study.years)
@@ -200,27 +196,27 @@ class Estimates(Solved):
         return pd.DataFrame({"log_index": logs, "se": se}, pd.Index(study.years, name="year"))
 
     def with_errors(self, indices: pd.DataFrame) -> pd.DataFrame:
-        """Indices with the sd and the 95% interval of each one's whole error.
+        """Indices with the scale and the 95% interval of each one's whole error.
 
         A zero below a detection limit has that `limit`, which is also its upper end.
         """
         surveys, names = self.contents.surveys, indices["survey"].tolist()
-        tau = {name: self._survey_value(name, "extra_sd", "log_tau_") for name in set(names)}
+        tau = {name: self._survey_value(name, "extra_sd", kinds.TAU) for name in set(names)}
         limit = np.array([surveys[name].detection_limit or 0.0 for name in names])
         index, se = indices["index"].to_numpy(), indices["se"].fillna(0).to_numpy()
         limit = np.where(index == 0, limit, 0.0)
-        lognormal = np.array([surveys[name].error == "lognormal" for name in names])
-        log_variance = np.log1p((se / np.where(lognormal, index + limit, np.inf)) ** 2)
-        spread = np.sqrt(
-            np.where(lognormal, log_variance, se**2) + np.square([tau[n] for n in names])
-        )
-        factor = exponential(Z95 * spread * lognormal)
-        upper = np.where(lognormal, index * factor, index + Z95 * spread)
+        forms = [surveys[name].error for name in names]
+        logged, half_width = (of_forms(forms, fact) for fact in ("on_log_scale", "half_width"))
+        log_variance = np.log1p((se / np.where(logged, index + limit, np.inf)) ** 2)
+        spread = np.sqrt(np.where(logged, log_variance, se**2) + np.square([tau[n] for n in names]))
+        factor = exponential(half_width * spread * logged)
+        upper = np.where(logged, index * factor, index + half_width * spread)
         return indices.assign(
-            lognormal=lognormal,
+            form=forms,
+            on_log_scale=logged,
             limit=limit,
             spread=spread,
-            lower=np.where(lognormal | (limit > 0), index / factor, index - Z95 * spread),
+            lower=np.where(logged | (limit > 0), index / factor, index - half_width * spread),
             upper=np.where(limit > 0, limit, upper),
         )
 
@@ -267,11 +263,11 @@ class Estimates(Solved):
 
         h, jacobian = self.optimum.linearisation.jacobian(at)
         limits = {*self.boundaries()}
-        on_boundary = [f"log_b_{stage}" in limits for stage in self.prepared.leaving]
+        on_boundary = [kinds.B.name(stage) in limits for stage in self.prepared.leaving]
         se = np.where(on_boundary, np.nan, self.standard_error(jacobian))
         note = np.where(on_boundary, "b is at its boundary", "")
         columns = {
-            "form": [DENSITY_FORMS[form] for form in self.spec.forms],
+            "form": list(self.spec.forms),
             "estimate": h,
             "se": se,
             "lower": h - Z95 * se,

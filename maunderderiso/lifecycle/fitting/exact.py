@@ -5,6 +5,7 @@ from maunderderiso.errors import StudyError
 from maunderderiso.laplace import particles
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitting.grid_filter import converged_filter
+from maunderderiso.lifecycle.model.engines import is_plain
 
 _LARGEST_SE = 0.15
 
@@ -31,6 +32,6 @@ def exact_loglik(fit: Fit) -> float:
     Raises:
         StudyError: If finer grids do not agree within 0.002, or the Monte Carlo error is over 0.15.
     """
-    if estimates_of(require_fit(fit, "exact_loglik", converged=True)).layout.plain:
+    if is_plain(estimates_of(require_fit(fit, "exact_loglik", converged=True)).layout):
         return converged_filter(fit).loglik
     return fit.loglik - sampled_error(fit).error

@@ -1,105 +1,115 @@
-"""Putting names to what the optimiser found: boundaries, and reasons for not converging."""
+"""Why a fit did not converge, and the limits that its boundaries stand for."""
 
 import numpy as np
 
 from covariates.collinearity import dependent_rows
 from maunderderiso.compute.arrays import take
-from maunderderiso.errors import listing
+from maunderderiso.errors import Code, Note, listing
 from maunderderiso.lifecycle.fitting.surface import Batch, slot_names
-from maunderderiso.lifecycle.model.layout import NONE
-from maunderderiso.lifecycle.model.natural import natural_name, natural_value
-from maunderderiso.lifecycle.model.observations import catchability_design
+from maunderderiso.lifecycle.model.indices import catchability_design
+from maunderderiso.lifecycle.model.kinds import BLOCKS
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.transitions import design_matrices
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.solver import Solution
+from maunderderiso.optimize.verdict import Status
 
 _SUSPECT_LOADING, _SATURATED = 0.3, 1 - 1e-4
-_RUNAWAY = "with b running away to infinity"
 
 
-def too_few_observations(k: int, n: int) -> str:
-    return (
-        f"too few observations: AICc needs more than K + 1 = {k + 1} indices for {k} parameters, "
-        f"and the study has {n}"
+class Failure(Code):
+    TOO_FEW = (
+        "too few observations: AICc needs more than K + 1 = {needed} indices for {k} parameters, "
+        "and the study has {n}"
     )
+    CONSTANT = "{effect} is constant, and so exactly collinear with its stage's a"
+    COLLINEAR = "{effects} are exactly collinear"
+    RUNAWAY = "density dependence too strong in {stage}, with b running away to infinity"
+    RIDGE = (
+        "density dependence too strong in {stage}: the likelihood is still rising as b runs "
+        "towards infinity, so there is no finite estimate"
+    )
+    UNBOUNDED = (
+        "the likelihood rises without limit as {tau} falls to zero, because the first year's "
+        "index has no standard error; set initial_sd = 1 in the study, or give that survey's "
+        "extra_sd a number, or {log_tau} a prior"
+    )
+    NO_MODE = (
+        "the Laplace approximation breaks down, as the process errors have no single stable mode "
+        "(usually from a Ricker curve across a gap, or imprecise indices under normal error)"
+    )
+    NO_PEAK = "{why}"
 
 
-def collinear_effects(prepared: Prepared, batch: Batch, row: int) -> str:
+# A model that fails in these ways could not have won a search in any case.
+HOPELESS = {Failure.TOO_FEW, Failure.CONSTANT, Failure.COLLINEAR, Failure.RUNAWAY}
+TOO_STEEP = {Failure.RUNAWAY, Failure.RIDGE}
+# With these the likelihood soars without limit, and its value means nothing.
+MEANINGLESS = {Failure.UNBOUNDED, Failure.NO_MODE}
+
+
+def too_few_observations(k: int, n: int) -> Note:
+    return Failure.TOO_FEW(needed=k + 1, k=k, n=n)
+
+
+def collinear_effects(prepared: Prepared, batch: Batch, row: int) -> Note | None:
     """Names the estimated effects of a model that no data could tell apart, if there are any."""
     layout, models = batch.layout, take(batch.models, row)
     estimated = models.free[layout.slices.effects].copy()
     if models.problem.constraints is not None:
         estimated &= models.problem.constraints.precision[layout.slices.effects] == 0
     design = design_matrices(layout, models.problem.terms)
-    parts = [design.shift, design.crowding * np.tile(models.forms != NONE, layout.years)]
+    parts = [design.shift, design.crowding * np.tile(models.crowded, layout.years)]
     parts += [] if design.logistic is None else [design.logistic]
     parts += [catchability_design(layout, models.problem.terms)] if layout.survey_of else []
     columns = np.hstack(parts)[estimated]
     effects = models.effects[estimated][dependent_rows(columns)] if estimated.any() else []
     names = [prepared.effect_names[index] for index in effects]
     if len(names) == 1:
-        return f"{names[0]} is constant, and so exactly collinear with its stage's a"
-    return f"{listing(names)} are exactly collinear" if names else ""
+        return Failure.CONSTANT(effect=names[0])
+    return Failure.COLLINEAR(effects=listing(names)) if names else None
 
 
-def hopeless(reason: str) -> bool:
-    """Whether a model that failed for this reason could not have won a search in any case."""
-    return reason.endswith(("exactly collinear", "its stage's a", _RUNAWAY)) or reason.startswith(
-        "too few observations"
-    )
-
-
-def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> str:
+def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> Note:
     """Why a fit did not converge."""
     end, verdict = take(solution, [row])
-    saturation = batch.rates(solution.end.theta).curve.w[row]
+    saturation, status = batch.rates(solution.end.theta).curve.w[row], verdict.status[0]
     stage = prepared.leaving[int(np.argmax(saturation))]
-    if verdict.status[0] == verdicts.Status.RUNAWAY:
-        return f"density dependence too strong in {stage}, {_RUNAWAY}"
-    if verdict.status[0] == verdicts.Status.UNBOUNDED:
+    if status == Status.RUNAWAY:
+        return Failure.RUNAWAY(stage=stage)
+    if status == Status.UNBOUNDED:
         taus = batch.layout.slices.tau
         name = prepared.names[taus][int(np.argmin(np.abs(end.theta[0, taus])))]
-        return (
-            f"the likelihood rises without limit as {natural_name(name)} "
-            "falls to zero, because the "
-            "first year's index has no standard error; set initial_sd = 1 in the study, or give "
-            f"that survey's extra_sd a number, or {name} a prior"
-        )
-    ridge = saturation.max() > _SATURATED and np.isfinite(end.value[0])
-    if ridge and verdict.status[0] != verdicts.Status.FLAT:
-        return (
-            f"density dependence too strong in {stage}: the likelihood is still rising as b runs "
-            "towards infinity, so there is no finite estimate"
-        )
+        return Failure.UNBOUNDED(tau=prepared.parameters[name].natural_name, log_tau=name)
+    if saturation.max() > _SATURATED and np.isfinite(end.value[0]) and status != Status.FLAT:
+        return Failure.RIDGE(stage=stage)
+    if status == Status.NO_MODE:
+        return Failure.NO_MODE()
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]
     names = slot_names(prepared, batch.layout, batch.models.effects[row].tolist())
     order = np.argsort(-loadings)[:4]
     suspects = [names[i] for i in order if loadings[i] >= _SUSPECT_LOADING * loadings.max()]
-    return verdicts.explain(verdict.status[0], verdict.gain[0], listing(suspects))
+    return Failure.NO_PEAK(why=verdicts.explain(status, verdict.gain[0], listing(suspects)))
 
 
 def boundary_values(batch: Batch, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
     """The reported value of each parameter that is on a boundary, and NaN for the others."""
-    parts = batch.layout.slices
+    parts, values = batch.layout.slices, np.zeros(theta.shape)
+    for block, kind in BLOCKS.items():
+        values[:, parts[block]] = kind.fold.limit(theta[:, parts[block]])
+    values[:, parts.a] = np.inf
+    values[~at_boundary] = np.nan
     vanished, infinite, ricker = batch.density_limits(theta, at_boundary)
-    values = np.where(at_boundary, -np.inf, np.nan)
-    values[:, parts.a] = np.where(at_boundary[:, parts.a], np.inf, np.nan)
     values[:, parts.b] = np.select([vanished, infinite], [-np.inf, np.inf], np.nan)
     values[:, parts.gamma] = np.where(ricker, -np.inf, np.nan)
-    values[:, parts.effects] = np.where(at_boundary[:, parts.effects], 0.0, np.nan)
-    if batch.layout.memory:
-        limit = at_boundary[:, parts.rho] & ~batch.inert(theta, at_boundary)[:, parts.rho]
-        values[:, parts.rho] = np.where(
-            limit, np.copysign(np.inf, np.sin(theta[:, parts.rho])), np.nan
-        )
-    return np.where(batch.free, values, np.nan)
+    return np.where(batch.free & ~batch.idle(theta, at_boundary), values, np.nan)
 
 
-def boundary_label(name: str, value: float) -> str:
+def boundary_label(prepared: Prepared, name: str, value: float) -> str:
     """For example 'sigma_larvae = 0', from the reported name and value."""
-    if value == 0:
+    if name not in prepared.parameters:
         return f"{name} = 0"
-    natural = natural_value(name, value)
-    return f"{natural_name(name)} = {'infinity' if np.isinf(natural) else f'{natural:g}'}"
+    parameter = prepared.parameters[name]
+    natural = parameter.natural(value)
+    return f"{parameter.natural_name} = {'infinity' if np.isinf(natural) else f'{natural:g}'}"

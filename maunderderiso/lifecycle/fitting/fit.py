@@ -6,16 +6,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from maunderderiso.compute.resources import Bar
 from maunderderiso.compute.runtime import Device
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import Code, StudyError
+from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.estimates import NOT_CONVERGED, Estimates
 from maunderderiso.lifecycle.fitting.failures import boundary_label
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
+from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.models import Model, as_model, resolve
-from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
-from maunderderiso.lifecycle.study.study import Study, study_from_record, study_record
+from maunderderiso.lifecycle.study.study import Study, contents_of, study_from_record, study_record
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result
@@ -24,6 +28,13 @@ from selection.criteria import aicc
 MAX_STEEPNESS = 0.8
 # Below this the states' distribution is far from Gaussian.
 _DOUBTFUL_PIVOT = 0.1
+
+
+class Finding(Code):
+    BOUNDARY = (
+        "{name} is at its boundary ({label}): {meaning} This is a proper estimate. To see how far "
+        "from there it could be, run a profile of it."
+    )
 
 
 class Fit(Result):
@@ -99,29 +110,30 @@ class Fit(Result):
     @property
     def problems(self) -> list[str]:
         """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
-        found = []
+        found, prepared = list[str](), self._estimates.prepared
         if not self.converged:
+            fewer = ["a simpler density form"] * bool(self.model.density)
+            fewer += ["fewer effects"] * bool(self.effects)
+            first = f"Try {' or '.join(fewer)}, or fix" if fewer else "Fix"
             found.append(
-                f"Not converged: {self._optimum.failure}. Do not use these numbers. Try a simpler "
-                "density form or fewer effects, or fix a parameter or give it a prior."
+                f"Not converged: {self._optimum.failure}. Do not use these numbers. {first} a "
+                "parameter or give it a prior."
             )
         for name, value in self._estimates.boundaries().items():
-            found.append(
-                f"{name} is at its boundary "
-                f"({boundary_label(name, value)}): {_meaning(name, value)} This is a "
-                "proper estimate. To see how far from there it could be, run a profile of it."
-            )
+            label, meaning = boundary_label(prepared, name, value), _meaning(prepared, name, value)
+            found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning))
         for stage, h in self._estimates.steepness()["estimate"].items():
             if h > MAX_STEEPNESS:
                 found.append(
                     f"Density dependence in {stage} is implausibly strong: at 5% of mean abundance "
                     f"the next stage would still be {h:.0%} of its usual size. Try another curve, "
-                    "or give b a prior."
+                    f"or give b a {'firmer ' * (f'log_b_{stage}' in self._spec.priors)}prior."
                 )
         if self.converged and self._optimum.smallest_pivot < _DOUBTFUL_PIVOT:
+            normal = any(s.error == "normal" for s in contents_of(self._study).surveys.values())
             found.append(
                 "Some abundances are barely determined, so the Laplace approximation may overstate "
-                "the likelihood. Lognormal error often helps."
+                "the likelihood." + " Lognormal error often helps." * normal
             )
         return found
 
@@ -214,9 +226,8 @@ def described(fit: Fit) -> str:
     """The lines of a summary that say what a model holds."""
     model = fit.model
     lines = [f"Density dependence: {density_label(model.density)}"]
-    lines += [f"Memory in process errors: {' '.join(model.autocorrelated)}"] * bool(
-        model.autocorrelated
-    )
+    named = Processes.of(model).named()
+    lines += [f"{PROCESS_WORDS[key].heading}: {' '.join(own)}" for key, own in named if own]
     return "\n".join([*lines, f"Effects: {' '.join(fit.effects) or 'none'}"])
 
 
@@ -243,22 +254,12 @@ def fit_from_record(study: Study, record: Record, software: dict[str, str]) -> F
     return loaded
 
 
-def _meaning(name: str, value: float) -> str:
-    if value == 0:
+def _meaning(prepared: Prepared, name: str, value: float) -> str:
+    if name not in prepared.parameters:
         return "the data favour the other sign."
-    if name.startswith("log_b_") and value > 0:
+    if (kind := prepared.parameters[name].kind) is kinds.B and value > 0:
         return "the curve has reached its limiting shape, and a and b are not separately estimable."
-    meanings = {
-        "log_b_": "the data show no density dependence there.",
-        "log_sigma_": "no unexplained variation is left in that transition.",
-        "log_tau_": "that survey needs no extra error.",
-        "log_minus_gamma_": "the curve is a Ricker, which needs one parameter fewer.",
-        "log_spread_": "the shares do not vary from year to year.",
-        "log_weight_": "that stage adds nothing to the sum.",
-        "atanh_rho_": "one error, or its opposite, is repeated in every year.",
-        "logit_a_": "survival has reached 1. Check the catchabilities.",
-    }
-    return next(meaning for start, meaning in meanings.items() if name.startswith(start))
+    return kind.at_boundary
 
 
 def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
@@ -273,9 +274,20 @@ def fit_spec(study: Study, spec: Spec, device: Device, theta: Sequence[float] = 
     return Fit(
         study,
         spec,
-        find_optimum(prepare(study, spec.memory), spec, device, theta),
+        find_optimum(prepare(study, spec.processes), spec, device, theta),
         device=device.platform,
     )
+
+
+def whole_fits(fitter: Fitter, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Fit | str]:
+    """A fit for each model, or the reason that it was refused."""
+    pairs, device = (
+        zip(models, fitter.optima(models, bar), strict=True),
+        fitter.local_device.platform,
+    )
+    return [
+        own if isinstance(own, str) else Fit(*model, own, device=device) for model, own in pairs
+    ]
 
 
 def fit(study: Study, model: Model | None = None, *, device: str | None = None) -> Fit:

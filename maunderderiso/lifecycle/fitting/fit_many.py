@@ -12,9 +12,11 @@ from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary
+from maunderderiso.lifecycle.model.engines import CHAIN, engine_of
 from maunderderiso.lifecycle.model.models import Model, density_of, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import estimated_names
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.tables import settings
@@ -55,7 +57,7 @@ def iter_fits(
                     spec = resolve(data, model)
                 except StudyError as error:
                     raise StudyError(f"Study {position}, model {number}: {error}") from None
-                waiting.append((position, data, Job(prepare(data, spec.memory), spec)))
+                waiting.append((position, data, Job(prepare(data, spec.processes), spec)))
                 yield waiting[-1][2]
 
     stream = jobs()
@@ -80,8 +82,9 @@ def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -
         "effects": " ".join(prepared.effect_names[index] for index in spec.effects),
     }
     row |= {name: getattr(summary, name) for name in _COLUMNS[3:]}
-    if not prepared.layout.scalar:
-        row["autocorrelated"] = " ".join(spec.memory)
+    for key, stages in spec.processes.named():
+        if stages or (key == "autocorrelated" and engine_of(prepared.layout) is not CHAIN):
+            row[key] = " ".join(stages)
     if estimates and summary.estimates:
         for at, name in estimated_names(prepared, spec).items():
             row[f"estimate_{name}"] = summary.estimates[at]
@@ -89,7 +92,7 @@ def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -
 
 
 def _filled(table: pd.DataFrame) -> pd.DataFrame:
-    return table.fillna({"autocorrelated": ""}) if "autocorrelated" in table else table
+    return table.fillna(dict.fromkeys(Processes._fields, ""))
 
 
 def fit_many(

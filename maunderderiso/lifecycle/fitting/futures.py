@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from maunderderiso.lifecycle.fitting.forward import LOG_RANGE, run_years
 from maunderderiso.lifecycle.fitting.replay import rerun
 from maunderderiso.lifecycle.fitting.solved import History, Solved
+from maunderderiso.lifecycle.model.observation_sets import observed
 from maunderderiso.lifecycle.model.year import EMPTY, some_years
 
 
@@ -16,19 +17,10 @@ class RecentPast:
 
     def __init__(self, solved: Solved) -> None:
         self.solved, self.study, self.graph = solved, solved.contents, solved.layout.graph
+        self._observed = observed(self.study)
         unseen = np.flatnonzero(~self._outputs_seen.all(axis=0)).tolist()
         self.length = max(solved.layout.before + 1, len(self.study.years) - min(unseen, default=0))
         self.years = self.study.years[-self.length :]
-
-    @cached_property
-    def _observed(self) -> Bool[np.ndarray, "stage year"]:
-        study = self.study
-        found = np.zeros((self.graph.size, len(study.years)), bool)
-        rows = [(str(s), own.to_numpy()) for s, own in study.indices.groupby("stage")["year"]]
-        rows += [(str(s), table.index.to_numpy()) for table in study.compositions for s in table]
-        for stage, years in rows:
-            found[study.stages.index(stage), np.searchsorted(study.years, years)] = True
-        return found
 
     @cached_property
     def _seen(self) -> Bool[np.ndarray, "stage year"]:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from maunderderiso.compute import kernels
 from maunderderiso.compute.arrays import take
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.fitting.one_step import quantile
-from maunderderiso.lifecycle.model import observations
-from maunderderiso.lifecycle.model.likelihood import build_chain
+from maunderderiso.lifecycle.model.indices import variance_cost
 from maunderderiso.lifecycle.model.transitions import design_matrices, next_state
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS, ErrorForm
 
 # The grid spans this many standard deviations, but no more than _REACH from the mode.
 _WIDTH, _REACH = 8.0, 12.0
@@ -49,18 +50,19 @@ def _spread(points: np.ndarray, mass: np.ndarray, sigma: float, grid: np.ndarray
     return np.sum([np.bincount(left + k - 1, mass * s, len(grid)) for k, s in enumerate(shares)], 0)
 
 
-def _window(target: float, sd: float, lognormal: bool) -> tuple[float, float]:
+def _window(target: float, sd: float, form: ErrorForm) -> tuple[float, float]:
     """The log abundances at which an index is not wildly improbable."""
-    low, high = target - _WIDTH * sd, target + _WIDTH * sd
-    return (low, high) if lognormal else (np.log(low) if low > 0 else -np.inf, np.log(high))
+    low, high = target - form.distribution.reach * sd, target + form.distribution.reach * sd
+    return (low, high) if form.on_log_scale else (np.log(low) if low > 0 else -np.inf, np.log(high))
 
 
 def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
     estimates, optimum = estimates_of(fit), estimates_of(fit).optimum
     layout, prepared = estimates.batch.layout, estimates.prepared
     problem, rate = estimates.problem, estimates.rates(optimum.theta)
-    chain = build_chain(layout, problem, design_matrices(layout, problem.terms), rate)
-    (target, precision, log_q, *_), lognormal = chain.observation, observations.is_lognormal(layout)
+    chain = estimates.engine.build(layout, problem, design_matrices(layout, problem.terms), rate)
+    target, precision, log_q, *_ = chain.observation
+    forms = [[ERROR_FORMS[name] for name in row] * layout.years for row in layout.errors]
     residuals = np.zeros(precision.shape)
     points, mass, sigma, loglik = np.array([chain.initial]), np.ones(1), layout.initial_sd[0], 0.0
     for i, mode_sd in enumerate(np.sqrt(estimates.log_variance)):
@@ -72,7 +74,7 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
             high = min(points.max() + _WIDTH * sigma, mode + _REACH)
             for r in ranks[:1]:
                 window = np.subtract(
-                    _window(target[r, i], precision[r, i] ** -0.5, lognormal[r, i]), log_q[r, i]
+                    _window(target[r, i], precision[r, i] ** -0.5, forms[r][i]), log_q[r, i]
                 )
                 low, high = max(low, window[0]), min(high, window[1])
             low, high = min(low, mode - _WIDTH * mode_sd), max(high, mode + _WIDTH * mode_sd)
@@ -84,24 +86,24 @@ def filter_states(fit: Fit, resolution: float = 1) -> Filtered:
             over = mass @ ndtr((points - high - step * (0.5 if sigma > step else -1)) / sigma)
             points, mass = grid, _spread(points, mass, sigma, grid)
         for r in ranks:
-            seen = points + log_q[r, i]
-            z = (target[r, i] - (seen if lognormal[r, i] else np.exp(seen))) * precision[
-                r, i
-            ] ** 0.5
-            residuals[r, i] = quantile(under + mass @ ndtr(z), over + mass @ ndtr(-z))
+            seen, law = points + log_q[r, i], forms[r][i].distribution
+            z = target[r, i] - (seen if forms[r][i].on_log_scale else np.exp(seen))
+            z *= precision[r, i] ** 0.5
+            below, above = (mass @ np.exp(law.log_cdf(kernels, side)) for side in (z, -z))
+            residuals[r, i] = quantile(under + below, over + above)
             under = over = 0.0
-            least = np.min(z * z)
-            mass = mass * np.exp(-0.5 * (z * z - least))
+            cost = law.cost(kernels, z * z)
+            mass = mass * np.exp((least := cost.min()) - cost)
             if not mass.sum() > 0:
                 return Filtered(np.nan, np.full(prepared.n, np.nan))
-            loglik += np.log(mass.sum()) - 0.5 * least
+            loglik += np.log(mass.sum()) - least
             mass /= mass.sum()
         kept = np.abs(mass) > 1e-30
         with np.errstate(over="ignore"):
             points = np.clip(next_state(take(chain.transition, i), points[kept]), -300, 300)
         mass, sigma = mass[kept], float(np.sqrt(chain.variance[i]))
-    loglik += prepared.constant - float(observations.variance_cost(layout, problem, rate))
-    return Filtered(float(loglik), residuals[prepared.cells])
+    loglik += prepared.constant - float(variance_cost(layout, problem, rate))
+    return Filtered(float(loglik), residuals[prepared.places.cells])
 
 
 def converged_filter(fit: Fit) -> Filtered:

@@ -8,16 +8,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, expit, log_expit, log_ndtr, ndtr, ndtri
+from scipy.special import betainc, expit, log_expit, ndtri
 
+from maunderderiso.compute import kernels
 from maunderderiso.compute.streams import generator
 from maunderderiso.laplace.conditional import one_year
 from maunderderiso.laplace.gaussian_filter import NODES, GaussianFilter
 from maunderderiso.lifecycle.fitting.solved import Equations
+from maunderderiso.lifecycle.model.cycle import Cycle
+from maunderderiso.lifecycle.model.indices import Sighting
 from maunderderiso.lifecycle.model.layout import Layout
-from maunderderiso.lifecycle.model.likelihood import Cycle
-from maunderderiso.lifecycle.model.observations import Sighting
 from maunderderiso.lifecycle.model.year import outputs
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS, ErrorForm
 
 
 class Residuals(NamedTuple):
@@ -33,8 +35,13 @@ def quantile(below: float, above: float) -> float:
 
 
 def _index(
-    tracker: GaussianFilter, seen: Sighting, cell: tuple[int, int, int], logged: bool, draw: float
+    tracker: GaussianFilter,
+    seen: Sighting,
+    cell: tuple[int, int, int],
+    form: ErrorForm,
+    draw: float,
 ) -> float:
+    logged, law = form.on_log_scale, form.distribution
     target, log_q = float(seen.target[cell]), float(seen.log_q[cell])
     power = 1.0 if seen.power is None else float(seen.power[cell])
     censored = 0.0 if seen.below is None else float(seen.below[cell])
@@ -46,8 +53,12 @@ def _index(
 
     near = target + sd * NODES
     near = ((near if logged else np.log(near[near > 0])) - log_q) / power
-    x, mass = tracker.observe(0, lambda x: log_ndtr(z(x)) if censored else -0.5 * z(x) ** 2, near)
-    below, above = mass @ ndtr(z(x)), mass @ ndtr(-z(x))
+
+    def log_likelihood(x: np.ndarray) -> np.ndarray:
+        return law.log_cdf(kernels, z(x)) if censored else -law.cost(kernels, z(x) ** 2)
+
+    x, mass = tracker.observe(0, log_likelihood, near)
+    below, above = (mass @ np.exp(law.log_cdf(kernels, side)) for side in (z(x), -z(x)))
     return quantile(draw * below, 1 - draw * below) if censored else quantile(below, above)
 
 
@@ -67,7 +78,7 @@ def _year(
     layout: Layout, now: Cycle, tracker: GaussianFilter, random: np.random.Generator
 ) -> Residuals:
     """With the indices' residuals by (rank, watched stage)."""
-    seen, first = now.sighting, layout.pipeline.sent
+    (seen, (counted, _)), first = now.data, layout.pipeline.sent
 
     def rows(start: int, stop: int, arguments: np.ndarray) -> np.ndarray:
         return outputs(layout, now.year, arguments)[start:stop]
@@ -81,9 +92,9 @@ def _year(
     for stage in np.flatnonzero(present.any(axis=0)).tolist():
         tracker.show(partial(rows, first + stage, first + stage + 1))
         for rank in np.flatnonzero(present[:, stage]).tolist():
-            logged, cell = layout.lognormal[rank][stage], (rank, stage, 0)
-            of_indices[rank, stage] = _index(tracker, seen, cell, logged, random.random())
-    start, counts, shift = 0, np.asarray(now.counts)[:, 0], first + len(layout.watched)
+            form, cell = ERROR_FORMS[layout.errors[rank][stage]], (rank, stage, 0)
+            of_indices[rank, stage] = _index(tracker, seen, cell, form, random.random())
+    start, counts, shift = 0, np.asarray(counted)[:, 0], first + len(layout.watched)
     for stages in layout.counted:
         stop = start + len(stages)
         for at in range(start, stop - 1):
@@ -106,4 +117,6 @@ def one_step_residuals(model: Equations, theta: np.ndarray, seed: int) -> Residu
             for year in range(layout.before + layout.years)
         ]
     indices = np.hstack([year.indices for year in years[layout.before :]])
-    return Residuals(indices[model.prepared.cells], np.hstack([year.counts for year in years]))
+    return Residuals(
+        indices[model.prepared.places.cells], np.hstack([year.counts for year in years])
+    )

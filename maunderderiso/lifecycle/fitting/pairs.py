@@ -15,13 +15,13 @@ from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitting.surface import Batch
-from maunderderiso.lifecycle.model.layout import NONE
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.model.transitions import design_matrices
 from maunderderiso.optimize import solver
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.plan import Step
 from maunderderiso.optimize.solver import Solution
 
 # In log-likelihood: a pair must beat one of its two single fits, and fall short of neither.
@@ -47,7 +47,9 @@ def _added_last(batch: Batch, kept: Sequence[int]) -> Int[np.ndarray, "fit param
     return np.hstack([np.tile(np.arange(first), (len(effects), 1)), first + slots])
 
 
-def singles(batch: Batch, solution: Solution, kept: Sequence[int]) -> list[Single | None]:
+def singles(
+    batch: Batch, solution: Solution, kept: Sequence[int], plan: Step
+) -> list[Single | None]:
     """None for a fit that is in any doubt. `kept` are the parent's effects."""
     (end, verdict), first = solution, batch.layout.slices.effects.start
     order, fits = _added_last(batch, kept)[:, : first + len(kept) + 1], np.c_[: len(end.value)]
@@ -56,7 +58,9 @@ def singles(batch: Batch, solution: Solution, kept: Sequence[int]) -> list[Singl
         end.hessian[fits[..., None], order[..., None], order[:, None]], used
     )
     sound = (verdict.status == verdicts.Status.CONVERGED) & ~batch.running_away(end)
-    sound &= (np.linalg.eigvalsh(matrix)[:, 0] > verdicts.SURELY_CURVED) & ~batch.is_rugged()
+    sound &= (np.linalg.eigvalsh(matrix)[:, 0] > verdicts.SURELY_CURVED) & ~batch.rugged(
+        Step.CAPACITY | Step.NOISE & plan
+    )
     sound &= ~(verdict.inert & ~batch.nuisance).any(axis=1) & used[:, -1]
     matrix[~sound], scale = np.eye(order.shape[1]), scale * used
     found = (
@@ -75,7 +79,7 @@ def _correlations(prepared: Prepared, batch: Batch, parent: Spec, added: np.ndar
     design = design_matrices(
         batch.layout, take(prepared.terms, np.r_[parent.effects, added].astype(int))
     )
-    crowded = np.tile(np.array(parent.forms) != NONE, batch.layout.years)
+    crowded = np.tile(batch.models.crowded[0], batch.layout.years)
     kept, new = np.split(design.shift - 0.5 * design.crowding * crowded, [len(parent.effects)])
     left = new - new @ np.linalg.pinv(kept) @ kept
     left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-9)

@@ -15,6 +15,7 @@ from maunderderiso.lifecycle.model import parameters
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names
 from maunderderiso.optimize import solver, uncertainty
+from maunderderiso.optimize.plan import PRECISE, Step, in_words
 from maunderderiso.optimize.verdict import Status
 from maunderderiso.reporting.archives import Record
 
@@ -37,6 +38,8 @@ class Optimum(NamedTuple):
     positions: np.ndarray
     covariance: np.ndarray
     sensitivity: np.ndarray
+    # The steps of the plan that found it. Not every saved result says.
+    found_by: str = ""
 
     @property
     def linearisation(self) -> uncertainty.Linearisation:
@@ -62,7 +65,7 @@ class Optimum(NamedTuple):
         arrays["covariance"] = arrays["covariance"].reshape(count, count)
         arrays["sensitivity"] = arrays["sensitivity"].reshape(count, len(arrays["random"]))
         # Format 1 also held the states' conditional variances, which are now worked out again.
-        return cls(**{name: (record | arrays)[name] for name in cls._fields})
+        return cls(**{name: (record | arrays)[name] for name in cls._fields if name in record})
 
 
 def single(prepared: Prepared, spec: Spec) -> Batch:
@@ -81,7 +84,9 @@ def find_optimum(
     if collinear := failures.collinear_effects(prepared, batch, 0):
         raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
     known = [start_at(batch, [theta])] if len(theta) else []
-    solution = maximize(batch, device, known + batch.first_starts(), solver.Effort.PRECISE)
+    solution = maximize(
+        batch, device, {Step.KNOWN: known, Step.DATA: batch.starts(Step.DATA)}, PRECISE
+    )
     end, verdict = take(solution, 0)
     converged = verdict.status == Status.CONVERGED
     positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)
@@ -121,4 +126,5 @@ def find_optimum(
         positions=positions,
         covariance=covariance,
         sensitivity=uncertainty.differenced(random),
+        found_by=in_words(int(verdict.found_by)),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 from maunderderiso.compute.arrays import put, take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitting import failures, pairs, starts
+from maunderderiso.lifecycle.fitting.failures import Failure
 from maunderderiso.lifecycle.fitting.pairs import Single
-from maunderderiso.lifecycle.fitting.rotation import conditioned
+from maunderderiso.lifecycle.fitting.rotation import Starts, conditioned
 from maunderderiso.lifecycle.fitting.surface import (
     Batch,
     concatenate,
@@ -28,6 +29,7 @@ from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver
 from maunderderiso.optimize import verdict as verdicts
 from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.plan import THOROUGH, Step
 from maunderderiso.optimize.solver import Solution
 from selection.criteria import aicc
 
@@ -43,9 +45,8 @@ class Parent(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A model to fit: from its parent if it has one, and from the data alone if `thorough`.
+    """A model to fit by a `plan`. With no parent, it starts from the data whatever the plan.
 
-    A `brisk` job is abandoned if b is running away to infinity. A `hasty` one is as in `Batch`.
     One that adds two effects to its parent may have as `kin` the fits that added each alone. If
     its own is `wanted_as_kin`, its summary has that as `single`.
     """
@@ -53,28 +54,45 @@ class Job(NamedTuple):
     prepared: Prepared
     spec: Spec
     parent: Parent | None = None
-    thorough: bool = True
-    brisk: bool = False
-    hasty: bool = False
+    plan: Step = THOROUGH
     wanted_as_kin: bool = False
     kin: tuple[Single, Single] | None = None
 
+    def key(self) -> list[object]:
+        """What names it in a checkpoint. Kin follow from the parent, so need no more words."""
+        parent = self.parent and [self.parent.spec.key(), list(self.parent.theta)]
+        how = [int(self.plan), self.wanted_as_kin, bool(self.kin)]
+        return [self.prepared.digest.hex(), self.spec.key(), parent, *how]
+
 
 class Summary(NamedTuple):
-    """`estimates` are reported values and `theta` internal ones, both without empty slots."""
+    """`estimates` are reported values and `theta` internal ones, both without empty slots.
+
+    `failure` is the name of a `Failure`, and `cause` its sentence. Both are empty if it converged.
+    """
 
     k: int
     n: int
     loglik: float
     aicc: float
-    converged: bool
-    reason: str
+    failure: str
+    cause: str
     boundaries: str
     steepness: Sequence[float]
     estimates: Sequence[float]
     theta: Sequence[float]
     evaluations: int
+    found_by: int
     single: Single | None = None
+
+    @property
+    def converged(self) -> bool:
+        return not self.failure
+
+    @property
+    def reason(self) -> str:
+        tried = self.failure and Failure[self.failure] is not Failure.TOO_FEW
+        return f"not converged: {self.cause}" if tried else self.cause
 
 
 def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
@@ -84,7 +102,7 @@ def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
 
 def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
     """A start at known parameters, with the states still to be found."""
-    start = batch.start(starts.FIRST_GUESSES[0])
+    start = batch.start()
     for row, theta in enumerate(thetas):
         start.theta[row, : len(theta)] = theta
     return start
@@ -92,13 +110,13 @@ def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
 
 def start_near(batch: Batch, theta: np.ndarray, inverse: np.ndarray) -> Start:
     """At an optimum, or one for each row, with its inverse Hessian; but clear of boundaries."""
-    fresh, theta = batch.start(starts.FIRST_GUESSES[0]), np.broadcast_to(theta, batch.free.shape)
+    fresh, theta = batch.start(), np.broadcast_to(theta, batch.free.shape)
     theta, lifted = starts.off_boundaries(theta, batch.boundary_distance(theta))
     inverse = np.where(~lifted[:, :, None] & ~lifted[:, None], inverse, fresh.inverse_hessian)
     return Start(np.where(batch.free, theta, fresh.theta), inverse, fresh.mode)
 
 
-def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, close: bool = False) -> Start:
+def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, beside: bool = False) -> Start:
     """Parents come as parameters alone, so their modes and Hessians are found again here."""
     keys = [(id(job.prepared), id(job.parent)) for job in jobs]
     distinct = {key: (j.prepared, j.parent) for key, j in zip(keys, jobs, strict=True) if j.parent}
@@ -109,14 +127,14 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, close: bool
     inverse = verdicts.positive_inverse(end.hessian, parents.free, _INHERITED_CURVATURE)
     position = {key: row for row, key in enumerate(distinct)}
     rows = np.array([position[key] for key in keys])
-    distance, fresh = parents.boundary_distance(end.theta), batch.start(starts.FIRST_GUESSES[0])
+    distance, fresh = parents.boundary_distance(end.theta), batch.start()
     start = starts.inherited(
         batch.layout,
         *take((Start(end.theta, inverse, end.mode), distance), rows),
         take((parents.models.effects, parents.problem.terms.bound), rows),
         (batch.models.effects, batch.problem.terms.bound),
         fresh,
-        close=close,
+        beside=beside,
     )
     start = start._replace(theta=np.where(batch.free, start.theta, fresh.theta))
     lost = ~np.isfinite(end.value[rows])
@@ -124,10 +142,8 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, close: bool
     return start
 
 
-def maximize(
-    batch: Batch, device: Device, first: Sequence[Start], effort: solver.Effort
-) -> Solution:
-    return conditioned(lambda b, s: solver.maximize(b, b.suited(device), s, effort), batch, first)
+def maximize(batch: Batch, device: Device, first: Starts, plan: Step) -> Solution:
+    return conditioned(lambda b, s: solver.maximize(b, b.suited(device), s, plan), batch, first)
 
 
 def _layout(job: Job) -> Layout:
@@ -164,47 +180,45 @@ def _from_kin(jobs: Sequence[Job], device: Device) -> list[Summary | None]:
     return [summary if good else None for summary, good in zip(summaries, trusted, strict=True)]
 
 
+@cache
+def _without_parent(plan: Step) -> Step:
+    return plan & ~(Step.KNOWN | Step.BESIDE) | Step.DATA
+
+
 def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
-    groups: dict[tuple[Layout, bool, bool, bool, bool, bool], list[int]] = {}
+    groups: dict[tuple[Layout, Step], list[int]] = {}
     for number, job in enumerate(jobs):
-        groups.setdefault(
-            (
-                _layout(job),
-                job.parent is None,
-                job.thorough,
-                job.brisk,
-                job.hasty,
-                job.spec.is_bound,
-            ),
-            [],
-        ).append(number)
+        plan = job.plan if job.parent else _without_parent(job.plan)
+        groups.setdefault((_layout(job), plan), []).append(number)
     results: dict[int, Summary] = {}
-    for (layout, orphan, thorough, brisk, hasty, bound), numbers in groups.items():
-        batch = replace(_encode(layout, [jobs[number][:2] for number in numbers]), hasty=hasty)
+    for (layout, plan), numbers in groups.items():
+        batch = _encode(layout, [jobs[number][:2] for number in numbers])
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
             prepared, spec = jobs[number][:2]
             if prepared.n > k + 1 or spec.is_bound:
                 fitted.append(row)
             else:
-                reason = failures.too_few_observations(k, prepared.n)
+                why = failures.too_few_observations(k, prepared.n)
                 results[number] = Summary(
-                    k, prepared.n, math.nan, math.nan, False, reason, "", (), (), (), 0
+                    k, prepared.n, math.nan, math.nan, why.code.name, why, "", (), (), (), 0, 0
                 )
         if not fitted:
             continue
         batch, numbers = batch.rows(np.array(fitted)), [numbers[row] for row in fitted]
         group = [jobs[number] for number in numbers]
-        first = [] if orphan else [_from_parents(batch, group, device)]
-        first += batch.first_starts() if orphan or thorough else []
-        if bound and thorough and not orphan:
-            first.append(_from_parents(batch, group, device, close=True))
-        effort = solver.Effort.BRISK if brisk else solver.Effort.FULL
-        summaries = _summarise(batch, group, solution := maximize(batch, device, first, effort))
+        first: dict[Step, list[Start]] = {}
+        if Step.KNOWN in plan:
+            first[Step.KNOWN] = [_from_parents(batch, group, device)]
+        if Step.DATA in plan:
+            first[Step.DATA] = batch.starts(Step.DATA)
+        if Step.BESIDE in plan:
+            first[Step.BESIDE] = [_from_parents(batch, group, device, beside=True)]
+        summaries = _summarise(batch, group, solution := maximize(batch, device, first, plan))
         for rows, job in _runs(group):
             if job.wanted_as_kin and job.parent:
                 own = batch.rows(np.r_[rows]), take(solution, rows), job.parent.spec.effects
-                made = zip(summaries[rows], pairs.singles(*own), strict=True)
+                made = zip(summaries[rows], pairs.singles(*own, plan), strict=True)
                 summaries[rows] = [summary._replace(single=single) for summary, single in made]
         results.update(zip(numbers, summaries, strict=True))
     return [results[number] for number in range(len(jobs))]
@@ -235,23 +249,26 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
         rows = slice(first, first + len(list(run)))
         offset, scale = units(jobs[first].prepared, batch.models.effects[rows])
         estimates[rows], first = offset + scale * estimates[rows], rows.stop
-    summaries, reported = [], estimates.tolist()
+    summaries, reported, found_by = [], estimates.tolist(), verdict.found_by.tolist()
     for row, job in enumerate(jobs):
         prepared, spec, parent = job[:3]
-        loglik, k, reason, boundaries = prepared.constant - misfit[row], sizes[row], "", ""
+        loglik, k, boundaries = prepared.constant - misfit[row], sizes[row], ""
+        failure = cause = ""
         if status[row]:
             away = status[row] == verdicts.Status.RUNAWAY
-            collinear = "" if away else failures.collinear_effects(prepared, batch, row)
+            collinear = None if away else failures.collinear_effects(prepared, batch, row)
             # A bound needs only the height of the maximum, which collinear effects do not blur.
             if not (spec.is_bound and collinear and status[row] == verdicts.Status.FLAT):
-                cause = collinear or failures.failure(prepared, batch, solution, row)
-                reason = f"not converged: {cause}"
+                why = collinear or failures.failure(prepared, batch, solution, row)
+                failure, cause = why.code.name, str(why)
         if bounded[row] and not parent:  # a search has no use for these words
             names = slot_names(prepared, layout, spec.effects)
             named = zip(names, limits[row].tolist(), strict=True)
-            boundaries = "; ".join(failures.boundary_label(n, v) for n, v in named if v == v)
+            boundaries = "; ".join(
+                failures.boundary_label(prepared, n, v) for n, v in named if v == v
+            )
         used = len(prepared.names) + len(spec.effects)
-        verdict_of = (aicc(loglik, k, prepared.n), not reason, reason, boundaries)
+        verdict_of = (aicc(loglik, k, prepared.n), failure, cause, boundaries)
         found = (steepness[row], reported[row][:used], thetas[row][:used], evaluations[row])
-        summaries.append(Summary(k, prepared.n, loglik, *verdict_of, *found))
+        summaries.append(Summary(k, prepared.n, loglik, *verdict_of, *found, found_by[row]))
     return summaries

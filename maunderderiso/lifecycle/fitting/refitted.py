@@ -18,6 +18,7 @@ from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.plan import THOROUGH, Step
 from maunderderiso.optimize.verdict import Status
 
 # In log-likelihood, which is ample for the tails of a distribution of ratios.
@@ -66,7 +67,7 @@ class Refitted:
     def __init__(self, truth: Solved, randoms: list[np.random.Generator], device: Device) -> None:
         batch, history = with_new_data(truth.batch, truth, truth.optimum.theta, randoms)
         start = _start_from(batch, truth.optimum)
-        solution = maximize(batch, device, [start], solver.Effort.FULL)
+        solution = maximize(batch, device, {Step.KNOWN: [start]}, THOROUGH)
         good = np.flatnonzero(solution.verdict.status == Status.CONVERGED)
         self.truth, self.device, self.count = truth, device, len(good)
         self.batch, (self.end, self.verdict) = batch.rows(good), take(solution, good)

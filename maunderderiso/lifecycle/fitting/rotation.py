@@ -3,7 +3,7 @@
 The optimiser's differences and its verdict cannot tell so narrow a ridge from a flat one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +11,15 @@ import numpy as np
 from maunderderiso.compute.arrays import Array, take
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.plan import Step
 from maunderderiso.optimize.solver import Solution
 
 # The share of a column's length that the others leave: below the first it is worth rotating,
 # and below the second it is exactly collinear, which the verdict must see.
 _NEARLY, _EXACTLY = 0.03, 1e-7
 _FIRST_VARIANCE = 0.01
+
+Starts = Mapping[Step, Sequence[Start]]
 
 
 def _basis(batch: Batch) -> np.ndarray | None:
@@ -44,7 +47,7 @@ def _basis(batch: Batch) -> np.ndarray | None:
 
 
 def conditioned(
-    climb: Callable[[Batch, Sequence[Start]], Solution], batch: Batch, starts: Sequence[Start]
+    climb: Callable[[Batch, Starts], Solution], batch: Batch, starts: Starts
 ) -> Solution:
     """`climb(batch, starts)`, done in rotated coefficients where that helps."""
     basis = _basis(batch)
@@ -58,14 +61,12 @@ def conditioned(
     back[:, effects, effects] = basis
     forth, kept = np.linalg.inv(back), (back == np.eye(size)).all(axis=1)
     kept = kept[:, :, None] & kept[:, None]
-    rotated = [
-        Start(
-            _times(forth, start.theta),
-            np.where(kept, start.inverse_hessian, _FIRST_VARIANCE * np.eye(size)),
-            start.mode,
-        )
-        for start in starts
-    ]
+
+    def turned(start: Start) -> Start:
+        inverse = np.where(kept, start.inverse_hessian, _FIRST_VARIANCE * np.eye(size))
+        return Start(_times(forth, start.theta), inverse, start.mode)
+
+    rotated = {step: list(map(turned, own)) for step, own in starts.items()}
     end, verdict = climb(replace(batch, models=models), rotated)
     end = end._replace(
         theta=_times(back, end.theta),

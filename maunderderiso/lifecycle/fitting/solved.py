@@ -15,12 +15,13 @@ from maunderderiso.compute.arrays import Array, take
 from maunderderiso.laplace import conditional
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, single
 from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.layout import Layout, Terms
-from maunderderiso.lifecycle.model.likelihood import Cycle, build_cycle, cycle_laws
+from maunderderiso.lifecycle.model.cycle import Cycle, build_cycle, cycle_laws
+from maunderderiso.lifecycle.model.engines import engine_of
+from maunderderiso.lifecycle.model.layout import Layout, Terms, by_state
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.model.transitions import design_matrices
-from maunderderiso.lifecycle.model.year import Made, Year, advance, build_year, by_year
+from maunderderiso.lifecycle.model.year import Made, Year, advance, build_year
 from maunderderiso.lifecycle.study.study import Study, contents_of
 
 
@@ -40,9 +41,10 @@ class Equations:
 
     def __init__(self, study: Study, spec: Spec) -> None:
         self.study, self.contents, self.spec = study, contents_of(study), spec
-        self.prepared = prepare(study, spec.memory)
+        self.prepared = prepare(study, spec.processes)
         self.batch = single(self.prepared, spec)
         self.layout: Layout = self.batch.layout
+        self.engine = engine_of(self.layout)
         self.problem = take(self.batch.problem, 0)
 
     def rates(self, theta: np.ndarray) -> parameters.Rates:
@@ -74,20 +76,19 @@ class Equations:
 
     def flat(self, values: Float[Array, "*draw row year"]) -> Float[np.ndarray, "*draw year*row"]:
         """The study's years alone, in the order of a table by year and stage."""
-        kept = np.asarray(values)[..., self.layout.before :]
-        return kept.swapaxes(-1, -2).reshape(*kept.shape[:-2], -1)
+        return by_state(values, self.layout.before)
 
     def adopted(self, history: History) -> History:
         """In this model's terms, from those of any model of a study with the same life cycle."""
         layout, graph = self.layout, self.layout.graph
         change = (history.log_unit - self.prepared.log_unit)[:, None]
-        errors, remembered, arrivals = np.split(
-            history.arguments, [layout.slots.size, -len(graph.lagged)], axis=-2
-        )
-        if remembered.shape[-2] != layout.pipeline.linear:
-            remembered = np.zeros_like(errors[..., : layout.pipeline.linear, :])
+        # Errors cancel in a replay, except those of the shares, which every model has in one place.
+        shared, lagged = [*layout.slots.processes, layout.slots.size][1], len(graph.lagged)
+        errors, _, arrivals = np.split(history.arguments, [shared, -lagged], axis=-2)
+        rest = layout.slots.size + layout.pipeline.linear - shared
+        errors = np.pad(errors, [(0, 0)] * (errors.ndim - 2) + [(0, rest), (0, 0)])
         arrivals = arrivals + change[[graph.links[at].to for at in graph.lagged]]
-        arguments = np.concatenate([errors, remembered, arrivals], axis=-2)
+        arguments = np.concatenate([errors, arrivals], axis=-2)
         return History(arguments, history.logs + change, self.prepared.log_unit)
 
 
@@ -99,22 +100,9 @@ class Solved(Equations):
         self.optimum, self.converged = optimum, not optimum.failure
 
     def state(self, theta: np.ndarray, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mode as the sweep by years holds it, with its multipliers.
-
-        A chain's are converted, and its multipliers for what is observed are left at zero.
-        """
-        layout, pipeline = self.layout, self.layout.pipeline
-        if not layout.scalar:
-            count = (pipeline.errors + pipeline.outputs) * (layout.before + layout.years)
-            state, lam = pipeline.unpack(random[..., :count], random[..., count:])
-            return np.asarray(state), np.asarray(lam)
-        x, lam = (by_year(half, layout.transitions, 1) for half in np.split(random, 2, axis=-1))
-        rate = self.rates(theta)
-        errors, sent = np.asarray(rate.sigma[..., None] * lam), np.roll(x[..., :1, :], -1, axis=-1)
-        if sd := layout.initial_sd[0]:
-            errors[..., -1, 0] = (sent[..., 0, 0] - rate.initial[..., 0]) / sd
-        multipliers = np.concatenate([-lam[..., -1:, :], np.zeros(x.shape)], axis=-2)
-        return np.concatenate([errors, sent, x], axis=-2), multipliers
+        """The mode as the sweep by years holds it, with its multipliers."""
+        state, lam = self.engine.by_years(self.layout, self.rates(theta), random)
+        return np.asarray(state), np.asarray(lam)
 
     def made(self, theta: np.ndarray, random: np.ndarray) -> tuple[np.ndarray, Made]:
         """Each year's arguments at a mode, and what it makes of them."""
@@ -141,10 +129,7 @@ class Solved(Equations):
         """The model at its estimates, with its mode and every multiplier."""
         laws, cycle = cycle_laws(self.layout), self.cycle(self.optimum.theta)
         state, lam = self.state(self.optimum.theta, self.optimum.random)
-        if self.layout.scalar:
-            observed = state[..., -self.layout.transitions :, :]
-            lam[..., 1:, :] = conditional.misfit_slope(laws, cycle, observed)
-        return laws, cycle, state, lam
+        return laws, cycle, state, np.asarray(self.engine.completed(self.layout, cycle, state, lam))
 
     @cached_property
     def given_data(self) -> conditional.Conditional:

@@ -1,34 +1,18 @@
 """Where a fit begins: from the data alone, or from a related model's optimum."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from maunderderiso.compute.arrays import Array
 from maunderderiso.laplace.chain import Mode
+from maunderderiso.lifecycle.model.indices import by_cell
+from maunderderiso.lifecycle.model.kinds import BLOCKS, Guess
 from maunderderiso.lifecycle.model.layout import CAPACITY, Layout, Problem
-from maunderderiso.lifecycle.model.observations import is_lognormal
 from maunderderiso.lifecycle.model.prepared import Rough
 from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.plan import Step
 
 # Zero is always a stationary point of a folded parameter, so no fit starts there.
 _OFF_BOUNDARY, _CLOSE = 0.15, 0.01
-
-
-class Guess(NamedTuple):
-    """How strong density dependence is (0 to 1), its shape w, σ, and the size of effects."""
-
-    strength: float
-    shape: float
-    sigma: float
-    effect: float = 0.0
-    # Coefficients for the model's capacity effects, in turn.
-    capacity: tuple[float, ...] = (0.0,)
-    # τ, and the σ of every second transition, where they do not follow from `sigma`.
-    tau: float | None = None
-    second_sigma: float | None = None
-    rho: float = 0.2
-    spread: float = 0.4
 
 
 FIRST_GUESSES = (Guess(0.3, 0.4, 0.5), Guess(0.85, 0.9, 0.25, rho=0.5, spread=0.25))
@@ -54,13 +38,19 @@ NOISE_GUESSES = (
     Guess(0.85, 0.4, 0.35, tau=0.15, second_sigma=0.03),
     Guess(0.85, 0.4, 0.03, tau=0.15, second_sigma=0.35),
 )
+GUESSES = {
+    Step.DATA: FIRST_GUESSES,
+    Step.CAPACITY: CAPACITY_GUESSES,
+    Step.NOISE: NOISE_GUESSES,
+    Step.RESCUE: RESCUE_GUESSES,
+}
 
 
 def _states(layout: Layout, problem: Problem) -> np.ndarray:
     """(fit, year, watched stage) log abundances: the indices, with gaps bridged along the chain."""
     value, variance, present, _ = problem.observations
     floor = np.maximum(0.5 * np.sqrt(variance), 1e-8 + 0.01 * (value == 0))
-    logs = np.where(is_lognormal(layout), value, np.log(np.maximum(value, floor)))
+    logs = np.where(by_cell(layout, "on_log_scale"), value, np.log(np.maximum(value, floor)))
     count = present.sum(axis=1)
     x = (logs * present).sum(axis=1) / np.maximum(count, 1)
     position = np.arange(count.shape[1])
@@ -99,9 +89,8 @@ def _by_years(
 def _spread(layout: Layout) -> np.ndarray:
     """A guess at each parameter's variance, for the first inverse Hessian."""
     spread = np.full(layout.size, 0.3 / layout.years)
-    spread[layout.slices.initial] = 0.05
-    spread[layout.slices.gamma] = 0.1
-    spread[layout.slices.rho] = 1 / layout.years
+    for block, kind in BLOCKS.items():
+        spread[layout.slices[block]] = kind.variance(layout.years)
     return spread
 
 
@@ -122,13 +111,12 @@ def cold(
         theta[:, : parts.effects.start], level = rough.theta, rough.theta[:, parts.a]
         early, mode = _by_years(layout, problem, rough, x)
         theta[:, parts.initial] += early
-    theta[:, parts.spread], theta[:, parts.rho] = guess.spread, np.arcsin(guess.rho)
-    theta[:, parts.power] = 1.0
+    for block, kind in BLOCKS.items():
+        if kind.start:
+            theta[:, parts[block]] = kind.start(guess)
     root = np.sqrt(np.where(gamma > 0, gamma, 1.0))
     saturating = np.arcsin(np.sqrt(guess.strength * np.minimum(root**2, 1.0))) / root
     theta[:, parts.b] = np.where(gamma > 0, saturating, np.sqrt(0.6 * guess.strength))
-    theta[:, parts.gamma] = np.arcsin(np.sqrt(guess.shape))
-    theta[:, parts.sigma], theta[:, parts.tau] = guess.sigma, guess.tau or 0.85 - guess.sigma
     theta[:, parts.sigma][:, 1::2] = guess.second_sigma or guess.sigma
     capacity = problem.terms.timing == CAPACITY
     in_turn = np.take(guess.capacity, np.cumsum(capacity, axis=1) - 1, mode="wrap")
@@ -158,13 +146,13 @@ def inherited(
     slots: tuple[np.ndarray, Array],
     fresh: Start,
     *,
-    close: bool = False,
+    beside: bool = False,
 ) -> Start:
     """Each row's parent's optimum, with effects moved to their slots and new ones from `fresh`.
 
     `distance` is how far each of the parent's parameters is from its boundary. Slots are the
-    effect in each, and the sign that it is bounded to. A `close` start is hardly off the parent's
-    boundaries and has new effects near zero, so its descent ends no lower than the parent.
+    effect in each, and the sign that it is bounded to. A start `beside` the parent is hardly off
+    its boundaries and has new effects near zero, so its descent ends no lower than the parent.
     """
     (parent_effects, parent_bound), (effects, bound) = parent_slots, slots
     first, fits = layout.slices.effects.start, np.arange(len(effects))[:, None]
@@ -173,7 +161,7 @@ def inherited(
     source[:, first:] = first + same.argmax(axis=2)
     known = np.ones(source.shape, bool)
     known[:, first:] = same.any(axis=2)
-    clear = _CLOSE if close else _OFF_BOUNDARY
+    clear = _CLOSE if beside else _OFF_BOUNDARY
     theta, lifted = off_boundaries(parent.theta[fits, source], distance[fits, source], clear)
 
     # A bounded coefficient is a square, which a child that differs must undo or take.
@@ -187,4 +175,4 @@ def inherited(
     curved = known & ~freed & ~tied & ~lifted
     inverse = parent.inverse_hessian[fits[:, :, None], source[:, :, None], source[:, None, :]]
     inverse = np.where(curved[:, :, None] & curved[:, None, :], inverse, fresh.inverse_hessian)
-    return Start(np.where(known, theta, _CLOSE if close else fresh.theta), inverse, parent.mode)
+    return Start(np.where(known, theta, _CLOSE if beside else fresh.theta), inverse, parent.mode)

@@ -10,27 +10,27 @@ from maunderderiso.compute.arrays import join, take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitting import starts
+from maunderderiso.lifecycle.model import kinds
+from maunderderiso.lifecycle.model.engines import Engine, engine_of
+from maunderderiso.lifecycle.model.kinds import BLOCKS, Guess
 from maunderderiso.lifecycle.model.layout import (
     BEFORE,
-    BEVERTON_HOLT,
     CAPACITY,
-    DERISO_SCHNUTE,
     MEAN_FITTED,
-    NONE,
     Constraints,
     Layout,
     Problem,
 )
 from maunderderiso.lifecycle.model.likelihood import Likelihood
 from maunderderiso.lifecycle.model.parameters import Rates, rates, steepness
-from maunderderiso.lifecycle.model.prepared import LEAST_VARIANCE_BY_YEARS, Prepared, Rough
+from maunderderiso.lifecycle.model.prepared import Prepared, Rough
 from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS
 from maunderderiso.optimize.descent import End, Start
+from maunderderiso.optimize.plan import Step
 from maunderderiso.tables import limits
 
 RUNAWAY_STEEPNESS = 0.95
-_NO_VARIANCE, _VANISHED = 1e-8, 1e-7
-DEVIATIONS = ("log_sigma_", "log_tau_", "log_spread_")
 
 
 class Rows(NamedTuple):
@@ -39,7 +39,7 @@ class Rows(NamedTuple):
     problem: Problem
     free: np.ndarray
     held: np.ndarray
-    forms: np.ndarray
+    crowded: np.ndarray
     effects: np.ndarray
     rough: Rough | None
 
@@ -48,8 +48,6 @@ class Rows(NamedTuple):
 class Batch:
     layout: Layout
     models: Rows
-    # Whether to do without the starts that share out the noise of counts in other ways.
-    hasty: bool = False
     _last: list[tuple[bytes, Rates | None]] = field(
         init=False, default_factory=lambda: [(b"", None)]
     )
@@ -57,6 +55,10 @@ class Batch:
     @property
     def objective(self) -> Likelihood:
         return Likelihood(self.layout)
+
+    @property
+    def engine(self) -> Engine:
+        return engine_of(self.layout)
 
     @property
     def problem(self) -> Problem:
@@ -74,7 +76,7 @@ class Batch:
         return self.free & among
 
     def rows(self, rows: np.ndarray) -> "Batch":
-        return Batch(self.layout, take(self.models, rows), self.hasty)
+        return Batch(self.layout, take(self.models, rows))
 
     def on_data_of(self, other: "Batch") -> "Batch":
         """These models, with the observations of another batch's rows."""
@@ -91,33 +93,22 @@ class Batch:
         return found
 
     def suited(self, device: Device) -> Device:
-        """A life cycle with large matrices is faster when it is not one kernel."""
-        if self.layout.scalar:
-            return device
-        return replace(device, single_kernel=self.layout.pipeline.small, short_loops=True)
+        return self.engine.suited(self.layout, device)
 
     def steepness(self, theta: np.ndarray, mode: Mode) -> np.ndarray:
         """h(0.05), by (fit, transition)."""
         layout, fitted = self.layout, np.array(self.layout.unit_q) == MEAN_FITTED
         if not fitted.any():
             return np.asarray(steepness(layout, self.problem, self.rates(theta)))
-        if layout.scalar:
-            logs = mode.state.reshape(len(theta), layout.years, -1).swapaxes(1, 2)
-        else:
-            pipeline, sources = (
-                layout.pipeline,
-                (link.source for link in layout.graph.links[: len(fitted)]),
-            )
-            rows = [pipeline.errors + pipeline.sent + layout.watched.index(s) for s in sources]
-            logs = pipeline.unpack(mode.state, mode.multiplier)[0][:, rows, layout.before :]
+        rows = [layout.watched.index(link.source) for link in layout.graph.links[: len(fitted)]]
+        logs = self.engine.watched(layout, mode)[:, rows]
         return np.asarray(steepness(layout, self.problem, self.rates(theta), logs))
 
     def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
         parts, gamma = self.layout.slices, self.problem.minus_gamma
         distance = theta.copy()
-        for part in (parts.initial, parts.q, parts.share, parts.power):
-            distance[:, part] = np.inf
-        distance[:, parts.rho] = theta[:, parts.rho] % np.pi - 0.5 * np.pi
+        for block, kind in BLOCKS.items():
+            distance[:, parts[block]] = kind.fold.distance(theta[:, parts[block]])
         distance[:, parts.a] = np.where(self.layout.logistic, theta[:, parts.a], np.inf)
         distance[:, parts.effects][self.problem.terms.bound == 0] = np.inf
         quarter = 0.5 * np.pi / np.sqrt(np.where(gamma > 0, gamma, 1.0))
@@ -139,19 +130,26 @@ class Batch:
         infinite = (on_b | on_gamma) & saturated & ~vanished
         return vanished, infinite, on_gamma & ~saturated & ~vanished
 
+    def idle(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+        """The parameters, such as ρ, that mean nothing once their stage's σ is zero."""
+        parts, found = self.layout.slices, np.zeros_like(at_boundary)
+        for block, kind in BLOCKS.items():
+            if kind.idle_without and found[:, parts[block]].size:
+                other = parts[kind.idle_without]
+                found[:, parts[block]] = at_boundary[:, other] | (theta[:, other] == 0)
+        return found
+
     def inert(self, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
         parts, terms = self.layout.slices, self.problem.terms
         vanished, infinite, _ = self.density_limits(theta, at_boundary)
         # Beverton-Holt with b → ∞ forgets what came before it, as does a survival of 1.
         forgetful = (infinite & (self.problem.minus_gamma == 1)) | at_boundary[:, parts.a]
         fits = np.arange(len(theta))[:, None]
-        inert = np.zeros_like(at_boundary)
+        inert = self.idle(theta, at_boundary)
         inert[:, parts.gamma] = vanished
         place = np.minimum(terms.place, self.layout.transitions - 1)
         inert[:, parts.effects] = (terms.timing == CAPACITY) & vanished[fits, place]
         inert[:, parts.effects] |= (terms.timing == BEFORE) & forgetful[fits, place]
-        if self.layout.memory:
-            inert[:, parts.rho] = at_boundary[:, parts.sigma] | (theta[:, parts.sigma] == 0)
         if self.problem.constraints is not None:
             inert &= self.problem.constraints.precision == 0
         return inert
@@ -160,66 +158,43 @@ class Batch:
         """(fit, rank, state): the indices whose whole error is an estimated τ."""
         seen, layout = self.problem.observations, self.layout
         free = self.free[:, layout.slices.tau.start + np.tile(layout.tau_of, layout.years)]
-        least = _NO_VARIANCE if layout.scalar else LEAST_VARIANCE_BY_YEARS
+        least = self.engine.floored(np.zeros(1), np.ones(1))
         return np.asarray((seen.tau_unit > 0) & (seen.variance <= least) & free)
 
     def unbounded(self, end: End) -> np.ndarray:
-        """The first state is a parameter, so it can match an index with no se exactly as τ → 0.
-
-        So can each later state of the first year that is reached with σ = 0. In other life
-        cycles this shows as a curvature in τ that only the least variance of an index limits.
-        """
-        parts, stages, theta = self.layout.slices, self.layout.transitions, end.theta
-        if not self.layout.scalar:
-            curvature = np.diagonal(end.hessian, axis1=1, axis2=2)[:, parts.tau]
-            vanished = theta[:, parts.tau] ** 2 < LEAST_VARIANCE_BY_YEARS
-            return np.any(vanished & (curvature > 0.2 / LEAST_VARIANCE_BY_YEARS), axis=1)
-        if self.layout.initial_sd[0] or not self.free[:, parts.tau].any():
-            return np.zeros(len(theta), bool)
-        of_cell = parts.tau.start + np.array(self.layout.tau_of)
-        exposed = self._without_errors()[..., :stages]
-        noise = np.cumsum(theta[:, parts.sigma] ** 2, axis=1) - theta[:, parts.sigma] ** 2
-        return np.any(exposed & (theta[:, of_cell] ** 2 + noise[:, None] < _VANISHED), axis=(1, 2))
+        if not self.free[:, self.layout.slices.tau].any():
+            return np.zeros(len(end.theta), bool)
+        return self.engine.unbounded(self.layout, end, self._without_errors())
 
     def running_away(self, end: End) -> np.ndarray:
         if not (saturated := self.rates(end.theta).curve.w > 0.99).any():
             return np.zeros(len(end.theta), bool)
         return np.any(saturated & (self.steepness(end.theta, end.mode) > RUNAWAY_STEEPNESS), axis=1)
 
-    def start(self, guess: starts.Guess) -> Start:
+    def start(self, guess: Guess = starts.FIRST_GUESSES[0]) -> Start:
         problem, free, held, _, _, rough = self.models
         return starts.cold(self.layout, problem, rough, free, held, guess)
 
-    def first_starts(self) -> list[Start]:
-        return [self.start(guess) for guess in starts.FIRST_GUESSES]
+    def starts(self, step: Step) -> list[Start]:
+        return [self.start(guess) for guess in starts.GUESSES[step]]
 
-    def rescue_starts(self) -> list[Start]:
-        return [self.start(guess) for guess in starts.RESCUE_GUESSES]
-
-    def _rugged_kinds(self) -> list[tuple[np.ndarray, Sequence[starts.Guess]]]:
-        crowded = (self.problem.terms.timing == CAPACITY) & self.free[:, self.layout.slices.effects]
-        kinds: list[tuple[np.ndarray, Sequence[starts.Guess]]]
-        kinds = [(np.asarray(crowded.any(axis=1)), starts.CAPACITY_GUESSES)]
-        if self.free[:, self.layout.slices.tau].any() and not self.hasty:
-            bare = np.asarray(self._without_errors().any(axis=(1, 2)))
-            kinds.append((bare, starts.NOISE_GUESSES))
-        return kinds
-
-    def is_rugged(self) -> np.ndarray:
-        return np.any([among for among, _ in self._rugged_kinds()], axis=0)
-
-    def rugged(self) -> list[tuple[np.ndarray, list[Start]]]:
-        return [
-            (rows, [self.rows(rows).start(guess) for guess in guesses])
-            for among, guesses in self._rugged_kinds()
-            if len(rows := np.flatnonzero(among))
-        ]
+    def rugged(self, step: Step) -> np.ndarray:
+        parts, found = self.layout.slices, np.zeros(len(self.free), bool)
+        if Step.CAPACITY in step:
+            found |= ((self.problem.terms.timing == CAPACITY) & self.free[:, parts.effects]).any(1)
+        if Step.NOISE in step and self.free[:, parts.tau].any():
+            found |= self._without_errors().any(axis=(1, 2))
+        return found
 
 
-def _is_centred(layout: Layout, name: str) -> bool:
+def _is_centred(prepared: Prepared, name: str) -> bool:
     """Whether the internal parameter depends on others, so that holding this one takes work."""
-    of_survey = ("log_q_",) if layout.powers or layout.survey_of else ()
-    return name.startswith(("log_a_", "logit_a_", "log_b_", *of_survey))
+    layout, kind = (
+        prepared.layout,
+        prepared.parameters[name].kind if name in prepared.names else None,
+    )
+    of_survey = kind is kinds.Q and bool(layout.powers or layout.survey_of)
+    return of_survey or kind in (kinds.A, kinds.LOGISTIC_A, kinds.B)
 
 
 def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
@@ -232,7 +207,7 @@ def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
         if len(spec.effects) > layout.effect_slots:
             slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
             layout = replace(layout, effect_slots=slots)
-        if spec.priors or (spec.fixed and any(_is_centred(layout, name) for name in spec.fixed)):
+        if spec.priors or (spec.fixed and any(_is_centred(prepared, name) for name in spec.fixed)):
             layout = replace(layout, constrained=True)
     return layout
 
@@ -252,14 +227,14 @@ def units(prepared: Prepared, effects: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
     """Rows for models of one study."""
-    count, parts, padding = len(specs), layout.slices, (-1,) * layout.effect_slots
-    forms = np.array([spec.forms for spec in specs])
+    count, padding = len(specs), (-1,) * layout.effect_slots
+    distinct = {(spec.forms, spec.processes): None for spec in specs}
+    place = {key: at for at, key in enumerate(distinct)}
+    own = [place[spec.forms, spec.processes] for spec in specs]
+    forms = [[DENSITY_FORMS[name] for name in names] for names, _ in distinct]
+    crowded = np.array([[form.crowded for form in row] for row in forms])[own]
     effects = np.array([(spec.effects + padding)[: layout.effect_slots] for spec in specs])
-    free = np.ones((count, layout.size), bool)
-    free[:, parts.b], free[:, parts.gamma] = forms != NONE, forms == DERISO_SCHNUTE
-    free[:, parts.effects] = effects >= 0
-    if layout.memory:
-        free[:, parts.rho] = [[s in spec.memory for s in prepared.leaving] for spec in specs]
+    free = np.hstack([np.array([prepared.present(*key) for key in distinct])[own], effects >= 0])
     shared = (prepared.observations, prepared.log_unit_ratio, prepared.extras, prepared.rough)
     observations, log_unit_ratio, extras, rough = take(take(shared, None), np.zeros(count, int))
     zeros = np.zeros(free.shape)
@@ -267,7 +242,7 @@ def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
     problem = Problem(
         observations=observations,
         terms=take(prepared.terms, effects),
-        minus_gamma=1.0 * (forms == BEVERTON_HOLT) - (forms == DERISO_SCHNUTE),
+        minus_gamma=np.array([[form.minus_gamma for form in row] for row in forms])[own],
         log_unit_ratio=log_unit_ratio,
         constraints=Constraints(zeros > 0, zeros.copy(), zeros.copy(), ceilings)
         if layout.constrained
@@ -276,7 +251,7 @@ def encode(prepared: Prepared, layout: Layout, specs: Sequence[Spec]) -> Batch:
     )
     signed = np.array([spec.is_bound for spec in specs])
     problem.terms.bound[signed] = prepared.sign[effects[signed]]
-    rows = Rows(problem, free, zeros, forms, effects, rough)
+    rows = Rows(problem, free, zeros, crowded, effects, rough)
     for row, spec in enumerate(specs):
         if spec.fixed or spec.priors:
             _constrain(prepared, layout, spec, rows, row)
@@ -298,18 +273,12 @@ def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: 
         if at >= parts.effects.start:
             rows.problem.terms.bound[row, at - parts.effects.start] = 0
             rows.held[row, at] = value
-        elif name.startswith(DEVIATIONS):
-            rows.held[row, at] = np.exp(value)
-        elif name.startswith("log_weight_"):
-            rows.held[row, at] = np.exp(0.5 * value)
-        elif name.startswith("atanh_rho_"):
-            rows.held[row, at] = np.arcsin(np.tanh(value))
-        elif name.startswith("log_minus_gamma_"):
+        elif (kind := prepared.parameters[name].kind) is kinds.GAMMA:
             rows.problem.minus_gamma[row, at - parts.gamma.start] = np.exp(value)
-        elif constraints is not None and _is_centred(layout, name):
+        elif constraints is not None and _is_centred(prepared, name):
             constraints.held[row, at], constraints.centre[row, at] = True, max(value, -1e3)
         else:
-            rows.held[row, at] = value
+            rows.held[row, at] = kind.fold.theta(value)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:

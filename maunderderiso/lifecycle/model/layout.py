@@ -1,20 +1,21 @@
 """The shape of a batch of fits: what is compiled in, and what varies from fit to fit."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, count, pairwise
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from maunderderiso.compute.arrays import Array
+from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.laplace.pipeline import Pipeline
 from maunderderiso.lifecycle.study.graph import Graph
 
 T = TypeVar("T")
 A = TypeVar("A", bound=Array)
 
-NONE, BEVERTON_HOLT, RICKER, DERISO_SCHNUTE = range(4)
 BEFORE, AFTER, CAPACITY, CATCHABILITY = range(4)
 # In `Layout.unit_q`: N̄ is the stage's mean index, or its mean fitted abundance.
 MEAN_INDEX, MEAN_FITTED = -1, -2
@@ -23,102 +24,101 @@ MEAN_INDEX, MEAN_FITTED = -1, -2
 Grid: TypeAlias = tuple[tuple[T, ...], ...]
 
 
-class Blocks(NamedTuple, Generic[T]):
-    """A parameter vector in parts. Each internal parameter sits where its reported one does."""
+class Blocks(Generic[T]):
+    """A parameter vector in parts: one for each block in kinds.py, and then `effects`."""
 
-    initial: T
-    a: T
-    b: T
-    gamma: T
-    sigma: T
-    q: T
-    tau: T
-    share: T
-    spread: T
-    weight: T
-    power: T
-    rho: T
-    effects: T
+    def __init__(self, **parts: T) -> None:
+        self.__dict__.update(parts)
+
+    def __getitem__(self, block: str) -> T:
+        return self.__dict__[block]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__dict__)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, block: str) -> T: ...
+
+
+class Process(NamedTuple):
+    """An error process of some transitions. One that `remembers` sends its state to next year."""
+
+    name: str
+    transitions: tuple[int, ...]
+    remembers: bool
 
 
 class Slots(NamedTuple):
-    """Where a year's errors are. Each transition's comes first, in the transitions' order."""
+    """Where a year's standard normal errors are among its arguments."""
 
     size: int
+    # By process: the error of its first transition.
+    processes: tuple[int, ...]
     # By the stage that splits: the first of its shares' errors, which are one fewer than they.
     shares: dict[int, int]
-    # By stage: the error of an output from before the study. It is one that is idle until then.
+    # By stage: the error of its outputs from before the study. It borrows a slot that has no
+    # other use in those years, if there is one.
     early: dict[int, int]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Fits with equal layouts share one compiled program.
-
-    `q_of`, `tau_of` and `power_of` give each survey's estimated parameter, or −1. The repr is part
-    of the names of a checkpoint's chunks, which is why the later fields stay out of it.
-    """
+    """Fits with equal layouts share one compiled program."""
 
     years: int
-    logistic: tuple[bool, ...]
-    lognormal: Grid[bool]
-    q_of: Grid[int]
-    tau_of: Grid[int]
-    # By transition: the catchability that turns a mean index into N̄, or how else N̄ is found.
-    unit_q: tuple[int, ...]
+    graph: Graph
+    # The name of the engine that integrates out the errors.
+    engine: str
+    # The size of each block of parameters other than the effects.
+    blocks: tuple[tuple[str, int], ...]
     effect_slots: int
     # Whether any fit holds a or b at a value, has a prior or is a bound. All cost extra arithmetic.
     constrained: bool
-    graph: Graph = field(repr=False)
+    logistic: tuple[bool, ...]
+    # The first is the noise that every transition has.
+    processes: tuple[Process, ...]
     # For each stage in `graph.reach`.
-    initial_sd: tuple[float, ...] = field(repr=False)
+    initial_sd: tuple[float, ...]
+    # By transition: the catchability that turns a mean index into N̄, or how else N̄ is found.
+    unit_q: tuple[int, ...]
     # The stages that are surveyed or leave by a transition. A state is a year and one of these.
-    watched: tuple[int, ...] = field(repr=False)
+    watched: tuple[int, ...]
     # The stages in each table of counts.
-    counted: tuple[tuple[int, ...], ...] = field(repr=False)
-    power_of: Grid[int] = field(repr=False)
+    counted: tuple[tuple[int, ...], ...]
+    # Each survey's error form, and its estimated parameters or −1.
+    errors: Grid[str]
+    q_of: Grid[int]
+    tau_of: Grid[int]
+    power_of: Grid[int]
     # Empty unless an effect acts on catchability. Surveys with an estimated q are numbered by it.
-    survey_of: Grid[int] = field(repr=False)
-    censored: bool = field(repr=False)
-    memory: bool = field(repr=False)
+    survey_of: Grid[int]
+    censored: bool
 
     def __hash__(self) -> int:
         """A search hashes each job's layout, and these few fields nearly always tell two apart."""
-        return hash((self.years, self.effect_slots, self.constrained, self.memory, self.watched))
+        return hash((self.years, self.effect_slots, self.constrained, self.engine, self.watched))
 
     @property
     def transitions(self) -> int:
         return self.graph.transitions
 
-    @cached_property
-    def scalar(self) -> bool:
-        """Whether the states form a chain of single numbers, which has a faster sweep."""
-        return self.graph.is_chain and not (self.memory or self.counted)
-
     @property
     def powers(self) -> bool:
         return max(map(max, self.power_of)) >= 0
 
-    @property
-    def plain(self) -> bool:
-        """Whether it is the manuscript's own model, whose `Problem` needs no `Extras`."""
-        return self.scalar and not (self.powers or self.survey_of or self.censored)
-
     @cached_property
     def slices(self) -> Blocks[slice]:
-        graph, each = self.graph, self.transitions
-        q, tau, power = (1 + max(map(max, g)) for g in (self.q_of, self.tau_of, self.power_of))
-        sizes = (len(graph.reach), each, each, each, each, q, tau)
-        sizes += (len(graph.shares), len(graph.varying), len(graph.weighted), power)  # type: ignore[assignment]
-        ends = accumulate((0, *sizes, each * self.memory, self.effect_slots))
-        return Blocks(*(slice(*pair) for pair in pairwise(ends)))
+        sizes = dict(self.blocks, effects=self.effect_slots)
+        ends = pairwise(accumulate((0, *sizes.values())))
+        return Blocks(**{block: slice(*pair) for block, pair in zip(sizes, ends, strict=True)})
 
     @property
     def size(self) -> int:
         return int(self.slices.effects.stop)
 
     def split(self, vector: A) -> Blocks[A]:
-        return Blocks._make(vector[..., part] for part in self.slices)
+        return Blocks(**{b: cast(A, vector[..., self.slices[b]]) for b in self.slices})
 
     @property
     def before(self) -> int:
@@ -139,25 +139,21 @@ class Layout:
         early = {s: sources.index(s) for s in random if s in sources}
         for stage in (s for s in random if s not in sources):
             early[stage] = slot if (slot := next(spare, None)) is not None else next(more)
-        return Slots(next(more), shares, early)
+        # Further processes come last, so that the rest keep their places in every model.
+        *firsts, size = accumulate((next(more), *(len(p.transitions) for p in self.processes[1:])))
+        return Slots(size, (0, *firsts), shares, early)
 
     @cached_property
     def pipeline(self) -> Pipeline:
-        """A year sends each transition's last error if it has `memory`, then each lagged link.
-
-        It shows the log abundance of each watched stage, then the log share of each counted one.
-        """
-        remembered = self.transitions * self.memory
+        """A year sends the state of each process that remembers, and then each lagged link."""
+        remembered = sum(len(p.transitions) for p in self.processes if p.remembers)
         lags = (1,) * remembered + tuple(self.graph.links[at].lag for at in self.graph.lagged)
         observed = len(self.watched) + sum(map(len, self.counted))
         return Pipeline(self.slots.size, lags, observed, remembered)
 
 
 class Observations(NamedTuple):
-    """Indices in units of the stage's mean abundance.
-
-    Under lognormal error `value` and `variance` are on the log scale.
-    """
+    """Indices in units of the stage's mean abundance, on the scale of their error form."""
 
     value: Float[Array, "*fit rank state"]
     variance: Float[Array, "*fit rank state"]
@@ -209,3 +205,15 @@ class Problem(NamedTuple):
     log_unit_ratio: Float[Array, "*fit transition"]
     constraints: Constraints | None
     extras: Extras | None
+
+
+def by_year(flat: Array, width: int, before: int) -> Array:
+    """From states in the order of a chain to (stage, year), with zeros before the study."""
+    grid = flat.reshape(*flat.shape[:-1], -1, width).swapaxes(-1, -2)
+    return namespace(grid).pad(grid, [(0, 0)] * (grid.ndim - 1) + [(before, 0)])
+
+
+def by_state(grid: Array, before: int) -> np.ndarray:
+    """The study's years alone, in the order of a table by year and stage."""
+    kept = np.asarray(grid)[..., before:]
+    return kept.swapaxes(-1, -2).reshape(*kept.shape[:-2], -1)

@@ -6,16 +6,15 @@ from functools import lru_cache
 
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.model import refusals
-from maunderderiso.lifecycle.model.layout import DERISO_SCHNUTE, NONE
 from maunderderiso.lifecycle.model.natural import read_fixed, refuse_whole_memory
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names, parameters_of
+from maunderderiso.lifecycle.study.density_forms import MOST_FLEXIBLE, NONE, density_form
 from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import (
-    DENSITY_FORMS,
-    density_form,
     read_density,
-    read_leaving,
+    read_processes,
 )
 from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
 from maunderderiso.tables import settings
@@ -52,7 +51,7 @@ class Model:
             "effects": settings.names(self.effects, "Model, effects"),
             "fixed": {n: settings.number(v, f"Model, fixed.{n}", infinite=True) for n, v in fixed},
             "priors": {n: settings.normal_prior(v, f"Model, priors.{n}") for n, v in priors},
-            "autocorrelated": settings.names(self.autocorrelated, "Model, autocorrelated"),
+            **{k: settings.names(getattr(self, k), f"Model, {k}") for k in Processes._fields},
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -71,16 +70,16 @@ def resolve(study: Study, model: Model) -> Spec:
     own = contents_of(require_study(study))
     if not isinstance(model, Model):
         raise StudyError(f"Give a Model, as Model(effects=[...]), not {type(model).__name__}.")
-    density, remembered = tuple(model.density.items()), (*model.autocorrelated, *own.autocorrelated)
-    forms, memory = _by_transition(own.graph, own.stages, density, remembered)
-    prepared = prepare(study, memory)
+    density, wanted = tuple(model.density.items()), Processes.of(model).joined(own.processes)
+    forms, processes = _by_transition(own.graph, own.stages, density, wanted)
+    prepared = prepare(study, processes)
     candidates = prepared.effect_names
     named = [match_name(name, candidates, "effect", "Model, effects") for name in model.effects]
     if len(set(named)) < len(named):
         twice = next(name for name in named if named.count(name) > 1)
         raise StudyError(f"Model, effects: '{twice}' is listed twice. List it once.")
     named += own.forced
-    spec = Spec(forms, (), {}, {}, memory=memory)
+    spec = Spec(forms, (), {}, {}, processes=processes)
     if model.fixed or model.priors or own.fixed or own.priors:
         spec = _with_values(study, model, spec, named)
         named += [name for name in spec.fixed if name in candidates]
@@ -92,12 +91,11 @@ def resolve(study: Study, model: Model) -> Spec:
 
 def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> Spec:
     """The study's fixed values and priors, where the model has none of its own."""
-    own, prepared = contents_of(study), prepare(study, spec.memory)
-    # A chain has the names of its ρ only when it is prepared for memory.
-    about_rho = any(
-        "rho" in name.lower() for name in (*own.fixed, *own.priors, *model.fixed, *model.priors)
-    )
-    named = prepare(study, spec.memory or about_rho)
+    own, prepared = contents_of(study), prepare(study, spec.processes)
+    # A value may name a parameter of an error process that this model lacks.
+    named = prepared
+    if not {*own.fixed, *own.priors, *model.fixed, *model.priors} <= prepared.known_names:
+        named = prepare(study, Processes._make([own.graph.leaving] * len(Processes._fields)))
     fixed = read_fixed(own.fixed, named, own.at("fixed"))
     priors = _read_priors(own.priors, named, own.at("priors"))
     own_fixed = read_fixed(model.fixed, named, "Model, fixed")
@@ -105,13 +103,13 @@ def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> 
     present = {*effects, *parameters_of(prepared, spec)}
     present |= {*fixed, *own_fixed} & set(prepared.effect_names)
     for name in {*own_fixed, *own_priors} - present:
-        rho = name.startswith("atanh_rho_")
-        remedy = "List its stage in autocorrelated." if rho else "Add its effect or density form."
+        key = named.parameters[name].kind.process if name in named.parameters else ""
+        remedy = f"List its stage in {key}." if key else "Add its effect or density form."
         raise StudyError(f"Model: {name} is not in this model. {remedy}")
     for name in set(own_fixed) & set(own_priors):
         raise StudyError(f"Model: {name} is fixed and also has a prior. Keep one.")
-    refuse_whole_memory(model.fixed, own_fixed, "Model, fixed")
-    refuse_whole_memory(own.fixed, present - {*own_fixed, *own_priors}, own.at("fixed"))
+    refuse_whole_memory(named, model.fixed, own_fixed, "Model, fixed")
+    refuse_whole_memory(named, own.fixed, present - {*own_fixed, *own_priors}, own.at("fixed"))
     effects += [name for name in fixed if name in prepared.effect_names]
     fixed = {n: v for n, v in (fixed | own_fixed).items() if n in present and n not in own_priors}
     priors = {n: prior for n, prior in (priors | own_priors).items() if n not in fixed}
@@ -121,7 +119,7 @@ def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> 
 def check_settings(study: Study) -> Spec:
     """Refuse what would stop every search of a study. Returns the most flexible bare model."""
     prepared = prepare(study)
-    flexible = resolve(study, Model(dict.fromkeys(prepared.leaving, DENSITY_FORMS[DERISO_SCHNUTE])))
+    flexible = resolve(study, Model(dict.fromkeys(prepared.leaving, MOST_FLEXIBLE)))
     k = len(estimated_names(prepared, flexible._replace(forms=(NONE,) * len(prepared.leaving))))
     if prepared.n <= k + 1:
         raise StudyError(
@@ -137,19 +135,24 @@ def _by_transition(
     graph: Graph,
     stages: tuple[str, ...],
     density: tuple[tuple[str, str], ...],
-    memory: tuple[str, ...],
-) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    processes: Processes,
+) -> tuple[tuple[str, ...], Processes]:
     """`stages` is for the cache, which would take graphs with other names for the same one."""
     forms = read_density(dict(density), graph, "Model, density")
     return (
-        tuple(DENSITY_FORMS.index(forms.get(stage, "none")) for stage in graph.leaving),
-        read_leaving(memory, graph, "Model, autocorrelated"),
+        tuple(forms.get(stage, NONE) for stage in graph.leaving),
+        read_processes(processes._asdict(), graph, "Model"),
     )
 
 
 def density_of(prepared: Prepared, spec: Spec) -> dict[str, str]:
     staged = zip(prepared.leaving, spec.forms, strict=True)
-    return {stage: DENSITY_FORMS[form] for stage, form in staged if form != NONE}
+    return {stage: form for stage, form in staged if form != NONE}
+
+
+def bare(model: Model) -> Model:
+    """With its density forms and error processes, and nothing else."""
+    return Model(model.density, **Processes.of(model)._asdict())
 
 
 def as_model(prepared: Prepared, spec: Spec) -> Model:
@@ -163,5 +166,5 @@ def as_model(prepared: Prepared, spec: Spec) -> Model:
         effects=[name for name in effects if name not in spec.fixed],
         fixed=spec.fixed,
         priors={name: prior for name, prior in spec.priors.items() if name in present},
-        autocorrelated=spec.memory,
+        **spec.processes._asdict(),
     )

@@ -12,41 +12,32 @@ from jaxtyping import Float
 
 from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.lifecycle.model.curves import Curve, Loss
+from maunderderiso.lifecycle.model.kinds import BLOCKS, TINY, floored_log
 from maunderderiso.lifecycle.model.layout import (
     AFTER,
     BEFORE,
     CAPACITY,
     CATCHABILITY,
     MEAN_FITTED,
+    Blocks,
     Extras,
     Layout,
     Problem,
 )
 
-_TINY = 1e-100
 _SCARCE = 0.05
 _STEEPNESS_PENALTY = 500.0
 _LARGEST_EXPONENT = 200.0
 
 
-class Rates(NamedTuple):
-    initial: Float[Array, "*fit lagged_stage"]
+class Rates(Blocks[Array]):
+    """Each block as its fold gives it to the equations. a, b and γ are in the three below."""
+
     # log f − log N − σ²/2 at mean abundance and mean covariates.
     level: Float[Array, "*fit transition"]
     curve: Curve
-    # σ, τ and spread keep the sign that the optimiser gave them.
-    sigma: Float[Array, "*fit transition"]
     # A logistic stage's, at mean covariates; 0 for others.
     survival: Float[Array, "*fit transition"]
-    coefficients: Float[Array, "*fit slot"]
-    log_q: Float[Array, "*fit q"]
-    tau: Float[Array, "*fit tau"]
-    logit: Float[Array, "*fit share"]
-    spread: Float[Array, "*fit varying"]
-    weight: Float[Array, "*fit weighted"]
-    power: Float[Array, "*fit power"]
-    # ρ is its sine.
-    angle: Float[Array, "*fit remembered"]
 
     @property
     def variance(self) -> Float[Array, "*fit transition"]:
@@ -64,11 +55,6 @@ class _Centring(NamedTuple):
 def _exp(x: Array) -> Array:
     xp = namespace(x)
     return xp.exp(xp.clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-
-
-def _log(x: Array) -> Array:
-    xp = namespace(x)
-    return xp.log(xp.maximum(x, _TINY))
 
 
 def _centring(layout: Layout, problem: Problem, coefficients: Array) -> _Centring:
@@ -112,14 +98,14 @@ def _gain_before(layout: Layout, centring: _Centring, survival: Array) -> Array:
     """log(g / N) at mean covariates."""
     if not any(layout.logistic):
         return centring.before
-    logistic = _log(survival + (1 - survival) * _exp(centring.before))
+    logistic = floored_log(survival + (1 - survival) * _exp(centring.before))
     return namespace(survival).where(np.array(layout.logistic), logistic, centring.before)
 
 
 def _loss_at_mean(curve: Curve) -> Array:
     """The log survival lost to density at mean abundance."""
     xp = namespace(curve.w)
-    return -Loss.of(curve._replace(rest=xp.maximum(curve.rest, _TINY))).at(0.0)
+    return -Loss.of(curve._replace(rest=xp.maximum(curve.rest, TINY))).at(0.0)
 
 
 def _curve(strength: Array, shape: Array, minus_gamma: Array) -> Curve:
@@ -165,38 +151,25 @@ def rates(layout: Layout, problem: Problem, theta: Array) -> Rates:
         from_survival = log_survival + problem.log_unit_ratio + centring.after - 0.5 * variance
         level = xp.where(logistic, from_survival - _loss_at_mean(curve), level)
     survival = xp.where(logistic, xp.exp(log_survival), 0.0)
-    of_transitions = (level, curve, parts.sigma, survival, coefficients)
-    of_links = (parts.share, parts.spread, parts.weight**2)
-    return Rates(
-        parts.initial, *of_transitions, log_q, parts.tau, *of_links, parts.power, parts.rho
-    )
+    rate = Rates(**{block: kind.fold.rate(parts[block]) for block, kind in BLOCKS.items()})
+    vars(rate).update(level=level, curve=curve, survival=survival, q=log_q, effects=coefficients)
+    return rate
 
 
 def reported(layout: Layout, problem: Problem, rate: Rates) -> Array:
     """The parameters on the scales that their names state, in the order of `Blocks`."""
     xp, curve = namespace(rate.level), rate.curve
-    centring = _centring(layout, problem, rate.coefficients)
+    centring = _centring(layout, problem, rate.effects)
     gain = _gain_before(layout, centring, rate.survival)
     log_a = rate.level + 0.5 * rate.variance + _loss_at_mean(curve) - gain - centring.after
-    logit_a = _log(rate.survival) - _log(1 - rate.survival) - centring.before
-    return xp.concatenate(
-        [
-            rate.initial,
-            xp.where(np.array(layout.logistic), logit_a, log_a),
-            _log(curve.kappa) - _log(curve.rest) - gain - centring.capacity,
-            _log(curve.w) - _log(curve.kappa),
-            0.5 * _log(rate.variance),
-            rate.log_q - _q_centring(layout, problem, rate.coefficients, rate.power),
-            0.5 * _log(rate.tau**2),
-            rate.logit,
-            0.5 * _log(rate.spread**2),
-            _log(rate.weight),
-            rate.power,
-            0.5 * (_log(1 + xp.sin(rate.angle)) - _log(1 - xp.sin(rate.angle))),
-            rate.coefficients,
-        ],
-        axis=-1,
-    )
+    logit_a = floored_log(rate.survival) - floored_log(1 - rate.survival) - centring.before
+    parts = {block: kind.fold.reported(rate[block]) for block, kind in BLOCKS.items()} | {
+        "a": xp.where(np.array(layout.logistic), logit_a, log_a),
+        "b": floored_log(curve.kappa) - floored_log(curve.rest) - gain - centring.capacity,
+        "gamma": floored_log(curve.w) - floored_log(curve.kappa),
+        "q": rate.q - _q_centring(layout, problem, rate.effects, rate.power),
+    }
+    return xp.concatenate([*parts.values(), rate.effects], axis=-1)
 
 
 def prior_cost(layout: Layout, problem: Problem, rate: Rates) -> Array | float:
@@ -217,13 +190,13 @@ def steepness(
 
     `logs` are the fitted log abundances that leave, for where the layout takes N̄ from them.
     """
-    centring = _centring(layout, problem, rate.coefficients)
+    centring = _centring(layout, problem, rate.effects)
     mean = _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
     if logs is not None:
         fitted = np.array(layout.unit_q) == MEAN_FITTED
         mean = mean * np.where(fitted, _exp(logs).mean(axis=-1), 1.0)
     if max(layout.unit_q) >= 0:
-        mean = mean * _exp(-rate.log_q @ (1.0 * (np.c_[: rate.log_q.shape[-1]] == layout.unit_q)))
+        mean = mean * _exp(-rate.q @ (1.0 * (np.c_[: rate.q.shape[-1]] == layout.unit_q)))
     loss = Loss.of(rate.curve)
     # Past this, h is at its limit, and the series for small w would overflow.
     mean = namespace(mean).minimum(mean, 1e30)

@@ -3,10 +3,11 @@
 import math
 
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.model.layout import NONE
+from maunderderiso.lifecycle.model.kinds import TAU, Q
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.contents import Contents
+from maunderderiso.lifecycle.study.density_forms import NONE
 from maunderderiso.tables import limits
 
 
@@ -39,7 +40,7 @@ def check_effects(study: Contents, spec: Spec, named: set[str]) -> None:
 def check_surveys(study: Contents, prepared: Prepared, spec: Spec) -> None:
     """Refuse stages whose scale nothing fixes, and an index left with no error."""
     for stages, surveys in prepared.unscaled:
-        catchabilities = [f"log_q_{name}" for name in surveys]
+        catchabilities = [Q.name(name) for name in surveys]
         rescaled = _rescaled(prepared, spec, stages)
         if {*spec.fixed, *spec.priors} & {*catchabilities, *rescaled}:
             continue
@@ -56,7 +57,7 @@ def check_surveys(study: Contents, prepared: Prepared, spec: Spec) -> None:
             f"give {rescaled[0]} under [fixed] or [priors]."
         )
     for name, survey in study.surveys.items() if spec.fixed else ():
-        exact = spec.fixed.get(f"log_tau_{name}") == -math.inf and survey.extra_sd
+        exact = spec.fixed.get(TAU.name(name)) == -math.inf and survey.extra_sd
         if exact and study.indices["se"][study.indices["survey"] == name].isna().any():
             raise StudyError(f"Model: tau_{name} cannot be 0, as some indices have no se.")
 

@@ -3,22 +3,21 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from maunderderiso.lifecycle.model.layout import DERISO_SCHNUTE, NONE
 from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.study.processes import Processes
 
 
 class Spec(NamedTuple):
     """With the study's forced effects and settings. `forms` has one for each transition."""
 
-    forms: tuple[int, ...]
+    forms: tuple[str, ...]
     effects: tuple[int, ...]
     fixed: Mapping[str, float]
     priors: Mapping[str, tuple[float, float]]
     # Set for a fit that bounds others: its effects keep their stated signs, and its h(0.05) is
     # held near or under this.
     bound_steepness: float | None = None
-    # The stages whose process errors are autocorrelated.
-    memory: tuple[str, ...] = ()
+    processes: Processes = Processes()
 
     @property
     def is_bound(self) -> bool:
@@ -28,14 +27,15 @@ class Spec(NamedTuple):
         """A spec with more effects, which the caller has checked."""
         return Spec(self.forms, tuple(sorted((*self.effects, *effects))), *self[2:])
 
+    def key(self) -> dict[str, object]:
+        """What names it in a checkpoint."""
+        return self._asdict() | {"processes": self.processes._asdict()}
+
 
 def parameters_of(prepared: Prepared, spec: Spec) -> set[str]:
     """A model's parameters, estimated or fixed, its effects among them."""
-    staged = list(zip(prepared.leaving, spec.forms, strict=True))
-    absent = {f"log_b_{stage}" for stage, form in staged if form == NONE}
-    absent |= {f"log_minus_gamma_{stage}" for stage, form in staged if form != DERISO_SCHNUTE}
-    absent |= {f"atanh_rho_{stage}" for stage in prepared.leaving if stage not in spec.memory}
-    return set(prepared.names) - absent | {prepared.effect_names[index] for index in spec.effects}
+    present = zip(prepared.names, prepared.present(spec.forms, spec.processes), strict=True)
+    return {name for name, own in present if own} | {prepared.effect_names[i] for i in spec.effects}
 
 
 def estimated_names(prepared: Prepared, spec: Spec) -> dict[int, str]:

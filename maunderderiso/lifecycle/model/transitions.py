@@ -61,7 +61,7 @@ def summed(design: DesignMatrices, coefficients: Float[Array, "*fit slot"]) -> D
     return jax.tree.map(lambda columns: (coefficients[..., None, :] @ columns)[..., 0, :], design)
 
 
-def by_state(layout: Layout, values: Float[Array, "*fit transition"]) -> Array:
+def repeated(layout: Layout, values: Float[Array, "*fit transition"]) -> Array:
     """Repeat a value of each transition along the years."""
     if namespace(values) is np:
         return np.tile(values, layout.years)

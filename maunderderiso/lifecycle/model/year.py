@@ -17,8 +17,10 @@ from maunderderiso.compute.arrays import Array, T, namespace, take
 from maunderderiso.compute.kernels import log
 from maunderderiso.laplace.network import Network, Recorder, Sum
 from maunderderiso.lifecycle.model import transitions
-from maunderderiso.lifecycle.model.layout import Layout, Problem
+from maunderderiso.lifecycle.model.layout import Layout, Problem, by_year
+from maunderderiso.lifecycle.model.observation_sets import SETS
 from maunderderiso.lifecycle.model.parameters import Rates
+from maunderderiso.lifecycle.model.processes import STEPS, Steps
 from maunderderiso.lifecycle.model.transitions import DesignMatrices, Transition
 from maunderderiso.lifecycle.study.graph import Split
 
@@ -33,10 +35,8 @@ class Year(NamedTuple):
     """The numbers in the equations. The last axis has one element where every year is alike."""
 
     transition: Transition
-    sigma: Float[Array, "*fit transition year"]
-    # The standardised error is `carried` times the last one, plus `fresh` times a new one.
-    carried: Float[Array, "*fit transition year"]
-    fresh: Float[Array, "*fit transition year"]
+    # For each of the layout's processes.
+    steps: tuple[Steps, ...]
     logit: Float[Array, "*fit share year"]
     spread: Float[Array, "*fit varying year"]
     weight: Float[Array, "*fit weighted year"]
@@ -47,6 +47,10 @@ class Year(NamedTuple):
     # A scenario's shares, with NaN where a link keeps its own.
     held: Float[np.ndarray, "*fit link year"] | None = None
 
+    @property
+    def sigma(self) -> Float[Array, "*fit transition year"]:
+        return self.steps[0].scale
+
 
 class Made(NamedTuple):
     logs: Float[np.ndarray, "*fit stage year"]
@@ -56,30 +60,20 @@ class Made(NamedTuple):
     output: Float[np.ndarray, "*fit transition year"]
 
 
-def by_year(flat: Array, width: int, before: int) -> Array:
-    """From states in the order of a chain to (stage, year), with zeros before the study."""
-    grid = flat.reshape(*flat.shape[:-1], -1, width).swapaxes(-1, -2)
-    return namespace(grid).pad(grid, [(0, 0)] * (grid.ndim - 1) + [(before, 0)])
-
-
 def some_years(tree: T, years: slice) -> T:
     return jax.tree.map(lambda array: array[..., years] if array.shape[-1] > 1 else array, tree)
 
 
 def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: Rates) -> Year:
     """For the years from `layout.before` years before the study to the last in `design`."""
-    xp, sums = namespace(rate.level), transitions.summed(design, rate.coefficients)
+    sums = transitions.summed(design, rate.effects)
     sums = jax.tree.map(lambda flat: by_year(flat, layout.transitions, layout.before), sums)
     year = np.arange(sums.shift.shape[-1])[None] - layout.before
-    # The errors are stationary from the first year, which remembers nothing.
-    angle = rate.angle[..., None]
     log_unit = np.zeros(layout.graph.size) if problem.extras is None else problem.extras.log_unit
     return Year(
         transitions.build_transition(sums, rate, lambda values: values[..., None]),
-        rate.sigma[..., None],
-        xp.where(year > 0, xp.sin(angle), 0.0),
-        xp.where(year > 0, xp.cos(angle), 1.0),
-        rate.logit[..., None],
+        tuple(STEPS[process.name](rate, year) for process in layout.processes),
+        rate.share[..., None],
         rate.spread[..., None],
         rate.weight[..., None],
         rate.initial[..., None],
@@ -130,7 +124,8 @@ class _Equations(Generic[V]):
         self.arriving: dict[int, V] = dict(zip(self.graph.lagged, arguments[first:], strict=True))
         self.leaving: dict[int, V] = {}
         self.logs: list[V] = []
-        self.epsilon: list[V] = []
+        # Each process's state, by transition.
+        self.states: list[dict[int, V]] = [{} for _ in layout.processes]
         self.output: list[V] = []
         self._numbers: dict[int, V] = {}
         for stage in range(self.graph.size):
@@ -144,15 +139,17 @@ class _Equations(Generic[V]):
 
     @property
     def sent(self) -> list[V]:
-        return self.epsilon * self.layout.memory + [self.leaving[at] for at in self.graph.lagged]
+        pairs = zip(self.layout.processes, self.states, strict=True)
+        remembered = [state for p, own in pairs if p.remembers for state in own.values()]
+        return remembered + [self.leaving[at] for at in self.graph.lagged]
 
     def shown(self) -> list[V]:
-        """What the data are of: each watched stage, then each counted stage's share."""
-        rows = [self.logs[stage] for stage in self.layout.watched]
-        for stages in self.layout.counted:
-            total = self.functions.log(_total([self._number(s, stages[0]) for s in stages]))
-            rows += [self.logs[s] + self._between(s, stages[0]) - total for s in stages]
-        return rows
+        """What the data are of."""
+        return [row for own in SETS for row in own.shown(self.layout, self)]
+
+    def log_shares(self, stages: Sequence[int]) -> list[V]:
+        total = self.functions.log(_total([self._number(s, stages[0]) for s in stages]))
+        return [self.logs[s] + self._between(s, stages[0]) - total for s in stages]
 
     def _between(self, source: int, to: int) -> Array:
         return _row(self.year.log_unit, source) - _row(self.year.log_unit, to)
@@ -194,12 +191,19 @@ class _Equations(Generic[V]):
         return output
 
     def _transition(self, at: int, stage: int) -> None:
-        year, epsilon = self.year, self.arguments[at]
-        if self.layout.memory:
-            last = self.arguments[self.layout.slots.size + at]
-            epsilon = _row(year.carried, at) * last + _row(year.fresh, at) * epsilon
-        output = self.functions.curve(at, self.logs[stage]) + _row(year.sigma, at) * epsilon
-        self.epsilon.append(epsilon)
+        layout, output = self.layout, self.functions.curve(at, self.logs[stage])
+        last = layout.slots.size
+        for process, steps, first, states in zip(
+            layout.processes, self.year.steps, layout.slots.processes, self.states, strict=True
+        ):
+            if at in process.transitions:
+                own = process.transitions.index(at)
+                state = self.arguments[first + own]
+                if process.remembers:
+                    carried = _row(steps.carried, own) * self.arguments[last + own]
+                    state = carried + _row(steps.fresh, own) * state
+                states[at], output = state, output + _row(steps.scale, own) * state
+            last += len(process.transitions) * process.remembers
         self.output.append(output)
         self.leaving[at] = self._or_initial(stage, output)
 
@@ -262,7 +266,16 @@ def advance(
 ) -> Made:
     """A year's abundances from its errors and arrivals. `correct` may alter each before use."""
     made = _Equations[Array](layout, year, _rows(arguments), _arrays(year), correct)
-    return Made(*map(_stacked, (made.logs, made.sent, made.epsilon, made.output)))
+    epsilon = list(made.states[0].values())
+    return Made(*map(_stacked, (made.logs, made.sent, epsilon, made.output)))
+
+
+def shown(layout: Layout, year: Year, arguments: Array, logs: Array) -> np.ndarray:
+    """What the data would be of, in a history that had these log abundances."""
+    made = _Equations[Array](
+        layout, year, _rows(arguments), _arrays(year), lambda s, _: _row(logs, s)
+    )
+    return _stacked(made.shown())
 
 
 def outputs(layout: Layout, year: Year, arguments: Array) -> Float[np.ndarray, "*fit output year"]:

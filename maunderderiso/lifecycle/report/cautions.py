@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from maunderderiso.errors import code_of
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import LAPLACE, OK, Diagnostics
-from maunderderiso.lifecycle.analysis.evidence import FEW_FAILURES, crowding
+from maunderderiso.lifecycle.analysis.evidence import Limit, crowding
 from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
 from maunderderiso.lifecycle.analysis.scenario_set import catches
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.selection_result import Selection, distorting_notes
+from maunderderiso.lifecycle.fitting.fit import Finding, Fit
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
@@ -22,8 +23,6 @@ _ENTANGLED, _AS_GOOD = 0.7, 2.0
 _SURPRISING_MORTALITY_COEFFICIENT = 3.0
 # A Laplace error of this size moves an AICc by 4, which is the width of a search's last step.
 _LARGE_LAPLACE_ERROR = 2.0
-# A saved search holds its notes as text. Those with these words may have changed its answer.
-_DISTORTING = ("can distort", "density form", "may have been pruned", "more than one optimum")
 
 _LEADS = {
     LAPLACE: "The ranking of close models is uncertain",
@@ -100,18 +99,20 @@ def cautions(
         f"biology. The intervals leave out the choice of model{short}.{remedy}"
     )
     for note in extras.evidence.notes if extras.evidence else ():
-        (found.minor if FEW_FAILURES in note else found.major).append(words.explained(note))
+        (found.minor if code_of(note) is Limit.FEW_FAILURES else found.major).append(
+            words.explained(note)
+        )
     found.major.extend(crowding(main.study) if selection else [])
     found.major.extend([*extras.calibrated.cautions(), *_on_curves(main, rivals, words)])
-    found.major.extend(unlinked_surveys(main.study))
+    found.major.extend([*contents_of(main.study).doubts, *unlinked_surveys(main.study)])
     for title, fit in fits.items():
         for text in (*fit.problems, *_on_effects(fit, words)):
-            plain = fit is main and not any(text.startswith(f"{n} is at") for n in fit.boundaries)
+            plain = fit is main and code_of(text) is not Finding.BOUNDARY
             if text not in found.major:
                 said = text if plain else f"{capital(title)} model: {words.explained(text)}"
                 (found.major if plain else found.minor).append(said)
     for note in (note for note in selection.notes if note != selection.lost) if selection else ():
-        distorts = any(words in note for words in _DISTORTING)
+        distorts = selection and note in distorting_notes(selection)
         (found.major if distorts else found.remarks).append(words.explained(note))
     for result in extras.others:
         if isinstance(result, Diagnostics):

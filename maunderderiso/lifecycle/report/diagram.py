@@ -215,7 +215,7 @@ def _acting_on(
         every[name] for name in (fit.effects if fit else every) if every[name].from_stage == stage
     ]
     form = fit.model.density.get(stage, "").title() if fit else ""
-    memory = stage in (fit.model.autocorrelated if fit else study.autocorrelated)
+    memory = stage in (fit.model if fit else study.processes).autocorrelated
     found = [(form and f"{form} curve", 0), ("Errors with memory" * memory, 0)]
     if fit is None:
         for survey, count in sorted(Counter(effect.survey for effect in own).items()):

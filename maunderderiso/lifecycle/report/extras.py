@@ -91,7 +91,7 @@ class Extras:
         self.tables["profiles"] = pd.DataFrame(rows, columns=columns)
         page.heading(f"Profile intervals of the {title} model", 3)
         shown = self.words.oriented(self.tables["profiles"].set_index("parameter")).reset_index()
-        shown.insert(0, "Meaning", shown["parameter"].map(self.words.parameter))
+        shown.insert(0, "Meaning", [self.words.parameter(n, self.main) for n in shown["parameter"]])
         page.add(
             "A profile interval follows the likelihood itself, so it need not be symmetric. A name "
             "that starts with log_, logit_ or atanh_ is on that scale.",

@@ -10,6 +10,7 @@ from maunderderiso.lifecycle.analysis.intervals import IMPACT, PARAMETERS
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet, scenarios_of
 from maunderderiso.lifecycle.analysis.selection_result import Selection
 from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.model.kinds import RHO, B
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
@@ -25,7 +26,7 @@ def headline(fit: Fit, title: str) -> str:
             "report are not estimates."
         )
     words, natural = Words(fit.study), fit.parameters.filter(like="natural")
-    curves = {s: f for s, f in fit.model.density.items() if natural["natural"][f"log_b_{s}"] > 0}
+    curves = {s: f for s, f in fit.model.density.items() if natural["natural"][B.name(s)] > 0}
     forms = " and from ".join(
         f"{words.transition(s)} ({form.title()})" for s, form in curves.items()
     )
@@ -36,7 +37,7 @@ def headline(fit: Fit, title: str) -> str:
         else "It has no crowding (density dependence).",
     ]
     for stage in fit.model.autocorrelated:
-        rho, lower, upper = natural.loc[[f"atanh_rho_{stage}"]].to_numpy()[0, 1:]
+        rho, lower, upper = natural.loc[[RHO.name(stage)]].to_numpy()[0, 1:]
         how = "come in streaks" if rho > 0 else "alternate"
         sure = "tend to" if lower * upper > 0 else "may"
         said += [f"From {words.transition(stage)}, good and bad years {sure} {how}."] * bool(
@@ -73,7 +74,7 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
         note, untested = table["note"][name], evidence.table["note"][name] if evidence else ""
         found[name] = f"{said}." + f" Its size is {note}." * (note in ("fixed", "at its boundary"))
         if evidence and untested and evidence.table["verdict"][name] == SUGGESTED:
-            found[name] += f" It was not tested, as {untested.removeprefix('not tested, as ')}."
+            found[name] += f" {capital(untested)}."
     tested = evidence.table.query(f"verdict == '{ESTABLISHED}'") if evidence else pd.DataFrame()
     for name in tested.index:
         if name not in found:

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from maunderderiso.errors import listing
+from maunderderiso.errors import code_of, listing
 from maunderderiso.lifecycle.analysis.average import Average
 from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
-from maunderderiso.lifecycle.analysis.evidence import NO_ROOM_FOR_MEMORY, Evidence
+from maunderderiso.lifecycle.analysis.evidence import Evidence, Limit
 from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
 from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.selection_result import Selection
@@ -14,7 +14,9 @@ from maunderderiso.lifecycle.fitting.fit import Fit
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.lifecycle.study.surveys import form_of
 from maunderderiso.reporting.display import counted
 from selection.step_down import LEVEL
 
@@ -23,7 +25,7 @@ def _model(fit: Fit, words: Words) -> list[str]:
     study, model = contents_of(fit.study), fit.model
     seen = listing(words.stage(s) for s in study.stages if s in set(study.indices["stage"]))
     counts = sum(map(len, study.compositions))
-    forms = listing(sorted({survey.error for survey in study.surveys.values()}))
+    forms = listing(sorted({form_of(survey).words for survey in study.surveys.values()}))
     extra = [name for name, survey in study.surveys.items() if survey.extra_sd == "estimate"]
     stated = [
         f"{s.extra_sd:g} for {n}" for n, s in study.surveys.items() if n not in extra and s.extra_sd
@@ -83,11 +85,16 @@ def _search(selection: Selection, words: Words) -> list[str]:
 
 
 def _chosen(fit: Fit, title: str, words: Words) -> list[str]:
-    model, runs = fit.model, " and from ".join(map(words.transition, fit.model.autocorrelated))
+    model = fit.model
+    runs = ", ".join(
+        f"{PROCESS_WORDS[key].methods} from {' and from '.join(map(words.transition, stages))}"
+        for key, stages in Processes.of(model).named()
+        if stages
+    )
     density = f"density dependence ({words.density(model.density)})"
     return [
         f"The {title} model had {density if model.density else 'no density dependence'}"
-        + f", first-order autocorrelated errors from {runs}," * bool(runs)
+        + f", {runs}," * bool(runs)
         + f" and {counted(len(fit.effects), 'covariate effect')} ({fit.k} parameters, AICc "
         f"{fit.aicc:.2f}).",
         "Its fit did NOT CONVERGE." * (not fit.converged),
@@ -96,7 +103,9 @@ def _chosen(fit: Fit, title: str, words: Words) -> list[str]:
 
 def _further(result: object) -> str:
     if isinstance(result, Evidence):
-        memory = ", with autocorrelated process errors" * (NO_ROOM_FOR_MEMORY not in result.notes)
+        memory = ", with autocorrelated process errors" * (
+            Limit.NO_ROOM_FOR_MEMORY not in map(code_of, result.notes)
+        )
         return (
             "To allow for the search, the likelihood ratio of each candidate that could be added "
             "was compared with the largest among all candidates in data simulated without "

@@ -54,8 +54,8 @@ _WIDEST_LINEAR = 50
 def surveys(fit: Fit) -> Figure:
     """Each survey's indices and the fitted values, with 95% intervals (Figures 4 and 5).
 
-    The axis is logarithmic for a lognormal survey whose indices span more than a factor of 50, and
-    where a long interval would otherwise flatten the rest.
+    The axis is logarithmic if a survey's errors are and its indices span more than a factor of 50,
+    and where a long interval would otherwise flatten the rest.
     """
     words = Words(fit.study)
     shown = estimates_of(fit).with_errors(fit.study.indices)
@@ -83,7 +83,7 @@ def surveys(fit: Fit) -> Figure:
                 below["year"], below["limit"], "v", color=ORANGE, ms=5, label=label, clip_on=False
             )
         marked = seen["index"] + seen["limit"]
-        wide = seen["lognormal"].all() and marked.max() > _WIDEST_LINEAR * marked.min()
+        wide = seen["on_log_scale"].all() and marked.max() > _WIDEST_LINEAR * marked.min()
         ends = [*lower, *upper, *measured["lower"], *measured["upper"]]
         canvas.hold_all(ax, [*marked, *estimate], ends, log=bool(wide))
         name = capital(short(words.stage(stage)))

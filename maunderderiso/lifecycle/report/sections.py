@@ -175,7 +175,7 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
             )
     natural = others[["natural", "natural_lower", "natural_upper"]].to_numpy()
     by_parameter = {
-        "Parameter": [words.parameter(parameter) for parameter in others.index],
+        "Parameter": [words.parameter(parameter, fit) for parameter in others.index],
         f"Estimate ({interval})": [ranged(*row) for row in natural],
         "Name": others["natural_name"],
         "note": others["note"],

@@ -13,6 +13,7 @@ import pandas as pd
 from covariates.effects import SIGNS
 from covariates.scaling import scale
 from maunderderiso.errors import listing
+from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
 from maunderderiso.lifecycle.study.candidates import labelled
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
@@ -20,22 +21,6 @@ from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.display import capital, change_text, percent, rounded
 
 _TIMINGS = {"before": "before crowding", "after": "after crowding", "capacity": "through crowding"}
-# By the start of a parameter's name. What follows it is a stage, two stages or a survey.
-_PARAMETERS = {
-    "log_initial": "First abundance {}",
-    "log_a_": "Rate at low abundance, a, from {}",
-    "logit_a_": "Survival at low abundance, a, from {}",
-    "log_b_": "Strength of crowding, b, from {}",
-    "log_minus_gamma_": "Shape of the curve, γ, from {}",
-    "log_sigma_": "Unexplained variation, σ, from {}",
-    "atanh_rho_": "Memory in the unexplained variation, ρ, from {}",
-    "logit_share_": "Share of {} that become {}",
-    "log_spread_": "Yearly variation in the shares of {}",
-    "log_weight_": "Weight in {} of {}",
-    "log_q_": "Catchability of survey {}",
-    "log_tau_": "Extra error of survey {}",
-    "power_": "Power of abundance in survey {}",
-}
 
 
 class Rise(NamedTuple):
@@ -120,19 +105,17 @@ class Words:
         said = (f"{form.title()} from {self.transition(stage)}" for stage, form in forms.items())
         return listing(said) or "none"
 
-    def parameter(self, name: str) -> str:
+    def parameter(self, name: str, fit: Fit) -> str:
         if name in self._effects:
             return self.effect(name)
-        start = next(start for start in _PARAMETERS if name.startswith(start))
-        words, rest, stages = _PARAMETERS[start], name.removeprefix(start), self._study.stages
-        if start == "log_initial":
-            return words.format(rest and f"arriving from {self.stage(rest[1:])}").strip()
-        if words.count("{}") == 2:
-            pair = next((a, b) for a in stages for b in stages if f"{a}_{b}" == rest)
-            return words.format(*map(self.stage, pair))
-        if "survey" in words:
-            return words.format(rest)
-        return words.format(self.transition(rest) if "from" in words else self.stage(rest))
+        kind, about, _ = estimates_of(fit).prepared.parameters[name]
+        first = next(iter(about), "")
+        return kind.words.format(
+            *map(self.stage, about),
+            survey=first,
+            transition=self.transition(first) if first in self._study.graph.leaving else "",
+            arriving=first and f" arriving from {self.stage(first)}",
+        )
 
     def is_turned(self, name: str) -> bool:
         """Whether a coefficient has the opposite sign to its effect, as a mortality's has."""

@@ -18,17 +18,20 @@ from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
 from maunderderiso.lifecycle.study.indices import Observation
 from maunderderiso.lifecycle.study.labels import read_labels
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import (
     ImpactScenario,
     read_density,
     read_impact,
     read_leaving,
+    read_processes,
 )
 from maunderderiso.lifecycle.study.spawning import spawning
-from maunderderiso.lifecycle.study.surveys import ERROR_FORMS, ESTIMATE, Survey, read_surveys
+from maunderderiso.lifecycle.study.surveys import ESTIMATE, Survey, read_surveys
 from maunderderiso.tables import levels, limits, settings, yearly
 from maunderderiso.tables.settings import Settings
 from maunderderiso.tables.sources import read_table, source_options
@@ -46,7 +49,7 @@ _RESERVED = (
     "converged",
     "admissible",
     "reason",
-    "autocorrelated",
+    *Processes._fields,
 )
 TABLES = ("indices", "covariates", "candidates", "compositions")
 
@@ -69,17 +72,16 @@ class Contents:
         self.stages = _read_stages(given["stages"], self.at("stages"))
         self.graph = read_graph(given, self.stages, self.at)
         self.has_graph_keys = any(settings.mapping(given[key], key) for key in GRAPH_KEYS)
-        self.logistic, self.autocorrelated = (
-            read_leaving(given[key], self.graph, self.at(key))
-            for key in ("logistic", "autocorrelated")
-        )
+        self.logistic = read_leaving(given["logistic"], self.graph, self.at("logistic"))
+        self.processes = read_processes(given, self.graph, self.origin)
         table, taken = self._read_indices(given)
         place, notes = self.at("compositions"), self.table_notes["compositions"]
         self.compositions, counted, samples = read_compositions(
             given["compositions"], self.graph, self.years, place, notes
         )
         require_some_of_each(self.compositions, self.graph, set(self.indices["stage"]), place)
-        self.notes += cross_checks.doubts(self.graph, self.indices, self.surveys, self.compositions)
+        self.doubts = cross_checks.doubts(self.graph, self.indices, self.surveys, self.compositions)
+        self.notes += self.doubts
         effects = given["covariates"], given["candidates"], given["components"]
         covariates = self._read_covariates(*effects, taken, samples)
         read = [(table, index_table.LONG_COLUMNS), *((own, ("n",)) for own in counted)]
@@ -274,10 +276,9 @@ class Contents:
     def span(self) -> list[int]:
         return self.years[[0, -1]].tolist()
 
-    @property
-    def n(self) -> int:
-        """Each index counts once, and each row of counts one less than it has stages."""
-        return len(self.indices) + sum(len(t) * (t.shape[1] - 1) for t in self.compositions)
+    def estimating(self, setting: str) -> list[str]:
+        """The surveys whose catchability, extra_sd or power is estimated."""
+        return [name for name, own in self.surveys.items() if getattr(own, setting) == ESTIMATE]
 
     @property
     def followed(self) -> str:
@@ -321,7 +322,7 @@ class Contents:
             **(graph_keys(self.graph) if self.has_graph_keys else dict.fromkeys(GRAPH_KEYS)),
             "year_step": self.graph.step,
             "compositions": [table.reset_index() for table in self.compositions] or None,
-            "autocorrelated": list(self.autocorrelated),
+            **{key: list(stages) for key, stages in self.processes.named()},
             "logistic": list(self.logistic),
             "components": copy.deepcopy(self.components),
             "forced": list(self.forced),

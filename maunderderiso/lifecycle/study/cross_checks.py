@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import listing, spans
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.graph import Graph, reachable
 from maunderderiso.lifecycle.study.headings import age
 from maunderderiso.lifecycle.study.surveys import Survey
@@ -54,7 +55,9 @@ def _numbers(indices: pd.DataFrame, surveys: Mapping[str, Survey]) -> dict[str, 
         if isinstance(survey.extra_sd, str):
             extra = _UNKNOWN_CV * index
         else:
-            extra = survey.extra_sd * (index if survey.error == "lognormal" else index**0)
+            extra = survey.extra_sd * (
+                index if ERROR_FORMS[survey.error].on_log_scale else index**0
+            )
         found.append(rows.assign(fish=index / q, sd=np.hypot(rows["se"].fillna(0), extra) / q))
     by_stage = pd.concat(found).groupby("stage") if found else ()
     return {str(stage): rows.groupby("year")[["fish", "sd"]].mean() for stage, rows in by_stage}

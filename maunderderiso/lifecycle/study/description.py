@@ -28,9 +28,9 @@ def described(study: Contents, label: Callable[[str], str] = str) -> list[str]:
         found.append(f"The model steps {graph.step} years at a time, from {study.years[0]}.")
     if not graph.is_chain:
         found += [words for stage in range(graph.size) for words in _joins(graph, stage, label)]
-    if study.autocorrelated:
+    if remembered := study.processes.autocorrelated:
         found.append(
-            f"The process errors leaving {_all(map(label, study.autocorrelated))} have memory: "
+            f"The process errors leaving {_all(map(label, remembered))} have memory: "
             "good and bad years come in runs."
         )
     return found + _observations(study, label)

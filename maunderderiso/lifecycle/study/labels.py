@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from maunderderiso.errors import StudyError, find_name, suggestion
+from maunderderiso.errors import Code, StudyError, find_name, suggestion
 from maunderderiso.tables import cells, limits, settings
 
-UNUSED = "No use is made of the label of"
+
+class Remark(Code):
+    UNUSED = "No use is made of the label of '{key}', which is no stage or covariate. {nearest}"
 
 
 class Label(NamedTuple):
@@ -47,7 +49,5 @@ def read_labels(
         if name := find_name(key, dict.fromkeys(names)):
             found[name] = Label(**words)
         else:
-            notes.append(
-                f"{UNUSED} '{key}', which is no stage or covariate. {suggestion(key, names)}"
-            )
+            notes.append(Remark.UNUSED(key=key, nearest=suggestion(key, names)))
     return found

@@ -9,18 +9,14 @@ import pandas as pd
 
 from covariates.design import Design
 from maunderderiso.errors import StudyError, fold, listing, match_name
+from maunderderiso.lifecycle.study.density_forms import NONE, density_form
 from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.shares import Shares, read_shares
 from maunderderiso.tables import settings
 from maunderderiso.tables.yearly import read_replacements, replaced
 
-DENSITY_FORMS = ("none", "beverton-holt", "ricker", "deriso-schnute")
 ALL = "all"
-
-
-def density_form(name: object, place: str) -> str:
-    spelling = fold(name).replace("_", "-").replace("–", "-")
-    return match_name(spelling, DENSITY_FORMS, "density form", place)
 
 
 def read_leaving(given: object, graph: Graph, place: str) -> tuple[str, ...]:
@@ -38,16 +34,21 @@ def read_density(given: object, graph: Graph, place: str) -> dict[str, str]:
     """The density-dependent stages and their forms, in the order of the life cycle."""
     stated = settings.keyed(given, graph.stages, place, "stage")
     forms = {stage: density_form(form, place) for stage, form in stated.items()}
-    dependent = read_leaving([s for s, form in forms.items() if form != "none"], graph, place)
+    dependent = read_leaving([s for s, form in forms.items() if form != NONE], graph, place)
     return {stage: forms[stage] for stage in dependent}
 
 
 def density_label(density: Mapping[str, str]) -> str:
-    return " ".join(f"{stage}={form}" for stage, form in density.items()) or "none"
+    return " ".join(f"{stage}={form}" for stage, form in density.items()) or NONE
 
 
-def scenario_label(density: Mapping[str, str], memory: Iterable[str]) -> str:
-    return " ".join([density_label(density), *(f"memory:{stage}" for stage in memory)])
+def read_processes(given: Mapping[str, object], graph: Graph, place: str) -> Processes:
+    return Processes(*(read_leaving(given[k], graph, f"{place}, {k}") for k in Processes._fields))
+
+
+def scenario_label(density: Mapping[str, str], processes: Processes) -> str:
+    tags = (f"{PROCESS_WORDS[key].tag}:{stage}" for key, own in processes.named() for stage in own)
+    return " ".join([density_label(density), *tags])
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from maunderderiso.errors import StudyError
+from maunderderiso.errors import StudyError, code_of
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study.contents import TABLES, Contents
-from maunderderiso.lifecycle.study.labels import UNUSED
+from maunderderiso.lifecycle.study.labels import Remark
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario
 from maunderderiso.lifecycle.study.surveys import Survey
 from maunderderiso.reporting.archives import Record
@@ -41,7 +41,7 @@ class Study:
         name: A title for reports.
         credit: Who made the data.
         years: The first and last year. By default, those of the indices.
-        error: "normal" or "lognormal", for surveys that do not state their own.
+        error: "normal", "lognormal" or "student", for surveys that do not state their own.
         surveys: By name: `error`, `catchability`, `extra_sd`, `power` and `detection_limit`.
         initial_sd: The standard deviation of the log outputs from before the study, as one number
             or by stage. By default it is 0, or 1 for a stage whose lag is over one step or whose
@@ -160,7 +160,7 @@ class Study:
                 arguments[role] = Checked(arguments[role])
         study = Study(**arguments | changed)
         if "labels" not in changed:  # those of columns that have gone need no note
-            study._contents.notes = [n for n in study.notes if not n.startswith(UNUSED)]
+            study._contents.notes = [n for n in study.notes if code_of(n) is not Remark.UNUSED]
         study._contents.keep_notes_of(old, changed)
         return study
 

@@ -7,12 +7,12 @@ from statistics import median
 import numpy as np
 
 from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS, ErrorForm
 from maunderderiso.lifecycle.study.indices import Observation, no_error
 from maunderderiso.tables import precision, settings
 from maunderderiso.tables.levels import toml_key
 from maunderderiso.tables.table import Table
 
-ERROR_FORMS = ("normal", "lognormal")
 ESTIMATE = "estimate"
 
 
@@ -28,6 +28,10 @@ class Survey:
     extra_sd: float | str = 0.0
     power: float | str = 1.0
     detection_limit: float | None = None
+
+
+def form_of(survey: Survey) -> ErrorForm:
+    return ERROR_FORMS[survey.error]
 
 
 def read_surveys(
@@ -91,12 +95,12 @@ def _units_of_extra_sd(name: str, survey: Survey, items: list[Observation]) -> l
     sd, seen = survey.extra_sd, [item.value for item in items if item.value > 0]
     if isinstance(sd, str) or not (sd and seen):
         return []
-    if survey.error == "lognormal" and sd > precision.LARGEST_TYPICAL_CV:
+    if form_of(survey).on_log_scale and sd > precision.LARGEST_TYPICAL_CV:
         return [
             f"Survey '{name}' has extra_sd = {sd:g}, which makes its indices all but worthless. "
-            "Under lognormal error it is close to a CV, so write 0.12 for 12%."
+            f"Under {survey.error} error it is close to a CV, so write 0.12 for 12%."
         ]
-    if survey.error == "normal" and precision.too_precise(np.array([sd]), np.array(seen)):
+    if not form_of(survey).on_log_scale and precision.too_precise(np.array([sd]), np.array(seen)):
         return [
             f"Survey '{name}' has extra_sd = {sd:g}, beside indices near {median(seen):.4g}. "
             "Under normal error it is in the units of the index. If it is a CV, give it as a "
@@ -119,11 +123,11 @@ def _check_zeros(items: list[Observation], form: str, table: Table) -> None:
                 "a zero index cannot take its error from a cv, nor be lognormal. Give it a "
                 f"standard error in a column 'se', under normal error. {others}",
             )
-        if form == "lognormal":
+        if ERROR_FORMS[form].on_log_scale:
             raise table.error(
                 item.row,
                 item.index_column,
-                f"a zero index is impossible under lognormal error. Give survey '{item.survey}' "
+                f"a zero index is impossible under {form} error. Give survey '{item.survey}' "
                 f'error = "normal". {others}',
             )
         if item.se == 0:

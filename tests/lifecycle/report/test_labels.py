@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from maunderderiso.lifecycle.report.effect_plots import changes_along
-from maunderderiso.reporting.canvas import panels, styled
+from maunderderiso.reporting.canvas import legend, panels, styled
 from tests.labels import unreadable
 
 
@@ -16,3 +16,13 @@ def test_percent_labels_on_a_narrow_axis_stay_apart(ends):
     assert unreadable(figure) == []
     assert len(ax.get_xticks()) > 1
     assert np.isclose(ax.get_xticks(), 0).any()
+
+
+def test_a_long_legend_wraps_and_stays_clear_of_the_axes():
+    figure, (ax,) = styled(panels)(1, 1, 2.0, above=0.1)
+    for number in range(9):
+        ax.plot([0, number], label=f"flow limit -{number}000")
+    styled(legend)(figure, ax)
+    assert unreadable(figure) == []
+    assert not figure.legends[0].get_window_extent().overlaps(ax.bbox)
+    assert ax.bbox.height == pytest.approx(2.0 * figure.dpi)

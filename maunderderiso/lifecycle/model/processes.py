@@ -1,0 +1,36 @@
+"""The equations of each error process. A transition's log output gains the sum of its own."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import Array, namespace
+from maunderderiso.lifecycle.model.layout import Process
+from maunderderiso.lifecycle.model.parameters import Rates
+from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.processes import Processes
+
+
+class Steps(NamedTuple):
+    """The state is carried · last + fresh · error, and the output gains scale · state."""
+
+    scale: Float[Array, "*fit transition year"]
+    carried: Float[Array, "*fit transition year"]
+    fresh: Float[Array, "*fit transition year"]
+
+
+def _noise(rate: Rates, year: np.ndarray) -> Steps:
+    """AR(1), and stationary from the study's first year, which remembers nothing."""
+    xp, angle = namespace(rate.sigma), rate.rho[..., None]
+    carried, fresh = xp.where(year > 0, xp.sin(angle), 0.0), xp.where(year > 0, xp.cos(angle), 1.0)
+    return Steps(rate.sigma[..., None], carried, fresh)
+
+
+# Each takes the years counted from the study's first.
+STEPS: dict[str, Callable[[Rates, np.ndarray], Steps]] = {"noise": _noise}
+
+
+def processes_for(graph: Graph, room: Processes) -> tuple[Process, ...]:
+    return (Process("noise", tuple(range(graph.transitions)), bool(room.autocorrelated)),)
