@@ -19,9 +19,11 @@ import pandas as pd
 import maunderderiso as md
 from benchmarks.speed import Figures, in_new_process, median_seconds
 from maunderderiso.compute.resources import Resources
-from maunderderiso.lifecycle.analysis.searcher import Searcher
+from maunderderiso.lifecycle.analysis.search.screening import Scenario
+from maunderderiso.lifecycle.analysis.search.searcher import Searcher
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.study.bundled import bundled
+from maunderderiso.lifecycle.study.processes import Processes
 from selection.trials import Request
 
 RICKER = {"spawners": "ricker"}
@@ -33,7 +35,7 @@ def one_step(study: md.Study) -> Callable[[], object]:
     """Every one and two effects, from the model with none, as a search fits them."""
     resources = Resources(progress=False)
     searcher = Searcher(study, Fitter(study, resources), 0.8, resources.bar(None, ""))
-    names = searcher.add_scenario("", RICKER, ()).names
+    names = searcher.add_scenario("", Scenario(RICKER, Processes())).names
     (parent,) = searcher.fit_batch([Request("", ())])
     sets = [*combinations(names, 1), *combinations(names, 2)]
     return lambda: searcher.fit_batch([Request("", effects, parent) for effects in sets])

@@ -15,10 +15,10 @@ import maunderderiso as md
 from benchmarks.evidence import smooth
 from benchmarks.speed import EFFECTS, JRABH
 from maunderderiso.compute.resources import Resources
-from maunderderiso.lifecycle.analysis.impact import replay_of
-from maunderderiso.lifecycle.analysis.intervals import calibrated
-from maunderderiso.lifecycle.analysis.simulate import replicates_of
-from maunderderiso.lifecycle.fitting.fit import estimates_of
+from maunderderiso.lifecycle.analysis.scenarios.impact import replay_of
+from maunderderiso.lifecycle.analysis.scenarios.simulate import replicates_of
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import calibrated
+from maunderderiso.lifecycle.fitted.fit import estimates_of
 
 
 def smelt() -> tuple[md.Fit, md.Model]:

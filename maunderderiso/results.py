@@ -8,8 +8,8 @@ from typing import Any
 
 from maunderderiso.compute import atomic
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.reporting import archives
 from maunderderiso.reporting.folder import KINDS, class_named
 from maunderderiso.reporting.result import Result, restore

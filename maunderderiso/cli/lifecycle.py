@@ -257,7 +257,7 @@ def _pairs(
 def _get_ready(options: argparse.Namespace, study: "md.Study") -> None:
     """What comes after the search, and can be done on another core while that compiles."""
     if options.evidence and len(study.candidates) and not options.scheduler:
-        from maunderderiso.lifecycle.analysis.evidence import compile_ahead
+        from maunderderiso.lifecycle.analysis.choice.evidence import compile_ahead
 
         compile_ahead(study, options.device)
     importlib.import_module("maunderderiso.lifecycle.report.sections")

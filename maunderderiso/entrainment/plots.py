@@ -14,7 +14,7 @@ from maunderderiso.entrainment.risks.refits import LeaveOneOut
 from maunderderiso.entrainment.risks.response import FlowResponse
 from maunderderiso.entrainment.salvage.fit import SalvageRule, trigger
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace.fitted import maximum_of
+from maunderderiso.general.fitted import maximum_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled

@@ -1,1 +1,1 @@
-"""The integrals: the state-space sweep, and the general one behind `marginalize`."""
+"""The integrals: along a chain, by a yearly sweep, and over any sparse Hessian."""

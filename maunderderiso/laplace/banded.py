@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 
     @property
     def period(self) -> int:
-        """Blocks this far apart in a chain touch no common row, and so can share a probe."""
+        """BandedMatrix this far apart in a chain touch no common row, and so can share a probe."""
         return min(self.length, 3)
 
     @property
@@ -46,7 +46,7 @@ class Shape(NamedTuple):
         return self.period * self.block + self.border
 
 
-class Blocks(NamedTuple):
+class BandedMatrix(NamedTuple):
     """`upper[l]` links block l to block l + 1. `edge` links each block to the border."""
 
     diagonal: Array
@@ -71,7 +71,7 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
 
 
-def measure(shape: Shape, times: Callable[[Array], Array]) -> Blocks:
+def measure(shape: Shape, times: Callable[[Array], Array]) -> BandedMatrix:
     """The blocks of a Hessian, from `shape.probes` of its products with vectors."""
     length, chains, block, border = shape
     place, shared = np.arange(length), shape.period * block
@@ -97,10 +97,10 @@ def measure(shape: Shape, times: Callable[[Array], Array]) -> Blocks:
         return jnp.sum(body * wanted[:, :, None, None, None], axis=0)
 
     edge = products[shared:, : shape.body].T.reshape(length, chains, block, border)
-    return Blocks(blocks_at(0), blocks_at(1), edge, products[shared:, shape.body :])
+    return BandedMatrix(blocks_at(0), blocks_at(1), edge, products[shared:, shape.body :])
 
 
-def quadratic_terms(shape: Shape, blocks: Blocks, v: Array) -> Array:
+def quadratic_terms(shape: Shape, blocks: BandedMatrix, v: Array) -> Array:
     """Terms that sum to vᵀHv."""
     body, border = v[: shape.body].reshape(*shape[:3], 1), v[shape.body :]
     following = jnp.roll(body, -1, axis=0)
@@ -172,7 +172,7 @@ def _solve_chains(inverse: Array, gain: Array, right: Array) -> Array:
     return lax.scan(backward, jnp.zeros_like(right[0]), (gain, scaled), reverse=True)[1]
 
 
-def factorise(shape: Shape, blocks: Blocks, damping: Array | float = 0.0) -> Factor:
+def factorise(shape: Shape, blocks: BandedMatrix, damping: Array | float = 0.0) -> Factor:
     """Of the matrix with `damping` added to its diagonal."""
 
     def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:

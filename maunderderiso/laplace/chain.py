@@ -38,7 +38,7 @@ class Chain(NamedTuple):
     observation: Tree
 
 
-class Laws(NamedTuple):
+class ChainLaws(NamedTuple):
     """m and g. Element i of either result may depend on element i of x alone."""
 
     mean: Elementwise
@@ -65,7 +65,7 @@ def taylor(law: Elementwise, inputs: Tree, x: Array) -> tuple[Array, Array, Arra
     return value, first, second
 
 
-def _expand(laws: Laws, chain: Chain, x: Array) -> tuple[Array, ...]:
+def _expand(laws: ChainLaws, chain: Chain, x: Array) -> tuple[Array, ...]:
     return (*taylor(laws.mean, chain.transition, x), *taylor(laws.misfit, chain.observation, x))
 
 
@@ -131,7 +131,7 @@ def _state_variance(slope: Array, variance: Array, shrink: Array) -> Array:
     return _recur((slope * shrink) ** 2, variance * shrink, jnp.zeros_like(slope[0]))
 
 
-def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Array]:
+def _find_mode(laws: ChainLaws, chain: Chain, start: Mode) -> tuple[Array, Array, Array]:
     """x and λ after damped Newton steps from `start`, and whether they converged."""
 
     def sweep(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
@@ -152,14 +152,14 @@ def _find_mode(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Array, Arr
     return x, lam, length <= _LAST_STEP
 
 
-def _with_origin(laws: Laws, chain: Chain, mode: Mode) -> tuple[Laws, Chain, Mode]:
+def _with_origin(laws: ChainLaws, chain: Chain, mode: Mode) -> tuple[ChainLaws, Chain, Mode]:
     """A random first state is the second of a chain that starts one unobserved step earlier."""
 
     def led(first: Array | float, rest: Array) -> Array:
         return jnp.concatenate([jnp.reshape(first, 1), rest])
 
     return (
-        Laws(
+        ChainLaws(
             lambda inputs, x: led(x[0], laws.mean(inputs, x[1:])),
             lambda inputs, x: led(0.0, laws.misfit(inputs, x[1:])),
         ),
@@ -168,7 +168,7 @@ def _with_origin(laws: Laws, chain: Chain, mode: Mode) -> tuple[Laws, Chain, Mod
     )
 
 
-def marginal(laws: Laws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]:
+def marginal(laws: ChainLaws, chain: Chain, start: Mode) -> tuple[Array, Chain, Mode]:
     """−log marginal likelihood, its exact gradient with respect to `chain`, and the mode.
 
     The value is infinite where no mode was found or the stationary point is a saddle.

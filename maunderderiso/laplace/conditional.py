@@ -21,7 +21,7 @@ _IMAGINARY, _STEP = 1e-20, 2e-5
 _POINTS_AT_ONCE = 50_000
 
 
-class Laws(NamedTuple):
+class YearLaws(NamedTuple):
     """`year` makes outputs from arguments, and `misfit` is elementwise in the observed ones."""
 
     pipeline: Pipeline
@@ -38,7 +38,7 @@ def slopes(
     return np.asarray(function(arguments + 1j * _IMAGINARY * nudges)).imag / _IMAGINARY
 
 
-def _hessian(laws: Laws, inputs: Tree, arguments: np.ndarray, lam: np.ndarray) -> np.ndarray:
+def _hessian(laws: YearLaws, inputs: Tree, arguments: np.ndarray, lam: np.ndarray) -> np.ndarray:
     """Of λ · year, as (year, argument, argument)."""
     size, rows = arguments.shape[-2], []
     nudges = _STEP * np.eye(size).reshape(size, *[1] * (arguments.ndim - 2), size, 1)
@@ -60,12 +60,12 @@ def _stacked(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, axis=-2)
 
 
-def misfit_slope(laws: Laws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
+def misfit_slope(laws: YearLaws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
     # Library functions, such as log Φ, may lose an imaginary part that is any smaller.
     return np.asarray(laws.misfit(inputs, observed + 1e-8j)).imag / 1e-8
 
 
-def misfit_curvature(laws: Laws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
+def misfit_curvature(laws: YearLaws, inputs: Tree, observed: np.ndarray) -> np.ndarray:
     up, down = (misfit_slope(laws, inputs, observed + step) for step in (_STEP, -_STEP))
     return (up - down) / (2 * _STEP)
 
@@ -155,7 +155,7 @@ def variances(
 
 
 def condition(
-    laws: Laws,
+    laws: YearLaws,
     inputs: Tree,
     state: np.ndarray,
     lam: np.ndarray,

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from maunderderiso.compute.arrays import Tree, namespace
 from maunderderiso.laplace import banded
-from maunderderiso.laplace.banded import Blocks, Factor, Shape
+from maunderderiso.laplace.banded import BandedMatrix, Factor, Shape
 
 _NEWTON_STEPS, _HALVINGS = 300, 40
 # A Newton step that expects to gain less than _SETTLED is the last, and lands on the mode to
@@ -47,12 +47,12 @@ class Prior(NamedTuple):
         return xp.sum(0.5 * self.precision * (theta - self.mean) ** 2 + gamma)
 
 
-class Problem(NamedTuple):
+class DataAndPrior(NamedTuple):
     data: Tree
     prior: Prior
 
 
-class Mode(NamedTuple):
+class SparseMode(NamedTuple):
     """The random effects, and the diagonal blocks of their covariance given the parameters.
 
     `stray` is true if the Hessian there has entries that the shape leaves no room for.
@@ -64,7 +64,7 @@ class Mode(NamedTuple):
     stray: Bool[np.ndarray, "*fit"]
 
     @classmethod
-    def starting_at(cls, shape: Shape, random: np.ndarray) -> "Mode":
+    def starting_at(cls, shape: Shape, random: np.ndarray) -> "SparseMode":
         """For a stack of fits."""
         count = len(random)
         blocks = np.zeros((count, *shape[:3], shape.block))
@@ -86,16 +86,18 @@ class Integral:
     density: Density
     shape: Shape = NO_RANDOM_EFFECTS
 
-    def __call__(self, problem: Problem) -> Callable[[Array, Mode], tuple[Array, Array, Mode]]:
+    def __call__(
+        self, problem: DataAndPrior
+    ) -> Callable[[Array, SparseMode], tuple[Array, Array, SparseMode]]:
         return partial(self._evaluate, problem)
 
-    def local(self, theta: Array, random: Array, data: Tree) -> tuple[Array, Array, Blocks]:
+    def local(self, theta: Array, random: Array, data: Tree) -> tuple[Array, Array, BandedMatrix]:
         """The value, and its gradient and Hessian in the random effects."""
         both = jax.value_and_grad(lambda u: self.density(theta, u, data))
         (value, gradient), linear = jax.linearize(both, random)
         return value, gradient, banded.measure(self.shape, lambda v: linear(v)[1])
 
-    def _positive_factor(self, blocks: Blocks, hint: Array) -> tuple[Factor, Array]:
+    def _positive_factor(self, blocks: BandedMatrix, hint: Array) -> tuple[Factor, Array]:
         """With the least damping that makes the Hessian positive, found from near `hint`."""
 
         def attempt(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
@@ -134,7 +136,9 @@ class Integral:
         random = jnp.where(accepted, state.random + length * step, state.random)
         return _Newton(random, damping, state.steps + 1, still & sure, stuck)
 
-    def _evaluate(self, problem: Problem, theta: Array, mode: Mode) -> tuple[Array, Array, Mode]:
+    def _evaluate(
+        self, problem: DataAndPrior, theta: Array, mode: SparseMode
+    ) -> tuple[Array, Array, SparseMode]:
         data, shape = problem.data, self.shape
         penalty, pull = jax.value_and_grad(problem.prior.penalty)(theta)
         if not shape.size:
@@ -150,7 +154,7 @@ class Integral:
         random = found.random
         (value, _, blocks), back = jax.vjp(lambda t, u: self.local(t, u, data), theta, random)
 
-        def log_det(blocks: Blocks) -> tuple[Array, Factor]:
+        def log_det(blocks: BandedMatrix) -> tuple[Array, Factor]:
             factor = banded.factorise(shape, blocks)
             return factor.log_det, factor
 
@@ -171,5 +175,5 @@ class Integral:
         value += 0.5 * (factor.log_det - shape.size * math.log(2 * math.pi))
         value = jnp.where(found.settled & jnp.isfinite(value), value + penalty, jnp.inf)
         covariance = 0.5 * (inverse.diagonal + inverse.diagonal.mT)
-        mode = Mode._make((random, covariance, inverse.corner, stray))
+        mode = SparseMode._make((random, covariance, inverse.corner, stray))
         return value, direct - cross[0] + pull, mode

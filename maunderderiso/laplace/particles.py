@@ -11,7 +11,7 @@ import numpy as np
 
 from maunderderiso.compute.arrays import Tree
 from maunderderiso.laplace import conditional
-from maunderderiso.laplace.conditional import Laws, one_year
+from maunderderiso.laplace.conditional import YearLaws, one_year
 
 _REPLICATES, _PILOT, _PARTICLES = 10, 100, 1000
 # A precise observation of a sum is a thin curved ridge. Gaussian draws miss its ends, and the
@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
 
 class _Sampler:
     def __init__(
-        self, laws: Laws, inputs: Tree, state: np.ndarray, lam: np.ndarray, blur: float
+        self, laws: YearLaws, inputs: Tree, state: np.ndarray, lam: np.ndarray, blur: float
     ) -> None:
         self.laws, self.inputs, self.lam = laws, inputs, lam
         self.arguments = np.asarray(laws.pipeline.arguments(state))
@@ -106,7 +106,7 @@ class _Sampler:
 
 
 def laplace_error(
-    laws: Laws, inputs: Tree, state: np.ndarray, lam: np.ndarray, random: np.random.Generator
+    laws: YearLaws, inputs: Tree, state: np.ndarray, lam: np.ndarray, random: np.random.Generator
 ) -> Estimate:
     """At a mode, with the least blur that serves. A pilot run skips those that are hopeless."""
     best = Estimate(np.nan, np.inf, 0.0)

@@ -13,9 +13,10 @@ from jaxtyping import Float
 from maunderderiso.compute.arrays import T, Tree, take
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace import banded, general, parameters
-from maunderderiso.laplace.general import Maximum, Task
-from maunderderiso.laplace.integral import Integral, Mode, Problem
+from maunderderiso.general import parameters, solving
+from maunderderiso.general.solving import Maximum, Setup
+from maunderderiso.laplace import banded
+from maunderderiso.laplace.integral import DataAndPrior, Integral, SparseMode
 from maunderderiso.optimize.uncertainty import STEP
 from maunderderiso.posterior.result import Posterior
 from maunderderiso.posterior.target import Form, Target, Unknown
@@ -28,7 +29,7 @@ class Inputs(NamedTuple):
     """A fit's insides, with the priors that the objective is to hold in its task."""
 
     integral: Integral
-    task: Task
+    task: Setup
     maximum: Maximum
     device: Device
 
@@ -42,9 +43,9 @@ class Inputs(NamedTuple):
             for u in unknowns
         ]
         regular = task.free & ~maximum.at_boundary
-        mode = take(Mode.starting_at(integral.shape, maximum.random[None]), 0)
+        mode = take(SparseMode.starting_at(integral.shape, maximum.random[None]), 0)
         covariance = maximum.covariance * np.outer(regular, regular)
-        problem = Problem(task.data, task.prior)
+        problem = DataAndPrior(task.data, task.prior)
         return Target(integral, problem, mode, device, maximum.theta, covariance, signed)
 
     def random_effects(self, theta: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -57,7 +58,7 @@ class Inputs(NamedTuple):
             np.zeros((2, len(theta), len(task.random))),
         )
         for first in range(0, len(theta) if size else 0, _CHUNK):
-            modes = general.modes(integral, task, device, theta[first : first + _CHUNK])
+            modes = solving.modes(integral, task, device, theta[first : first + _CHUNK])
             for row, mode in enumerate(modes, first):
                 factor = run(_Factorise(integral), device, theta[row], mode, task.data)
                 found[:, row] = mode, banded.draw(integral.shape, factor, random)
@@ -66,10 +67,10 @@ class Inputs(NamedTuple):
 
 def stated_priors(
     stated: Mapping[str, object],
-    task: Task,
+    task: Setup,
     units: np.ndarray,
     origin: np.ndarray | float = 0.0,
-) -> tuple[dict[str, Unknown], Task]:
+) -> tuple[dict[str, Unknown], Setup]:
     """Normal priors on the reported values, origin + units · θ; and the task, with gamma ones."""
     chosen, found = parameters.chosen_priors(stated, {}, task.names), {}
     origin = np.broadcast_to(origin, len(units))
@@ -94,7 +95,7 @@ def with_priors(
     return given._replace(task=task).target(as_penalised(task))
 
 
-def as_penalised(task: Task) -> list[Unknown]:
+def as_penalised(task: Setup) -> list[Unknown]:
     """The free parameters, under the priors that the task holds. Those with none are flat."""
     found = []
     for at in np.flatnonzero(task.free).tolist():

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from maunderderiso.laplace.marginalize.fit import MarginalFit, function_of
+from maunderderiso.general.marginalize.fit import MarginalFit, function_of
 from maunderderiso.posterior.general import FittedPosterior, Inputs, as_penalised, stated_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target

@@ -9,9 +9,9 @@ import pandas as pd
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace import general
-from maunderderiso.laplace.fitted import require_converged
-from maunderderiso.laplace.general import Maximum
+from maunderderiso.general import solving
+from maunderderiso.general.fitted import require_converged
+from maunderderiso.general.solving import Maximum
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.repeats import FOR_A_TEST, too_few
 from maunderderiso.reporting.result import Tabled
@@ -62,7 +62,7 @@ def cross_validate(
     model, solved, _ = estimates_of(fit, "cross_validate")
     require_converged(fit, "cross_validate")
     resources = Resources(device, threads=threads, progress=progress).following(fit.device)
-    place = general.device_for(resources.device)
+    place = solving.device_for(resources.device)
     members, folds = np.unique(model.fold, return_inverse=True)[1], count(folds, "folds", 2)
     if folds > members.max() + 1:
         raise StudyError(
@@ -76,7 +76,7 @@ def cross_validate(
         if trained.failure:
             return number + 1, out.sum(), math.nan, math.nan, False
         held_out = model.task(used=out)._replace(theta=trained.theta)
-        end = general.evaluate(model.integral(), held_out, place)
+        end = solving.evaluate(model.integral(), held_out, place)
         error = np.mean((model.y - model.expected(trained))[out] ** 2)
         return number + 1, out.sum(), -float(end.value), error, True
 
@@ -147,7 +147,7 @@ def goodness_of_fit(
     model, solved, _ = estimates_of(fit, "goodness_of_fit")
     require_converged(fit, "goodness_of_fit")
     resources = Resources(device, threads=threads, progress=progress).following(fit.device)
-    place = general.device_for(resources.device)
+    place = solving.device_for(resources.device)
 
     def replicate(number: int) -> dict[str, float]:
         y = model.draw(solved.maximum.theta, generator(seed, 22, number))

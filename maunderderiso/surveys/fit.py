@@ -12,10 +12,10 @@ from scipy.special import expit
 from covariates.extrapolation import outside_data
 from maunderderiso.compute.streams import generator
 from maunderderiso.errors import listing, match_name, require_kind
-from maunderderiso.laplace import general
-from maunderderiso.laplace.fitted import Fitted, interval, require_converged
-from maunderderiso.laplace.general import Maximum
-from maunderderiso.laplace.parameters import stated_values
+from maunderderiso.general import solving
+from maunderderiso.general.fitted import Fitted, interval, require_converged
+from maunderderiso.general.parameters import stated_values
+from maunderderiso.general.solving import Maximum
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.names import beside
@@ -191,7 +191,7 @@ F = TypeVar("F", bound=SurveyFit)
 
 
 def fit_model(kind: type[F], model: Model, device: str | None, lost: str = "") -> F:
-    fit = kind(model, model.fit(general.device_for(device)), lost)
+    fit = kind(model, model.fit(solving.device_for(device)), lost)
     fit.device = device
     return fit
 

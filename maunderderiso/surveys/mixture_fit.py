@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from maunderderiso.errors import StudyError, fold
-from maunderderiso.laplace.fitted import require_converged
+from maunderderiso.general.fitted import require_converged
 from maunderderiso.surveys.fit import SurveyFit, fit_model, on_natural_scale
 from maunderderiso.surveys.formulas.design import Formula
 from maunderderiso.surveys.formulas.syntax import checked

@@ -9,7 +9,7 @@ from scipy import special
 
 from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.compute.kernels import log_expit
-from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.general.solving import Maximum, Setup
 from maunderderiso.surveys.formulas.design import Formula
 from maunderderiso.surveys.likelihood import NEVER, Halves, Seen, independent, summed
 from maunderderiso.surveys.linear_predictor import predictors
@@ -104,12 +104,12 @@ class MixtureModel(SiteModel):
         top = self.likelihood.states(theta, random, data)[:, int(0.9 * self.limit) :]
         return float(data.visited[0] @ top.sum(axis=1))
 
-    def depends_on_limit(self, task: Task, maximum: Maximum) -> bool:
+    def depends_on_limit(self, task: Setup, maximum: Maximum) -> bool:
         if np.isnan(maximum.loglik):
             return False
         return self._reach(maximum.theta, maximum.random, task.data) > _NEGLIGIBLE
 
-    def objection(self, task: Task, maximum: Maximum) -> str:
+    def objection(self, task: Setup, maximum: Maximum) -> str:
         if self.arguments["limit"] is None and self.depends_on_limit(task, maximum):
             return (
                 f"the estimates depend on the summation limit, even at {self.limit:,}. The data "
@@ -127,7 +127,7 @@ class MixtureModel(SiteModel):
             "or give detection a firmer prior"
         )
 
-    def enlarge(self, task: Task, maximum: Maximum) -> bool:
+    def enlarge(self, task: Setup, maximum: Maximum) -> bool:
         self.arguments["reached"], larger = self.limit, _GROWTH * (self.limit + 1) - 1
         if self.arguments["limit"] is not None or not self.depends_on_limit(task, maximum):
             return super().enlarge(task, maximum)

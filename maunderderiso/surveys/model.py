@@ -10,8 +10,8 @@ from scipy import linalg
 from maunderderiso.compute.arrays import Array
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace import general
-from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.general import solving
+from maunderderiso.general.solving import Maximum, Setup
 from maunderderiso.laplace.integral import Integral, Prior
 from maunderderiso.reporting.archives import Record
 from maunderderiso.surveys.formulas.design import Formula
@@ -141,13 +141,15 @@ class Model:
         y: np.ndarray | None = None,
         used: np.ndarray | None = None,
         near: Solved | None = None,
-    ) -> Task:
+    ) -> Setup:
         y = self.y if y is None else y
         data, theta = self.data(y, np.ones(len(y), bool) if used is None else used), self.start()
         if near and not near.maximum.failure and not near.unbounded.size:
             theta = np.where(near.maximum.at_boundary, theta, near.maximum.theta)
         random = np.zeros(self.integral().shape.size)
-        return Task(self.names, theta, self.free, self.folded, data, Prior.none(len(theta)), random)
+        return Setup(
+            self.names, theta, self.free, self.folded, data, Prior.none(len(theta)), random
+        )
 
     def _unbounded(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         found = [
@@ -157,7 +159,7 @@ class Model:
         ]
         return np.hstack(found)
 
-    def objection(self, task: Task, maximum: Maximum) -> str:
+    def objection(self, task: Setup, maximum: Maximum) -> str:
         """A reason of the model's own not to call this a fit."""
         return ""
 
@@ -168,13 +170,13 @@ class Model:
     def fit(self, device: Device) -> Solved:
         return self.solve(self.task(), device)
 
-    def solve(self, task: Task, device: Device, *, first: bool = True) -> Solved:
+    def solve(self, task: Setup, device: Device, *, first: bool = True) -> Solved:
         """A probability of 0 or 1 is a proper estimate, though its coefficients are infinite.
 
         They are held far out, and the verdict is then on the others.
         """
         integral = self.integral()
-        maximum = general.maximum(
+        maximum = solving.maximum(
             integral, task, device, whole=first, scatter=first and self.scatter
         )
         directions = self._unbounded(maximum.theta, task.free)
@@ -182,7 +184,7 @@ class Model:
             free = task.free.copy()
             free[linalg.qr(directions.T, pivoting=True)[2][: directions.shape[1]]] = False
             held = task._replace(theta=maximum.theta, free=free, random=maximum.random)
-            maximum = general.maximum(integral, held, device, whole=first)
+            maximum = solving.maximum(integral, held, device, whole=first)
         if objection := self.objection(task, maximum):
             maximum = maximum._replace(failure=objection, covariance=maximum.covariance * np.nan)
         return Solved(maximum, directions)

@@ -8,7 +8,7 @@ from scipy.special import expit, logit, softmax
 
 from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.compute.kernels import log_expit
-from maunderderiso.laplace.general import Maximum
+from maunderderiso.general.solving import Maximum
 from maunderderiso.surveys.formulas.design import Formula
 from maunderderiso.surveys.likelihood import NEVER, Halves, Seen, summed
 from maunderderiso.surveys.linear_predictor import Process, predictors

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from maunderderiso.posterior.general import FittedPosterior, Inputs, as_penalised, stated_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target, Unknown
@@ -45,7 +45,7 @@ class SurveyPosterior(FittedPosterior):
         # A coefficient that the fit sent to infinity has no variance, and starts from its prior.
         finite = ~fit._infinite
         maximum = maximum._replace(covariance=maximum.covariance * np.outer(finite, finite))
-        return Inputs(model.integral(), model.task(), maximum, general.device_for(fit.device))
+        return Inputs(model.integral(), model.task(), maximum, solving.device_for(fit.device))
 
     @classmethod
     def _target(cls, fit: SurveyFit, priors: Mapping[str, object]) -> Target:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, spans
-from maunderderiso.laplace.fitted import require_converged
+from maunderderiso.general.fitted import require_converged
 from maunderderiso.surveys import regional_geography as geography
 from maunderderiso.surveys.fit import SurveyFit, fit_model, on_natural_scale
 from maunderderiso.surveys.formulas.syntax import checked

@@ -8,7 +8,7 @@ from scipy.special import expit, gammaln
 
 from maunderderiso.compute.arrays import Array
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace.general import Maximum
+from maunderderiso.general.solving import Maximum
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.surveys import regional_geography as geography
 from maunderderiso.surveys.formulas.design import Formula

@@ -9,7 +9,7 @@ import pandas as pd
 
 from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError, fold, match_name
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from maunderderiso.reporting import searches
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled, kind_of
@@ -160,7 +160,7 @@ def select(
     """
     model = estimates_of(full, "select").model
     resources = Resources(device, threads=threads, progress=progress).following(full.device)
-    place, pool = general.device_for(resources.device), _pool(model, forced)
+    place, pool = solving.device_for(resources.device), _pool(model, forced)
 
     def fit_one(request: Request) -> Outcome:
         smaller = model.rebased(set(pool.names) - set(request.effects))

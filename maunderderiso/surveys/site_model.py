@@ -8,8 +8,8 @@ import pandas as pd
 from maunderderiso.compute.arrays import Array
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
+from maunderderiso.general.solving import Maximum, Setup
 from maunderderiso.laplace.banded import Shape
-from maunderderiso.laplace.general import Maximum, Task
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.surveys import likelihood
 from maunderderiso.surveys.formulas.design import Formula
@@ -141,18 +141,18 @@ class SiteModel(Model):
             return 0.0
         return np.asarray(theta[-1] * random.normal(size=self.station.max() + 1)[self.station])
 
-    def _grid_error(self, task: Task, maximum: Maximum) -> float:
+    def _grid_error(self, task: Setup, maximum: Maximum) -> float:
         if self.likelihood.nesting not in (AROUND, WITHIN) or np.isnan(maximum.loglik):
             return 0.0
         finer = self.data(task.data.y, task.data.used > 0, 2 * self.arguments["nodes"] - 1)
         return abs(float(self.likelihood(maximum.theta, maximum.random, finer)) + maximum.loglik)
 
-    def objection(self, task: Task, maximum: Maximum) -> str:
+    def objection(self, task: Setup, maximum: Maximum) -> str:
         if self._grid_error(task, maximum) > _TOO_COARSE:
             return "the stations' errors are too sharply determined to sum out. Use C() for them"
         return super().objection(task, maximum)
 
-    def enlarge(self, task: Task, maximum: Maximum) -> bool:
+    def enlarge(self, task: Setup, maximum: Maximum) -> bool:
         """Make the sums longer or finer if this fit needs that, and say whether it did."""
         nodes = self.arguments.get("nodes", _MOST_NODES)
         if needed := nodes < _MOST_NODES and self._grid_error(task, maximum) > _SETTLED:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from tests.entrainment.test_deriso import TABLE_2
 
 E = md.entrainment
@@ -138,8 +138,8 @@ def test_facility_arguments_that_could_be_misread_are_refused(counted, tables):
 
 
 def test_refits_run_on_the_device_of_their_fit(given, monkeypatch):
-    fit, asked, real = E.competing_risks(E.Study(**given), device="cpu"), [], general.device_for
-    monkeypatch.setattr(general, "device_for", lambda name: asked.append(name) or real(name))
+    fit, asked, real = E.competing_risks(E.Study(**given), device="cpu"), [], solving.device_for
+    monkeypatch.setattr(solving, "device_for", lambda name: asked.append(name) or real(name))
     (refit,) = E.sensitivity(fit, {"townet": 0.5}).fits.values()
     monkeypatch.setattr("maunderderiso.compute.resources.Resources.each", lambda *_: [])
     E.leave_one_out(refit)
@@ -147,13 +147,13 @@ def test_refits_run_on_the_device_of_their_fit(given, monkeypatch):
 
 
 def test_a_search_that_lost_a_likely_winner_says_so_first(risks, monkeypatch, tmp_path):
-    real = general.maximum
+    real = solving.maximum
 
     def failing_with_flow(integral, task, *more, **how):
         end = real(integral, task, *more, **how)
         return end._replace(failure="stuck") if task.free[task.names.index("flow_late")] else end
 
-    monkeypatch.setattr(general, "maximum", failing_with_flow)
+    monkeypatch.setattr(solving, "maximum", failing_with_flow)
     forced = set(risks.effects) - {"flow_late"}
     result = E.select(risks.study, forced=forced, device="cpu")
     warning = "1 of the 2 models did not converge and might have won"

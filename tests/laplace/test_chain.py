@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from maunderderiso.laplace.chain import Chain, Laws, Mode, marginal
+from maunderderiso.laplace.chain import Chain, ChainLaws, Mode, marginal
 
 N = 9
-LINEAR = Laws(lambda p, x: p[0] + p[1] * x, lambda o, x: 0.5 * o[1] * (o[0] - x) ** 2)
-CURVED = Laws(
+LINEAR = ChainLaws(lambda p, x: p[0] + p[1] * x, lambda o, x: 0.5 * o[1] * (o[0] - x) ** 2)
+CURVED = ChainLaws(
     lambda p, x: p[0] + x - p[1] * jnp.exp(x), lambda o, x: 0.5 * o[1] * (o[0] - jnp.exp(x)) ** 2
 )
 START = Mode(np.zeros(N), np.zeros(N), np.ones(()))
@@ -64,7 +64,7 @@ def test_the_gradient_matches_finite_differences(seed, zeros):
 
 def test_a_saddle_is_not_a_mode():
     # Zero is stationary by symmetry, and there the misfit curves down faster than the prior up.
-    double_well = Laws(lambda p, x: 0 * x, lambda o, x: 10 * (x**2 - 1) ** 2)
+    double_well = ChainLaws(lambda p, x: 0 * x, lambda o, x: 10 * (x**2 - 1) ** 2)
     value, _, mode = marginal(double_well, Chain(0.0, np.ones(N), (), ()), START)
     assert value == np.inf
     assert mode.smallest_pivot < 0

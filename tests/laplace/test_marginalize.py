@@ -9,8 +9,8 @@ from jax.scipy.stats import norm
 from scipy import optimize, stats
 
 import maunderderiso as md
+from maunderderiso.general.marginalize import sparsity
 from maunderderiso.laplace import banded
-from maunderderiso.laplace.marginalize import sparsity
 from tests import mixed_models
 
 

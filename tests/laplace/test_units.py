@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import maunderderiso as md
-from maunderderiso.laplace.marginalize import arrays
+from maunderderiso.general.marginalize import arrays
 
 NOISE = np.random.default_rng(1).normal(size=40)
 GROUP = np.repeat(np.arange(8), 5)

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis.posterior import LifeCyclePosterior
-from maunderderiso.lifecycle.fitting.fit import estimates_of
+from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePosterior
+from maunderderiso.lifecycle.fitted.fit import estimates_of
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.posterior.target import lay_out
 from tests.conftest import DATA

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from maunderderiso.surveys import regional_geography as geography
 from maunderderiso.surveys.model import Model
 from tests.surveys.conftest import CENTROIDS
@@ -90,8 +90,8 @@ def test_methods_take_numpy_and_pandas_values(regional, single):
 
 def test_refits_run_where_the_fit_did(monkeypatch):
     fit = S.occupancy(S.example("occupancy"), "depth", "secchi", device="cpu")
-    asked, device_for = [], general.device_for
-    monkeypatch.setattr(general, "device_for", lambda name: asked.append(name) or device_for(name))
+    asked, device_for = [], solving.device_for
+    monkeypatch.setattr(solving, "device_for", lambda name: asked.append(name) or device_for(name))
     best = S.select(fit).best
     S.cross_validate(best, 2)
     S.goodness_of_fit(best, 2)

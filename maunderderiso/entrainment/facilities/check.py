@@ -10,7 +10,7 @@ from maunderderiso.entrainment.facilities.draws import draw_months
 from maunderderiso.entrainment.facilities.fit import FacilityCounts, has_transport, records_of
 from maunderderiso.entrainment.facilities.posterior import FacilityPosterior
 from maunderderiso.errors import require_kind
-from maunderderiso.laplace.fitted import parameter_draws, require_converged
+from maunderderiso.general.fitted import parameter_draws, require_converged
 from maunderderiso.posterior.result import drawn_parameters
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled

@@ -15,18 +15,18 @@ from maunderderiso.entrainment.facilities.draws import draw_months
 from maunderderiso.entrainment.facilities.equations import NAMES, SIGMAS
 from maunderderiso.entrainment.facilities.tables import RELEASES, Records, read_records
 from maunderderiso.errors import StudyError, listing, spans
-from maunderderiso.laplace import general, parameters
-from maunderderiso.laplace.banded import Shape
-from maunderderiso.laplace.fitted import (
+from maunderderiso.general import parameters, solving
+from maunderderiso.general.fitted import (
     Fitted,
     interval,
     maximum_of,
     parameter_draws,
     require_converged,
 )
-from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.general.parameters import stated_values
+from maunderderiso.general.solving import Maximum, Setup
+from maunderderiso.laplace.banded import Shape
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.laplace.parameters import stated_values
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
@@ -46,13 +46,13 @@ class _Choice(NamedTuple):
     seed: int
 
 
-def task_for(records: Records, choice: _Choice) -> Task:
+def task_for(records: Records, choice: _Choice) -> Setup:
     priors, fixed, _ = choice
     free, folded = ~np.isin(NAMES, list(fixed)), np.isin(NAMES, SIGMAS)
     theta = np.array([fixed.get(name, start) for name, start in zip(NAMES, _START, strict=True)])
     random = np.zeros(3 * (len(records.counts) // 2 + len(records.trials)))
     prior = parameters.penalties(priors, NAMES, free, folded)
-    return Task(NAMES, theta, free, folded, records.data(), prior, random)
+    return Setup(NAMES, theta, free, folded, records.data(), prior, random)
 
 
 def simulate_records(
@@ -127,7 +127,7 @@ class FacilityCounts(Fitted):
         if len(named := self._months[months][["year", "month"]].to_numpy()):
             self._cautions.append(message.format(listing((f"{y}-{m:02d}" for y, m in named), 6)))
 
-    def _draw(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
+    def _draw(self, task: Setup) -> tuple[np.ndarray, np.ndarray]:
         if not self.converged:
             return np.full((2, len(self._months)), np.nan), np.full(len(self._months), np.nan)
         random = generator(self._choice.seed, 12)
@@ -324,7 +324,7 @@ def facility_counts(
     )
     task = task_for(records, choice)
     integral = Integral(equations.density, Shape(1, len(task.random) // 3, 3))
-    maximum = general.maximum(integral, task, general.device_for(device))
+    maximum = solving.maximum(integral, task, solving.device_for(device))
     fit = FacilityCounts(records, choice, maximum)
     fit.device = device
     return fit

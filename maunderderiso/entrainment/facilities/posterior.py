@@ -10,7 +10,7 @@ from maunderderiso.entrainment.facilities.draws import draw_months
 from maunderderiso.entrainment.facilities.equations import PRIORS
 from maunderderiso.entrainment.facilities.fit import FacilityCounts, has_transport, task_for
 from maunderderiso.entrainment.facilities.quadrature import Integrated
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from maunderderiso.laplace.integral import Integral
 from maunderderiso.posterior.general import FittedPosterior, Inputs, with_priors
 from maunderderiso.posterior.result import require_mixed
@@ -30,7 +30,7 @@ class FacilityPosterior(FittedPosterior):
         task, maximum = task_for(fit._records, fit._choice), fit._maximum
         integral = Integral(Integrated(transport=has_transport(fit)))
         return Inputs(
-            integral, task, maximum._replace(random=np.zeros(0)), general.device_for(fit.device)
+            integral, task, maximum._replace(random=np.zeros(0)), solving.device_for(fit.device)
         )
 
     @classmethod

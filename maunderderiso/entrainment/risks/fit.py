@@ -19,9 +19,9 @@ from maunderderiso.entrainment.risks.study import (
     study_record,
 )
 from maunderderiso.errors import StudyError, listing, match_name, require_kind
-from maunderderiso.laplace import general, parameters
-from maunderderiso.laplace.fitted import Fitted, Link, interval, require_converged
-from maunderderiso.laplace.general import Maximum, Task
+from maunderderiso.general import parameters, solving
+from maunderderiso.general.fitted import Fitted, Link, interval, require_converged
+from maunderderiso.general.solving import Maximum, Setup
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.tables import settings
@@ -56,7 +56,7 @@ def choose(
     )
 
 
-def task_for(prepared: Prepared, choice: Choice, near: Maximum | None = None) -> Task:
+def task_for(prepared: Prepared, choice: Choice, near: Maximum | None = None) -> Setup:
     held = {name: 0.0 for name in prepared.design.effects if name not in choice.effects}
     held |= prepared.catchability | dict(choice.fixed)
     theta, random = starting_values(prepared, held)
@@ -66,7 +66,7 @@ def task_for(prepared: Prepared, choice: Choice, near: Maximum | None = None) ->
         # Zero is always a stationary point of a σ, so one that is there starts afresh.
         theta, random = np.where(free & ~near.at_boundary, near.theta, theta), near.random
     prior = parameters.penalties(choice.priors, prepared.names, free, folded)
-    return Task(prepared.names, theta, free, folded, prepared.data, prior, random)
+    return Setup(prepared.names, theta, free, folded, prepared.data, prior, random)
 
 
 class Estimates(NamedTuple):
@@ -82,7 +82,7 @@ class Estimates(NamedTuple):
         cls, prepared: Prepared, choice: Choice, device: Device, near: Maximum | None = None
     ) -> "Estimates":
         task = task_for(prepared, choice, near)
-        return cls(prepared, choice, general.maximum(prepared.integral, task, device))
+        return cls(prepared, choice, solving.maximum(prepared.integral, task, device))
 
     def linearised(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, and their derivatives in the parameters and in their own cohort's errors."""
@@ -233,7 +233,7 @@ def competing_risks(
         device: "cpu" or "gpu". By default, JAX's own choice. Refits use the same one.
     """
     choice = choose(study, effects, priors, fixed)
-    estimates = Estimates.fitted(prepared_of(study), choice, general.device_for(device))
+    estimates = Estimates.fitted(prepared_of(study), choice, solving.device_for(device))
     return CompetingRisks(study, estimates, device)
 
 

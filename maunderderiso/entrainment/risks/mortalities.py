@@ -14,7 +14,7 @@ from maunderderiso.entrainment.risks.prepared import Prepared
 from maunderderiso.entrainment.risks.study import (
     Study,
 )
-from maunderderiso.laplace.fitted import Link
+from maunderderiso.general.fitted import Link
 
 # F at this multiple of M is the reference point (Zhou and others 2012): 29% of all deaths.
 REFERENCE = 0.41

@@ -11,8 +11,8 @@ from maunderderiso.entrainment.risks.fit import CompetingRisks, estimates_of, ta
 from maunderderiso.entrainment.risks.mortalities import Mortalities, Quantity
 from maunderderiso.entrainment.risks.prepared import Prepared
 from maunderderiso.entrainment.risks.study import Study
-from maunderderiso.laplace import general
-from maunderderiso.laplace.fitted import Link
+from maunderderiso.general import solving
+from maunderderiso.general.fitted import Link
 from maunderderiso.posterior.general import FittedPosterior, Inputs, with_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target
@@ -35,7 +35,7 @@ class RisksPosterior(FittedPosterior, Mortalities):
     def _inputs(cls, fit: CompetingRisks) -> Inputs:
         prepared, choice, maximum, _ = estimates_of(fit)
         task = task_for(prepared, choice)
-        return Inputs(prepared.integral, task, maximum, general.device_for(fit.device))
+        return Inputs(prepared.integral, task, maximum, solving.device_for(fit.device))
 
     @classmethod
     def _target(cls, fit: CompetingRisks, priors: Mapping[str, object]) -> Target:

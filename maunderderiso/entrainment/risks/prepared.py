@@ -10,9 +10,9 @@ from scipy.special import gammaln
 from maunderderiso.entrainment.risks.design import Design, Parameter, placing
 from maunderderiso.entrainment.risks.equations import Cohort, Data, Life, Observed
 from maunderderiso.entrainment.risks.structure import Bias
+from maunderderiso.general.parameters import stated_values
 from maunderderiso.laplace.banded import Shape
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.laplace.parameters import stated_values
 
 
 @dataclass

@@ -15,7 +15,7 @@ from maunderderiso.entrainment.risks.fit import CompetingRisks, Estimates, conve
 from maunderderiso.entrainment.risks.posterior import RisksPosterior, last_cohorts
 from maunderderiso.entrainment.risks.unknown import drawn_years, finished, meeting, still_to_come
 from maunderderiso.errors import StudyError, listing, match_name, spans
-from maunderderiso.laplace.fitted import parameter_draws
+from maunderderiso.general.fitted import parameter_draws
 from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.futures import futures, risks

@@ -17,7 +17,7 @@ from maunderderiso.entrainment.risks.fit import (
     task_for,
 )
 from maunderderiso.errors import StudyError
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled
 from maunderderiso.tables import series, settings
@@ -58,7 +58,7 @@ def leave_one_out(
     """Refit without each index and each entrainment estimate in turn, and predict it."""
     estimates = converged_estimates(fit, "leave_one_out")
     resources = Resources(device or fit.device, threads=threads, progress=progress)
-    prepared, place = estimates.prepared, general.device_for(resources.device)
+    prepared, place = estimates.prepared, solving.device_for(resources.device)
     task = task_for(prepared, estimates.choice, estimates.maximum)
 
     def predict(which: tuple[str, int]) -> tuple[float, float, bool]:
@@ -67,7 +67,7 @@ def leave_one_out(
         cell, weight = tuple(at[row] for at in prepared.cells[role]), observed.weight.copy()
         weight[cell] = 0
         data = task.data._replace(**{role: observed._replace(weight=weight)})
-        maximum = general.maximum(prepared.integral, task._replace(data=data), place)
+        maximum = solving.maximum(prepared.integral, task._replace(data=data), place)
         if maximum.failure:
             return math.nan, math.nan, False
         logs, se = estimates._replace(maximum=maximum).predicted(role)
@@ -165,7 +165,7 @@ def sensitivity(
     """
     prepared, choice, maximum, _ = estimates = converged_estimates(fit, "sensitivity")
     resources = Resources(device or fit.device, threads=threads, progress=progress)
-    place = general.device_for(resources.device)
+    place = solving.device_for(resources.device)
     cases, base = _cases(estimates, catchability, bias), _summary(fit)
 
     def refit(held: dict[str, float]) -> CompetingRisks:

@@ -15,7 +15,7 @@ from maunderderiso.entrainment.risks.fit import (
     task_for,
 )
 from maunderderiso.entrainment.risks.study import Study, prepared_of
-from maunderderiso.laplace import general
+from maunderderiso.general import solving
 from maunderderiso.reporting import searches
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Tabled
@@ -71,7 +71,7 @@ def select(
     """
     resources = Resources(device, threads=threads, progress=progress)
     forced = settings.names(forced, "forced")
-    base, place = choose(study, forced, priors, fixed), general.device_for(device)
+    base, place = choose(study, forced, priors, fixed), solving.device_for(device)
     prepared = prepared_of(study)
     effects = prepared.design.effects
     pool = Pool(
@@ -84,7 +84,7 @@ def select(
     def fit_one(request: Request) -> Outcome:
         choice = choose(study, [*base.effects, *request.effects], priors, fixed)
         task = task_for(prepared, choice, request.parent.detail if request.parent else None)
-        end, k = general.maximum(prepared.integral, task, place, whole=False), int(task.free.sum())
+        end, k = solving.maximum(prepared.integral, task, place, whole=False), int(task.free.sum())
         values = dict(zip(task.names, end.theta, strict=True))
         wrong = tuple(e for e in request.effects if SIGNS[effects[e].sign] * values[e] < 0)
         outcome = searches.scored(end.loglik, end.failure, k, prepared.n, "observations")

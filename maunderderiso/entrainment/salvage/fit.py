@@ -11,9 +11,9 @@ from scipy.optimize import OptimizeResult, minimize
 from maunderderiso.compute.streams import generator
 from maunderderiso.entrainment.salvage.days import OUTSIDE, census, read_days, usable
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.laplace.fitted import Fitted, maximum_of, require_converged
-from maunderderiso.laplace.general import Maximum
-from maunderderiso.laplace.parameters import stated_values
+from maunderderiso.general.fitted import Fitted, maximum_of, require_converged
+from maunderderiso.general.parameters import stated_values
+from maunderderiso.general.solving import Maximum
 from maunderderiso.optimize import verdict
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part

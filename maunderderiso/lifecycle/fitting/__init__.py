@@ -1,1 +1,1 @@
-"""From models to their optima, one at a time or in batches."""
+"""Models in, optima out: starts, batches and retries."""

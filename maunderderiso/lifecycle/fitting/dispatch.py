@@ -58,7 +58,7 @@ class Fitter:
         self._chunk = max(_CHUNK, self._width)
         self._solve = partial(_solve, device=device, width=width)
         self.resources, self.local_device = resources, resources.local
-        self._saved = resources.saved(contents_of(subject).fingerprint())
+        self._saved = resources.saved(contents_of(subject).subject())
 
     def map(
         self, function: Callable[[T], R], chunks: Iterable[T], identity: Callable[[T], bytes]

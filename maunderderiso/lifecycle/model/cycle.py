@@ -32,8 +32,8 @@ def cycle_misfit(layout: Layout, cycle: Cycle, shown: Float[Array, "*fit observe
     return namespace(shown).concatenate(parts, axis=-2)
 
 
-def cycle_laws(layout: Layout) -> conditional.Laws:
+def cycle_laws(layout: Layout) -> conditional.YearLaws:
     def year(cycle: Cycle, arguments: Array) -> Array:
         return outputs(layout, cycle.year, arguments)
 
-    return conditional.Laws(layout.pipeline, year, partial(cycle_misfit, layout))
+    return conditional.YearLaws(layout.pipeline, year, partial(cycle_misfit, layout))

@@ -86,7 +86,7 @@ class _Chain:
 
     def marginal(self, layout: Layout, built: Chain, start: Mode) -> tuple[Array, Chain, Mode]:
         misfit = partial(indices.misfit, np.tile(layout.errors, layout.years))
-        laws = chain.Laws(transitions.next_state, misfit, layout.initial_sd[0] ** 2)
+        laws = chain.ChainLaws(transitions.next_state, misfit, layout.initial_sd[0] ** 2)
         return chain.marginal(laws, built, start)
 
     def by_years(self, layout: Layout, rate: Rates, mode: np.ndarray) -> tuple[Array, Array]:

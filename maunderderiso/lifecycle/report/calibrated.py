@@ -7,13 +7,18 @@ import pandas as pd
 
 from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.analysis import intervals
-from maunderderiso.lifecycle.analysis.equilibrium import steady_state
-from maunderderiso.lifecycle.analysis.impact import Impact
-from maunderderiso.lifecycle.analysis.intervals import ABUNDANCE, EQUILIBRIUM, IMPACT, PARAMETERS
-from maunderderiso.lifecycle.analysis.scenario_set import catches, run_scenarios
-from maunderderiso.lifecycle.fitting.fit import Fit
-from maunderderiso.lifecycle.fitting.steady_state import SteadyState
+from maunderderiso.lifecycle.analysis.scenarios.equilibrium import steady_state
+from maunderderiso.lifecycle.analysis.scenarios.impact import Impact
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches, run_scenarios
+from maunderderiso.lifecycle.analysis.uncertainty import intervals
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import (
+    ABUNDANCE,
+    EQUILIBRIUM,
+    IMPACT,
+    PARAMETERS,
+)
+from maunderderiso.lifecycle.fitted.fit import Fit
+from maunderderiso.lifecycle.fitted.steady_state import SteadyState
 from maunderderiso.reporting.display import table_text
 
 KINDS = (PARAMETERS, ABUNDANCE, IMPACT, EQUILIBRIUM)

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from maunderderiso.errors import code_of
-from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.diagnose import LAPLACE, OK, Diagnostics
-from maunderderiso.lifecycle.analysis.evidence import Limit, crowding
-from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
-from maunderderiso.lifecycle.analysis.scenario_set import catches
-from maunderderiso.lifecycle.analysis.selection_result import Selection, distorting_notes
-from maunderderiso.lifecycle.fitting.fit import Finding, Fit
+from maunderderiso.lifecycle.analysis.checks.diagnose import LAPLACE, OK, Diagnostics
+from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.choice.evidence import Limit, crowding
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection, distorting_notes
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
+from maunderderiso.lifecycle.fitted.fit import Finding, Fit
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.analysis.evidence import ESTABLISHED
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.choice.evidence import ESTABLISHED
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.description import years_words

@@ -10,8 +10,8 @@ from matplotlib.text import Text
 
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
-from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of, require_fit
-from maunderderiso.lifecycle.fitting.partial_residuals import partial_residuals
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.partial_residuals import partial_residuals
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled

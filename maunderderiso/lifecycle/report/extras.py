@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.analysis.average import Average, averaged_impact
-from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
-from maunderderiso.lifecycle.analysis.evidence import Evidence
-from maunderderiso.lifecycle.analysis.profile import Profile
-from maunderderiso.lifecycle.analysis.project import Projection
-from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
-from maunderderiso.lifecycle.analysis.simulate import simulate
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.choice.average import Average, averaged_impact
+from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
+from maunderderiso.lifecycle.analysis.scenarios.project import Projection
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import scenarios_of
+from maunderderiso.lifecycle.analysis.scenarios.simulate import simulate
+from maunderderiso.lifecycle.analysis.uncertainty.profile import Profile
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.report import trust_plots
 from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated

@@ -5,11 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from maunderderiso.lifecycle.analysis.evidence import ESTABLISHED, FORCED, SUGGESTED, Evidence
-from maunderderiso.lifecycle.analysis.intervals import IMPACT, PARAMETERS
-from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet, scenarios_of
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.choice.evidence import (
+    ESTABLISHED,
+    FORCED,
+    SUGGESTED,
+    Evidence,
+)
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet, scenarios_of
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import IMPACT, PARAMETERS
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.model.kinds import RHO, B
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.words import Words

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.analysis.equilibrium import equilibrium
-from maunderderiso.lifecycle.analysis.intervals import EQUILIBRIUM
-from maunderderiso.lifecycle.analysis.scenario_set import catches
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.scenarios.equilibrium import equilibrium
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import EQUILIBRIUM
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from maunderderiso.errors import code_of, listing
-from maunderderiso.lifecycle.analysis.average import Average
-from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
-from maunderderiso.lifecycle.analysis.evidence import Evidence, Limit
-from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
-from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.choice.average import Average
+from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.choice.evidence import Evidence, Limit
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria
 from maunderderiso.lifecycle.report.words import Words

@@ -2,10 +2,15 @@
 
 from collections.abc import Mapping
 
-from maunderderiso.lifecycle.analysis.evidence import ESTABLISHED, FORCED, SUGGESTED, Evidence
-from maunderderiso.lifecycle.analysis.intervals import PARAMETERS
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.choice.evidence import (
+    ESTABLISHED,
+    FORCED,
+    SUGGESTED,
+    Evidence,
+)
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report import diagram, findings
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.words import Words

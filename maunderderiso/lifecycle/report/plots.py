@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from maunderderiso.errors import StudyError, match_name
-from maunderderiso.lifecycle.analysis.impact import Impact
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.estimates import with_interval
-from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.analysis.scenarios.impact import Impact
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.fitted.estimates import with_interval
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
 from maunderderiso.lifecycle.report.diagram import life_cycle
 from maunderderiso.lifecycle.report.effect_plots import coefficients, effect, named_fits
 from maunderderiso.lifecycle.report.trust_plots import (

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet, run_scenarios
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet, run_scenarios
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
 from maunderderiso.lifecycle.report.harvest import equilibria
 from maunderderiso.lifecycle.report.rivals import rivals_of

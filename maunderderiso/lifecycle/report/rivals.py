@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting.fit import MAX_STEEPNESS, Fit, fit
+from maunderderiso.lifecycle.fitted.fit import MAX_STEEPNESS, Fit, fit
 from maunderderiso.lifecycle.study.study import contents_of
 
 _FORMS = ("none", "beverton-holt", "ricker")

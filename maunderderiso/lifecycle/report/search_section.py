@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from maunderderiso.lifecycle.analysis.selection_result import Selection
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.report import findings, plots
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.reporting.display import capital

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, spans
-from maunderderiso.lifecycle.analysis.scenario_set import ScenarioSet
-from maunderderiso.lifecycle.analysis.selection_result import Selection
-from maunderderiso.lifecycle.fitting.fit import Fit
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
+from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report import effect_plots, findings, plots
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.cautions import cautions

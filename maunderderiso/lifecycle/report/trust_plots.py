@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from maunderderiso.lifecycle.analysis.average import Average, study_of
-from maunderderiso.lifecycle.analysis.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.diagnose import Diagnostics
-from maunderderiso.lifecycle.analysis.profile import Profile
+from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.choice.average import Average, study_of
+from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
+from maunderderiso.lifecycle.analysis.uncertainty.profile import Profile
 from maunderderiso.lifecycle.report.effect_plots import changes_along, with_rise
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import Study, contents_of

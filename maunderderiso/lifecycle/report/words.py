@@ -13,7 +13,7 @@ import pandas as pd
 from covariates.effects import SIGNS
 from covariates.scaling import scale
 from maunderderiso.errors import listing
-from maunderderiso.lifecycle.fitting.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
 from maunderderiso.lifecycle.study.candidates import labelled
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label

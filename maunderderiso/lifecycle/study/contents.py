@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import itertools
+import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from contextvars import ContextVar
@@ -332,6 +333,12 @@ class Contents:
             "impacts": {name: asdict(impact) for name, impact in self.impacts.items()},
             "labels": {name: label._asdict() for name, label in self.labels.items()},
         }
+
+    def subject(self) -> str:
+        """What a checkpoint folder knows its study by, without the bits that processors vary in."""
+        covariates = self.covariates.to_csv(float_format="%.9g")
+        words = json.dumps([self.fingerprint(), self.stages, covariates, [*self.design.effects]])
+        return hashlib.sha256(words.encode()).hexdigest()
 
     def fingerprint(self) -> str:
         """Equal for two studies exactly when their likelihoods are of the same observations."""

@@ -7,10 +7,10 @@ import pytest
 from scipy.stats import kstest, multivariate_normal
 
 import maunderderiso as md
-from maunderderiso.lifecycle.fitting import exact
-from maunderderiso.lifecycle.fitting.fit import estimates_of
-from maunderderiso.lifecycle.fitting.one_step import one_step_residuals
-from maunderderiso.lifecycle.fitting.solved import Equations
+from maunderderiso.lifecycle.fitted import exact
+from maunderderiso.lifecycle.fitted.fit import estimates_of
+from maunderderiso.lifecycle.fitted.one_step import one_step_residuals
+from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.model.models import resolve
 from tests.lifecycle.analysis.test_exact import QUICK, gaussian_chain
 

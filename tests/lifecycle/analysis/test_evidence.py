@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis.evidence import _StepDown, crowding
+from maunderderiso.lifecycle.analysis.choice.evidence import _StepDown, crowding
 from selection.step_down import Maxima
 
 YEARS, NAMES = 120, [f"x{k}" for k in range(6)]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import maunderderiso as md
 from maunderderiso.cli import main
-from maunderderiso.lifecycle.analysis.intervals import failure_caution
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import failure_caution
 from tests.conftest import JRABH
 
 YEARS, NAMES = 16, ["x0", "x1", "x2"]

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis.screening import best_supported, screen
-from maunderderiso.lifecycle.analysis.simulate import replicates_of
-from maunderderiso.lifecycle.study.scenarios import DENSITY_FORMS
+from maunderderiso.lifecycle.analysis.scenarios.simulate import replicates_of
+from maunderderiso.lifecycle.analysis.search.screening import Choice, screen
+from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS
 from selection.trials import Outcome
 from tests.conftest import BEST, JRABH
 
@@ -25,8 +25,8 @@ def test_every_model_is_kept_with_the_reason_it_was_excluded(selection):
     assert "Pred2_LB was dropped from the best model" in repr(selection)
 
 
-def test_the_default_rule_picks_the_manuscripts_scenarios(selection, smelt):
-    chosen = [one.density for one in best_supported(selection.density, smelt.stages).values()]
+def test_the_default_rule_picks_the_manuscripts_scenarios(smelt):
+    chosen = md.select(smelt.replace(scenarios=None), max_steps=1).scenarios.values()
     assert sorted(map(str, chosen)) == sorted(map(str, smelt.scenarios.values()))
 
 
@@ -83,17 +83,17 @@ def test_every_option_goes_through_select_and_impact(options_study):
 
 
 def test_a_screen_of_many_stages_climbs_to_the_best_forms():
-    target = tuple(DENSITY_FORMS[s % 4] for s in range(12))
+    forms = tuple(DENSITY_FORMS)
+    target = {f"s{s}": forms[s % 4] for s in range(12)}
 
-    def fit_forms(wanted):
-        return [
-            Outcome(1, 0, 3.0 * sum(map(str.__ne__, forms, target)), True, "", ())
-            for forms in wanted
-        ]
+    def fit_scenarios(wanted):
+        misses = (
+            sum(w.density.get(s, "none") != form for s, form in target.items()) for w in wanted
+        )
+        return [Outcome(1, 0, 3.0 * missed, True, "", ()) for missed in misses]
 
-    stages = [f"s{s}" for s in range(12)]
-    table, _ = screen(stages, [DENSITY_FORMS] * 12, fit_forms)
-    assert tuple(table.loc[table["weight"].idxmax(), stages]) == target
+    table = screen([Choice(stage, "", forms) for stage in target], fit_scenarios).table()
+    assert table.loc[table["weight"].idxmax(), list(target)].to_dict() == target
     assert len(table) < 4000
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis.bootstrap import _summarise
-from maunderderiso.lifecycle.analysis.diagnose import _residuals
+from maunderderiso.lifecycle.analysis.checks.diagnose import _residuals
+from maunderderiso.lifecycle.analysis.choice.bootstrap import _summarise
 from maunderderiso.lifecycle.model.models import resolve
 from tests.conftest import ALTERNATIVE, JRABH
 

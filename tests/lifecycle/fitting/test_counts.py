@@ -86,7 +86,7 @@ def test_a_fit_saved_with_a_fixed_first_state_keeps_its_numbers():
     assert md.fit(fit.study.replace(initial_sd=None), fit.model).loglik < fit.loglik - 0.5
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_format_opens(smelt, tmp_path, version):
     folder = shutil.copytree(DATA / "formats" / f"checkpoint_{version}", tmp_path / "checkpoint")
     before = set(folder.iterdir())

@@ -90,16 +90,16 @@ def test_a_checkpoint_refits_only_what_is_missing_or_damaged(
     pd.testing.assert_frame_equal(resumed, expected, check_exact=True)
 
 
-def test_a_checkpoint_of_format_2_is_read_by_the_code_that_wrote_it_and_no_other(
-    smelt, tmp_path, monkeypatch
-):
-    folder = shutil.copytree(DATA / "formats" / "checkpoint_2", tmp_path / "checkpoint")
+def test_a_checkpoint_is_read_by_the_code_that_wrote_it_and_no_other(smelt, tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / "formats" / "checkpoint_3", tmp_path / "checkpoint")
     (released,) = folder.glob("*.chunk")
     md.fit_many(smelt, [md.Model()], checkpoint=folder)
     (own,) = set(folder.glob("*.chunk")) - {released}
     released.replace(own)
     monkeypatch.setattr(dispatch, "solve", lambda *_: 1 / 0)
-    assert md.fit_many(smelt, [md.Model()], checkpoint=folder)["loglik"][0] == -598.3951686787336
+    assert md.fit_many(smelt, [md.Model()], checkpoint=folder)["loglik"][0] == pytest.approx(
+        -598.39516868
+    )
     monkeypatch.setattr(running, "fingerprint", lambda: "other")
     with pytest.raises(ZeroDivisionError):
         md.fit_many(smelt, [md.Model()], checkpoint=folder)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis import screening
+from maunderderiso.lifecycle.analysis.search import screening
 from selection.trials import Outcome
 from tests.conftest import DATA
 from tests.lifecycle.graphs.conftest import RICKER
@@ -91,16 +91,17 @@ def test_steepness_is_at_the_mean_index(salmon, ricker):
 def test_a_search_says_what_to_do_when_every_curve_is_too_steep():
     def steep(wanted):
         reason = "density dependence too strong in spawners: h(0.05) = 0.970"
-        return [
-            Outcome(1, 0, 9.0 * (f == "none"), True, reason * (f != "none"), ()) for (f,) in wanted
-        ]
+        sound, excluded = Outcome(1, 0, 9.0, True, "", ()), Outcome(1, 0, 0.0, True, reason, ())
+        return [excluded._replace(too_steep=True) if own.density else sound for own in wanted]
 
-    table, _ = screening.screen(["spawners"], [("none", "ricker")], steep)
-    (note,) = screening.excluded_curves(table, ["spawners"], if_best=False)
+    screened = screening.screen([screening.Choice("spawners", "", ("none", "ricker"))], steep)
+    (note,) = screening.excluded_curves(screened, if_best=False)
     assert "No density form is admissible" in note
     assert "spawners=ricker, which is 9.0 lower" in note
     with pytest.raises(md.StudyError, match="h.0.05. = 0.970.*max_steepness"):
-        screening.best_supported(table.iloc[1:], ["spawners"])
+        screening.best_supported(
+            screening.screen([screening.Choice("spawners", "", ("ricker",))], steep)
+        )
 
 
 def test_a_saved_search_of_a_graph_opens_whole(search, tmp_path):

@@ -3,10 +3,10 @@
 import numpy as np
 
 from maunderderiso.compute.streams import generator
-from maunderderiso.lifecycle.analysis.simulate import replicates_of
-from maunderderiso.lifecycle.fitting.fit import estimates_of
-from maunderderiso.lifecycle.fitting.forward import with_new_data
-from maunderderiso.lifecycle.fitting.solved import Equations
+from maunderderiso.lifecycle.analysis.scenarios.simulate import replicates_of
+from maunderderiso.lifecycle.fitted.fit import estimates_of
+from maunderderiso.lifecycle.fitted.simulation import with_new_data
+from maunderderiso.lifecycle.fitted.solved import Equations
 
 
 def test_refits_have_new_counts_with_the_real_sample_sizes(ricker):

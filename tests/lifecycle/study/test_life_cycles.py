@@ -7,7 +7,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso.cli import main
-from maunderderiso.lifecycle.analysis.scenario_set import scenarios_of
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import scenarios_of
 from maunderderiso.lifecycle.study.study import contents_of
 
 

@@ -1,0 +1,1 @@
+"""`marginalize`, and the fitted result that the neighbouring models share."""

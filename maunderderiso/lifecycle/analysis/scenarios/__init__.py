@@ -1,0 +1,1 @@
+"""What would have happened, and what may happen next."""

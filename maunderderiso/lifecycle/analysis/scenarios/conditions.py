@@ -1,0 +1,157 @@
+"""The covariates that a projection meets: from the table, drawn from the past, or a scenario's."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from covariates.extrapolation import outside_data
+from maunderderiso.errors import StudyError, listing, spans
+from maunderderiso.lifecycle.fitted.futures import RecentPast
+from maunderderiso.reporting.display import rounded
+from maunderderiso.tables.yearly import Replacements, replaced, years_named
+
+# The last years are called unusual if their mean is this many standard errors from that drawn on.
+_LAST_YEARS, _UNUSUAL = 5, 2.0
+
+
+class Conditions:
+    """A value is open if it lies ahead, or is missing and meets only outputs that no data saw."""
+
+    def __init__(self, recent: RecentPast, ahead: np.ndarray, first: int, last: int) -> None:
+        """Values that are not known are drawn from the years `first` to `last`."""
+        self.solved, self.study, design = recent.solved, recent.study, recent.study.design
+        self.leaving, self.last = np.append(recent.years, ahead), recent.years[-1]
+        effects = [design.effects[name] for name in self.solved.effects]
+        self.used = list(dict.fromkeys(s for e in effects for s in design.sources(e.name)))
+        offsets = [0, *(effect.year_offset for effect in design.effects.values())]
+        read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
+        self.known = self.study.covariates.reindex(read, columns=self.used)
+        # Catchability makes no difference to abundance, so its effects count as settled.
+        self._unseen: Bool[np.ndarray, "effect year"] = np.array(
+            [
+                np.append(~recent.seen_output(e.from_stage), ahead > 0)
+                if not e.survey
+                else self.leaving < 0
+                for e in effects
+            ],
+            bool,
+        ).reshape(len(effects), len(self.leaving))
+        self.open = pd.DataFrame(False, read, self.used)
+        for effect, unseen in zip(effects, self._unseen, strict=True):
+            if not (effect.survey or effect.main_effects):
+                years = self.leaving + effect.year_offset
+                for name in design.sources(effect.name):
+                    missing = self.known[name][years].isna().to_numpy()
+                    self.open.loc[years[(years > self.last) | (unseen & missing)], name] = True
+        self.drawn = self.open & self.known.isna()
+        self.pool = self.study.covariates.reindex(range(first, last + 1), columns=self.used)
+        for name in self.used:
+            if self.drawn[name].any() and self.pool[name].isna().all():
+                raise StudyError(
+                    f"resample: {name} has no value in {spans(self.pool.index)} to draw from. "
+                    "Give years that have some."
+                )
+        self.pool = self.pool.dropna(how="all")
+
+    def draw(self, random: np.random.Generator, draws: int) -> pd.DataFrame:
+        """Each draw's years, end to end. Whole years are drawn, which keeps correlations."""
+        table = self.known.iloc[np.tile(np.arange(len(self.known)), draws)]
+        if self.pool.empty:
+            return table
+        values = self.pool.to_numpy()[random.integers(len(self.pool), size=len(table))]
+        for own, (_, recorded) in zip(values.T, self.pool.items(), strict=True):
+            # A gap in a drawn year is filled from another year, since the mean would not vary.
+            if (gaps := np.isnan(own)).any() and recorded.notna().any():
+                own[gaps] = random.choice(recorded.dropna().to_numpy(), gaps.sum())
+        values = np.where(np.tile(self.drawn, (draws, 1)), values, table)
+        return pd.DataFrame(values, table.index, table.columns)
+
+    def changed(self, drawn: pd.DataFrame, changes: Replacements, place: str) -> pd.DataFrame:
+        table = drawn.copy()
+        for name, change in changes.items():
+            is_open = np.resize(self.open[name].to_numpy(), len(drawn))
+            past = {year for year in years_named(change) if year <= self.last}
+            if fixed := past - set(drawn.index[is_open]):
+                raise StudyError(
+                    f"{place}.{name}: {spans(fixed)} is past, and the data already show what came "
+                    f"of it. Give years after {self.last}, or use impact to change the past."
+                )
+            rows = is_open | (drawn.index > self.last)
+            new = replaced(drawn[rows], {name: change}, self.study.design, place)
+            table.loc[rows, name] = new[name].to_numpy()
+        return table
+
+    def columns(self, table: pd.DataFrame) -> Float[np.ndarray, "draw effect year"]:
+        """What each coefficient multiplies. An output that was seen keeps its fitted gaps."""
+        design, effects, size = self.study.design, self.solved.effects, len(self.known)
+        rows = np.arange(0, len(table), size)[:, None] + self.leaving - self.known.index[0]
+        gaps = self.open.to_numpy(bool) & (self.known.index <= self.last)[:, None]
+        both = [
+            design.columns(own.reset_index(drop=True), effects, rows.ravel())
+            .reshape(len(effects), *rows.shape)
+            .transpose(1, 0, 2)
+            for own in (table, table.mask(np.tile(gaps, (len(rows), 1))))
+        ]
+        return np.where(self._unseen, *both)
+
+    def _years(self, which: pd.DataFrame) -> str:
+        return spans(which.index[which.any(axis=1)])
+
+    def notes(self) -> list[str]:
+        """Where the values came from."""
+        said, given = [], self.open & ~self.drawn
+        if given.any(axis=None):
+            said.append(f"Covariates for {self._years(given)} are in the study's table, and used.")
+        if self.drawn.any(axis=None):
+            said.append(
+                f"Covariates that are not yet known are drawn from the years "
+                f"{spans(self.pool.index)}, unless a scenario sets them. Other years can give "
+                "another answer; choose them with 'resample'."
+            )
+        for name, gaps in self.drawn.loc[: self.last].items():
+            if gaps.any():
+                said.append(
+                    f"{name} has no value in {spans(gaps.index[gaps])}, and the outcome of that is "
+                    "still to be seen. It is treated as a future value."
+                )
+        return said or ["The model has no effects on survival, so no past years are drawn on."]
+
+    def unusual_years(self, coefficients: pd.Series) -> list[str]:
+        """A caution if the effects were lately much kinder or harsher than in the years drawn."""
+        study, effects = self.study, self.study.design.effects
+        names = [n for n in self.solved.effects if effects[n].timing in ("before", "after")]
+        weights = coefficients[names].fillna(0.0).to_numpy()
+        usual, lately = (
+            weights @ study.design.columns(study.covariates, names, years)
+            for years in (self.pool.index.to_numpy(), study.years[-_LAST_YEARS:])
+        )
+        if not self.drawn.any(axis=None) or len(usual) < 2 * _LAST_YEARS:
+            return []
+        gap = lately.mean() - usual.mean()
+        return [
+            f"In {spans(study.years[-_LAST_YEARS:])} the effects left {rounded(np.exp(gap))} times "
+            "as many animals as in the years drawn on. If that lasts, this projection is too "
+            f"{'gloomy' if gap > 0 else 'hopeful'}. Compare one that draws on those years alone."
+        ] * bool(abs(gap) > _UNUSUAL * usual.std(ddof=1) / _LAST_YEARS**0.5)
+
+    def cautions(self, table: pd.DataFrame, changes: Replacements) -> Iterable[str]:
+        """For the covariates as a scenario `changed` them."""
+        for name in self.used:
+            values = table[name][np.resize(self.open[name].to_numpy(), len(table))].to_numpy()
+            fitted = self.study.covariates[name].loc[: self.last].to_numpy()
+            if caution := outside_data(name, fitted, values):
+                yield caution
+            read = self.open.index[self.open[name]]
+            if unread := set(years_named(changes.get(name, 0.0))).difference(read):
+                yield f"No effect reads {name} in {spans(unread)} within these years."
+            elif name in changes and read.empty:
+                yield f"Changing {name} makes no difference to abundance within these years."
+
+    def require_used(self, names: Iterable[str], place: str) -> None:
+        if unused := [name for name in names if name not in self.used]:
+            raise StudyError(
+                f"{place}: this model does not use {listing(unused)}. Its effects read: "
+                f"{listing(self.used) or 'nothing'}. Fit a model that holds it."
+            )

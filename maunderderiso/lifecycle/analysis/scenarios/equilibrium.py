@@ -1,0 +1,146 @@
+"""Equilibrium abundance, and the maximum sustainable yield."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import expit
+
+from maunderderiso.errors import StudyError, listing, match_name
+from maunderderiso.lifecycle.fitted.estimates import with_interval
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.steady_state import Growth, SteadyState
+from maunderderiso.lifecycle.model.kinds import B
+from maunderderiso.lifecycle.study.shares import held_shares, read_shares
+from maunderderiso.optimize.uncertainty import Z95
+
+UNSTABLE = "unstable: the population would not settle here"
+# Collapse is near when an interval of the log growth rate reaches this share of the way to zero.
+_NEAR_COLLAPSE = 0.5
+
+
+def equilibrium(
+    fit: Fit,
+    maximize: str | None = None,
+    *,
+    shares: Mapping[str, Mapping[str, float]] | None = None,
+) -> pd.DataFrame:
+    """Where the population settles under its curves alone, with covariates at their means.
+
+    Args:
+        fit: A converged fit with density dependence.
+        maximize: A stage that a split leads to, such as "catch". The share that goes there is then
+            the constant one which makes it largest. That stage's row gives MSY, the spawners' row
+            gives S_MSY, and the share is U_MSY.
+        shares: Constant shares in place of the fitted ones, as {"run": {"catch": 0}}.
+
+    Returns:
+        By stage: estimate, and the 95% lower and upper. With `maximize`, every row also has the
+        share, share_lower and share_upper. A lower limit of 0 means that collapse cannot be ruled
+        out, and an estimate of 0 that the stage is empty or its line dies out. If the population
+        would cycle about the point or leave it, a further column, note, says so.
+
+    Raises:
+        StudyError: If the population has no density dependence or cannot replace itself, and so
+            has no equilibrium.
+    """
+    steady = steady_state(require_fit(fit, "equilibrium", converged=True), maximize, shares)
+    return equilibrium_table(steady, np.full(len(fit.study.stages) + 1, Z95))
+
+
+def _near_collapse(
+    steady: SteadyState, growth: Growth, jacobian: np.ndarray, k: np.ndarray
+) -> Float[np.ndarray, "stage"]:
+    """The lowest log ratio to the estimate that lies within k standard errors, or else 0.
+
+    Near collapse an equilibrium is proportional to the log growth rate, which can reach zero
+    although no logarithm does. That factor is taken exactly, and the rest by the delta method.
+    """
+    line = steady.solved.optimum.linearisation
+    se, of_growth = (np.sqrt(line.variance(slopes)) for slopes in (jacobian, growth.jacobian))
+    together = (jacobian * (line.covariance @ growth.jacobian)).sum(axis=0)
+    turn = np.linspace(0, 2 * np.pi, 360)[:, None]
+    reach = k * of_growth / growth.estimate
+    shrink, apart = reach * np.cos(turn), np.arccos(np.clip(together / (se * of_growth), -1, 1))
+    lowest = (k * se * np.cos(turn - apart) + np.log1p(shrink) - shrink).min(axis=0)
+    return np.select([reach >= 1, (reach > _NEAR_COLLAPSE) & (se > 0)], [-np.inf, lowest], 0.0)
+
+
+def _if_it_persists(steady: SteadyState, growth: Growth, stage: int, k: float) -> float:
+    """The upper limit for a line that is lost: its size under the kindest parameters allowed."""
+    line, slopes = steady.solved.optimum.linearisation, growth.jacobian[:, stage]
+    se, theta = np.sqrt(slopes @ line.covariance @ slopes), line.theta.copy()
+    if not growth.estimate[stage] < 0 < growth.estimate[stage] + k * se:
+        return 0.0
+    if np.isinf(k):
+        return np.inf
+    theta[line.positions] += k * line.covariance @ slopes / se
+    return float(np.exp(steady.at(theta)[stage]))
+
+
+def equilibrium_table(steady: SteadyState, multiplier: np.ndarray) -> pd.DataFrame:
+    """Intervals are `multiplier` standard errors to each side: by stage, then for the share."""
+    logs, jacobian = steady.linearised()
+    se, k = np.sqrt(steady.solved.optimum.linearisation.variance(jacobian)), multiplier[:-1]
+    kindest, chosen = steady.growth(kindest=True), steady.growth(kindest=False)
+    with np.errstate(all="ignore"):
+        se = np.where(se > 0, se * multiplier / Z95, 0.0)
+        floors = [_near_collapse(steady, own, jacobian[:, :-1], k) for own in (kindest, chosen)]
+    estimate, lower, upper = with_interval(logs[:-1], se[:-1])
+    lower = np.minimum(lower, estimate * np.exp(np.minimum(*floors)))
+    for stage in np.flatnonzero(estimate == 0).tolist():
+        upper[stage] = _if_it_persists(steady, chosen, stage, k[stage])
+    columns = {"estimate": estimate, "lower": lower, "upper": upper}
+    table = pd.DataFrame(columns, pd.Index(steady.layout.graph.stages, name="stage"))
+    if steady.chosen:
+        graph = steady.layout.graph
+        split = next(s for s in graph.splits if steady.chosen[0] in s.links)
+        room, half = 1 - np.nansum(steady.held[list(split.links)]), Z95 * se[-1]
+        share, least, most = room * expit(logs[-1] + np.array([0, -half, half]))
+        # A stock that may not replace itself even unfished may sustain no harvest at all.
+        least *= floors[0][graph.links[steady.chosen[0]].to] > -np.inf
+        table = table.assign(share=share, share_lower=least, share_upper=most)
+    unstable = steady.unstable()
+    return table.assign(note=np.where(unstable, UNSTABLE, "")) if unstable.any() else table
+
+
+def steady_state(fit: Fit, maximize: str | None, shares: object) -> SteadyState:
+    """It is refused in words if there is none."""
+    solved, chosen = estimates_of(fit), []
+    graph = solved.contents.graph
+    stated = read_shares(shares, graph, np.array([], int), "equilibrium, shares")
+    held = held_shares(stated, graph, np.zeros(1, int))
+    if maximize is not None:
+        stage = match_name(maximize, graph.stages, "stage", "equilibrium, maximize")
+        free = [[at for at in split.links if np.isnan(held[at, 0])] for split in graph.splits]
+        open_to = {
+            at: graph.stages[graph.links[at].to] for links in free if len(links) > 1 for at in links
+        }
+        if not (chosen := [at for at, to in open_to.items() if to == stage]):
+            raise StudyError(
+                f"equilibrium: no split has a free share that goes to {stage}, so there is nothing "
+                "to choose. "
+                + (
+                    f"Splits lead to {listing(open_to.values())}."
+                    if open_to
+                    else "Add a split with a catch."
+                )
+            )
+    steady, estimates = SteadyState(solved, held, chosen), fit.parameters["estimate"]
+    grows = steady.growth(kindest=True).estimate.max() > 0
+    if not any(estimates[B.name(stage)] > -np.inf for stage in fit.model.density):
+        why = "its b is zero" if fit.model.density else "the model gives no stage a density form"
+        raise StudyError(
+            f"equilibrium: this fit has no density dependence, as {why}. The population would "
+            f"{'grow without limit' if grows else 'die out'} at mean conditions, and "
+            "never settle. Fit a Ricker or a Beverton-Holt curve, if the data support one."
+        )
+    if not grows:
+        harvest = f"whatever share goes to {maximize}" if chosen else "with these shares"
+        raise StudyError(
+            "equilibrium: the population cannot replace itself at mean conditions, however scarce "
+            f"it is{f', {harvest}' if graph.splits else ''}. It would die out, so its only "
+            "equilibrium is zero."
+        )
+    return steady

@@ -1,0 +1,1 @@
+"""Intervals beyond the delta method's."""

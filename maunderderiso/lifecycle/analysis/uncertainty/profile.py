@@ -1,0 +1,185 @@
+"""Profile likelihood intervals."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.compute.resources import Bar, Resources
+from maunderderiso.compute.runtime import Device
+from maunderderiso.errors import StudyError, match_name
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, solve
+from maunderderiso.lifecycle.fitting.surface import units
+from maunderderiso.lifecycle.model.spec import estimated_names
+from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.reporting.display import Part, Summarised, number
+from maunderderiso.tables import settings
+
+# In internal units, how far a log-scale parameter and a coefficient are always followed. Past
+# that, each is followed while a step still costs over _LEVEL in log-likelihood.
+_LOG_LIMIT, _FARTHEST = 10.0, 60.0
+_LEVEL, _HIGHER, _MOST_STEPS = 1e-4, 0.01, 120
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile(Summarised):
+    """A parameter's profile likelihood, on the scale of `fit.parameters`.
+
+    Attributes:
+        lower, upper: The interval. An end that the likelihood never closes is infinite, or is
+            the bound of a bounded coefficient.
+        table: value, loglik (with the log prior, if any), drop and converged at each point.
+        problems: Why the interval may not be trusted; empty if it can be.
+    """
+
+    name: str
+    estimate: float
+    level: float
+    lower: float
+    upper: float
+    table: pd.DataFrame
+    problems: list[str]
+
+    def _parts(self) -> list[Part]:
+        ends = f"{number(self.lower)} to {number(self.upper)}"
+        return [
+            f"{self.name}: {number(self.estimate)}, {self.level:.0%} profile interval {ends}",
+            self.problems,
+        ]
+
+
+class _Climber:
+    """Refits with one parameter held, each from the nearest point that is already done."""
+
+    def __init__(self, fit: Fit, name: str, bar: Bar) -> None:
+        self.fit, self.name, self.bar = fit, name, bar
+        self.prepared, self.top = estimates_of(fit).prepared, fit.loglik + fit.log_prior
+        self.names = estimated_names(self.prepared, estimates_of(fit).spec)
+        self.points: dict[float, tuple[float, bool]] = {}
+        self.parents: dict[float, Parent] = {}
+
+    def drop(self, value: float) -> float:
+        if value not in self.points:
+            spec = estimates_of(self.fit).spec
+            held = spec._replace(
+                fixed={**spec.fixed, self.name: value},
+                priors={name: prior for name, prior in spec.priors.items() if name != self.name},
+            )
+            nearest = min(self.parents, key=lambda done: abs(done - value), default=math.nan)
+            parent = self.parents.get(
+                nearest, Parent(spec, estimates_of(self.fit).optimum.theta.tolist())
+            )
+            (summary,) = solve(
+                [Job(self.prepared, held, parent)], Device.choose(self.fit.device, 1)
+            )
+            values = {name: summary.estimates[at] for at, name in self.names.items()}
+            height = summary.loglik
+            for name, estimate in (values | {self.name: value}).items():
+                if name in spec.priors:
+                    mean, sd = spec.priors[name]
+                    height -= 0.5 * ((estimate - mean) / sd) ** 2 + math.log(
+                        sd * math.sqrt(2 * math.pi)
+                    )
+            self.points[value] = (height, summary.converged)
+            if summary.converged:
+                self.parents[value] = Parent(held, summary.theta)
+            self.bar.update()
+        return min(self.top - self.points[value][0], 1e6)
+
+    def end(self, start: float, step: float, far: float, limit: float, critical: float) -> float:
+        """Walk until the drop passes `critical`. If it levels off past `far`, the `limit`."""
+        from scipy.optimize import brentq
+
+        inside, falling = start, False
+        for _ in range(_MOST_STEPS):
+            short = (far - inside) * step > 0
+            if inside == limit or not (short or falling):
+                break
+            outside = far if short and (inside + step - far) * step > 0 else inside + step
+            if self.drop(outside) > critical:
+                if self.drop(inside) > critical:
+                    return inside
+                tolerance = 1e-4 * abs(outside - inside)
+                return float(
+                    brentq(lambda v: self.drop(v) - critical, inside, outside, xtol=tolerance)
+                )
+            falling = self.drop(outside) - self.drop(inside) > _LEVEL
+            inside, step = outside, 1.25 * step
+        return limit
+
+
+def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None = None) -> Profile:
+    """The values of a parameter that the likelihood ratio does not reject, the others refitted.
+
+    At a boundary the interval is one-sided, with the same threshold, which is conservative.
+
+    Args:
+        fit: A converged fit.
+        name: An estimated parameter, as in `fit.parameters`.
+        level: The confidence level.
+        progress: Show a progress bar. By default, on a terminal or in a notebook.
+    """
+    estimates = estimates_of(require_fit(fit, "profile", converged=True))
+    if not 0 < (level := settings.number(level, "level")) < 1:
+        raise StudyError(f"level: give a fraction, such as 0.95, not {level!r}.")
+    positions = {
+        n: at for at, n in estimated_names(estimates.prepared, estimates_of(fit).spec).items()
+    }
+    name = match_name(name, positions, "estimated parameter", "profile")
+    estimate, se = (float(fit.parameters[column][name]) for column in ("estimate", "se"))
+    offset, scale = (
+        float(u[positions[name]])
+        for u in units(estimates.prepared, estimates.batch.models.effects[0])
+    )
+    effect = contents_of(fit.study).design.effects.get(name)
+    if effect:
+        start = 0.0 if math.isnan(estimate) else estimate
+        ends = [start - _FARTHEST * scale, start + _FARTHEST * scale]
+    else:
+        start = (
+            estimate
+            if math.isfinite(estimate)
+            else offset + _LOG_LIMIT * np.nan_to_num(np.sign(estimate))
+        )
+        ends = [min(start, offset - _LOG_LIMIT), max(start, offset + _LOG_LIMIT)]
+    if (
+        name in estimates_of(fit).spec.priors
+    ):  # a prior closes the interval, however level the likelihood is
+        mean, sd = estimates_of(fit).spec.priors[name]
+        reach = abs(start - mean) + 10 * sd
+        ends = [min(ends[0], mean - reach), max(ends[1], mean + reach)]
+    limits = [-math.inf, math.inf]
+    if effect and effect.bounded:
+        side = effect.sign == "negative"
+        ends[side] = limits[side] = 0.0
+    step = min(0.5 * se, 0.5 * scale) if se > 0 else (0.05 if effect else 0.5) * scale
+    critical = 0.5 * NormalDist().inv_cdf(0.5 + level / 2) ** 2
+    with Resources(progress=progress).bar(None, f"Profiling {name}") as bar:
+        climber = _Climber(fit, name, bar)
+        climber.drop(start)
+        lower, upper = (
+            climber.end(start, sign * step, end, limit, critical)
+            for sign, end, limit in zip((-1, 1), ends, limits, strict=True)
+        )
+    rows = [
+        (value, height, climber.top - height, ok)
+        for value, (height, ok) in sorted(climber.points.items())
+    ]
+    table = pd.DataFrame(rows, columns=["value", "loglik", "drop", "converged"])
+    return Profile(name, estimate, level, lower, upper, table, _problems(table))
+
+
+def _problems(table: pd.DataFrame) -> list[str]:
+    problems = []
+    if failed := int((~table["converged"]).sum()):
+        problems.append(
+            f"{failed} of {len(table)} refits did NOT CONVERGE, so the interval may be wrong."
+        )
+    if (gain := -table["drop"][table["converged"]].min()) > _HIGHER:
+        problems.append(
+            f"A refit was {gain:.2f} higher in log-likelihood: the fit is a local optimum."
+        )
+    return problems

@@ -1,0 +1,277 @@
+"""The tables of a fit, with their standard errors."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.compute.arrays import take
+from maunderderiso.lifecycle.fitted.solved import Solved
+from maunderderiso.lifecycle.fitting import failures
+from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates
+from maunderderiso.lifecycle.fitting.surface import slot_names, units
+from maunderderiso.lifecycle.model import kinds, parameters
+from maunderderiso.lifecycle.model.indices import of_forms
+from maunderderiso.lifecycle.model.natural import share_names
+from maunderderiso.lifecycle.model.transitions import next_state
+from maunderderiso.optimize.uncertainty import Z95
+
+NOT_CONVERGED = "the fit did not converge"
+
+
+def exponential(logs: np.ndarray) -> np.ndarray:
+    """A limit too large to hold is infinite, which needs no warning."""
+    with np.errstate(over="ignore"):
+        return np.exp(logs)
+
+
+def with_interval(logs: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A positive value and its 95% interval, from its logarithm."""
+    return exponential(logs), exponential(logs - Z95 * se), exponential(logs + Z95 * se)
+
+
+class Estimates(Solved):
+    @property
+    def names(self) -> list[str]:
+        return slot_names(self.prepared, self.layout, self.spec.effects)
+
+    def boundaries(self) -> dict[str, float]:
+        """The reported value of each parameter that is on a boundary."""
+        optimum = self.optimum
+        values = failures.boundary_values(
+            self.batch, optimum.theta[None], optimum.at_boundary[None]
+        )
+        return {n: v for n, v in zip(self.names, values[0].tolist(), strict=True) if v == v}
+
+    def _order(self) -> list[int]:
+        """As in the manuscript's Table S6: each stage's curve, the first state, σ, the rest."""
+        parts, position = self.layout.slices, np.arange(self.layout.size)
+        curves = np.column_stack([position[parts.a], position[parts.b], position[parts.gamma]])
+        order, names = (
+            [*curves.ravel(), *position[parts.initial], *position[parts.sigma.start :]],
+            self.names,
+        )
+        return [i for i in order if self.batch.free[0, i] or names[i] in self.spec.fixed]
+
+    def inseparable(self) -> list[int]:
+        """The outputs from before the study that are redundant, and those that arrive with them."""
+        graph, free = self.layout.graph, self.batch.nuisance[0]
+        ends = [
+            {link.to for link in graph.links if link.source == s and link.lag} for s in graph.reach
+        ]
+        lost = [own for at, own in enumerate(ends) if free[at] and at not in self.optimum.positions]
+        return [at for at, own in enumerate(ends) if free[at] and own & set().union(*lost)]
+
+    def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Estimates, their Jacobian, and which of them have a standard error."""
+        optimum, layout, problem = self.optimum, self.layout, self.problem
+        offset, scale = units(self.prepared, self.batch.models.effects[0])
+        values = internal_estimates(self.batch, optimum.theta[None], optimum.at_boundary[None])[0]
+        _, jacobian = optimum.linearisation.jacobian(
+            lambda theta, _: np.asarray(parameters.reported(layout, problem, self.rates(theta)))
+        )
+        regular = self.batch.free[0] & np.isfinite(values) & ~optimum.at_boundary
+        gamma = layout.slices.gamma
+        # Where b → ∞ is the boundary that γ's parameter reached, γ itself is still estimated.
+        regular[gamma] = self.batch.free[0, gamma] & np.isfinite(values[gamma])
+        regular[self.inseparable()] = False
+        return offset + scale * values, scale * jacobian, regular
+
+    def parameters(self) -> pd.DataFrame:
+        return self._parameters.copy()
+
+    @cached_property
+    def _parameters(self) -> pd.DataFrame:
+        estimates, jacobian, regular = self._reported()
+        errors = np.where(regular, self.standard_error(jacobian), np.nan)
+        names, boundaries, rows = self.names, self.boundaries(), {}
+        inseparable = self.inseparable()
+        offset, _ = units(self.prepared, self.batch.models.effects[0])
+        for i in self._order():
+            name, estimate, se, note = names[i], estimates[i], errors[i], ""
+            if name in self.spec.fixed:
+                estimate, se, note = self.spec.fixed[name], 0.0, "fixed"
+            elif self.optimum.failure:
+                note = NOT_CONVERGED
+            elif name in boundaries:
+                note = "at its boundary"
+            elif i in inseparable:
+                note = "not separately estimable"
+            elif not regular[i]:
+                note = "has no effect at this boundary" if np.isnan(estimate) else "grows with b"
+            elif name in self.spec.priors:
+                note = "prior: normal({:g}, {:g})".format(*self.spec.priors[name])
+            lower, upper = estimate - Z95 * se, estimate + Z95 * se
+            own = self.prepared.parameters.get(name)
+            if own and own.kind.fold is kinds.DEVIATION and self.converged and name in boundaries:
+                # A standard deviation of zero still has an interval, on its own scale.
+                spread = Z95 / np.sqrt(self.optimum.curvature[i])
+                lower, upper = -np.inf, offset[i] + np.log(spread)
+            natural, label = [estimate, lower, upper], name
+            if own:
+                if own.kind is kinds.SHARE:
+                    natural = self._share(name, estimates, jacobian)
+                middle, *ends = map(own.natural, natural)
+                natural, label = [middle, *sorted(ends)], own.natural_name
+            rows[name] = (estimate, se, lower, upper, label, *natural, note)
+        columns = ["estimate", "se", "lower", "upper", "natural_name", "natural"]
+        columns += ["natural_lower", "natural_upper", "note"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
+
+    def covariance(self) -> pd.DataFrame:
+        _, jacobian, regular = self._reported()
+        kept, names = [i for i in self._order() if regular[i]], self.names
+        matrix = jacobian[:, kept].T @ self.optimum.covariance @ jacobian[:, kept]
+        labels = pd.Index([names[i] for i in kept], name="parameter")
+        return pd.DataFrame(0.5 * (matrix + matrix.T), labels, labels.rename(None))
+
+    def _share(self, name: str, estimates: np.ndarray, jacobian: np.ndarray) -> list[float]:
+        """A share's logit against all the other destinations together, and its interval."""
+        names = self.names
+        rivals = [names.index(n) for n in next(s for s in share_names(self.prepared) if name in s)]
+        own = rivals.pop(rivals.index(names.index(name)))
+        rest = np.logaddexp.reduce([0.0, *estimates[rivals]])
+        slope = jacobian[:, own] - jacobian[:, rivals] @ np.exp(estimates[rivals] - rest)
+        half = Z95 * self.standard_error(slope[:, None])[0]
+        return [estimates[own] - rest + side for side in (0.0, -half, half)]
+
+    @cached_property
+    def _abundance(self) -> pd.DataFrame:
+        logs, se = self.log_abundance()
+        logs = logs + np.tile(self.prepared.log_unit, self.layout.years)
+        estimate, lower, upper = with_interval(logs, se)
+        return self.by_year(
+            self.contents.stages,
+            log_abundance=logs,
+            log_abundance_se=se,
+            estimate=estimate,
+            lower=lower,
+            upper=upper,
+        )
+
+    def abundance(self) -> pd.DataFrame:
+        return self._abundance.copy()
+
+    def process_errors(self) -> pd.DataFrame:
+        def errors(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
+            sigma = self.rates(theta).sigma[..., None]
+            epsilon = self.made(theta, random)[1].epsilon
+            parts = (np.sign(sigma) * epsilon, sigma * epsilon - 0.5 * sigma**2)
+            return np.hstack([self.flat(part) for part in parts])
+
+        values, jacobian = self.optimum.linearisation.jacobian(errors)
+        s = np.tile(self.rates(self.optimum.theta).variance, self.layout.years)
+        given_data = self.conditional_variance(lambda made: made.epsilon) + 0 * s
+        se = self.standard_error(jacobian, np.concatenate([given_data, s * given_data]))
+        multiplier, lower, upper = with_interval(values[len(s) :], se[len(s) :])
+        table = self.by_year(
+            self.prepared.leaving,
+            epsilon=values[: len(s)],
+            epsilon_se=se[: len(s)],
+            multiplier=multiplier,
+            lower=lower,
+            upper=upper,
+        )
+        lags = [link.lag for link in self.layout.graph.links[: self.layout.transitions]]
+        arrives = np.arange(self.layout.years)[:, None] + lags < self.layout.years
+        return table[arrives.ravel()].reset_index(drop=True)
+
+    def _survey_value(self, survey: str, setting: str, kind: kinds.Kind) -> float:
+        stated = getattr(self.contents.surveys[survey], setting)
+        return float(self._parameters["natural"].get(kind.name(survey), stated))
+
+    def seen_by(self, survey: str, stage: str) -> pd.DataFrame:
+        """By year, the log of the index that a survey would expect, with its standard error.
+
+        That is the abundance's alone: the survey's own parameters are taken as known.
+        """
+        study, table = self.contents, self._abundance[self._abundance["stage"] == stage]
+        power = self._survey_value(survey, "power", kinds.POWER)
+        logs = np.log(self._survey_value(survey, "catchability", kinds.Q))
+        logs = logs + power * table["log_abundance"].to_numpy()
+        for name in (name for name in self.effects if study.design.effects[name].survey == survey):
+            column = study.design.column(study.covariates, name, study.years)
+            logs += self._parameters["estimate"][name] * column
+        se = abs(power) * table["log_abundance_se"].to_numpy()
+        return pd.DataFrame({"log_index": logs, "se": se}, pd.Index(study.years, name="year"))
+
+    def with_errors(self, indices: pd.DataFrame) -> pd.DataFrame:
+        """Indices with the scale and the 95% interval of each one's whole error.
+
+        A zero below a detection limit has that `limit`, which is also its upper end.
+        """
+        surveys, names = self.contents.surveys, indices["survey"].tolist()
+        tau = {name: self._survey_value(name, "extra_sd", kinds.TAU) for name in set(names)}
+        limit = np.array([surveys[name].detection_limit or 0.0 for name in names])
+        index, se = indices["index"].to_numpy(), indices["se"].fillna(0).to_numpy()
+        limit = np.where(index == 0, limit, 0.0)
+        forms = [surveys[name].error for name in names]
+        logged, half_width = (of_forms(forms, fact) for fact in ("on_log_scale", "half_width"))
+        log_variance = np.log1p((se / np.where(logged, index + limit, np.inf)) ** 2)
+        spread = np.sqrt(np.where(logged, log_variance, se**2) + np.square([tau[n] for n in names]))
+        factor = exponential(half_width * spread * logged)
+        upper = np.where(logged, index * factor, index + half_width * spread)
+        return indices.assign(
+            form=forms,
+            on_log_scale=logged,
+            limit=limit,
+            spread=spread,
+            lower=np.where(logged | (limit > 0), index / factor, index - half_width * spread),
+            upper=np.where(limit > 0, limit, upper),
+        )
+
+    def _without_effects(self, at: int, x: np.ndarray) -> np.ndarray:
+        """The mean log output of a transition from log abundances, in internal units."""
+        year = self.year(self.optimum.theta, self.terms_with(np.zeros((len(self.effects), 1))))
+        with np.errstate(all="ignore"):
+            return np.asarray(next_state(take(year.transition, (at, -1)), x))
+
+    def curve(self, stage: str, abundance: np.ndarray) -> np.ndarray:
+        """f(N) for the transition that leaves a stage, with effects at zero."""
+        at, unit = self.prepared.leaving.index(stage), self.prepared.log_unit
+        source, to, _ = self.layout.graph.links[at]
+        logs = self._without_effects(at, np.log(abundance) - unit[source])
+        return exponential(logs + 0.5 * self.rates(self.optimum.theta).variance[at] + unit[to])
+
+    def outputs(self, stage: str) -> pd.DataFrame:
+        """By year of leaving: the stage, what it became, and that without the year's effects."""
+        at, unit, theta = (
+            self.prepared.leaving.index(stage),
+            self.prepared.log_unit,
+            self.optimum.theta,
+        )
+        source, to, lag = self.layout.graph.links[at]
+        _, made = self.made(theta, self.optimum.random)
+        x, w = np.asarray(made.logs[source]), self.rates(theta).sigma[at] * made.epsilon[at]
+        logs = (
+            x + unit[source],
+            made.output[at] + unit[to],
+            self._without_effects(at, x) + w + unit[to],
+        )
+        values = exponential(np.array(logs)[:, self.layout.before :].T)
+        table = pd.DataFrame(values, self.contents.years, ["before", "after", "without_effects"])
+        return table.iloc[: len(table) - lag]
+
+    def steepness(self) -> pd.DataFrame:
+        sources = [self.contents.stages.index(stage) for stage in self.prepared.leaving]
+
+        def at(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
+            logs = self.history(theta, random).logs[:, sources, self.layout.before :]
+            return np.asarray(
+                parameters.steepness(self.layout, self.problem, self.rates(theta), logs)
+            )
+
+        h, jacobian = self.optimum.linearisation.jacobian(at)
+        limits = {*self.boundaries()}
+        on_boundary = [kinds.B.name(stage) in limits for stage in self.prepared.leaving]
+        se = np.where(on_boundary, np.nan, self.standard_error(jacobian))
+        note = np.where(on_boundary, "b is at its boundary", "")
+        columns = {
+            "form": list(self.spec.forms),
+            "estimate": h,
+            "se": se,
+            "lower": h - Z95 * se,
+            "upper": h + Z95 * se,
+            "note": note if self.converged else NOT_CONVERGED,
+        }
+        return pd.DataFrame(columns, pd.Index(self.prepared.leaving, name="stage"))

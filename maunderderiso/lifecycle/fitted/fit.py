@@ -1,0 +1,306 @@
+"""Fitting one model, and the Fit that results."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.compute.resources import Bar
+from maunderderiso.compute.runtime import Device
+from maunderderiso.errors import Code, StudyError
+from maunderderiso.lifecycle.fitted.estimates import NOT_CONVERGED, Estimates
+from maunderderiso.lifecycle.fitting.dispatch import Fitter
+from maunderderiso.lifecycle.fitting.failures import boundary_label
+from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
+from maunderderiso.lifecycle.model import kinds
+from maunderderiso.lifecycle.model.models import Model, as_model, resolve
+from maunderderiso.lifecycle.model.prepared import Prepared, prepare
+from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
+from maunderderiso.lifecycle.study.scenarios import density_label
+from maunderderiso.lifecycle.study.study import Study, contents_of, study_from_record, study_record
+from maunderderiso.reporting.archives import Record
+from maunderderiso.reporting.display import Part
+from maunderderiso.reporting.result import Result
+from selection.criteria import aicc
+
+MAX_STEEPNESS = 0.8
+# Below this the states' distribution is far from Gaussian.
+_DOUBTFUL_PIVOT = 0.1
+
+
+class Finding(Code):
+    BOUNDARY = (
+        "{name} is at its boundary ({label}): {meaning} This is a proper estimate. To see how far "
+        "from there it could be, run a profile of it."
+    )
+
+
+class Fit(Result):
+    """A fitted model, from `fit` or `select`. Print it for a summary with its verdict.
+
+    Intervals are 95%. Every table is a fresh copy. If the fit did not converge, its tables say
+    so and its standard errors are NaN.
+    """
+
+    _KIND, _SOURCE = "fit", "The model is that of Maunder and Deriso (2011)."
+
+    def __init__(
+        self,
+        study: Study,
+        spec: Spec,
+        optimum: Optimum,
+        software: dict[str, str] | None = None,
+        device: str | None = None,
+    ) -> None:
+        # Where it was fitted, and so where its refits are done. A loaded fit has none.
+        self.device = device
+        self._study, self._spec, self._optimum, self._software = study, spec, optimum, software
+        self._estimates = Estimates(study, spec, optimum)
+
+    @property
+    def study(self) -> Study:
+        return self._study
+
+    @property
+    def model(self) -> Model:
+        """The model as fitted, with the study's forced effects, fixed values and priors."""
+        return as_model(self._estimates.prepared, self._spec)
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """Every effect in the model, estimated or fixed, in the candidates' order."""
+        return self._estimates.effects
+
+    @property
+    def loglik(self) -> float:
+        """The marginal log-likelihood of the data, with every constant and without priors."""
+        return self._optimum.loglik
+
+    @property
+    def log_prior(self) -> float:
+        """The priors' log density. The estimates maximise its sum with `loglik`."""
+        return self._optimum.log_prior
+
+    @property
+    def k(self) -> int:
+        """The number of estimated parameters, those on a boundary included."""
+        return int(self._estimates.batch.free.sum())
+
+    @property
+    def n(self) -> int:
+        """The number of indices, and for each row of counts one fewer than its stages."""
+        return self._estimates.prepared.n
+
+    @property
+    def aicc(self) -> float:
+        return aicc(self.loglik, self.k, self.n)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient is zero and the Hessian positive, boundaries allowed for."""
+        return not self._optimum.failure
+
+    @property
+    def boundaries(self) -> list[str]:
+        """The names of the parameters that are on a boundary."""
+        return list(self._estimates.boundaries())
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
+        found, prepared = list[str](), self._estimates.prepared
+        if not self.converged:
+            fewer = ["a simpler density form"] * bool(self.model.density)
+            fewer += ["fewer effects"] * bool(self.effects)
+            first = f"Try {' or '.join(fewer)}, or fix" if fewer else "Fix"
+            found.append(
+                f"Not converged: {self._optimum.failure}. Do not use these numbers. {first} a "
+                "parameter or give it a prior."
+            )
+        for name, value in self._estimates.boundaries().items():
+            label, meaning = boundary_label(prepared, name, value), _meaning(prepared, name, value)
+            found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning))
+        for stage, h in self._estimates.steepness()["estimate"].items():
+            if h > MAX_STEEPNESS:
+                found.append(
+                    f"Density dependence in {stage} is implausibly strong: at 5% of mean abundance "
+                    f"the next stage would still be {h:.0%} of its usual size. Try another curve, "
+                    f"or give b a {'firmer ' * (f'log_b_{stage}' in self._spec.priors)}prior."
+                )
+        if self.converged and self._optimum.smallest_pivot < _DOUBTFUL_PIVOT:
+            normal = any(s.error == "normal" for s in contents_of(self._study).surveys.values())
+            found.append(
+                "Some abundances are barely determined, so the Laplace approximation may overstate "
+                "the likelihood." + " Lognormal error often helps." * normal
+            )
+        return found
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """By name: estimate, se, lower, upper, the same on the natural scale, and a note."""
+        return self._estimates.parameters()
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the parameters that have a standard error: those neither fixed nor on a boundary."""
+        return self._estimates.covariance()
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """`covariance`, scaled to correlations."""
+        covariance = self.covariance
+        se = np.sqrt(np.diag(covariance))
+        return covariance / np.outer(se, se)
+
+    @property
+    def abundance(self) -> pd.DataFrame:
+        """year, stage, log_abundance, log_abundance_se, estimate, lower, upper, converged."""
+        return self._estimates.abundance()
+
+    @property
+    def process_errors(self) -> pd.DataFrame:
+        """For the transition leaving each year and stage: ε, and the multiplier exp(σε − σ²/2)."""
+        return self._estimates.process_errors()
+
+    @property
+    def steepness(self) -> pd.DataFrame:
+        """h(0.05) = f(0.05 N̄) / f(N̄) by stage, with effects at zero. It is 0.05 if b = 0."""
+        return self._estimates.steepness()
+
+    @cached_property
+    def _without_effects(self) -> "Fit":
+        if not self._spec.effects:
+            return self
+        own = set(self._estimates.prepared.names)
+        fixed = {name: value for name, value in self._spec.fixed.items() if name in own}
+        priors = {name: prior for name, prior in self._spec.priors.items() if name in own}
+        bare = self._spec._replace(effects=(), fixed=fixed, priors=priors)
+        return fit_spec(self._study, bare, Device.choose(self.device, 1))
+
+    @property
+    def variance_explained(self) -> pd.DataFrame:
+        """By stage, 1 − σ²(with effects) / σ²(without), which needs one more fit."""
+        base = self._without_effects
+        without, with_ = (f._estimates.rates(f._optimum.theta).variance for f in (base, self))
+        notes = np.where(without > 0, "", "there is no process variance to explain").tolist()
+        if not (self.converged and base.converged):
+            which = "the fit without effects did not converge" if self.converged else NOT_CONVERGED
+            notes = [which] * len(notes)
+        columns = {
+            "sigma_without": np.sqrt(without),
+            "sigma_with": np.sqrt(with_),
+            "explained": 1 - with_ / np.where(without > 0, without, np.nan),
+            "note": notes,
+        }
+        return pd.DataFrame(columns, pd.Index(self._estimates.prepared.leaving, name="stage"))
+
+    def _record(self) -> Record:
+        return {"study": study_record(self._study), "fit": fit_record(self)}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> "Fit":
+        return fit_from_record(
+            study_from_record(record["study"]), record["fit"], record["software"]
+        )
+
+    def _parts(self) -> list[Part]:
+        table = self.parameters.reset_index()
+        natural = table["natural_name"] + " = " + table["natural"].map("{:.4g}".format)
+        table["natural"] = natural.where(
+            (table["natural_name"] != table["parameter"]) & table["natural"].notna(), ""
+        )
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        return [
+            f"Life-cycle fit of {self._study.name}\n"
+            f"{described(self)}\n"
+            f"{verdict}. loglik {self.loglik:.4f}, K {self.k}, n {self.n}, AICc {self.aicc:.3f}",
+            self.problems,
+            table[["parameter", "estimate", "se", "lower", "upper", "natural", "note"]],
+            list(self._study.notes),
+        ]
+
+
+def described(fit: Fit) -> str:
+    """The lines of a summary that say what a model holds."""
+    model = fit.model
+    lines = [f"Density dependence: {density_label(model.density)}"]
+    named = Processes.of(model).named()
+    lines += [f"{PROCESS_WORDS[key].heading}: {' '.join(own)}" for key, own in named if own]
+    return "\n".join([*lines, f"Effects: {' '.join(fit.effects) or 'none'}"])
+
+
+def estimates_of(fit: Fit) -> Estimates:
+    return fit._estimates
+
+
+def fit_record(fit: Fit) -> Record:
+    return {
+        "model": vars(fit.model),
+        "parameters": fit.parameters.reset_index(),
+        "optimum": fit._optimum._asdict(),
+    }
+
+
+def fit_from_record(study: Study, record: Record, software: dict[str, str]) -> Fit:
+    spec = resolve(study, Model(**record["model"]))
+    loaded = Fit(study, spec, Optimum.from_record(record["optimum"]), software)
+    # The table was saved as it was shown, so it checks this release's reading of the optimum.
+    saved, now = record["parameters"].set_index("parameter"), loaded.parameters
+    for column in ("estimate", "se"):
+        if not np.allclose(now[column], saved[column][now.index], 1e-5, 1e-8, equal_nan=True):
+            raise ValueError("its table of parameters is not that of its optimum")
+    return loaded
+
+
+def _meaning(prepared: Prepared, name: str, value: float) -> str:
+    if name not in prepared.parameters:
+        return "the data favour the other sign."
+    if (kind := prepared.parameters[name].kind) is kinds.B and value > 0:
+        return "the curve has reached its limiting shape, and a and b are not separately estimable."
+    return kind.at_boundary
+
+
+def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
+    if not isinstance(given, Fit):
+        raise StudyError(f"{place}: give a fit, such as result.best, not {type(given).__name__}.")
+    if converged and not given.converged:
+        raise StudyError(f"{place} needs a fit that converged. {given.problems[0]}")
+    return given
+
+
+def fit_spec(study: Study, spec: Spec, device: Device, theta: Sequence[float] = ()) -> Fit:
+    return Fit(
+        study,
+        spec,
+        find_optimum(prepare(study, spec.processes), spec, device, theta),
+        device=device.platform,
+    )
+
+
+def whole_fits(fitter: Fitter, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Fit | str]:
+    """A fit for each model, or the reason that it was refused."""
+    pairs, device = (
+        zip(models, fitter.optima(models, bar), strict=True),
+        fitter.local_device.platform,
+    )
+    return [
+        own if isinstance(own, str) else Fit(*model, own, device=device) for model, own in pairs
+    ]
+
+
+def fit(study: Study, model: Model | None = None, *, device: str | None = None) -> Fit:
+    """Fit one model by maximum marginal likelihood, from several starts.
+
+    Args:
+        study: The data.
+        model: The density forms and effects. By default there are none of either.
+        device: "cpu" or "gpu". By default, JAX's own choice.
+
+    Raises:
+        StudyError: If the model does not suit the study, or cannot be identified from any data.
+            A fit that merely fails to converge is returned, and says so.
+    """
+    spec = resolve(study, Model() if model is None else model)
+    return fit_spec(study, spec, Device.choose(device, 1))

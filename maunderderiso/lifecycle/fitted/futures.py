@@ -1,0 +1,102 @@
+"""The years after a fit, with the outputs that are still on their way."""
+
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from maunderderiso.lifecycle.fitted.replay import rerun
+from maunderderiso.lifecycle.fitted.simulation import LOG_RANGE, run_years
+from maunderderiso.lifecycle.fitted.solved import History, Solved
+from maunderderiso.lifecycle.model.observation_sets import observed
+from maunderderiso.lifecycle.model.year import EMPTY, some_years
+
+
+class RecentPast:
+    """The last fitted years: all that have an output on its way, or one that no data have seen."""
+
+    def __init__(self, solved: Solved) -> None:
+        self.solved, self.study, self.graph = solved, solved.contents, solved.layout.graph
+        self._observed = observed(self.study)
+        unseen = np.flatnonzero(~self._outputs_seen.all(axis=0)).tolist()
+        self.length = max(solved.layout.before + 1, len(self.study.years) - min(unseen, default=0))
+        self.years = self.study.years[-self.length :]
+
+    @cached_property
+    def _seen(self) -> Bool[np.ndarray, "stage year"]:
+        """Whether an abundance, or anything that came of it, was observed."""
+        seen, years = self._observed.copy(), len(self.study.years)
+        joins = [*self.graph.links, *((part, total, 0) for part, total, _ in self.graph.terms)]
+        for year in reversed(range(years)):
+            for source, to, lag in sorted(joins, reverse=True):
+                seen[source, year] |= year + lag < years and seen[to, year + lag]
+        return seen
+
+    @cached_property
+    def _outputs_seen(self) -> Bool[np.ndarray, "transition year"]:
+        links = self.graph.links[: self.graph.transitions]
+        return np.array([np.pad(self._seen[to, lag:], (0, lag)) for _, to, lag in links])
+
+    def seen_output(self, stage: str) -> Bool[np.ndarray, "recent"]:
+        """Whether the data already say something of what left a stage in each year."""
+        return self._outputs_seen[self.graph.leaving.index(stage), -self.length :]
+
+    @property
+    def settled(self) -> Bool[np.ndarray, "stage recent"]:
+        """What no scenario can change: a count, or an arrival that a later count bears on."""
+        arrives = np.isin(range(self.graph.size), [k.to for k in self.graph.links if k.lag])
+        return (self._observed | (self._seen & arrives[:, None]))[:, -self.length :]
+
+
+class Futures:
+    """Draws of the parameters, the recent past and the errors to come, which scenarios share."""
+
+    def __init__(
+        self,
+        recent: RecentPast,
+        steps: int,
+        random: np.random.Generator,
+        theta: Float[np.ndarray, "draw parameter"],
+        past: History | None = None,
+    ) -> None:
+        """Unless it is given, the `past` under each draw comes from the normal approximation."""
+        solved, optimum = recent.solved, recent.solved.optimum
+        self.recent, self.theta = recent, theta
+        self.errors = random.normal(size=(len(theta), solved.layout.pipeline.errors, steps))
+
+        def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
+            return np.concatenate(solved.history(theta, mode)[:2], axis=-2)
+
+        if past is None:
+            centre, jacobian = optimum.linearisation.jacobian(stacked)
+            moved = np.tensordot((theta - optimum.theta)[:, optimum.positions], jacobian, 1)
+            arguments, logs = np.split(centre + moved, [-solved.layout.graph.size], -2)
+            about = History(arguments, logs, solved.prepared.log_unit)
+            past = solved.drawn(random, len(theta), about)
+        years, study = slice(-recent.length, None), solved.contents
+        logs = np.clip(past.logs[..., years], -LOG_RANGE, LOG_RANGE)
+        self.past = past._replace(arguments=past.arguments[..., years], logs=logs)
+        self._fitted = study.design.columns(study.covariates, solved.effects, recent.years)
+
+    def run(
+        self,
+        columns: Float[np.ndarray, "draw effect recent+step"],
+        held: Float[np.ndarray, "link recent+step"] | None,
+    ) -> Float[np.ndarray, "draw 1+step stage"]:
+        """Log abundances from the last fitted year on, with −∞ for a stage that is left empty."""
+        solved, recent = self.recent.solved, self.recent.length
+        layout, errors = solved.layout, solved.layout.pipeline.errors
+        with np.errstate(over="ignore"):
+            fitted, year = (
+                some_years(
+                    solved.year(self.theta, solved.terms_with(own)), slice(layout.before, None)
+                )
+                for own in (self._fitted, columns)
+            )
+            _, sent = rerun(layout, fitted, year, self.past, 0, self.recent.settled)
+        state = np.zeros((len(sent), errors + layout.pipeline.sent, columns.shape[-1]))
+        state[:, :errors, recent:] = self.errors
+        state[:, errors:, :recent] = np.clip(sent, -LOG_RANGE, LOG_RANGE)
+        ahead = run_years(layout, year._replace(held=held), state, recent)
+        logs = np.concatenate([self.past.logs[..., -1:], ahead], axis=-1)
+        return np.where(logs < EMPTY, -np.inf, logs).swapaxes(1, 2) + solved.prepared.log_unit

@@ -1,0 +1,155 @@
+"""A fit's model, fitted again to many simulations of it: how far off it is, in standard errors."""
+
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import take
+from maunderderiso.compute.runtime import Device
+from maunderderiso.laplace.chain import Mode
+from maunderderiso.lifecycle.fitted.replay import Replay
+from maunderderiso.lifecycle.fitted.simulation import with_new_data
+from maunderderiso.lifecycle.fitted.solved import Solved
+from maunderderiso.lifecycle.fitted.steady_state import SteadyState
+from maunderderiso.lifecycle.fitting.precise_fit import Optimum
+from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates, maximize, start_near
+from maunderderiso.lifecycle.fitting.surface import Batch
+from maunderderiso.lifecycle.model import parameters
+from maunderderiso.optimize import solver, uncertainty
+from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.plan import THOROUGH, Step
+from maunderderiso.optimize.verdict import Status
+
+# In log-likelihood, which is ample for the tails of a distribution of ratios.
+_TOLERANCE = 1e-3
+# A profile is followed this far from the estimate, on either side.
+_OFFSETS = 0.002 * 1.3 ** np.arange(33)
+
+
+def _held(batch: Batch, start: Start, at: int, values: np.ndarray, device: Device) -> np.ndarray:
+    """The negative log-likelihood with one parameter held at `values`; NaN where a fit failed."""
+    free, theta = batch.free.copy(), start.theta.copy()
+    free[:, at], theta[:, at] = False, values
+    held = Batch(batch.layout, batch.models._replace(free=free))
+    end = solver.descend(held, held.suited(device), start._replace(theta=theta), _TOLERANCE)
+    return np.where(solver.stopped_well(end), end.value, np.nan)
+
+
+def _start_from(batch: Batch, optimum: Optimum) -> Start:
+    """Inert parameters need some variance too, as they may come to matter."""
+    inverse = optimum.whole_covariance
+    unmeasured = np.diagonal(inverse, axis1=-2, axis2=-1) == 0
+    return start_near(
+        batch, optimum.theta, inverse + 0.01 * unmeasured[..., None] * np.eye(inverse.shape[-1])
+    )
+
+
+def _signed_root(loss: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    return np.sign(excess) * np.sqrt(2 * np.maximum(loss, 0.0))
+
+
+def profile_roots(fit: Solved, at: int, device: Device) -> tuple[np.ndarray, np.ndarray]:
+    """Values of a standard deviation from zero up, and the signed root of each one's ratio."""
+    estimate = abs(fit.optimum.theta[at])
+    values = np.unique(np.maximum(estimate + np.r_[-_OFFSETS, 0.0, _OFFSETS, -estimate], 0.0))
+    batch = fit.batch.rows(np.zeros(len(values), int))
+    heights = _held(batch, _start_from(batch, fit.optimum), at, values, device)
+    least = fit.prepared.constant - fit.optimum.loglik
+    least += float(parameters.prior_cost(fit.layout, fit.problem, fit.rates(fit.optimum.theta)))
+    roots = _signed_root(heights - least, estimate - values)
+    return values[~np.isnan(roots)], roots[~np.isnan(roots)]
+
+
+class Refitted:
+    """Each method has a row for each replicate whose fit converged. There are `count` of those."""
+
+    def __init__(self, truth: Solved, randoms: list[np.random.Generator], device: Device) -> None:
+        batch, history = with_new_data(truth.batch, truth, truth.optimum.theta, randoms)
+        start = _start_from(batch, truth.optimum)
+        solution = maximize(batch, device, {Step.KNOWN: [start]}, THOROUGH)
+        good = np.flatnonzero(solution.verdict.status == Status.CONVERGED)
+        self.truth, self.device, self.count = truth, device, len(good)
+        self.batch, (self.end, self.verdict) = batch.rows(good), take(solution, good)
+        self.history = history.draw(good)
+
+    @cached_property
+    def _optima(self) -> Optimum:
+        """Without the modes, which the parameters' own errors do not need."""
+        at, verdict = np.flatnonzero(self.truth.batch.free[0]), self.verdict
+        used = ~(verdict.at_boundary | verdict.inert)[:, at]
+        both, hessian = used[:, None] & used[..., None], self.end.hessian[:, at[:, None], at]
+        inverse = np.linalg.inv(np.where(both, 0.5 * (hessian + hessian.mT), np.eye(len(at))))
+        return self.truth.optimum._replace(
+            theta=self.end.theta,
+            at_boundary=verdict.at_boundary,
+            positions=at,
+            covariance=both * inverse,
+            random=np.zeros((self.count, 0)),
+            sensitivity=np.zeros((len(at), self.count, 0)),
+        )
+
+    @cached_property
+    def _solved(self) -> Solved:
+        at, truth = self._optima.positions, self.truth
+        points = uncertainty.nudged(self.end.theta, at)[: 1 + len(at)]
+        rows = np.tile(np.arange(self.count), len(points))
+        mode: Mode = solver.evaluate(
+            self.batch.rows(rows),
+            self.batch.suited(self.device),
+            np.concatenate(points),
+            take(self.end.mode, rows),
+        ).mode
+        random = np.hstack(mode[:2]).reshape(len(points), self.count, -1)
+        sensitivity = (random[1:] - random[0]) / uncertainty.STEP
+        solved = Solved(
+            truth.study,
+            truth.spec,
+            self._optima._replace(random=random[0], sensitivity=sensitivity),
+        )
+        seen, extras = self.batch.problem.observations, self.batch.problem.extras
+        extras = extras and extras._replace(log_unit=truth.prepared.log_unit)
+        solved.problem = solved.problem._replace(observations=seen, extras=extras)
+        return solved
+
+    def parameters(self) -> Float[np.ndarray, "2 draw parameter"]:
+        """Reported values in internal units, and standard errors, which are NaN on a boundary."""
+        truth, line = self.truth, self._optima.linearisation
+        values = internal_estimates(self.batch, self.end.theta, self.verdict.at_boundary)
+        _, jacobian = line.jacobian(
+            lambda theta, _: np.asarray(
+                parameters.reported(truth.layout, truth.problem, truth.rates(theta))
+            )
+        )
+        regular = np.isfinite(values) & ~self.verdict.at_boundary & ~self.verdict.inert
+        return np.array([values, np.where(regular, np.sqrt(line.variance(jacobian)), np.nan)])
+
+    def roots(self, at: int) -> Float[np.ndarray, "draw"]:
+        """The signed root of the likelihood ratio for the true value of a standard deviation."""
+        true = abs(self.truth.optimum.theta[at])
+        start = _start_from(self.batch, self._optima)._replace(mode=self.end.mode)
+        heights = _held(self.batch, start, at, np.full(self.count, true), self.device)
+        estimates = np.abs(self.end.theta[:, at]) * ~self.verdict.at_boundary[:, at]
+        return _signed_root(heights - self.end.value, estimates - true)
+
+    def abundance(self) -> Float[np.ndarray, "draw year*stage"]:
+        logs, se = self._solved.log_abundance()
+        return _studentised(logs, self.truth.flat(self.history.logs), se)
+
+    def impact(self, changes: np.ndarray, held: np.ndarray | None) -> np.ndarray:
+        """Against the impact that the scenario would truly have had in each replicate."""
+        true = Replay(self.truth, changes, held).log_ratios(self.history)
+        found = Replay(self._solved, changes, held).ratios()
+        return _studentised(found.log_ratio, true, found.log_ratio_se)
+
+    def equilibrium(self, held: np.ndarray, chosen: list[int]) -> np.ndarray:
+        steady = SteadyState(self.truth, held, chosen)
+        logs, se = steady.estimate(self._optima.linearisation)
+        return _studentised(logs, steady.estimate()[0], se)
+
+
+def _studentised(estimate: np.ndarray, true: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """A refit that has no estimate missed by an infinite margin. An emptied stage is −∞ in both."""
+    with np.errstate(all="ignore"):
+        ratio = np.where(np.isclose(estimate, true, 0, 1e-12), 0.0, np.abs(estimate - true) / se)
+    return np.where(np.isnan(ratio), np.inf, ratio)
