@@ -17,11 +17,7 @@ START = Mode(np.zeros(N), np.zeros(N), np.ones(()))
 linear = jax.jit(lambda chain: marginal(LINEAR, chain, START))
 curved = jax.jit(lambda chain: marginal(CURVED, chain, START))
 
-
-@pytest.fixture(autouse=True, scope="module")
-def float64():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def random_chain(seed, zeros):
