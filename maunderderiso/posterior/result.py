@@ -28,7 +28,7 @@ _DRAW_AXES = ["chain", "draw"]
 _SURVEYS = "surveys.posterior.SurveyPosterior"
 # By the kind of fit.
 _CLASSES = {
-    "fit": "lifecycle.analysis.posterior.LifeCyclePosterior",
+    "fit": "lifecycle.analysis.uncertainty.posterior.LifeCyclePosterior",
     "competing_risks": "entrainment.risks.posterior.RisksPosterior",
     "facility_counts": "entrainment.facilities.posterior.FacilityPosterior",
     **dict.fromkeys(

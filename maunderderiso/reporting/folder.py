@@ -16,8 +16,8 @@ from maunderderiso.reporting.ownership import LEDGER, Ownership
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Each kind of saved result, which is KIND.json in its folder, and the class that holds it.
 KINDS = {
-    "selection": "lifecycle.analysis.selection_result.Selection",
-    "fit": "lifecycle.fitting.fit.Fit",
+    "selection": "lifecycle.analysis.search.selection_result.Selection",
+    "fit": "lifecycle.fitted.fit.Fit",
     "competing_risks": "entrainment.risks.fit.CompetingRisks",
     "facility_counts": "entrainment.facilities.fit.FacilityCounts",
     "salvage_rule": "entrainment.salvage.fit.SalvageRule",
@@ -27,7 +27,7 @@ KINDS = {
     "n_mixture": "surveys.mixture_fit.NMixture",
     "regional_abundance": "surveys.regional_fit.RegionalAbundance",
     "simulation": "individual.simulation.Simulation",
-    "marginal": "laplace.marginalize.fit.MarginalFit",
+    "marginal": "general.marginalize.fit.MarginalFit",
     "posterior": "posterior.result.Posterior",
 }
 # The tables that every run of a kind writes, so that a clash is found before any fitting.
