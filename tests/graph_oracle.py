@@ -8,9 +8,18 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import gammaln, log_ndtr
 
 from tests.oracle import scaled_columns
+
+
+def student_cost(z, below):
+    """−log of SciPy's density or distribution function, with its slope for a complex step."""
+    x = np.real(z)
+    density, chance = stats.t.pdf(x, 4), stats.t.cdf(x, 4)
+    value, slope = (chance, density / chance) if below else (density, -5 * x / (4 + x**2))
+    return -np.log(value) - (z - x) * slope
 
 
 class GraphOracle:
@@ -106,6 +115,11 @@ class GraphOracle:
             mean = p.get(f"power_{name}", 1) * x[t, study.stages.index(stage)] + log_q
             mean = mean + self._effects(p, t, "catchability", name)
             below, index = index == 0, index or survey.detection_limit
+            if survey.error == "student":
+                scale = np.sqrt(np.log1p((se / index) ** 2) + tau**2)
+                total = total + student_cost((np.log(index) - mean) / scale, below)
+                total = total + (0 if below else np.log(index * scale))
+                continue
             if survey.error == "lognormal":
                 v = np.log1p((se / index) ** 2) + tau**2
                 error, jacobian = np.log(index) - mean + v / 2, index

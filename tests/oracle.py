@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm
+from jax.scipy.stats import t as student
 
 
 def scaled_columns(study, covariates=None):
@@ -107,6 +108,10 @@ class DenseLaplace:
             )
             if survey.error == "normal":
                 total += norm.logpdf(index, mean, jnp.sqrt(se**2 + tau**2)).sum()
+            elif survey.error == "student":
+                scale = jnp.sqrt(np.log(1 + se**2 / index**2) + tau**2)
+                logs = np.log(index)
+                total += (student.logpdf(logs, 4, jnp.log(mean), scale) - logs).sum()
             else:
                 v = np.log(1 + se**2 / index**2) + tau**2
                 total += (

@@ -9,8 +9,9 @@ import maunderderiso as md
 from tests.graph_oracle import GraphOracle, random_study
 
 
-def check_against_the_oracle(seed):
+def check_against_the_oracle(seed, error="lognormal"):
     keys, model, truth = random_study(seed)
+    keys["error"] = error
     study = md.Study(**keys)
     if len([name for name in truth if "initial" in name]) == 1 and not (
         keys["splits"] or keys["sums"]
@@ -71,8 +72,9 @@ def check_against_the_oracle(seed):
 
 
 @pytest.mark.slow
-def test_a_life_cycle_with_every_feature():
-    check_against_the_oracle(51)
+@pytest.mark.parametrize("error", ["lognormal", "student"])
+def test_a_life_cycle_with_every_feature(error):
+    check_against_the_oracle(51, error)
 
 
 @pytest.mark.slow
