@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from selection.trials import Outcome
 
@@ -14,13 +14,12 @@ def commonest_cause(failed: Iterable[Outcome]) -> str:
     return Counter(o.cause or o.objection for o in failed).most_common(1)[0][0]
 
 
-def lost_models(outcomes: Iterable[Outcome], best_aicc: float) -> str:
-    """A warning if any fit that did not converge might have won; otherwise an empty string.
+def lost_outcomes(tried: Sequence[Outcome]) -> list[Outcome]:
+    """The fits that did not converge and might have won.
 
-    Its rivals are the models with no more parameters, since winning an early step, or the
+    Their rivals are the models with no more parameters, since winning an early step, or the
     screen of density forms, would have sent the search another way.
     """
-    tried = list(outcomes)
     lowest: dict[int, float] = {}
     for outcome in tried:
         if not outcome.objection and not outcome.wrong_signs:
@@ -30,8 +29,12 @@ def lost_models(outcomes: Iterable[Outcome], best_aicc: float) -> str:
         rival = min((score for k, score in lowest.items() if k <= outcome.k), default=math.inf)
         return not rival + _OUT_OF_REACH < outcome.aicc < math.inf
 
-    lost = [o for o in tried if not (o.converged or o.hopeless) and might_have_won(o)]
-    if not lost:
+    return [o for o in tried if not (o.converged or o.hopeless) and might_have_won(o)]
+
+
+def lost_models(outcomes: Iterable[Outcome], best_aicc: float) -> str:
+    """A warning if any fit was lost; otherwise an empty string."""
+    if not (lost := lost_outcomes(tried := list(outcomes))):
         return ""
     ahead = sum(outcome.aicc < best_aicc for outcome in lost)
     reason = commonest_cause(lost)

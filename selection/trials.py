@@ -43,6 +43,8 @@ class Outcome(NamedTuple):
     cause: str = ""
     # Whether the objection is that its density dependence is too strong.
     too_steep: bool = False
+    # Whether it may have failed only through the way that its likelihood was approximated.
+    approximation_failed: bool = False
 
 
 class Request(NamedTuple):

@@ -27,6 +27,8 @@ class YearLaws(NamedTuple):
     pipeline: Pipeline
     year: Law
     misfit: Law
+    # For the Gauss-Newton form, what stands for the misfit's curvature.
+    information: Law | None = None
 
 
 def slopes(
@@ -104,10 +106,23 @@ class Conditional:
         self, random: np.random.Generator, number: int
     ) -> Float[np.ndarray, "draw *fit argument year"]:
         """Departures of the arguments from their mode."""
-        fits, found = self.gain.shape[1:-2], []
-        waiting = np.zeros((*fits, self.pipeline.waiting, number))
-        for year in range(len(self.gain)):
-            noise = random.normal(size=(*fits, self.pipeline.errors, number))
+        fits = self.gain.shape[1:-2]
+        return self._departures(
+            random.normal(size=(len(self.gain), *fits, self.pipeline.errors, number))
+        )
+
+    def responses(self) -> Float[np.ndarray, "noise *fit argument year"]:
+        """Departures whose squares add up to the variance of anything linear in the arguments."""
+        years, errors, fits = len(self.gain), self.pipeline.errors, self.gain.shape[1:-2]
+        noise = np.eye(years * errors).reshape(years, *[1] * len(fits), errors, -1)
+        return self._departures(np.broadcast_to(noise, (years, *fits, *noise.shape[-2:])))
+
+    def _departures(self, noises: Float[np.ndarray, "year *fit error draw"]) -> np.ndarray:
+        waiting, found = (
+            np.zeros((*noises.shape[1:-2], self.pipeline.waiting, noises.shape[-1])),
+            [],
+        )
+        for year, noise in enumerate(noises):
             arguments, waiting = self._step(year, waiting, noise)
             found.append(arguments)
         return np.array(found).swapaxes(0, -1)
@@ -165,10 +180,15 @@ def condition(
     pipeline, arguments = laws.pipeline, np.asarray(laws.pipeline.arguments(state))
     errors, sent, (*fits, size, _) = pipeline.errors, pipeline.sent, arguments.shape
     slope = _by_year(slopes(lambda z: laws.year(inputs, z), arguments))
-    precision = misfit_curvature(laws, inputs, state[..., size:, :]) * sharpness**2
+    observed = state[..., size:, :]
+    if laws.information:
+        precision, curvature = np.asarray(laws.information(inputs, observed)), np.zeros(1)
+    else:
+        precision = misfit_curvature(laws, inputs, observed)
+        curvature = _hessian(laws, inputs, arguments, lam)
+    precision = precision * sharpness**2
     seen, forward = slope[..., sent:], slope[..., :sent].mT
-    curvature = _hessian(laws, inputs, arguments, lam)
-    curvature += (seen * np.moveaxis(precision, -1, 0)[..., None, :]) @ seen.mT
+    curvature = curvature + (seen * np.moveaxis(precision, -1, 0)[..., None, :]) @ seen.mT
     hessian = curvature + np.diag(1.0 * (np.arange(size) < errors))
     v, gains, roots, ahead = np.zeros((*fits, *[pipeline.waiting] * 2)), [], [], []
     q, order = np.empty((*fits, *[errors + pipeline.waiting] * 2)), np.array(pipeline.leaving, int)

@@ -88,7 +88,7 @@ class Network:
         for weight, source, target in zip(self.weight, self.source, self.target, strict=True):
             if source not in values:
                 law, inputs = uses[source]
-                values[source] = law(inputs, found[source])
+                values[source] = law(inputs, found.get(source, self.constant[source]))
             found[target] = found.get(target, self.constant[target]) + weight * values[source]
         return jnp.stack([found.get(row, constant) for row, constant in enumerate(self.constant)])
 

@@ -4,6 +4,9 @@ Each year takes standard normal errors e, and the outputs of earlier years that 
 new outputs, which are either sent ahead by their lags or observed. The mode is the stationary point
 of the Lagrangian Σ g(observed) + ½ e² + λ · (year(e, arrivals) − outputs). Nothing divides by a
 standard deviation, so zero is an ordinary point. docs/method.md has the derivation.
+
+The Gauss-Newton form keeps that mode, and takes its determinant from I + Jᵀ W J instead: J is the
+slope of what is observed in the errors, and W is the observations' information.
 """
 
 from collections.abc import Callable, Iterable
@@ -82,18 +85,23 @@ def _expand(
     g, score, curvature = taylor(misfit, system.data, outputs[pipeline.sent :])
     curvature = jnp.where(exact, curvature, jnp.abs(curvature))
     bend = exact * adjoint * second + _on_outputs(network, curvature)
-    rows = np.r_[network.curved, len(sums) - pipeline.observed : len(sums)]
+    gap = sums[network.curved.stop :] - outputs
+    expansion = _Expansion(sums, gap, tangent, adjoint, first, second, bend, g, score, curvature)
+    return expansion, _factorize(pipeline, network, tangent, bend, network.curved)
+
+
+def _factorize(
+    pipeline: Pipeline, network: Network, tangent: Array, bend: Array, curved: slice
+) -> Factors:
+    """Of the Hessian to which the observed rows, and those that are `curved`, add their `bend`."""
+    rows = np.r_[curved, len(bend) - pipeline.observed : len(bend)]
     if pipeline.small:
         hessian = _total((bend[r] * tangent[r])[:, None] * tangent[r] for r in rows.tolist())
     else:
         hessian = jnp.einsum("rit,rjt->ijt", bend[rows, None] * tangent[rows], tangent[rows])
-    hessian += np.diag(1.0 * (np.arange(size) < pipeline.errors))[..., None]
+    hessian += np.diag(1.0 * (np.arange(network.arguments) < pipeline.errors))[..., None]
     slope = tangent[network.curved.stop :][: pipeline.sent]
-    gap = sums[network.curved.stop :] - outputs
-    expansion = _Expansion(sums, gap, tangent, adjoint, first, second, bend, g, score, curvature)
-    return expansion, riccati.factorize(
-        pipeline, *(jnp.moveaxis(a, -1, 0) for a in (slope, hessian))
-    )
+    return riccati.factorize(pipeline, *(jnp.moveaxis(a, -1, 0) for a in (slope, hessian)))
 
 
 def _solve(
@@ -162,19 +170,34 @@ def _find_mode(
     return lax.while_loop(unfinished, sweep, (first, expansion, factors))
 
 
+class _Determinant(NamedTuple):
+    """The Hessian whose determinant is taken: the true one, unless there is `information`."""
+
+    bend: Float[Array, "row year"]
+    factors: Factors
+    information: Law | None
+
+
 def marginal(
-    pipeline: Pipeline, misfit: Law, system: System, start: Mode
+    pipeline: Pipeline, misfit: Law, system: System, start: Mode, information: Law | None = None
 ) -> tuple[Array, System, Mode]:
     """−log marginal likelihood, its exact gradient with respect to `system`, and the mode.
 
-    The value is infinite where no mode was found or the stationary point is a saddle.
+    The value is infinite where no mode was found or the stationary point is a saddle. With the
+    `information` of each observed output, it is the Gauss-Newton form.
     """
     expand = jax.jit(lambda at: _expand(pipeline, misfit, system, at.state, at.lam, at.exact))
     end, at, factors = _find_mode(pipeline, expand, start)
+    spread = _Determinant(at.bend, factors, None)
+    if information:
+        weight = information(system.data, end.state[-pipeline.observed :])
+        bend = _on_outputs(system.network, weight)
+        own = _factorize(pipeline, system.network, at.tangent, bend, slice(0, 0))
+        spread = _Determinant(bend, own, information)
     value = jnp.sum(at.misfit) + 0.5 * jnp.sum(end.state[: pipeline.errors] ** 2)
-    value += jnp.sum(end.lam * at.gap) + 0.5 * jnp.sum(jnp.log(factors.pivot))
-    gradient = _gradient(pipeline, misfit, system, end.state, at, factors)
-    mode = Mode(end.state.ravel(), end.lam.ravel(), jnp.min(factors.pivot))
+    value += jnp.sum(end.lam * at.gap) + 0.5 * jnp.sum(jnp.log(spread.factors.pivot))
+    gradient = _gradient(pipeline, misfit, system, end.state, at, factors, spread)
+    mode = Mode(end.state.ravel(), end.lam.ravel(), jnp.min(spread.factors.pivot))
     return jnp.where(end.found & jnp.isfinite(value), value, jnp.inf), gradient, mode
 
 
@@ -183,7 +206,13 @@ def _third(law: Law, inputs: Tree, x: Array) -> Array:
 
 
 def _gradient(
-    pipeline: Pipeline, misfit: Law, system: System, state: Array, at: _Expansion, factors: Factors
+    pipeline: Pipeline,
+    misfit: Law,
+    system: System,
+    state: Array,
+    at: _Expansion,
+    factors: Factors,
+    spread: _Determinant,
 ) -> System:
     """Reverse mode by hand through `_expand`: `by_x` is the derivative with respect to x."""
     network, tangent, adjoint = system.network, at.tangent, at.adjoint
@@ -198,26 +227,41 @@ def _gradient(
 
     # Half the log-determinant depends on each row's bend through its conditional variance, and on
     # its tangent through its covariance with the arguments.
-    covariance, with_lam = (jnp.moveaxis(a, 0, -1) for a in riccati.covariances(pipeline, factors))
+    covariance, with_lam = (
+        jnp.moveaxis(a, 0, -1) for a in riccati.covariances(pipeline, spread.factors)
+    )
     if pipeline.small:
         shared = _total(tangent[:, k, None] * row for k, row in enumerate(covariance))
     else:
         shared = jnp.einsum("rit,ijt->rjt", tangent, covariance)
     by_bend = 0.5 * _along_arguments(shared, tangent)
-    direct = at.bend[:, None] * shared
+    direct = spread.bend[:, None] * shared
     direct = lax.dynamic_update_slice_in_dim(direct, with_lam, outputs, 0)
     by_tangent, by_value_tangent = network.pulled(first, direct)
-    by_adjoint, by_sum_adjoint = network.pushed(first, by_bend * second)
+    by_adjoint: Array
+    by_sum_adjoint: Array
+    by_curvature = by_bend[-pipeline.observed :]
+    if spread.information:  # then the equations' own second derivatives are not in the determinant
+        by_bend = by_adjoint = by_sum_adjoint = jnp.zeros_like(by_bend)
+    else:
+        by_adjoint, by_sum_adjoint = network.pushed(first, by_bend * second)
+
+    def of_data(data: Tree, x: Array) -> tuple[Array, Array, Array]:
+        g, score, curvature = taylor(misfit, data, x)
+        return g, score, spread.information(data, x) if spread.information else curvature
+
+    ones = jnp.ones_like(observed)
+    steepening = jax.jvp(lambda x: of_data(system.data, x)[2], (observed,), (ones,))[1]
     by_first = _along_arguments(by_value_tangent, tangent) + by_sum_adjoint * adjoint
     by_second = by_bend * adjoint
     by_sum = by_first * second + by_second * third
 
     # The log-determinant moves with the mode. One more solve, with the same factorisation,
-    # gives the adjoint of that dependence; it is the gradient through one Newton step.
-    by_curvature = by_bend[-pipeline.observed :]
+    # gives the adjoint of that dependence; it is the gradient through one Newton step. The mode
+    # answers to the true Hessian, whichever gives the determinant.
     moved = at._replace(
         gap=at.gap + by_sum_adjoint[outputs:],
-        score=at.score + by_curvature * _third(misfit, system.data, observed),
+        score=at.score + by_curvature * steepening,
     )
     by_argument = network.pulled(first, by_sum)[0][: network.arguments]
     change, new = _solve(pipeline, moved, factors, by_argument + pipeline.only_errors(state))
@@ -232,7 +276,7 @@ def _gradient(
     )
     by_weight += (first * adjoint)[target] * (by_adjoint + first * step)[source]
     (by_inputs,) = through_laws((by_value, by_first + adjoint * step, by_second))
-    (by_data,) = jax.vjp(lambda data: taylor(misfit, data, observed), system.data)[1](
-        (jnp.ones_like(observed), change[-pipeline.observed :], by_curvature)
+    (by_data,) = jax.vjp(lambda data: of_data(data, observed), system.data)[1](
+        (ones, change[-pipeline.observed :], by_curvature)
     )
     return System(replace(network, weight=by_weight, constant=by_sum, inputs=by_inputs), by_data)

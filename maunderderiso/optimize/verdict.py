@@ -15,6 +15,7 @@ FLAT, SURELY_CURVED = 1e-6, 1e-3
 # Parameters are scaled to be near 1, so a curvature below this is hardly any.
 _SMALLEST_DIAGONAL = 1.0
 BOUNDARY_DISTANCE, _BOUNDARY_LOSS = 0.05, 1e-4
+FLATNESS = "the likelihood is flat along {suspects}, which the data cannot determine"
 
 
 class Status(IntEnum):
@@ -125,7 +126,7 @@ def positive_inverse(hessian: np.ndarray, used: np.ndarray, floor: float) -> np.
 def explain(status: int, gain: float, suspects: str) -> str:
     """Why a fit did not converge, given the names of its least determined parameters."""
     return {
-        Status.FLAT: f"the likelihood is flat along {suspects}, which the data cannot determine",
+        Status.FLAT: FLATNESS.format(suspects=suspects),
         Status.RUNAWAY: f"the estimates run away along {suspects}",
         Status.SADDLE: f"the fit stopped at a saddle point, along {suspects}",
         Status.SLOPING: f"the likelihood is still rising (by about {gain:.1g}) along {suspects}",

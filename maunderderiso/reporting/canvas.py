@@ -135,6 +135,7 @@ def colour(number: int) -> str:
 def legend(figure: Figure, axes: Axes) -> None:
     """In one line at the top, or in more if it is too wide. The figure then grows to hold them."""
     (handles, labels), boxes = axes.get_legend_handles_labels(), []
+    labels = list(map(printable, labels))
     for columns in range(len(labels), 0, -1):
         key = figure.legend(handles, labels, loc="upper right", ncols=columns, borderaxespad=0.1)
         boxes.append(key.get_window_extent().frozen())

@@ -88,7 +88,8 @@ def replaced(
         if not isinstance(value, dict):
             result[name] = value
         elif not (years := years_named(value)):
-            recorded = frame[name].fillna(design.moments[name].mean)
+            scaled = name in design.moments
+            recorded = frame[name].fillna(design.moments[name].mean) if scaled else frame[name]
             adjusted = recorded * value.get("multiply", 1.0) + value.get("add", 0.0)
             result[name] = adjusted.clip(value.get("min"), value.get("max"))
         else:

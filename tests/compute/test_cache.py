@@ -55,7 +55,12 @@ def test_every_field_of_a_layout_tells_programs_apart(smelt):
     layout = prepare(smelt).layout
     words = cache.described(Likelihood(layout))
     assert words == cache.described(Likelihood(replace(layout)))
-    for change in ({"memory": True}, {"censored": True}, {"initial_sd": (1.0,)}, {"years": 36}):
+    for change in (
+        {"gauss_newton": True},
+        {"censored": True},
+        {"initial_sd": (1.0,)},
+        {"years": 36},
+    ):
         assert cache.described(Likelihood(replace(layout, **change))) not in (words, None)
     assert cache.described((layout, lambda: 0)) is None
 

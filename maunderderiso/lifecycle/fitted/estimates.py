@@ -1,5 +1,6 @@
 """The tables of a fit, with their standard errors."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,8 @@ from maunderderiso.lifecycle.model import kinds, parameters
 from maunderderiso.lifecycle.model.indices import of_forms
 from maunderderiso.lifecycle.model.natural import share_names
 from maunderderiso.lifecycle.model.transitions import next_state
+from maunderderiso.lifecycle.model.year import Made, is_empty
+from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.optimize.uncertainty import Z95
 
 NOT_CONVERGED = "the fit did not converge"
@@ -138,7 +141,9 @@ class Estimates(Solved):
     @cached_property
     def _abundance(self) -> pd.DataFrame:
         logs, se = self.log_abundance()
-        logs = logs + np.tile(self.prepared.log_unit, self.layout.years)
+        empty = is_empty(self.layout, logs) & bool(self.layout.graph.inputs)
+        logs = np.where(empty, -np.inf, logs + np.tile(self.prepared.log_unit, self.layout.years))
+        se = np.where(empty, 0 * se, se)
         estimate, lower, upper = with_interval(logs, se)
         return self.by_year(
             self.contents.stages,
@@ -172,9 +177,52 @@ class Estimates(Solved):
             lower=lower,
             upper=upper,
         )
-        lags = [link.lag for link in self.layout.graph.links[: self.layout.transitions]]
-        arrives = np.arange(self.layout.years)[:, None] + lags < self.layout.years
-        return table[arrives.ravel()].reset_index(drop=True)
+        return self._informed(table)
+
+    def _informed(self, table: pd.DataFrame) -> pd.DataFrame:
+        study = self.contents
+        kept = [np.isin(study.years, study.informed_years(stage)) for stage in study.graph.leaving]
+        return table[np.transpose(kept).ravel()].reset_index(drop=True)
+
+    def _derived(
+        self, part: Callable[[Made], np.ndarray], own: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A part of what the years make, plus a function of θ alone; with standard errors."""
+        values, jacobian = self.optimum.linearisation.jacobian(
+            lambda theta, random: self.flat(part(self.made(theta, random)[1]) + own(theta))
+        )
+        return values, self.standard_error(jacobian, self.conditional_variance(part))
+
+    def productivity(self) -> pd.DataFrame:
+        layout, at = self.layout, self.layout.slices.a
+
+        def log_a(theta: np.ndarray) -> np.ndarray:
+            a = parameters.reported(layout, self.problem, self.rates(theta))[..., at]
+            a = a + self.prepared.offset[at]
+            return np.where(layout.logistic, -np.logaddexp(0.0, -a), a)[..., None]
+
+        logs, se = self._derived(lambda made: made.drift, log_a)
+        # With b infinite, only a / b is finite.
+        unbounded = self._reported()[0][at] == np.inf
+        unbounded = np.tile(unbounded & ~np.array(layout.logistic), layout.years)
+        logs, se = np.where(unbounded, np.inf, logs), np.where(unbounded, np.nan, se)
+        estimate, lower, upper = with_interval(logs, se)
+        return self.by_year(
+            self.prepared.leaving,
+            log_productivity=logs,
+            log_productivity_se=se,
+            estimate=estimate,
+            lower=lower,
+            upper=upper,
+        )
+
+    def _log_survival(self, stage: str) -> tuple[np.ndarray, np.ndarray]:
+        at = self.prepared.leaving.index(stage)
+        source = self.layout.graph.links[at].source
+        return self._derived(
+            lambda made: made.output[..., [at], :] - made.logs[..., [source], :],
+            lambda _: -self.prepared.log_unit_ratio[at],
+        )
 
     def _survey_value(self, survey: str, setting: str, kind: kinds.Kind) -> float:
         stated = getattr(self.contents.surveys[survey], setting)
@@ -186,13 +234,15 @@ class Estimates(Solved):
         That is the abundance's alone: the survey's own parameters are taken as known.
         """
         study, table = self.contents, self._abundance[self._abundance["stage"] == stage]
+        seen, se = table["log_abundance"].to_numpy(), table["log_abundance_se"].to_numpy()
+        if study.surveys[survey].measures == SURVIVAL:
+            seen, se = self._log_survival(stage)
         power = self._survey_value(survey, "power", kinds.POWER)
-        logs = np.log(self._survey_value(survey, "catchability", kinds.Q))
-        logs = logs + power * table["log_abundance"].to_numpy()
+        logs = np.log(self._survey_value(survey, "catchability", kinds.Q)) + power * seen
         for name in (name for name in self.effects if study.design.effects[name].survey == survey):
             column = study.design.column(study.covariates, name, study.years)
             logs += self._parameters["estimate"][name] * column
-        se = abs(power) * table["log_abundance_se"].to_numpy()
+        se = abs(power) * se
         return pd.DataFrame({"log_index": logs, "se": se}, pd.Index(study.years, name="year"))
 
     def with_errors(self, indices: pd.DataFrame) -> pd.DataFrame:
@@ -221,10 +271,18 @@ class Estimates(Solved):
         )
 
     def _without_effects(self, at: int, x: np.ndarray) -> np.ndarray:
-        """The mean log output of a transition from log abundances, in internal units."""
-        year = self.year(self.optimum.theta, self.terms_with(np.zeros((len(self.effects), 1))))
+        """The mean log output of a transition from log abundances, in internal units.
+
+        Its drift is at its mean, and any other stage that crowds it is at its own.
+        """
+        theta, graph = self.optimum.theta, self.layout.graph
+        year = self.year(theta, self.terms_with(np.zeros((len(self.effects), 1))))
+        drift = self.made(theta, self.optimum.random)[1].drift[at, self.layout.before :].mean()
+        crowd = x if graph.self_crowded[at] else np.zeros_like(x)
         with np.errstate(all="ignore"):
-            return np.asarray(next_state(take(year.transition, (at, -1)), x))
+            return (
+                np.asarray(next_state(take(year.transition, (at, -1)), crowd)) + x - crowd + drift
+            )
 
     def curve(self, stage: str, abundance: np.ndarray) -> np.ndarray:
         """f(N) for the transition that leaves a stage, with effects at zero."""
@@ -240,7 +298,7 @@ class Estimates(Solved):
             self.prepared.log_unit,
             self.optimum.theta,
         )
-        source, to, lag = self.layout.graph.links[at]
+        source, to, _ = self.layout.graph.links[at]
         _, made = self.made(theta, self.optimum.random)
         x, w = np.asarray(made.logs[source]), self.rates(theta).sigma[at] * made.epsilon[at]
         logs = (
@@ -250,10 +308,13 @@ class Estimates(Solved):
         )
         values = exponential(np.array(logs)[:, self.layout.before :].T)
         table = pd.DataFrame(values, self.contents.years, ["before", "after", "without_effects"])
-        return table.iloc[: len(table) - lag]
+        table = table.loc[self.contents.informed_years(stage)]
+        return table[
+            ~self.contents.empty()[source, np.searchsorted(self.contents.years, table.index)]
+        ]
 
     def steepness(self) -> pd.DataFrame:
-        sources = [self.contents.stages.index(stage) for stage in self.prepared.leaving]
+        sources = list(self.layout.graph.crowders)
 
         def at(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
             logs = self.history(theta, random).logs[:, sources, self.layout.before :]

@@ -8,26 +8,32 @@ import pandas as pd
 
 from maunderderiso.compute.resources import Bar
 from maunderderiso.compute.runtime import Device
-from maunderderiso.errors import Code, StudyError
+from maunderderiso.errors import Code, StudyError, code_of
 from maunderderiso.lifecycle.fitted.estimates import NOT_CONVERGED, Estimates
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
-from maunderderiso.lifecycle.fitting.failures import boundary_label
+from maunderderiso.lifecycle.fitting.failures import DOUBTFUL_PIVOT, OF_LAPLACE, boundary_label
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
 from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.models import Model, as_model, resolve
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.study.contents import AUTO, GAUSS_NEWTON, LAPLACE
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
-from maunderderiso.lifecycle.study.study import Study, contents_of, study_from_record, study_record
+from maunderderiso.lifecycle.study.study import (
+    Study,
+    contents_of,
+    study_from_record,
+    study_record,
+    with_approximation,
+)
+from maunderderiso.lifecycle.study.surveys import form_of
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result
 from selection.criteria import aicc
 
 MAX_STEEPNESS = 0.8
-# Below this the states' distribution is far from Gaussian.
-_DOUBTFUL_PIVOT = 0.1
 
 
 class Finding(Code):
@@ -72,6 +78,11 @@ class Fit(Result):
     def effects(self) -> tuple[str, ...]:
         """Every effect in the model, estimated or fixed, in the candidates' order."""
         return self._estimates.effects
+
+    @property
+    def approximation(self) -> str:
+        """Either "laplace" or "gauss-newton". Likelihoods of the two forms cannot be compared."""
+        return GAUSS_NEWTON if self._estimates.layout.gauss_newton else LAPLACE
 
     @property
     def loglik(self) -> float:
@@ -124,13 +135,16 @@ class Fit(Result):
             found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning))
         for stage, h in self._estimates.steepness()["estimate"].items():
             if h > MAX_STEEPNESS:
+                firmer = "firmer " * (kinds.B.name(str(stage)) in self._spec.priors)
                 found.append(
                     f"Density dependence in {stage} is implausibly strong: at 5% of mean abundance "
                     f"the next stage would still be {h:.0%} of its usual size. Try another curve, "
-                    f"or give b a {'firmer ' * (f'log_b_{stage}' in self._spec.priors)}prior."
+                    f"or give b a {firmer}prior."
                 )
-        if self.converged and self._optimum.smallest_pivot < _DOUBTFUL_PIVOT:
-            normal = any(s.error == "normal" for s in contents_of(self._study).surveys.values())
+        if self.converged and self._optimum.smallest_pivot < DOUBTFUL_PIVOT:
+            normal = any(
+                not form_of(s).on_log_scale for s in contents_of(self._study).surveys.values()
+            )
             found.append(
                 "Some abundances are barely determined, so the Laplace approximation may overstate "
                 "the likelihood." + " Lognormal error often helps." * normal
@@ -163,6 +177,15 @@ class Fit(Result):
     def process_errors(self) -> pd.DataFrame:
         """For the transition leaving each year and stage: ε, and the multiplier exp(σε − σ²/2)."""
         return self._estimates.process_errors()
+
+    @property
+    def productivity(self) -> pd.DataFrame:
+        """a·exp(drift) for the transition leaving each year and stage, with its interval.
+
+        The columns are year, stage, log_productivity, log_productivity_se, estimate, lower, upper
+        and converged. Without drift it is a in every year.
+        """
+        return self._estimates.productivity()
 
     @property
     def steepness(self) -> pd.DataFrame:
@@ -228,7 +251,8 @@ def described(fit: Fit) -> str:
     lines = [f"Density dependence: {density_label(model.density)}"]
     named = Processes.of(model).named()
     lines += [f"{PROCESS_WORDS[key].heading}: {' '.join(own)}" for key, own in named if own]
-    return "\n".join([*lines, f"Effects: {' '.join(fit.effects) or 'none'}"])
+    lines.append(f"Effects: {' '.join(fit.effects) or 'none'}")
+    return "\n".join(lines + ["Approximation: Gauss-Newton"] * (fit.approximation == GAUSS_NEWTON))
 
 
 def estimates_of(fit: Fit) -> Estimates:
@@ -293,6 +317,9 @@ def whole_fits(fitter: Fitter, models: Sequence[tuple[Study, Spec]], bar: Bar) -
 def fit(study: Study, model: Model | None = None, *, device: str | None = None) -> Fit:
     """Fit one model by maximum marginal likelihood, from several starts.
 
+    Where Laplace's approximation has no optimum, the Gauss-Newton form is used instead, unless the
+    study's `approximation` names one. `Fit.approximation` says which it was.
+
     Args:
         study: The data.
         model: The density forms and effects. By default there are none of either.
@@ -303,4 +330,13 @@ def fit(study: Study, model: Model | None = None, *, device: str | None = None) 
             A fit that merely fails to converge is returned, and says so.
     """
     spec = resolve(study, Model() if model is None else model)
-    return fit_spec(study, spec, Device.choose(device, 1))
+    found = fit_spec(study, spec, place := Device.choose(device, 1))
+    if contents_of(study).approximation == AUTO and code_of(found._optimum.failure) in OF_LAPLACE:
+        return fit_spec(with_approximation(study, GAUSS_NEWTON), spec, place)
+    return found
+
+
+def refit(original: Fit, model: Model) -> Fit:
+    """Another model of a fit's study, by the same approximation, so that the two compare."""
+    spec = resolve(original.study, model)
+    return fit_spec(original.study, spec, Device.choose(original.device, 1))

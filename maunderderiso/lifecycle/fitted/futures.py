@@ -9,7 +9,8 @@ from maunderderiso.lifecycle.fitted.replay import rerun
 from maunderderiso.lifecycle.fitted.simulation import LOG_RANGE, run_years
 from maunderderiso.lifecycle.fitted.solved import History, Solved
 from maunderderiso.lifecycle.model.observation_sets import observed
-from maunderderiso.lifecycle.model.year import EMPTY, some_years
+from maunderderiso.lifecycle.model.year import is_empty, some_years
+from maunderderiso.lifecycle.study.inputs import amounts
 
 
 class RecentPast:
@@ -35,7 +36,10 @@ class RecentPast:
     @cached_property
     def _outputs_seen(self) -> Bool[np.ndarray, "transition year"]:
         links = self.graph.links[: self.graph.transitions]
-        return np.array([np.pad(self._seen[to, lag:], (0, lag)) for _, to, lag in links])
+        seen = np.array([np.pad(self._seen[to, lag:], (0, lag)) for _, to, lag in links])
+        for stage, year in self.study.survivals[["stage", "year"]].to_numpy():
+            seen[self.graph.leaving.index(stage), np.searchsorted(self.study.years, year)] = True
+        return seen
 
     def seen_output(self, stage: str) -> Bool[np.ndarray, "recent"]:
         """Whether the data already say something of what left a stage in each year."""
@@ -77,11 +81,13 @@ class Futures:
         logs = np.clip(past.logs[..., years], -LOG_RANGE, LOG_RANGE)
         self.past = past._replace(arguments=past.arguments[..., years], logs=logs)
         self._fitted = study.design.columns(study.covariates, solved.effects, recent.years)
+        self._given = amounts(study.inputs, study.covariates, recent.years)
 
     def run(
         self,
         columns: Float[np.ndarray, "draw effect recent+step"],
         held: Float[np.ndarray, "link recent+step"] | None,
+        given: Float[np.ndarray, "draw input recent+step"],
     ) -> Float[np.ndarray, "draw 1+step stage"]:
         """Log abundances from the last fitted year on, with −∞ for a stage that is left empty."""
         solved, recent = self.recent.solved, self.recent.length
@@ -89,9 +95,10 @@ class Futures:
         with np.errstate(over="ignore"):
             fitted, year = (
                 some_years(
-                    solved.year(self.theta, solved.terms_with(own)), slice(layout.before, None)
+                    solved.scenario_year(self.theta, solved.terms_with(own), inputs),
+                    slice(layout.before, None),
                 )
-                for own in (self._fitted, columns)
+                for own, inputs in ((self._fitted, self._given), (columns, given))
             )
             _, sent = rerun(layout, fitted, year, self.past, 0, self.recent.settled)
         state = np.zeros((len(sent), errors + layout.pipeline.sent, columns.shape[-1]))
@@ -99,4 +106,7 @@ class Futures:
         state[:, errors:, :recent] = np.clip(sent, -LOG_RANGE, LOG_RANGE)
         ahead = run_years(layout, year._replace(held=held), state, recent)
         logs = np.concatenate([self.past.logs[..., -1:], ahead], axis=-1)
-        return np.where(logs < EMPTY, -np.inf, logs).swapaxes(1, 2) + solved.prepared.log_unit
+        return (
+            np.where(is_empty(layout, logs), -np.inf, logs).swapaxes(1, 2)
+            + solved.prepared.log_unit
+        )

@@ -9,17 +9,29 @@ from maunderderiso.compute.arrays import Array
 from maunderderiso.laplace.conditional import exactly, slopes, variances
 from maunderderiso.lifecycle.fitted.solved import History, Solved
 from maunderderiso.lifecycle.model.layout import Layout
-from maunderderiso.lifecycle.model.year import EMPTY, NOTHING, Year, advance, some_years
+from maunderderiso.lifecycle.model.year import (
+    NOTHING,
+    Year,
+    advance,
+    capped_removals,
+    is_empty,
+    some_years,
+)
 
 _FLOOR = np.log(NOTHING)
 
 
 class Ratios(NamedTuple):
-    """By year and stage. Where a share of zero leaves a stage empty, the log ratio is −∞."""
+    """By year and stage. Where a share of zero leaves a stage empty, the log ratio is −∞.
+
+    Where the inputs leave it empty as fitted, it is 0 if it stays so, and otherwise +∞.
+    """
 
     log_ratio: np.ndarray
     log_ratio_se: np.ndarray
     log_scenario_se: np.ndarray
+    # In internal units.
+    log_scenario: np.ndarray
 
 
 def rerun(
@@ -68,18 +80,22 @@ class Replay(NamedTuple):
     solved: Solved
     changes: Float[np.ndarray, "effect year"]
     held: Float[np.ndarray, "link year"] | None
+    # The inputs, if they are changed.
+    amounts: Float[np.ndarray, "input year"] | None = None
 
     def _year(self, theta: np.ndarray) -> Year:
         solved, column = self.solved, self.solved.problem.terms.column.copy()
         column[: len(self.changes)] += self.changes / solved.effect_spreads[:, None]
-        year = solved.year(theta, solved.problem.terms._replace(column=column))
+        year = solved.scenario_year(
+            theta, solved.problem.terms._replace(column=column), self.amounts
+        )
         if self.held is None:
             return year
         before = [(0, 0), (solved.layout.before, 0)]
         return year._replace(held=np.pad(self.held, before, constant_values=np.nan))
 
     def _run(self, theta: np.ndarray, history: History) -> History:
-        layout, actual = self.solved.layout, self.solved.year(theta)
+        layout, actual = self.solved.layout, self.solved.scenario_year(theta)
         return rerun(layout, actual, self._year(theta), history, layout.before)[0]
 
     def log_ratios(self, history: History) -> Float[np.ndarray, "*draw year*stage"]:
@@ -88,10 +104,23 @@ class Replay(NamedTuple):
         history = solved.adopted(history)
         with np.errstate(all="ignore"):  # callers check that the result is finite
             logs = self._run(solved.optimum.theta, history).logs
-            return self._emptied(solved.flat(logs), solved.flat(logs - history.logs), -np.inf)
+            return self._ratio(solved.flat(logs), solved.flat(logs - history.logs))
 
-    def _emptied(self, logs: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray:
-        return values if self.held is None else np.where(logs < EMPTY, fill, values)
+    def _ratio(self, logs: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+        was, now = (self._empty(own) for own in (logs - ratio, logs))
+        return np.select([was & now, now, was], [0.0, -np.inf, np.inf], ratio)
+
+    def _empty(self, logs: np.ndarray) -> np.ndarray:
+        layout = self.solved.layout
+        return is_empty(layout, logs) & (self.held is not None or bool(layout.graph.inputs))
+
+    def capped_years(self) -> np.ndarray:
+        """Whether each year of the scenario has too few animals for its removals."""
+        solved = self.solved
+        with np.errstate(all="ignore"):
+            logs = self._run(solved.optimum.theta, solved.fitted).logs[:, solved.layout.before :]
+            made = capped_removals(solved.layout, solved.prepared.log_unit, logs).values()
+        return np.any([np.zeros(logs.shape[1], bool), *(share < 1 for share in made)], axis=0)
 
     def ratios(self) -> Ratios:
         """For the fitted history, with standard errors from the joint uncertainty."""
@@ -108,8 +137,10 @@ class Replay(NamedTuple):
             given_data = self._variances(runs[0].arguments[0]) if solved.converged else np.nan
             errors = np.split(solved.standard_error(jacobian, given_data), 2, axis=-1)
         log_ratio, logs = np.split(values, 2, axis=-1)
+        empty, log_ratio = self._empty(logs), self._ratio(logs, log_ratio)
+        of_ratio = np.where(empty | np.isinf(log_ratio), 0.0, errors[0])
         return Ratios(
-            self._emptied(logs, log_ratio, -np.inf), *(self._emptied(logs, e, 0.0) for e in errors)
+            log_ratio, of_ratio, np.where(empty, 0.0, errors[1]), np.where(empty, -np.inf, logs)
         )
 
     def _variances(self, arguments: np.ndarray) -> np.ndarray:

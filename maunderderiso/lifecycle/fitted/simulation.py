@@ -7,13 +7,22 @@ import numpy as np
 from jaxtyping import Float
 
 from maunderderiso.compute.arrays import Array
+from maunderderiso.errors import spans
 from maunderderiso.lifecycle.fitted.solved import Equations, History
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model.layout import Layout
 from maunderderiso.lifecycle.model.observation_set import ObservationSet, Truth
 from maunderderiso.lifecycle.model.observation_sets import with_rows
-from maunderderiso.lifecycle.model.year import EMPTY, NOTHING, Year, advance, shown, some_years
-from maunderderiso.lifecycle.study.study import Study, with_data
+from maunderderiso.lifecycle.model.year import (
+    EMPTY,
+    NOTHING,
+    Year,
+    advance,
+    capped_removals,
+    shown,
+    some_years,
+)
+from maunderderiso.lifecycle.study.study import Study, with_covariates, with_data
 
 # A population that explodes or dies out is capped at this log ratio to its mean, so that its
 # numbers stay finite.
@@ -58,7 +67,7 @@ def histories(model: Equations, theta: np.ndarray, randoms: list[np.random.Gener
     for errors, random in zip(state[:, : pipeline.errors], randoms, strict=True):
         errors[:, layout.before :] = random.normal(size=(layout.years, pipeline.errors)).T
         model.engine.draw_early(layout, errors, random)
-    logs = run_years(layout, model.year(theta), state, 0)
+    logs = run_years(layout, model.scenario_year(theta), state, 0)
     return History(np.asarray(pipeline.arguments(state)), logs, model.prepared.log_unit)
 
 
@@ -67,7 +76,7 @@ def _drawn(
 ) -> tuple[History, list[tuple[ObservationSet, Truth, Sequence[Any]]]]:
     layout, made, found = model.layout, histories(model, theta, randoms), []
     with np.errstate(all="ignore"):
-        rows = shown(layout, model.year(theta), made.arguments, made.logs)
+        rows = shown(layout, model.scenario_year(theta), made.arguments, made.logs)
     for own, part in with_rows(layout):
         given = (model.contents, layout, model.prepared.places, model.problem, model.rates(theta))
         truth = Truth(*given, rows[:, part])
@@ -75,13 +84,41 @@ def _drawn(
     return made, found
 
 
+def _removals_made(model: Equations, history: History) -> Float[np.ndarray, "draw input year"]:
+    """The share of each input that could be removed in a simulated history, and else 1."""
+    graph, (draws, _, years) = model.layout.graph, history.logs.shape
+    shares = capped_removals(model.layout, history.log_unit, history.logs)
+    made = np.ones((draws, len(graph.inputs), years))
+    for part, total, _ in (term for term in graph.terms if term.removes):
+        made[:, graph.inputs.index(part), model.layout.before :] = shares[total][
+            :, model.layout.before :
+        ]
+    return made
+
+
+def _with_removals(study: Study, model: Equations, made: np.ndarray) -> Study:
+    """A simulated study records what was really removed, so that it can be fitted."""
+    own, made = model.contents, made[:, model.layout.before :]
+    if (made == 1).all():
+        return study
+    covariates = own.covariates.copy()
+    for name, row in zip(own.inputs.values(), made, strict=True):
+        if isinstance(name, str):
+            covariates.loc[own.years, name] *= row
+    years = spans(own.years[(made < 1).any(axis=0)].tolist())
+    note = f"In {years} there were too few animals for the removals, which took 99% of them."
+    return with_covariates(study, covariates, note)
+
+
 def replicates(
     model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]
 ) -> list[Replicate]:
     (history, sets), found = _drawn(model, theta, randoms), []
+    made = _removals_made(model, history)
     for number in range(len(randoms)):
         data = {own.key: own.as_table(model.contents, drawn[number]) for own, _, drawn in sets}
-        found.append(Replicate(with_data(model.study, **data), history.draw(number)))
+        study = _with_removals(with_data(model.study, **data), model, made[number])
+        found.append(Replicate(study, history.draw(number)))
     return found
 
 
@@ -95,4 +132,6 @@ def with_new_data(
     (history, sets), batch = _drawn(model, theta, randoms), batch.rows(np.zeros(len(randoms), int))
     for own, truth, drawn in sets:
         own.put(truth, drawn, batch.problem)
+    if batch.problem.extras is not None:
+        batch.problem.extras.given[:] += np.log(_removals_made(model, history))
     return batch, history

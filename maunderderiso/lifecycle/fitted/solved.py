@@ -21,7 +21,14 @@ from maunderderiso.lifecycle.model.layout import Layout, Terms, by_state
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.model.transitions import design_matrices
-from maunderderiso.lifecycle.model.year import Made, Year, advance, build_year
+from maunderderiso.lifecycle.model.year import (
+    MOST_REMOVED,
+    Made,
+    Year,
+    advance,
+    build_year,
+    logged_inputs,
+)
 from maunderderiso.lifecycle.study.study import Study, contents_of
 
 
@@ -61,6 +68,15 @@ class Equations:
         design = design_matrices(self.layout, self.problem.terms if terms is None else terms)
         return build_year(self.layout, self.problem, design, self.rates(theta))
 
+    def scenario_year(
+        self, theta: np.ndarray, terms: Terms | None = None, amounts: np.ndarray | None = None
+    ) -> Year:
+        """With removals capped, and with other `amounts` of the inputs by (input, year)."""
+        year = self.year(theta, terms)._replace(most_removed=np.log([MOST_REMOVED]))
+        if amounts is None:
+            return year
+        return year._replace(given=logged_inputs(self.layout, self.prepared.log_unit, amounts))
+
     def cycle(self, theta: np.ndarray) -> Cycle:
         design = design_matrices(self.layout, self.problem.terms)
         return build_cycle(self.layout, self.problem, design, self.rates(theta))
@@ -84,7 +100,9 @@ class Equations:
         change = (history.log_unit - self.prepared.log_unit)[:, None]
         # Errors cancel in a replay, except those of the shares, which every model has in one place.
         shared, lagged = [*layout.slots.processes, layout.slots.size][1], len(graph.lagged)
-        errors, _, arrivals = np.split(history.arguments, [shared, -lagged], axis=-2)
+        errors, _, arrivals = np.split(
+            history.arguments, [shared, history.arguments.shape[-2] - lagged], axis=-2
+        )
         rest = layout.slots.size + layout.pipeline.linear - shared
         errors = np.pad(errors, [(0, 0)] * (errors.ndim - 2) + [(0, rest), (0, 0)])
         arrivals = arrivals + change[[graph.links[at].to for at in graph.lagged]]

@@ -136,10 +136,12 @@ class Refitted:
         logs, se = self._solved.log_abundance()
         return _studentised(logs, self.truth.flat(self.history.logs), se)
 
-    def impact(self, changes: np.ndarray, held: np.ndarray | None) -> np.ndarray:
+    def impact(
+        self, changes: np.ndarray, held: np.ndarray | None, amounts: np.ndarray | None
+    ) -> np.ndarray:
         """Against the impact that the scenario would truly have had in each replicate."""
-        true = Replay(self.truth, changes, held).log_ratios(self.history)
-        found = Replay(self._solved, changes, held).ratios()
+        true = Replay(self.truth, changes, held, amounts).log_ratios(self.history)
+        found = Replay(self._solved, changes, held, amounts).ratios()
         return _studentised(found.log_ratio, true, found.log_ratio_se)
 
     def equilibrium(self, held: np.ndarray, chosen: list[int]) -> np.ndarray:

@@ -15,6 +15,8 @@ from maunderderiso.optimize.solver import Solution
 from maunderderiso.optimize.verdict import Status
 
 _SUSPECT_LOADING, _SATURATED = 0.3, 1 - 1e-4
+# Below this the states' distribution is far from Gaussian.
+DOUBTFUL_PIVOT = 0.1
 
 
 class Failure(Code):
@@ -34,10 +36,16 @@ class Failure(Code):
         "index has no standard error; set initial_sd = 1 in the study, or give that survey's "
         "extra_sd a number, or {log_tau} a prior"
     )
-    NO_MODE = (
-        "the Laplace approximation breaks down, as the process errors have no single stable mode "
-        "(usually from a Ricker curve across a gap, or imprecise indices under normal error)"
+    SPIKE = (
+        "the Laplace approximation has no proper peak, because the data leave the process errors "
+        'far from normal, as gaps in the counts or in the ages can; approximation = "gauss-newton" '
+        "usually has one"
     )
+    NO_MODE = (
+        "the process errors have no single stable mode (usually from a Ricker curve across a long "
+        "gap, or imprecise indices under normal error)"
+    )
+    FLAT = verdicts.FLATNESS
     NO_PEAK = "{why}"
 
 
@@ -45,7 +53,9 @@ class Failure(Code):
 HOPELESS = {Failure.TOO_FEW, Failure.CONSTANT, Failure.COLLINEAR, Failure.RUNAWAY}
 TOO_STEEP = {Failure.RUNAWAY, Failure.RIDGE}
 # With these the likelihood soars without limit, and its value means nothing.
-MEANINGLESS = {Failure.UNBOUNDED, Failure.NO_MODE}
+MEANINGLESS = {Failure.UNBOUNDED, Failure.NO_MODE, Failure.SPIKE}
+# These may be the fault of Laplace's determinant, and not of the model.
+OF_LAPLACE = {Failure.SPIKE, Failure.NO_PEAK}
 
 
 def too_few_observations(k: int, n: int) -> Note:
@@ -84,12 +94,16 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> N
     if saturation.max() > _SATURATED and np.isfinite(end.value[0]) and status != Status.FLAT:
         return Failure.RIDGE(stage=stage)
     if status == Status.NO_MODE:
-        return Failure.NO_MODE()
+        return Failure.NO_MODE() if batch.layout.gauss_newton else Failure.SPIKE()
+    if status != Status.FLAT and end.mode.smallest_pivot[0] < DOUBTFUL_PIVOT:
+        return Failure.SPIKE()
     used = batch.free[[row]] & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]
     names = slot_names(prepared, batch.layout, batch.models.effects[row].tolist())
     order = np.argsort(-loadings)[:4]
     suspects = [names[i] for i in order if loadings[i] >= _SUSPECT_LOADING * loadings.max()]
+    if status == Status.FLAT:
+        return Failure.FLAT(suspects=listing(suspects))
     return Failure.NO_PEAK(why=verdicts.explain(status, verdict.gain[0], listing(suspects)))
 
 

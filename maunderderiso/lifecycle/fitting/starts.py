@@ -73,7 +73,7 @@ def _by_years(
     years = np.arange(-layout.before, layout.years)
     state = np.zeros((fits, pipeline.errors + pipeline.outputs, len(years)))
     outputs = state[:, pipeline.errors :]
-    outputs += rough.outputs[..., None]
+    outputs += rough.outputs
     outputs[:, pipeline.sent :][:, : x.shape[2]] += x[:, np.maximum(years, 0)].swapaxes(1, 2)
     early = {}
     for row, (source, to, lag) in enumerate(
@@ -83,7 +83,7 @@ def _by_years(
         outputs[:, row] += arriving[:, np.clip(years + lag, 0, layout.years - 1)]
         early[source] = arriving[:, :lag].mean(axis=1)
     mode = Mode(state.reshape(fits, -1), np.zeros((fits, outputs[0].size)), np.ones(fits))
-    return np.column_stack([early[stage] for stage in graph.reach]), mode
+    return np.array([early[stage] for stage in graph.reach]).reshape(-1, fits).T, mode
 
 
 def _spread(layout: Layout) -> np.ndarray:

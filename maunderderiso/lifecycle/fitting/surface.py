@@ -100,7 +100,7 @@ class Batch:
         layout, fitted = self.layout, np.array(self.layout.unit_q) == MEAN_FITTED
         if not fitted.any():
             return np.asarray(steepness(layout, self.problem, self.rates(theta)))
-        rows = [layout.watched.index(link.source) for link in layout.graph.links[: len(fitted)]]
+        rows = list(map(layout.watched.index, layout.graph.crowders))
         logs = self.engine.watched(layout, mode)[:, rows]
         return np.asarray(steepness(layout, self.problem, self.rates(theta), logs))
 
@@ -143,7 +143,8 @@ class Batch:
         parts, terms = self.layout.slices, self.problem.terms
         vanished, infinite, _ = self.density_limits(theta, at_boundary)
         # Beverton-Holt with b → ∞ forgets what came before it, as does a survival of 1.
-        forgetful = (infinite & (self.problem.minus_gamma == 1)) | at_boundary[:, parts.a]
+        forgetful = infinite & (self.problem.minus_gamma == 1) & self.layout.graph.self_crowded
+        forgetful |= at_boundary[:, parts.a]
         fits = np.arange(len(theta))[:, None]
         inert = self.idle(theta, at_boundary)
         inert[:, parts.gamma] = vanished

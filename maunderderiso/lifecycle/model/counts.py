@@ -68,6 +68,9 @@ class Counts:
         counts, sample_size = inputs
         return sample_size * namespace(shown).exp(shown) - counts * shown
 
+    def information(self, layout: Layout, inputs: tuple[Array, Array], shown: Array) -> Array:
+        return inputs[1] * namespace(shown).exp(shown)
+
     def draw(self, truth: Truth, randoms: Sequence[np.random.Generator]) -> list[list[np.ndarray]]:
         """An effective sample size that is not whole is rounded, and the counts scaled back."""
         study, found = truth.study, [list[np.ndarray]() for _ in randoms]

@@ -26,9 +26,15 @@ def build_cycle(layout: Layout, problem: Problem, design: DesignMatrices, rate: 
     return Cycle(build_year(layout, problem, design, rate), data)
 
 
-def cycle_misfit(layout: Layout, cycle: Cycle, shown: Float[Array, "*fit observed year"]) -> Array:
+def _misfit(layout: Layout, cycle: Cycle, shown: Float[Array, "*fit observed year"]) -> Array:
     sets = zip(with_rows(layout), cycle.data, strict=True)
     parts = [own.misfit(layout, inputs, shown[..., rows, :]) for (own, rows), inputs in sets]
+    return namespace(shown).concatenate(parts, axis=-2)
+
+
+def _information(layout: Layout, cycle: Cycle, shown: Array) -> Array:
+    sets = zip(with_rows(layout), cycle.data, strict=True)
+    parts = [own.information(layout, inputs, shown[..., rows, :]) for (own, rows), inputs in sets]
     return namespace(shown).concatenate(parts, axis=-2)
 
 
@@ -36,4 +42,5 @@ def cycle_laws(layout: Layout) -> conditional.YearLaws:
     def year(cycle: Cycle, arguments: Array) -> Array:
         return outputs(layout, cycle.year, arguments)
 
-    return conditional.YearLaws(layout.pipeline, year, partial(cycle_misfit, layout))
+    information = partial(_information, layout) if layout.gauss_newton else None
+    return conditional.YearLaws(layout.pipeline, year, partial(_misfit, layout), information)

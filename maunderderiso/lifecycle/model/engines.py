@@ -16,12 +16,12 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace import chain, conditional, sweep
 from maunderderiso.laplace.chain import Chain, Mode
 from maunderderiso.lifecycle.model import indices, transitions
-from maunderderiso.lifecycle.model.cycle import Cycle, build_cycle, cycle_laws, cycle_misfit
+from maunderderiso.lifecycle.model.cycle import Cycle, build_cycle, cycle_laws
 from maunderderiso.lifecycle.model.layout import Layout, Problem, by_year
 from maunderderiso.lifecycle.model.parameters import Rates
 from maunderderiso.lifecycle.model.transitions import DesignMatrices
 from maunderderiso.lifecycle.model.year import network
-from maunderderiso.lifecycle.study.contents import Contents
+from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, Contents
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.optimize.descent import End
 
@@ -80,7 +80,9 @@ class _Chain:
         return Chain(
             rate.initial[..., 0],
             repeated(rate.variance),
-            transitions.build_transition(transitions.summed(design, rate.effects), rate, repeated),
+            transitions.build_transition(
+                layout, transitions.summed(design, rate.effects), rate, repeated
+            ),
             indices.build_sighting(layout, problem, rate),
         )
 
@@ -139,7 +141,8 @@ class _Yearly:
     def marginal(
         self, layout: Layout, built: sweep.System, start: Mode
     ) -> tuple[Array, sweep.System, Mode]:
-        return sweep.marginal(layout.pipeline, partial(cycle_misfit, layout), built, start)
+        laws = cycle_laws(layout)
+        return sweep.marginal(layout.pipeline, laws.misfit, built, start, laws.information)
 
     def by_years(self, layout: Layout, rate: Rates, mode: np.ndarray) -> tuple[Array, Array]:
         pipeline = layout.pipeline
@@ -168,7 +171,8 @@ _ENGINES = {engine.name: engine for engine in (CHAIN, YEARLY)}
 
 
 def choose_engine(study: Contents, room: Processes) -> Engine:
-    return CHAIN if study.graph.is_chain and not (any(room) or study.compositions) else YEARLY
+    beyond = any(room) or study.compositions or study.approximation == GAUSS_NEWTON
+    return CHAIN if study.graph.is_chain and not (beyond or len(study.survivals)) else YEARLY
 
 
 def engine_of(layout: Layout) -> Engine:

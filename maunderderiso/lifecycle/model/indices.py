@@ -26,7 +26,7 @@ from maunderderiso.lifecycle.model.layout import (
 from maunderderiso.lifecycle.model.observation_set import Pass, Places, Truth
 from maunderderiso.lifecycle.model.parameters import Rates, power_units
 from maunderderiso.lifecycle.study.contents import Contents
-from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
+from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS, Distribution
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
 
 
@@ -86,7 +86,7 @@ def build_sighting(layout: Layout, problem: Problem, rate: Rates) -> Sighting:
     if layout.powers and problem.extras is not None:
         power = 1 + _of_surveys(layout, rate.power - 1, layout.power_of)
         # The internal q is that at the mean of the survey's first stage.
-        own = problem.extras.log_unit[np.tile(layout.watched, layout.years)]
+        own = problem.extras.log_unit[np.tile(layout.watched, layout.years) % layout.graph.size]
         first = _of_surveys(layout, power_units(layout, problem.extras), layout.power_of)
         log_q = log_q + (power - 1) * (own - first)
     if layout.censored and problem.extras is not None:
@@ -100,6 +100,33 @@ def log_expected(sighting: Sighting, rank: int, x: Array) -> Array:
     return (x if sighting.power is None else sighting.power[rank] * x) + sighting.log_q[rank]
 
 
+def _expected(names: np.ndarray, sighting: Sighting, rank: int, x: Array) -> tuple[Array, Any]:
+    """What the surveys of one rank expect, on their own scales, and its slope in x."""
+    xp, logged = namespace(x), of_forms(names, "on_log_scale")
+    seen, power = (
+        log_expected(sighting, rank, x),
+        1.0 if sighting.power is None else sighting.power[rank],
+    )
+    if logged.all():
+        return seen, power
+    size = xp.exp(seen)
+    if not logged.any():
+        return size, power * size
+    return xp.where(logged, seen, size), power * xp.where(logged, 1.0, size)
+
+
+def _laws(names: np.ndarray) -> dict[Distribution, np.ndarray]:
+    """Where each distribution applies, among the forms of these names."""
+    found: dict[Distribution, list[str]] = {}
+    for name in np.unique(names).tolist():
+        found.setdefault(ERROR_FORMS[name].distribution, []).append(name)
+    return {law: np.isin(names, own) for law, own in found.items()}
+
+
+def _by_rank(sighting: Sighting) -> Sighting:
+    return jax.tree.map(lambda a: np.moveaxis(a, -3, 0) if a.ndim > 3 else a, sighting)
+
+
 def misfit(forms: np.ndarray, sighting: Sighting, x: Array) -> Array:
     """The part of each state's negative log-likelihood that depends on the state.
 
@@ -107,18 +134,13 @@ def misfit(forms: np.ndarray, sighting: Sighting, x: Array) -> Array:
     """
     xp, costs = namespace(x), []
     for rank, names in enumerate(forms):
-        seen, logged = log_expected(sighting, rank, x), of_forms(names, "on_log_scale")
-        if not logged.all():
-            seen = xp.where(logged, seen, xp.exp(seen)) if logged.any() else xp.exp(seen)
-        error, laws = sighting.target[rank] - seen, dict[Any, list[str]]()
-        for name in np.unique(names).tolist():
-            laws.setdefault(ERROR_FORMS[name].distribution, []).append(name)
+        error, laws = sighting.target[rank] - _expected(names, sighting, rank, x)[0], _laws(names)
         for law, own in laws.items():
             cost = law.cost(kernels, sighting.precision[rank] * error**2)
             if sighting.below is not None:
                 below = sighting.below[rank]
                 cost = cost + xp.where(below > 0, -law.log_cdf(kernels, below * error), 0.0)
-            costs.append(cost if len(laws) == 1 else xp.where(np.isin(names, own), cost, 0.0))
+            costs.append(cost if len(laws) == 1 else xp.where(own, cost, 0.0))
     return sum(costs[1:], costs[0])
 
 
@@ -191,13 +213,14 @@ class Indices:
         return len(layout.watched)
 
     def shown(self, layout: Layout, year: Pass) -> list[Any]:
-        return [year.logs[stage] for stage in layout.watched]
+        size = layout.graph.size
+        return [year.logs[k] if k < size else year.log_survival(k - size) for k in layout.watched]
 
     def n(self, study: Contents) -> int:
         return len(study.indices)
 
     def observed(self, study: Contents) -> np.ndarray:
-        found, table = np.zeros((len(study.stages), len(study.years)), bool), study.indices
+        found, table = np.zeros((len(study.stages), len(study.years)), bool), study.abundances
         stages = [study.stages.index(stage) for stage in table["stage"]]
         found[stages, np.searchsorted(study.years, table["year"])] = True
         return found
@@ -207,8 +230,21 @@ class Indices:
         return jax.tree.map(lambda a: by_year(a, len(layout.watched), layout.before), sighting)
 
     def misfit(self, layout: Layout, inputs: Sighting, shown: Array) -> Array:
-        by_rank = jax.tree.map(lambda a: np.moveaxis(a, -3, 0) if a.ndim > 3 else a, inputs)
-        return misfit(np.array(layout.errors)[..., None], by_rank, shown)
+        return misfit(np.array(layout.errors)[..., None], _by_rank(inputs), shown)
+
+    def information(self, layout: Layout, inputs: Sighting, shown: Array) -> Array:
+        """A zero below a limit has the curvature of its own misfit in z."""
+        xp, seen, parts = namespace(shown), _by_rank(inputs), []
+        for rank, names in enumerate(np.array(layout.errors)[..., None]):
+            expected, slope = _expected(names, seen, rank, shown)
+            weight = seen.precision[rank] * of_forms(names, "information")
+            for law, own in _laws(names).items() if seen.below is not None else ():
+                below = seen.below[rank]  # type: ignore[index]
+                z = below * (seen.target[rank] - expected)
+                hazard = xp.exp(-law.cost(kernels, z * z) - law.constant - law.log_cdf(kernels, z))
+                weight = weight + own * below**2 * xp.abs(hazard * (hazard + law.slope(z)))
+            parts.append(weight * slope**2 + 0 * shown)
+        return sum(parts[1:], parts[0])
 
     def draw(self, truth: Truth, randoms: Sequence[np.random.Generator]) -> list[np.ndarray]:
         """Each draw has the indices, and then their standard errors."""
@@ -222,11 +258,7 @@ class Indices:
             of_forms(forms, "on_log_scale"),
             error_variance(layout, problem, rate)[cells],
         )
-        shift, kinds = of_forms(forms, "shift") * variance, np.unique(forms).tolist()
-        laws = dict.fromkeys(ERROR_FORMS[name].distribution for name in kinds)
-        whose = [
-            np.array([ERROR_FORMS[name].distribution is law for name in forms]) for law in laws
-        ]
+        shift, laws = of_forms(forms, "shift") * variance, _laws(forms)
         index, se, limit = (
             np.asarray(v) / unit for v in (*study.indices[["index", "se"]].T.to_numpy(), limit)
         )
@@ -242,7 +274,9 @@ class Indices:
             spread = np.sqrt(np.where(logged, variance, np.nan_to_num(new_se) ** 2 + extra))
             drawn, redraw = mean.copy(), np.ones(len(mean), bool)
             while redraw.any():  # an index cannot be negative
-                error = spread * np.select(whose, [law.draw(random, len(mean)) for law in laws])
+                error = spread * np.select(
+                    [*laws.values()], [law.draw(random, len(mean)) for law in laws]
+                )
                 ratio = np.exp(logged * (error - shift))
                 drawn[redraw] = np.where(logged, mean * ratio, mean + error)[redraw]
                 redraw = (drawn < 0) & (limit == 0)

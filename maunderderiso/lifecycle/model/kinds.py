@@ -246,7 +246,10 @@ B = Kind(
     "b",
     LOG,
     CURVE,
-    lambda u: [((name,), -u.log_unit[s]) for s, name in u.leaving()],
+    lambda u: [
+        ((name,), -u.log_unit[s])
+        for s, name in zip(u.study.graph.crowders, u.study.graph.leaving, strict=True)
+    ],
     None,
     DefaultPrior("half-normal(3) on bN at mean abundance", Form.SQUARE, sd=3.0),
     "Strength of crowding, b, from {transition}",
@@ -354,8 +357,21 @@ RHO = Kind(
     idle_without="sigma",
     variance=lambda years: 1 / years,
 )
+DRIFT = Kind(
+    "drift",
+    "drift",
+    LOG,
+    DEVIATION,
+    lambda u: _each(u.room.drifting),
+    lambda guess: 0.3 * guess.spread,
+    _half_normal("drift"),
+    "Yearly drift in log productivity, from {transition}",
+    "productivity there has not changed over the years.",
+    process="drifting",
+    variance=lambda years: 0.1 / years,
+)
 # A saved result holds θ in this order, so a new kind goes last.
-KINDS = (INITIAL, A, LOGISTIC_A, B, GAMMA, SIGMA, Q, TAU, SHARE, SPREAD, WEIGHT, POWER, RHO)
+KINDS = (INITIAL, A, LOGISTIC_A, B, GAMMA, SIGMA, Q, TAU, SHARE, SPREAD, WEIGHT, POWER, RHO, DRIFT)
 for _kind in KINDS:
     if not _kind.at_boundary and _kind.fold not in (OPEN, CURVE):
         raise ValueError(f"the kind {_kind.symbol} has a boundary, so needs `at_boundary`")

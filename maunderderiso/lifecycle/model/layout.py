@@ -70,6 +70,7 @@ class Layout:
     graph: Graph
     # The name of the engine that integrates out the errors.
     engine: str
+    gauss_newton: bool
     # The size of each block of parameters other than the effects.
     blocks: tuple[tuple[str, int], ...]
     effect_slots: int
@@ -82,7 +83,8 @@ class Layout:
     initial_sd: tuple[float, ...]
     # By transition: the catchability that turns a mean index into N̄, or how else N̄ is found.
     unit_q: tuple[int, ...]
-    # The stages that are surveyed or leave by a transition. A state is a year and one of these.
+    # The stages that are surveyed, leave by a transition or crowd one; then, as the graph's size
+    # plus its number, each transition whose survival is surveyed. A state is one in one year.
     watched: tuple[int, ...]
     # The stages in each table of counts.
     counted: tuple[tuple[int, ...], ...]
@@ -123,7 +125,7 @@ class Layout:
     @property
     def before(self) -> int:
         """How many years before the study the years' axis of a `Year` starts."""
-        return max(self.graph.reach.values())
+        return max(self.graph.reach.values(), default=0)
 
     @cached_property
     def slots(self) -> Slots:
@@ -192,6 +194,8 @@ class Extras(NamedTuple):
     censored: Float[Array, "*fit rank state"]
     counts: Float[Array, "*fit counted year"]
     sample_size: Float[Array, "*fit counted year"]
+    # The logarithm of each input.
+    given: Float[Array, "*fit input year"]
 
 
 class Problem(NamedTuple):

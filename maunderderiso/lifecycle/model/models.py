@@ -34,6 +34,7 @@ class Model:
             (`sigma_larvae`). An effect named here is in the model at that coefficient.
         priors: Normal priors, as (mean, sd), by parameter name.
         autocorrelated: Stages whose process errors have memory, besides the study's own.
+        drifting: Stages whose log productivity is a random walk, besides the study's own.
     """
 
     density: Mapping[str, str] = field(default_factory=dict)
@@ -41,6 +42,7 @@ class Model:
     fixed: Mapping[str, float] = field(default_factory=dict)
     priors: Mapping[str, Prior] = field(default_factory=dict)
     autocorrelated: Sequence[str] = ()
+    drifting: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         density = settings.mapping(self.density, "Model, density").items()

@@ -9,7 +9,7 @@ from maunderderiso.lifecycle.model.prepared import Prepared
 
 _RANGES = (
     "γ is negative, a share or a logistic a is between 0 and 1, ρ is between −1 and 1, and only "
-    "σ, τ, b, γ, a spread and a weight can be zero."
+    "σ, τ, b, γ, a drift, a spread and a weight can be zero."
 )
 
 
@@ -27,8 +27,9 @@ def refuse_whole_memory(
         if abs(value) == 1 and find_name(key, rhos):
             raise StudyError(
                 f"{place}: {key} cannot be {value:g}. σ is the errors' long-run spread, so that "
-                "leaves no new error in any year, and is not a random walk. Give a value such as "
-                f"{0.95 * value:g}, or let it be estimated."
+                "leaves no new error in any year, and is not a random walk. For one, list the "
+                f"stage in drifting. Otherwise give a value such as {0.95 * value:g}, or let it "
+                "be estimated."
             )
 
 

@@ -18,6 +18,8 @@ class Pass(Protocol):
     @property
     def logs(self) -> Sequence[Any]: ...
 
+    def log_survival(self, transition: int) -> Any: ...
+
     def log_shares(self, stages: Sequence[int]) -> list[Any]: ...
 
 
@@ -62,6 +64,9 @@ class ObservationSet(Protocol):
 
     def misfit(self, layout: Layout, inputs: Tree, shown: Array) -> Float[Array, "*fit row year"]:
         """The part of the negative log-likelihood that depends on what is shown."""
+
+    def information(self, layout: Layout, inputs: Tree, shown: Array) -> Array:
+        """The misfit's expected curvature, which is never negative."""
 
     def draw(self, truth: Truth, randoms: Sequence[np.random.Generator]) -> Sequence[Any]:
         """New data as arrays, for each history and its generator."""

@@ -102,6 +102,11 @@ def _gain_before(layout: Layout, centring: _Centring, survival: Array) -> Array:
     return namespace(survival).where(np.array(layout.logistic), logistic, centring.before)
 
 
+def _crowding_gain(layout: Layout, centring: _Centring, gain: Array) -> Array:
+    """What the effects add at mean covariates to the log of what b multiplies."""
+    return gain * np.array(layout.graph.self_crowded) + centring.capacity
+
+
 def _loss_at_mean(curve: Curve) -> Array:
     """The log survival lost to density at mean abundance."""
     xp = namespace(curve.w)
@@ -140,7 +145,9 @@ def rates(layout: Layout, problem: Problem, theta: Array) -> Rates:
         )
         log_survival = xp.where(held.a, -xp.log1p(_exp(-value.a - centring.before)), log_survival)
         gain = _gain_before(layout, centring, xp.exp(log_survival))
-        given = _curve_with_b(_exp(value.b + gain + centring.capacity), curve, problem.minus_gamma)
+        given = _curve_with_b(
+            _exp(value.b + _crowding_gain(layout, centring, gain)), curve, problem.minus_gamma
+        )
         curve = Curve(*(xp.where(held.b, *pair) for pair in zip(given, curve, strict=True)))
         from_a = value.a + gain + centring.after - _loss_at_mean(curve) - 0.5 * variance
         level = xp.where(held.a, from_a, level)
@@ -165,7 +172,9 @@ def reported(layout: Layout, problem: Problem, rate: Rates) -> Array:
     logit_a = floored_log(rate.survival) - floored_log(1 - rate.survival) - centring.before
     parts = {block: kind.fold.reported(rate[block]) for block, kind in BLOCKS.items()} | {
         "a": xp.where(np.array(layout.logistic), logit_a, log_a),
-        "b": floored_log(curve.kappa) - floored_log(curve.rest) - gain - centring.capacity,
+        "b": floored_log(curve.kappa)
+        - floored_log(curve.rest)
+        - _crowding_gain(layout, centring, gain),
         "gamma": floored_log(curve.w) - floored_log(curve.kappa),
         "q": rate.q - _q_centring(layout, problem, rate.effects, rate.power),
     }
@@ -188,10 +197,10 @@ def steepness(
 ) -> Array:
     """h = f(0.05 N̄) / f(N̄) with effects at zero, by transition (the manuscript's appendix).
 
-    `logs` are the fitted log abundances that leave, for where the layout takes N̄ from them.
+    `logs` are the fitted log abundances that crowd, for where the layout takes N̄ from them.
     """
     centring = _centring(layout, problem, rate.effects)
-    mean = _exp(-_gain_before(layout, centring, rate.survival) - centring.capacity)
+    mean = _exp(-_crowding_gain(layout, centring, _gain_before(layout, centring, rate.survival)))
     if logs is not None:
         fitted = np.array(layout.unit_q) == MEAN_FITTED
         mean = mean * np.where(fitted, _exp(logs).mean(axis=-1), 1.0)

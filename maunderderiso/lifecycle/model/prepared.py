@@ -34,11 +34,12 @@ from maunderderiso.lifecycle.model.levels import Levels, rough_levels
 from maunderderiso.lifecycle.model.observation_set import Places
 from maunderderiso.lifecycle.model.observation_sets import SETS
 from maunderderiso.lifecycle.model.processes import processes_for
-from maunderderiso.lifecycle.study.contents import Contents
+from maunderderiso.lifecycle.model.year import NO_INPUT, logged_inputs
+from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, Contents
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.lifecycle.study.surveys import ESTIMATE, form_of
+from maunderderiso.lifecycle.study.surveys import ESTIMATE, SURVIVAL, form_of
 
 _USUAL_EFFECT_SLOTS, _FEW_TRANSITIONS = 16, 5
 _PLAIN_NOISE = Processes()
@@ -48,7 +49,7 @@ class Rough(NamedTuple):
     """A steady state to start from: the parameters other than effects, and a year's outputs."""
 
     theta: Float[np.ndarray, "*fit parameter"]
-    outputs: Float[np.ndarray, "*fit output"]
+    outputs: Float[np.ndarray, "*fit output year"]
 
 
 @dataclass(frozen=True)
@@ -112,14 +113,19 @@ class Prepared:
     @cached_property
     def unscaled(self) -> list[tuple[set[int], list[str]]]:
         """The sets of stages whose scale no survey fixes, each with the surveys that see it."""
-        found, seen = (
-            [],
-            list(zip(self.layout.watched, zip(*self.survey_grid, strict=True), strict=True)),
-        )
-        for stages in self.layout.graph.scales(self.layout.counted):
+        graph, found = self.layout.graph, []
+        seen = list(zip(self.layout.watched, zip(*self.survey_grid, strict=True), strict=True))
+        # A survival that is measured with a known catchability ties two scales together.
+        tied = [
+            graph.links[k - graph.size][:2]
+            for k, names in seen
+            if k >= graph.size and any(n and kinds.Q.name(n) not in self.names for n in names)
+        ]
+        for stages in graph.scales([*self.layout.counted, *tied]):
             own = [name for stage, names in seen if stage in stages for name in names if name]
             elsewhere = {name for stage, names in seen if stage not in stages for name in names}
-            if all(kinds.Q.name(name) in self.names and name not in elsewhere for name in own):
+            loose = all(kinds.Q.name(name) in self.names and name not in elsewhere for name in own)
+            if loose and stages.isdisjoint(graph.inputs):
                 found.append((stages, own))
         return found
 
@@ -144,7 +150,9 @@ def prepare(study: Study, processes: Processes = _PLAIN_NOISE) -> Prepared:
     own, known = contents_of(study), _CACHE.setdefault(study, {})
     wanted = processes.joined(own.processes)
     cheap = choose_engine(own, wanted) is not CHAIN and own.graph.transitions <= _FEW_TRANSITIONS
-    room = wanted._replace(autocorrelated=own.graph.leaving * bool(wanted.autocorrelated or cheap))
+    # The sweep needs something to send ahead, which without a lag can only be the last errors.
+    remembers = bool(wanted.autocorrelated or cheap or not own.graph.lagged)
+    room = Processes(own.graph.leaving * remembers, own.graph.leaving * bool(wanted.drifting))
     if room not in known:
         known[room] = _prepare(own, room)
     return known[room]
@@ -160,7 +168,9 @@ def _layout(
     study = units.study
     graph, with_q = study.graph, study.estimating("catchability")
     sources = [link.source for link in graph.links[: graph.transitions]]
-    watched = tuple(s for s, names in enumerate(by_stage) if names or s in sources)
+    watched = tuple(
+        s for s, names in enumerate(by_stage) if names or s in (*sources, *graph.crowders)
+    )
     ranks = max(map(len, by_stage))
     grid = tuple(tuple([*by_stage[s], *[""] * ranks][r] for s in watched) for r in range(ranks))
     first = next(filter(None, grid[0]))
@@ -168,8 +178,8 @@ def _layout(
     def positions(names: list[str]) -> Grid[int]:
         return tuple(tuple(names.index(n) if n in names else -1 for n in row) for row in grid)
 
-    def unit_q(own: list[str]) -> int:
-        if not {*own} <= {*with_q}:
+    def unit_q(stage: int) -> int:
+        if stage in graph.inputs or not {*(own := by_stage[stage])} <= {*with_q}:
             return MEAN_INDEX
         rescaled = own and graph.is_chain and study.surveys[own[0]].power == 1
         return with_q.index(own[0]) if rescaled else MEAN_FITTED
@@ -180,12 +190,13 @@ def _layout(
         years=len(study.years),
         logistic=tuple(name in study.logistic for name in graph.leaving),
         engine=choose_engine(study, units.room).name,
+        gauss_newton=study.approximation == GAUSS_NEWTON,
         blocks=tuple((block, len(own)) for block, own in blocks.items()),
         processes=processes_for(graph, units.room),
         errors=tuple(tuple(study.surveys[name or first].error for name in row) for row in grid),
         q_of=positions(with_q),
         tau_of=positions(study.estimating("extra_sd")),
-        unit_q=tuple(unit_q(by_stage[s]) for s in sources),
+        unit_q=tuple(map(unit_q, graph.crowders)),
         effect_slots=min(len(effects), _USUAL_EFFECT_SLOTS) or 1,
         constrained=False,
         graph=graph,
@@ -201,19 +212,32 @@ def _layout(
 
 def _prepare(study: Contents, room: Processes) -> Prepared:
     stages, table = study.stages, study.indices
-    stage = np.array([stages.index(name) for name in table["stage"].tolist()])
-    survey = np.array(table["survey"].tolist())
-    by_stage = [sorted(set(survey[stage == s].tolist())) for s in range(len(stages))]
+    survey, graph = np.array(table["survey"].tolist()), study.graph
+    # What each index is of, numbered as in `Layout.watched`.
+    stage = np.array(
+        [
+            graph.size + graph.leaving.index(of)
+            if study.surveys[name].measures == SURVIVAL
+            else stages.index(of)
+            for of, name in table[["stage", "survey"]].to_numpy().tolist()
+        ]
+    )
+    by_stage = [
+        sorted(set(survey[stage == s].tolist())) for s in range(graph.size + graph.transitions)
+    ]
     engine = choose_engine(study, room)
     # A chain with every stage surveyed needs no steady state, for its units or for its start.
-    levels = None if engine is CHAIN and all(by_stage) else rough_levels(study)
+    levels = None if engine is CHAIN and all(by_stage[: graph.size]) else rough_levels(study)
     mean, q = _units(study, stage, survey, levels)
     unit = mean[stage] * np.array([q[name] for name in survey.tolist()])
     tau_unit = {
         name: 1.0 if form_of(study.surveys[name]).on_log_scale else unit[survey == name].mean()
         for name in study.estimating("extra_sd")
     }
-    log_unit, with_q = np.log(mean), {name: q[name] for name in study.estimating("catchability")}
+    log_unit, with_q = (
+        np.log(mean[: graph.size]),
+        {name: q[name] for name in study.estimating("catchability")},
+    )
     blocks = kinds.parameters_by_block(units := Units(study, log_unit, with_q, tau_unit, room))
     layout, grid = _layout(units, by_stage, blocks)
     rank = np.array([by_stage[s].index(name) for s, name in zip(stage, survey, strict=True)])
@@ -229,8 +253,18 @@ def _prepare(study: Contents, room: Processes) -> Prepared:
     return Prepared(
         layout=layout,
         observations=observations,
-        extras=None if is_plain(layout) else Extras(log_unit, censored, counts, sample_size),
-        rough=_rough(layout, levels, log_unit, offset) if levels and engine is not CHAIN else None,
+        extras=None
+        if is_plain(layout)
+        else Extras(
+            log_unit,
+            censored,
+            counts,
+            sample_size,
+            logged_inputs(layout, log_unit, study.amounts()),
+        ),
+        rough=_rough(study, layout, levels, log_unit, offset)
+        if levels and engine is not CHAIN
+        else None,
         survey_grid=grid,
         log_unit=log_unit,
         constant=constant + of_counts,
@@ -261,25 +295,32 @@ def _by_name(study: Contents, blocks: dict[str, list[Parameter]]) -> dict[str, P
 def _units(
     study: Contents, stage: np.ndarray, survey: np.ndarray, levels: Levels | None
 ) -> tuple[np.ndarray, dict[str, float]]:
-    """Each stage's mean abundance, and each survey's catchability or a first guess at it."""
+    """Each stage's mean abundance and each transition's ratio of those, and each catchability."""
     index, with_q = study.indices["index"].to_numpy(), study.estimating("catchability")
     q = {n: float(s.catchability) for n, s in study.surveys.items() if n not in with_q}
     known = np.array([q.get(name, np.nan) for name in survey.tolist()])
     mean = np.empty(len(study.stages))
     for s in range(len(mean)):
         scaled = (index / known)[(stage == s) & ~np.isnan(known)]
-        if scaled.any():
+        if s in study.graph.inputs:
+            given = study.amounts()[study.graph.inputs.index(s)]
+            mean[s] = given[given > 0].mean() if given.any() else 1.0
+        elif scaled.any():
             mean[s] = scaled.mean()
         elif levels is None or (study.graph.is_chain and index[stage == s].any()):
             mean[s] = index[stage == s].mean()
         else:
             mean[s] = np.exp(levels.stages[s])
+    source, to, _ = np.array(study.graph.links[: study.graph.transitions]).T
+    mean = np.append(mean, mean[to] / mean[source])
     for name in with_q:
         q[name] = float((index / mean[stage])[survey == name].mean()) or 1.0
     return mean, q
 
 
-def _rough(layout: Layout, levels: Levels, log_unit: np.ndarray, offset: np.ndarray) -> Rough:
+def _rough(
+    study: Contents, layout: Layout, levels: Levels, log_unit: np.ndarray, offset: np.ndarray
+) -> Rough:
     graph, parts, theta = layout.graph, layout.slices, np.zeros(len(offset))
     flows = levels.flows - log_unit[[link.to for link in graph.links]]
     level = levels.stages - log_unit
@@ -293,13 +334,18 @@ def _rough(layout: Layout, levels: Levels, log_unit: np.ndarray, offset: np.ndar
         for at in split.links[:-1]
     ]
     theta[parts.weight] = np.exp(0.5 * (levels.weights - offset[parts.weight]))
-    counted = (levels.stages[list(stages)] for stages in layout.counted)
+    # The mode's search takes short steps, so it must start near what an input of zero leaves.
+    gaps = np.pad(NO_INPUT * study.empty(), [(0, graph.transitions), (layout.before, 0)])
+    level = np.append(level, np.zeros(graph.transitions))[:, None] + gaps
     outputs = [
-        np.zeros(layout.pipeline.linear),
-        flows[list(graph.lagged)],
+        np.zeros((layout.pipeline.linear, gaps.shape[1])),
+        *(flows[[at]] + gaps[[graph.links[at].source]] for at in graph.lagged),
         level[list(layout.watched)],
     ]
-    return Rough(theta, np.concatenate([*outputs, *(x - np.logaddexp.reduce(x) for x in counted)]))
+    for stages in map(list, layout.counted):
+        logs = levels.stages[stages, None] + gaps[stages]
+        outputs.append(logs - np.logaddexp.reduce(logs))
+    return Rough(theta, np.concatenate(outputs))
 
 
 def _terms(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, np.ndarray]:

@@ -28,9 +28,17 @@ def _noise(rate: Rates, year: np.ndarray) -> Steps:
     return Steps(rate.sigma[..., None], carried, fresh)
 
 
+def _drift(rate: Rates, year: np.ndarray) -> Steps:
+    """A random walk that is at zero in the study's first year."""
+    moving = np.broadcast_to(1.0 * (year > 0), (rate.drift.shape[-1], year.shape[-1]))
+    return Steps(rate.drift[..., None], moving, moving)
+
+
 # Each takes the years counted from the study's first.
-STEPS: dict[str, Callable[[Rates, np.ndarray], Steps]] = {"noise": _noise}
+STEPS: dict[str, Callable[[Rates, np.ndarray], Steps]] = {"noise": _noise, "drift": _drift}
 
 
 def processes_for(graph: Graph, room: Processes) -> tuple[Process, ...]:
-    return (Process("noise", tuple(range(graph.transitions)), bool(room.autocorrelated)),)
+    noise = Process("noise", tuple(range(graph.transitions)), bool(room.autocorrelated))
+    drift = Process("drift", tuple(map(graph.leaving.index, room.drifting)), True)
+    return (noise, drift) if room.drifting else (noise,)

@@ -75,4 +75,6 @@ def _rescaled(prepared: Prepared, spec: Spec, stages: set[int]) -> list[str]:
     found += [name for name, crosses in zip(weight, crossing, strict=True) if crosses]
     reaching = {link.source for link in graph.links if link.to in stages}
     found += [name for name, s in zip(initial, graph.reach, strict=True) if s in reaching]
-    return found + [b[at] for at, form in enumerate(spec.forms) if form != NONE and inside[at][0]]
+    return found + [
+        b[at] for at, form in enumerate(spec.forms) if form != NONE and graph.crowders[at] in stages
+    ]

@@ -51,7 +51,8 @@ def design_matrices(layout: Layout, terms: Terms) -> DesignMatrices:
         return grid.reshape(*grid.shape[:-2], grid.shape[-2] * layout.transitions)
 
     logistic = spread(before & np.array(layout.logistic)) if any(layout.logistic) else None
-    return DesignMatrices(spread(before | after), spread(before | capacity), logistic)
+    crowding = before & np.array(layout.graph.self_crowded) | capacity
+    return DesignMatrices(spread(before | after), spread(crowding), logistic)
 
 
 def summed(design: DesignMatrices, coefficients: Float[Array, "*fit slot"]) -> DesignMatrices:
@@ -70,7 +71,7 @@ def repeated(layout: Layout, values: Float[Array, "*fit transition"]) -> Array:
 
 
 def build_transition(
-    sums: DesignMatrices, rate: Rates, spread: Callable[[Array], Array]
+    layout: Layout, sums: DesignMatrices, rate: Rates, spread: Callable[[Array], Array]
 ) -> Transition:
     """`spread` lays out a value of each transition as the summed effects are laid out."""
     shift, crowding = spread(rate.level) + sums.shift, sums.crowding
@@ -78,5 +79,6 @@ def build_transition(
         # Equation 7: what the logistic takes back from exp(Σ before-effects).
         odds = namespace(sums.logistic).exp(sums.logistic)
         ceiling = log(1 + spread(rate.survival) * (odds - 1))
-        shift, crowding = shift - ceiling, crowding - ceiling
+        own = spread(1.0 * np.array(layout.graph.self_crowded)) if layout.graph.crowded_by else 1.0
+        shift, crowding = shift - ceiling, crowding - own * ceiling
     return Transition(shift, crowding, Loss(*map(spread, Loss.of(rate.curve))))

@@ -29,6 +29,39 @@ V = TypeVar("V", Array, Sum)
 # A share of zero has this in its place, so that logarithms stay finite. What follows from it is
 # far below `EMPTY`, and is reported as zero.
 NOTHING, EMPTY = 1e-200, -300.0
+# The same for the logarithm of an input of zero, through which a fit must take three derivatives.
+NO_INPUT, _EMPTY_OF_INPUTS = -100.0, -75.0
+# In a scenario a removal takes at most the first share of what is there. In a fit, what is left
+# falls steeply past the second, so that the search for the mode can step back from there.
+MOST_REMOVED, _NEARLY_ALL = 0.99, 0.999
+
+
+def is_empty(layout: Layout, logs: np.ndarray) -> np.ndarray:
+    return logs < (_EMPTY_OF_INPUTS if layout.graph.inputs else EMPTY)
+
+
+def logged_inputs(layout: Layout, log_unit: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """From amounts by (input, year) in the study's units. Any value serves before the study."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(amounts) - log_unit[list(layout.graph.inputs), None]
+    return np.pad(np.maximum(logs, NO_INPUT), [(0, 0)] * (logs.ndim - 1) + [(layout.before, 0)])
+
+
+def capped_removals(
+    layout: Layout, log_unit: np.ndarray, logs: np.ndarray
+) -> dict[int, np.ndarray]:
+    """By the stage that is removed from: the share of its removals that could be made.
+
+    `logs` are by (stage, year), in internal units.
+    """
+    found, numbers = {}, np.exp(logs + log_unit[:, None])
+    for total in dict.fromkeys(term.total for term in layout.graph.terms if term.removes):
+        parts = [term.part for term in layout.graph.terms if term.removes and term.total == total]
+        most = numbers[..., total, :] * MOST_REMOVED / (1 - MOST_REMOVED)
+        share = most / numbers[..., parts, :].sum(axis=-2)
+        none = is_empty(layout, logs[..., parts, :]).all(axis=-2)
+        found[total] = np.where((share > 1 - 1e-9) | none, 1.0, share)
+    return found
 
 
 class Year(NamedTuple):
@@ -44,8 +77,11 @@ class Year(NamedTuple):
     log_unit: Float[Array, "stage year"]
     # 1 before the study.
     early: Float[Array, "1 year"]
+    given: Float[Array, "*fit input year"]
     # A scenario's shares, with NaN where a link keeps its own.
     held: Float[np.ndarray, "*fit link year"] | None = None
+    # The largest log share that a removal may take, outside a fit.
+    most_removed: Float[np.ndarray, "1"] | None = None
 
     @property
     def sigma(self) -> Float[Array, "*fit transition year"]:
@@ -58,6 +94,8 @@ class Made(NamedTuple):
     # Each transition's standardised error ε, and its output.
     epsilon: Float[np.ndarray, "*fit transition year"]
     output: Float[np.ndarray, "*fit transition year"]
+    # What the processes other than its noise add to that.
+    drift: Float[np.ndarray, "*fit transition year"]
 
 
 def some_years(tree: T, years: slice) -> T:
@@ -71,7 +109,7 @@ def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: R
     year = np.arange(sums.shift.shape[-1])[None] - layout.before
     log_unit = np.zeros(layout.graph.size) if problem.extras is None else problem.extras.log_unit
     return Year(
-        transitions.build_transition(sums, rate, lambda values: values[..., None]),
+        transitions.build_transition(layout, sums, rate, lambda values: values[..., None]),
         tuple(STEPS[process.name](rate, year) for process in layout.processes),
         rate.share[..., None],
         rate.spread[..., None],
@@ -79,6 +117,7 @@ def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: R
         rate.initial[..., None],
         log_unit[:, None],
         1.0 * (year < 0),
+        np.zeros((0, 1)) if problem.extras is None else problem.extras.given,
     )
 
 
@@ -88,6 +127,9 @@ class _Functions(NamedTuple, Generic[V]):
     exp: Callable[[V], V]
     log: Callable[[V], V]
     curve: Callable[[int, V], V]
+    # The log share that is left, from the log share that is removed.
+    left: Callable[[V], V]
+    constant: Callable[[Array], V]
 
 
 def _row(array: Array, row: int) -> Array:
@@ -127,6 +169,7 @@ class _Equations(Generic[V]):
         # Each process's state, by transition.
         self.states: list[dict[int, V]] = [{} for _ in layout.processes]
         self.output: list[V] = []
+        self.drift: list[V] = []
         self._numbers: dict[int, V] = {}
         for stage in range(self.graph.size):
             self.logs.append(correct(stage, self._abundance(stage)))
@@ -147,6 +190,10 @@ class _Equations(Generic[V]):
         """What the data are of."""
         return [row for own in SETS for row in own.shown(self.layout, self)]
 
+    def log_survival(self, transition: int) -> V:
+        """In the units of the stage that it arrives at, for each unit of that which it leaves."""
+        return self.output[transition] - self.logs[self.graph.links[transition].source]
+
     def log_shares(self, stages: Sequence[int]) -> list[V]:
         total = self.functions.log(_total([self._number(s, stages[0]) for s in stages]))
         return [self.logs[s] + self._between(s, stages[0]) - total for s in stages]
@@ -163,9 +210,19 @@ class _Equations(Generic[V]):
         return namespace(self.year.log_unit).exp(self._between(stage, unit)) * self._numbers[stage]
 
     def _abundance(self, stage: int) -> V:
+        if stage in self.graph.inputs:
+            return self.functions.constant(_row(self.year.given, self.graph.inputs.index(stage)))
+        gross = self._gross(stage)
+        removals = [term.part for term in self.graph.terms if term.total == stage and term.removes]
+        if not removals:
+            return gross
+        removed = self.functions.log(_total([self._number(part, stage) for part in removals]))
+        return gross + self.functions.left(removed - gross + NO_INPUT * self.year.early[0])
+
+    def _gross(self, stage: int) -> V:
         links = [at for at, link in enumerate(self.graph.links) if link.to == stage]
         flows = [(self.arriving if at in self.arriving else self.leaving)[at] for at in links]
-        terms = [term for term in self.graph.terms if term.total == stage]
+        terms = [term for term in self.graph.terms if term.total == stage and not term.removes]
         if len(flows) == 1 and not terms:
             return flows[0]
         parts = [self.functions.exp(flow) for flow in flows]
@@ -191,8 +248,12 @@ class _Equations(Generic[V]):
         return output
 
     def _transition(self, at: int, stage: int) -> None:
-        layout, output = self.layout, self.functions.curve(at, self.logs[stage])
+        layout, crowder = self.layout, self.graph.crowders[at]
+        output = self.functions.curve(at, self.logs[crowder])
+        if crowder != stage:
+            output = output + self.logs[stage] - self.logs[crowder]
         last = layout.slots.size
+        added: list[V] = []
         for process, steps, first, states in zip(
             layout.processes, self.year.steps, layout.slots.processes, self.states, strict=True
         ):
@@ -202,8 +263,11 @@ class _Equations(Generic[V]):
                 if process.remembers:
                     carried = _row(steps.carried, own) * self.arguments[last + own]
                     state = carried + _row(steps.fresh, own) * state
-                states[at], output = state, output + _row(steps.scale, own) * state
+                states[at] = state
+                added.append(_row(steps.scale, own) * state)
             last += len(process.transitions) * process.remembers
+        output = _total([output, *added])
+        self.drift.append(_total(added[1:] or [added[0] * 0.0]))
         self.output.append(output)
         self.leaving[at] = self._or_initial(stage, output)
 
@@ -255,7 +319,12 @@ def _arrays(year: Year) -> _Functions[Array]:
     def curve(at: int, x: Array) -> Array:
         return transitions.next_state(take(year.transition, (..., at, slice(None))), x)
 
-    return _Functions(namespace(year.sigma).exp, log, curve)
+    def left(removed: Array) -> Array:
+        if year.most_removed is not None:
+            removed = np.where(removed.real < year.most_removed, removed, year.most_removed)
+        return _left(None, removed)
+
+    return _Functions(namespace(year.sigma).exp, log, curve, left, lambda values: values)
 
 
 def advance(
@@ -267,7 +336,7 @@ def advance(
     """A year's abundances from its errors and arrivals. `correct` may alter each before use."""
     made = _Equations[Array](layout, year, _rows(arguments), _arrays(year), correct)
     epsilon = list(made.states[0].values())
-    return Made(*map(_stacked, (made.logs, made.sent, epsilon, made.output)))
+    return Made(*map(_stacked, (made.logs, made.sent, epsilon, made.output, made.drift)))
 
 
 def shown(layout: Layout, year: Year, arguments: Array, logs: Array) -> np.ndarray:
@@ -292,6 +361,13 @@ def _log(_: None, x: Array) -> Array:
     return log(x)
 
 
+def _left(_: None, removed: Array) -> Array:
+    """log(1 − eˣ), continued along its tangent where nearly all would be removed."""
+    xp, edge = namespace(removed), np.log(_NEARLY_ALL)
+    inside = xp.where(removed.real < edge, removed, edge)
+    return log(1 - xp.exp(inside)) - (removed - inside) * _NEARLY_ALL / (1 - _NEARLY_ALL)
+
+
 def network(layout: Layout, year: Year) -> Network:
     """`outputs`, recorded for the sweep."""
     recorder = Recorder(layout.pipeline.errors + layout.pipeline.sent, year.early.shape[-1])
@@ -299,6 +375,8 @@ def network(layout: Layout, year: Year) -> Network:
         partial(recorder.apply, _exp, None),
         partial(recorder.apply, _log, None),
         lambda _, x: recorder.apply(transitions.next_state, year.transition, x),
+        partial(recorder.apply, _left, None),
+        lambda values: Sum({}, values),
     )
     made = _Equations(layout, year, recorder.arguments, functions)
     return recorder.network(made.sent + made.shown())

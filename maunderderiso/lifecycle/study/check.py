@@ -88,10 +88,14 @@ def check(study: Study) -> StudyCheck:
 
 def _unscaled(study: Study) -> list[str]:
     own, position = contents_of(study), study.stages.index
-    seen = own.indices.groupby("survey")["stage"].unique()
+    seen = own.abundances.groupby("survey")["stage"].unique()
     known = {s for n in seen.index if own.surveys[n].catchability != ESTIMATE for s in seen[n]}
+    known |= own.inputs.keys()
     # One survey of two stages compares them, as a table of counts does.
     compared = [list(map(position, stages)) for stages in (*own.compositions, *seen)]
+    for stage, name in own.survivals[["stage", "survey"]].drop_duplicates().to_numpy():
+        if own.surveys[name].catchability != ESTIMATE:
+            compared.append(list(own.graph.transition_from(stage)[:2]))
     scales = ([study.stages[s] for s in sorted(scale)] for scale in own.graph.scales(compared))
     return [
         f"No survey of known catchability fixes the scale of {listing(stages)}. Add one, or give "
@@ -104,10 +108,9 @@ def _unscaled(study: Study) -> list[str]:
 def unlinked_surveys(study: Study) -> list[str]:
     """Of a change of gear with no year in which to compare the two."""
     own, found = contents_of(study), []
-    for name, rows in own.indices.groupby("survey"):
-        others = own.indices[
-            own.indices["stage"].isin(rows["stage"]) & (own.indices["survey"] != name)
-        ]
+    table = own.abundances
+    for name, rows in table.groupby("survey"):
+        others = table[table["stage"].isin(rows["stage"]) & (table["survey"] != name)]
         estimated = own.surveys[str(name)].catchability == ESTIMATE
         if estimated and len(others) and rows.merge(others, on=["year", "stage"]).empty:
             found.append(

@@ -18,6 +18,7 @@ from maunderderiso.errors import StudyError, find_name, fold, listing, match_nam
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
+from maunderderiso.lifecycle.study import inputs as known
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
 from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
@@ -32,7 +33,7 @@ from maunderderiso.lifecycle.study.scenarios import (
     read_processes,
 )
 from maunderderiso.lifecycle.study.spawning import spawning
-from maunderderiso.lifecycle.study.surveys import ESTIMATE, Survey, read_surveys
+from maunderderiso.lifecycle.study.surveys import ESTIMATE, SURVIVAL, Survey, read_surveys
 from maunderderiso.tables import levels, limits, settings, yearly
 from maunderderiso.tables.settings import Settings
 from maunderderiso.tables.sources import read_table, source_options
@@ -52,6 +53,7 @@ _RESERVED = (
     "reason",
     *Processes._fields,
 )
+AUTO, LAPLACE, GAUSS_NEWTON = APPROXIMATIONS = ("auto", "laplace", "gauss-newton")
 TABLES = ("indices", "covariates", "candidates", "compositions")
 
 
@@ -71,7 +73,10 @@ class Contents:
         self.name = settings.text(given["name"], self.at("name"))
         self.credit = settings.text(given["credit"], self.at("credit"))
         self.stages = _read_stages(given["stages"], self.at("stages"))
-        self.graph = read_graph(given, self.stages, self.at)
+        self.inputs = known.read_inputs(given["inputs"], self.stages, self.at("inputs"))
+        self.graph = read_graph(given, self.stages, self.at, self.inputs)
+        spelt, place = fold(given["approximation"]).replace("_", "-"), self.at("approximation")
+        self.approximation = match_name(spelt, APPROXIMATIONS, "approximation", place)
         self.has_graph_keys = any(settings.mapping(given[key], key) for key in GRAPH_KEYS)
         self.logistic = read_leaving(given["logistic"], self.graph, self.at("logistic"))
         self.processes = read_processes(given, self.graph, self.origin)
@@ -80,11 +85,14 @@ class Contents:
         self.compositions, counted, samples = read_compositions(
             given["compositions"], self.graph, self.years, place, notes
         )
-        require_some_of_each(self.compositions, self.graph, set(self.indices["stage"]), place)
-        self.doubts = cross_checks.doubts(self.graph, self.indices, self.surveys, self.compositions)
+        require_some_of_each(self.compositions, self.graph, set(self.abundances["stage"]), place)
+        self.doubts = cross_checks.doubts(
+            self.graph, self.abundances, self.surveys, self.compositions
+        )
         self.notes += self.doubts
         effects = given["covariates"], given["candidates"], given["components"]
         covariates = self._read_covariates(*effects, taken, samples)
+        self._check_observed(table.place)
         read = [(table, index_table.LONG_COLUMNS), *((own, ("n",)) for own in counted)]
         _account(read + ([(covariates, ())] if covariates else []))
         named = [*self.stages, *self.covariates.columns, *self.design.components]
@@ -136,17 +144,62 @@ class Contents:
             observed, self.stages, table.place, every_stage=not self.has_graph_keys
         )
         stated = ((name, survey.catchability) for name, survey in self.surveys.items())
-        known = {name: q for name, q in stated if not isinstance(q, str)}
+        fixed_q = {name: q for name, q in stated if not isinstance(q, str)}
         remedy = 'catchability = "estimate" under [surveys.{}]'
-        self.notes += levels.unlike_levels(self.indices, known, remedy)
+        self.notes += levels.unlike_levels(self.abundances, fixed_q, remedy)
         year = table.require(options.get("year", "year"))
-        headings.note_indices(table, year, observed, self.graph, known)
+        numbers = [item for item in observed if self.surveys[item.survey].measures != SURVIVAL]
+        headings.note_indices(table, year, numbers, self.graph, fixed_q)
         self.stated |= {"error": form, "surveys": {}}
         for name, stated in settings.keyed(given["surveys"], self.surveys, place).items():
             read = asdict(self.surveys[name])
             keys = read if isinstance(stated, Survey) else settings.keyed(stated, read, place)
             self.stated["surveys"][name] = {key: read[key] for key in keys}
         return table, {fold(name): table.rough(name) for name in taken}
+
+    def _check_observed(self, place: str) -> None:
+        for stage, name in self.survivals[["stage", "survey"]].drop_duplicates().to_numpy():
+            if stage not in self.graph.leaving:
+                raise StudyError(
+                    f"{place}: survey '{name}' measures survival, but no transition leaves "
+                    f"{stage}. Give it the stage that is left: {listing(self.graph.leaving)}."
+                )
+        for stage in sorted(self.inputs.keys() & set(self.abundances["stage"])):
+            raise StudyError(
+                f"{place}: {stage} is an input, which is known without error, so it can have no "
+                "index. Leave out the index, or have the input leave by a transition to a stage "
+                "that the index counts."
+            )
+        found = [own for _, own in self.indices.groupby("stage")["year"]]
+        seen = dict(zip(sorted(set(self.indices["stage"])), map(np.array, found), strict=True))
+        for table in self.compositions:
+            for stage in map(str, table.columns):
+                seen[stage] = np.append(seen.get(stage, []), table.index[table[stage] > 0])
+        seen = {stage: years.astype(int) for stage, years in seen.items()}
+        if self.inputs:
+            known.require_something(self.graph, self.empty(), self.years, seen, place)
+
+    @property
+    def _of_survival(self) -> pd.Series:
+        tags = [name for name, survey in self.surveys.items() if survey.measures == SURVIVAL]
+        return self.indices["survey"].isin(tags)
+
+    @property
+    def abundances(self) -> pd.DataFrame:
+        """The indices that are of abundance."""
+        return self.indices[~self._of_survival]
+
+    @property
+    def survivals(self) -> pd.DataFrame:
+        return self.indices[self._of_survival]
+
+    def amounts(self) -> np.ndarray:
+        """Of each input, by year."""
+        return known.amounts(self.inputs, self.covariates, self.years)
+
+    def empty(self) -> np.ndarray:
+        """By stage and year, where the inputs leave nothing."""
+        return known.empty_stages(self.graph, self.amounts())
 
     def _in_years(self, observed: list[Observation], place: str) -> list[Observation]:
         """Settle the study's years, and keep the indices that are in them."""
@@ -182,7 +235,7 @@ class Contents:
 
     def _read_initial_sd(self, given: object) -> dict[int, float]:
         """An output that is a parameter could match a first index exactly as its τ falls to 0."""
-        graph, place, table = self.graph, self.at("initial_sd"), self.indices
+        graph, place, table = self.graph, self.at("initial_sd"), self.abundances
         bare = table[(table["year"] == self.years[0]) & table["se"].isna()]
         exact = graph.feeding(
             self.stages.index(stage)
@@ -205,10 +258,18 @@ class Contents:
         """Those of an effect's survey, or those whose transition arrives within the study."""
         if effect.survey:
             return np.unique(self.indices["year"][self.indices["survey"] == effect.survey])
-        return self.years[: len(self.years) - self.graph.transition_from(effect.from_stage).lag]
+        return self.informed_years(effect.from_stage)
+
+    def informed_years(self, stage: str) -> np.ndarray:
+        """Those in which what leaves a stage arrives within the study, or has its survival seen."""
+        arriving = self.years[: len(self.years) - self.graph.transition_from(stage).lag]
+        tagged = self.survivals
+        return np.union1d(arriving, tagged["year"][tagged["stage"] == stage]).astype(int)
 
     def read_impact(self, given: object, place: str) -> ImpactScenario:
-        return read_impact(given, self.design, self.covariates, self.graph, self.years, place)
+        return read_impact(
+            given, self.design, self.covariates, self.graph, self.years, place, self.inputs
+        )
 
     def _read_covariates(
         self,
@@ -222,6 +283,11 @@ class Contents:
         self.design = Design({}, {}, {})
         self.components: dict[str, Settings] = {}
         if given is None:
+            for name in known.columns_of(self.inputs):
+                raise StudyError(
+                    f"{self.at('inputs')}: '{name}' must be a column of the table of 'covariates'. "
+                    "Add that table, or give the input as a number."
+                )
             if candidates is not None or settings.mapping(components, self.at("components")):
                 raise StudyError(f"{self.origin}: effects need a table of 'covariates'. Add one.")
             return None
@@ -230,6 +296,13 @@ class Contents:
         table = read_table(options, "covariates", options.get("year", "year"), notes)
         year = table.require(options.get("year", "year"))
         columns, plain = covariate_table.offered(table, year, options, taken, samples, place)
+        others = [column for column in table.header if column != year]
+        for stage, value in self.inputs.items():
+            if isinstance(value, str):
+                self.inputs[stage] = match_name(value, others, "column", self.at(f"inputs.{stage}"))
+        supplied = known.columns_of(self.inputs)
+        columns += [name for name in supplied if name not in columns]
+        plain = [name for name in plain if name not in supplied]
         self.components = covariate_table.read_components(
             components, columns, plain, self.at("components")
         )
@@ -249,10 +322,11 @@ class Contents:
             listed = read_table(options, "candidates", "covariate", self.table_notes["candidates"])
             surveyed = dict(self.indices[["survey", "stage"]].to_numpy()[::-1].tolist())
             effects = candidate_table.read_effects(listed, columns + derived, self.graph, surveyed)
-        needed = members | {effect.covariate for effect in effects.values()}
+        needed = members | set(supplied) | {effect.covariate for effect in effects.values()}
         columns = [c for c in columns if c in plain or c in needed]
         frame = yearly.read_values(table, year, columns, needed, self.years, notes)
         table.used = {year, *columns}
+        self.notes += known.check_values(self.inputs, self.graph, table, frame, self.years)
         calendar = np.arange(self.years[0], self.years[-1] + 1)
         self.design = covariate_table.build_design(
             table, frame, effects, self.components, calendar, self.notes
@@ -284,7 +358,8 @@ class Contents:
     @property
     def followed(self) -> str:
         """The stage that summaries and risks are for, unless another is named."""
-        return spawning(self.graph)[-1]
+        stage = spawning(self.graph)[-1]
+        return self.stages[self.graph.transition_from(stage).to] if stage in self.inputs else stage
 
     def with_data(self, indices: pd.DataFrame, compositions: Sequence[pd.DataFrame]) -> "Contents":
         """The same study with rows redrawn or left out, and so not checked again."""
@@ -314,13 +389,15 @@ class Contents:
             "stages": list(self.stages),
             "indices": self.indices.copy(),
             "covariates": self.covariates.reset_index() if has_covariates else None,
-            "candidates": candidate_table.as_frame(effects) if has_covariates else None,
+            "candidates": candidate_table.as_frame(effects) if effects else None,
             "name": self.name,
             "credit": self.credit,
             "years": self.span,
             "surveys": {name: asdict(survey) for name, survey in self.surveys.items()},
             "initial_sd": initial_sd if self.has_graph_keys else initial_sd[self.stages[-1]],
             **(graph_keys(self.graph) if self.has_graph_keys else dict.fromkeys(GRAPH_KEYS)),
+            "inputs": dict(self.inputs),
+            "approximation": self.approximation,
             "year_step": self.graph.step,
             "compositions": [table.reset_index() for table in self.compositions] or None,
             **{key: list(stages) for key, stages in self.processes.named()},

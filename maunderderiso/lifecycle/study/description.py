@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.graph import Graph
-from maunderderiso.lifecycle.study.surveys import ESTIMATE
+from maunderderiso.lifecycle.study.surveys import ESTIMATE, SURVIVAL
 from maunderderiso.tables import limits
 
 
@@ -33,6 +33,11 @@ def described(study: Contents, label: Callable[[str], str] = str) -> list[str]:
             f"The process errors leaving {_all(map(label, remembered))} have memory: "
             "good and bad years come in runs."
         )
+    if drifting := study.processes.drifting:
+        found.append(f"The productivity of {_all(map(label, drifting))} drifts over the years.")
+    for stage, value in study.inputs.items():
+        source = f"from the column '{value}'" if isinstance(value, str) else f"as {value:g} a year"
+        found.append(f"{label(stage)} is known without error, {source}.")
     return found + _observations(study, label)
 
 
@@ -44,13 +49,18 @@ def _joins(graph: Graph, stage: int, label: Callable[[str], str]) -> list[str]:
             if weight is None
             else f"{weight:g} × " * (weight != 1) + names[part]
             for part, _, weight in terms
+            if weight != -1
         )
-        found.append(f"{names[stage]} is the sum of {_all(parts)}.")
+        removed = _all(names[term.part] for term in terms if term.removes)
+        less = f", less {removed}" * bool(removed)
+        found.append(f"{names[stage]} is the sum of {_all(parts) or 'what arrives'}{less}.")
     links = [link for link in graph.links if link.source == stage]
     ways = _all(f"{names[to]} {_when(lag * graph.step)}" for _, to, lag in links)
     if graph.stages[stage] in graph.leaving:
         verb = "survives as" if links[0].to == stage else "gives rise to"
         found.append(f"{names[stage]} {verb} {ways}, with a curve and a process error.")
+        if (crowder := graph.crowders[graph.leaving.index(graph.stages[stage])]) != stage:
+            found.append(f"It is crowded by {names[crowder]}.")
     elif len(links) == 1:
         found.append(f"All of {names[stage]} becomes {ways}.")
     elif links:
@@ -77,13 +87,18 @@ def _observations(study: Contents, label: Callable[[str], str]) -> list[str]:
             q = survey.catchability
             known = "an estimated catchability" if q == ESTIMATE else f"a catchability of {q:g}"
             stages = _all(label(stage) for stage in study.stages if stage in seen)
+            stages = f"the survival of {stages}" if survey.measures == SURVIVAL else stages
             found.append(" ".join([f"Survey '{name}' sees {stages}, with {known}.", *details]))
     for table in study.compositions:
         found.append(
             f"A table of counts gives the proportions of {_all(map(label, table.columns))} in "
             f"{years_words(len(table))}."
         )
-    observed = {*study.indices["stage"], *(s for table in study.compositions for s in table)}
+    observed = {
+        *study.inputs,
+        *study.abundances["stage"],
+        *(s for table in study.compositions for s in table),
+    }
     if unseen := [stage for stage in study.stages if stage not in observed]:
         found.append(f"Nothing observes {_all(map(label, unseen))} directly.")
     return found

@@ -22,6 +22,8 @@ class Distribution(NamedTuple):
     # −log density, as `cost` of z² plus `constant`.
     cost: Callable[[ModuleType, Values], Values]
     constant: float
+    # The derivative of the cost in z.
+    slope: Callable[[Values], Values]
     log_cdf: Callable[[ModuleType, Values], Values]
     draw: Callable[[np.random.Generator, int], np.ndarray]
     # The half-width of the 95% interval, and the z past which the density is negligible.
@@ -39,6 +41,8 @@ class ErrorForm(NamedTuple):
     on_log_scale: bool
     # The error is centred this many times its squared scale below what the survey expects.
     shift: float
+    # Whether the indices have no error at all. The engine's least variance then stands for it.
+    exact: bool = False
 
 
 def _student_log_cdf(maths: ModuleType, z: Values) -> Values:
@@ -50,6 +54,7 @@ def _student_log_cdf(maths: ModuleType, z: Values) -> Values:
 GAUSSIAN = Distribution(
     cost=lambda _, square: 0.5 * square,
     constant=0.5 * math.log(2 * math.pi),
+    slope=lambda z: z,
     log_cdf=lambda maths, z: maths.log_ndtr(z),
     draw=lambda random, size: random.normal(size=size),
     half_width=NormalDist().inv_cdf(0.975),
@@ -59,6 +64,7 @@ GAUSSIAN = Distribution(
 _STUDENT = Distribution(
     cost=lambda maths, square: 2.5 * maths.log1p(0.25 * square),
     constant=math.log(8 / 3),
+    slope=lambda z: 5 * z / (4 + z * z),
     log_cdf=_student_log_cdf,
     draw=lambda random, size: random.standard_t(4, size),
     half_width=2.7764451051977987,
@@ -80,5 +86,6 @@ ERROR_FORMS = {
             on_log_scale=True,
             shift=0.0,
         ),
+        ErrorForm("exact", "taken to be nil", GAUSSIAN, on_log_scale=True, shift=0.0, exact=True),
     )
 }

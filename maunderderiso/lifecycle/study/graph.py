@@ -23,11 +23,15 @@ class Split(NamedTuple):
 
 
 class Term(NamedTuple):
-    """One stage in a sum. A weight of None is estimated."""
+    """One stage in a sum. A weight of None is estimated, and one of −1 is a removal."""
 
     part: int
     total: int
     weight: float | None
+
+    @property
+    def removes(self) -> bool:
+        return self.weight == -1
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,10 @@ class Graph:
     terms: tuple[Term, ...] = ()
     stages: tuple[str, ...] = field(default=(), compare=False)
     step: int = field(default=1, compare=False)
+    # The stages whose abundance is given.
+    inputs: tuple[int, ...] = ()
+    # (transition, stage), for each curve that is crowded by a stage other than its own.
+    crowded_by: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def chain(cls, stages: tuple[str, ...], step: int = 1) -> "Graph":
@@ -63,6 +71,16 @@ class Graph:
 
     def transition_from(self, stage: str) -> Link:
         return self.links[self.leaving.index(stage)]
+
+    @cached_property
+    def crowders(self) -> tuple[int, ...]:
+        """By transition, the stage whose abundance its b multiplies."""
+        others, own = dict(self.crowded_by), self.links[: self.transitions]
+        return tuple(others.get(at, link.source) for at, link in enumerate(own))
+
+    @cached_property
+    def self_crowded(self) -> tuple[bool, ...]:
+        return tuple(at not in dict(self.crowded_by) for at in range(self.transitions))
 
     @cached_property
     def reach(self) -> dict[int, int]:

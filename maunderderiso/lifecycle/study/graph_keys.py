@@ -1,6 +1,6 @@
 """Reading the keys `transitions`, `splits`, `sums` and `year_step`, and writing them again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from maunderderiso.errors import StudyError, listing, match_name
 from maunderderiso.lifecycle.study.graph import Graph, Link, Split, Term, reachable
@@ -11,12 +11,19 @@ from maunderderiso.tables.settings import Settings
 GRAPH_KEYS = ("transitions", "splits", "sums")
 
 
-def read_graph(given: Settings, stages: tuple[str, ...], at: Callable[[str], str]) -> Graph:
+def read_graph(
+    given: Settings, stages: tuple[str, ...], at: Callable[[str], str], inputs: Collection[str] = ()
+) -> Graph:
     """`at` says where a key is, for errors. With none of the keys, it is the annual chain."""
     step = settings.whole_number(given["year_step"], at("year_step"), least=1)
     limits.require_at_most(step, limits.LAG, "years", at("year_step"), "Give a shorter step.")
     stated = {key: settings.keyed(given[key], stages, at(key), "stage") for key in GRAPH_KEYS}
     if not any(stated.values()):
+        if inputs:
+            raise StudyError(
+                f"{at('inputs')}: in an annual chain every stage follows another. To add an input, "
+                "write the life cycle out under [transitions] and [sums]."
+            )
         return Graph.chain(stages, step)
     for stage in (s for s in stated["transitions"] if s in stated["splits"]):
         raise StudyError(
@@ -36,17 +43,25 @@ def read_graph(given: Settings, stages: tuple[str, ...], at: Callable[[str], str
         target = match_name(settings.text(to, f"{place}, to"), stages, "stage", place)
         return Link(stages.index(source), stages.index(target), years // step)
 
-    links, splits = [], []
+    links, splits, crowded_by = list[Link](), [], []
     for stage in (s for s in stages if s in stated["transitions"]):
         place, entry = at(f"transitions.{stage}"), stated["transitions"][stage]
         options = settings.keyed(
-            {"to": entry} if isinstance(entry, str) else entry, ("to", "lag"), place
+            {"to": entry} if isinstance(entry, str) else entry, ("to", "lag", "crowded_by"), place
         )
         if not isinstance(options.get("to"), str):
             raise StudyError(
                 f'{place}: name the one stage that {stage} becomes, as {{to = "adults", lag = 1}}. '
                 "To divide it among several, use a split."
             )
+        other = settings.text(options.get("crowded_by", stage), f"{place}, crowded_by")
+        if (other := match_name(other, stages, "stage", f"{place}, crowded_by")) != stage:
+            if stages.index(other) > stages.index(stage):
+                raise StudyError(
+                    f"{place}: {other} crowds {stage} in the same year, so it must come before "
+                    f"{stage} in 'stages'. Reorder them."
+                )
+            crowded_by.append((len(links), stages.index(other)))
         links.append(link(stage, options["to"], options.get("lag", 0), place))
     transitions = len(links)
     for stage in (s for s in stages if s in stated["splits"]):
@@ -70,10 +85,24 @@ def read_graph(given: Settings, stages: tuple[str, ...], at: Callable[[str], str
         if not weights:
             raise StudyError(f'{place}: list the stages that {stage} counts, as ["age3", "age4"].')
         terms += [
-            Term(stages.index(part), stages.index(stage), _weight(weight, f"{place}.{part}"))
+            Term(
+                stages.index(part),
+                stages.index(stage),
+                _weight(weight, f"{place}.{part}", part in inputs),
+            )
             for part, weight in weights.items()
         ]
-    graph = Graph(len(stages), transitions, tuple(links), tuple(splits), tuple(terms), stages, step)
+    graph = Graph(
+        len(stages),
+        transitions,
+        tuple(links),
+        tuple(splits),
+        tuple(terms),
+        stages,
+        step,
+        tuple(map(stages.index, inputs)),
+        tuple(crowded_by),
+    )
     _check(graph, at)
     return graph
 
@@ -89,11 +118,14 @@ def _by_stage(given: object, default: float, stages: tuple[str, ...], place: str
     return settings.keyed(given, stages, place, "stage")
 
 
-def _weight(given: object, place: str) -> float | None:
+def _weight(given: object, place: str, of_input: bool) -> float | None:
     if isinstance(weight := settings.number_or_word(given, ESTIMATE, place), str):
         return None
-    if weight <= 0:
-        raise StudyError(f'{place}: give a weight above zero, or "estimate".')
+    if weight <= 0 and not (of_input and weight == -1):
+        raise StudyError(
+            f'{place}: give a weight above zero, or "estimate". Only an input can be removed, and '
+            "its weight is then -1."
+        )
     return weight
 
 
@@ -102,10 +134,22 @@ def _check(graph: Graph, at: Callable[[str], str]) -> None:
     keys = ["transitions"] * graph.transitions
     keys += ["splits"] * (len(graph.links) - graph.transitions) + ["sums"] * len(terms)
     joins = [*graph.links, *terms]
-    for stage in (s for s in range(graph.size) if all(join.to != s for join in joins)):
+    added = [*graph.links, *(term for term in graph.terms if not term.removes)]
+    for stage in graph.inputs:
+        if any(join.to == stage for join in joins):
+            raise StudyError(
+                f"{at('inputs')}: {names[stage]} is known, so nothing can arrive at it. Add it to "
+                "another stage under [sums] instead."
+            )
+        if all(join.source != stage for join in joins) and stage not in graph.crowders:
+            raise StudyError(
+                f"{at('inputs')}: no use is made of {names[stage]}. Put it in a sum, or lead a "
+                "transition or a split from it."
+            )
+    for stage in sorted(set(range(graph.size)) - {*graph.inputs, *(join[1] for join in added)}):
         raise StudyError(
             f"{at('stages')}: nothing arrives at {names[stage]}. Lead a transition or a split to "
-            "it, make it a sum, or leave it out of 'stages'."
+            "it, make it a sum or an input, or leave it out of 'stages'."
         )
     unlagged = [join[:2] for join in joins if not join.lag]
     untransformed = [join[:2] for join in joins[graph.transitions :]]
@@ -152,7 +196,8 @@ def graph_keys(graph: Graph) -> Settings:
     return {
         "transitions": {
             names[source]: {"to": names[to], "lag": lag * step}
-            for source, to, lag in graph.links[: graph.transitions]
+            | ({} if graph.self_crowded[at] else {"crowded_by": names[graph.crowders[at]]})
+            for at, (source, to, lag) in enumerate(graph.links[: graph.transitions])
         },
         "splits": {
             names[source]: {

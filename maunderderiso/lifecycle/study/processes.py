@@ -8,6 +8,7 @@ class Processes(NamedTuple):
     """The stages that have each. A field is also a study key and an argument of `Model`."""
 
     autocorrelated: tuple[str, ...] = ()
+    drifting: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, holder: object) -> "Processes":
@@ -32,4 +33,5 @@ PROCESS_WORDS = {
     "autocorrelated": ProcessWords(
         "memory", "Memory in process errors", "first-order autocorrelated errors"
     ),
+    "drifting": ProcessWords("drift", "Drifting productivity", "a random walk in log productivity"),
 }

@@ -11,6 +11,7 @@ from covariates.design import Design
 from maunderderiso.errors import StudyError, fold, listing, match_name
 from maunderderiso.lifecycle.study.density_forms import NONE, density_form
 from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.inputs import Inputs, require_not_negative
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.shares import Shares, read_shares
 from maunderderiso.tables import settings
@@ -70,12 +71,18 @@ def read_removed(given: object, effects: Iterable[str], place: str) -> tuple[str
 
 
 def read_impact(
-    given: object, design: Design, frame: pd.DataFrame, graph: Graph, years: np.ndarray, place: str
+    given: object,
+    design: Design,
+    frame: pd.DataFrame,
+    graph: Graph,
+    years: np.ndarray,
+    place: str,
+    inputs: Inputs,
 ) -> ImpactScenario:
     given = vars(given) if isinstance(given, ImpactScenario) else given
     options = settings.keyed(given, ("remove", "replace", "fixed", "description", "shares"), place)
     fixed = settings.keyed(options.get("fixed"), design.effects, f"{place}, fixed", "effect")
-    used = [name for name in frame.columns if name in design.moments]
+    used = [name for name in frame.columns if name in design.moments or name in inputs.values()]
     scenario = ImpactScenario(
         remove=read_removed(options.get("remove"), design.effects, f"{place}, remove"),
         replace=read_replacements(options.get("replace"), used, f"{place}, replace"),
@@ -86,5 +93,6 @@ def read_impact(
     if not (scenario.remove or scenario.replace or scenario.shares):
         keys = "'remove', 'replace' or 'shares'" if graph.splits else "'remove' or 'replace'"
         raise StudyError(f"{place}: nothing changes. Give {keys}.")
-    replaced(frame, scenario.replace, design, f"{place}, replace")
+    changed = replaced(frame, scenario.replace, design, f"{place}, replace")
+    require_not_negative(inputs, changed, f"{place}, replace")
     return scenario

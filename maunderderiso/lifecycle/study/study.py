@@ -32,17 +32,23 @@ class Study:
         covariates: A year column, and a column for each covariate.
         candidates: The effects to try. By default, every covariate at every stage.
         transitions: By the stage that is left: `to`, the stage it becomes, and `lag` in years.
+            `crowded_by` names an earlier stage whose abundance crowds it, in place of its own.
         splits: By the stage that is divided: `to`, the lag of each destination, and `vary`,
             whether the shares differ from year to year.
-        sums: By stage, the stages that it counts: a list, or weights that may be "estimate".
+        sums: By stage, the stages that it counts: a list, or weights that may be "estimate". An
+            input's weight may be -1, for a removal.
+        inputs: By stage, an abundance that is known: a covariate's name, or a number.
         compositions: A table, or a list of them, with a year column and counts by stage.
         year_step: The years from one step of the model to the next: 2 for pink salmon.
         autocorrelated: Stages whose process errors have memory in every model.
+        drifting: Stages whose productivity is a random walk in every model.
+        approximation: "laplace", "gauss-newton", or "auto" for the second where the first fails.
         name: A title for reports.
         credit: Who made the data.
         years: The first and last year. By default, those of the indices.
         error: "normal", "lognormal" or "student", for surveys that do not state their own.
-        surveys: By name: `error`, `catchability`, `extra_sd`, `power` and `detection_limit`.
+        surveys: By name: `error`, `catchability`, `extra_sd`, `power`, `detection_limit` and
+            `measures`.
         initial_sd: The standard deviation of the log outputs from before the study, as one number
             or by stage. By default it is 0, or 1 for a stage whose lag is over one step or whose
             output meets a first index that has no standard error.
@@ -87,6 +93,9 @@ class Study:
         scenarios: Mapping[str, Mapping[str, str]] | None = None,
         impacts: Mapping[str, Any] | None = None,
         labels: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, str | float] | None = None,
+        drifting: Sequence[str] = (),
+        approximation: str = "auto",
     ) -> None:
         given = locals()
         self._contents = Contents({key: given[key] for key in KEYS})
@@ -183,6 +192,21 @@ def with_data(study: Study, indices: pd.DataFrame, compositions: Sequence[pd.Dat
     """The same study with rows redrawn or left out, and so not checked again."""
     other = copy.copy(study)
     other._contents = study._contents.with_data(indices, compositions)
+    return other
+
+
+def with_approximation(study: Study, approximation: str) -> Study:
+    """A fit's own study names the approximation that it needed, so that its refits use it too."""
+    other = copy.copy(study)
+    other._contents = copy.copy(study._contents)
+    other._contents.approximation = approximation
+    return other
+
+
+def with_covariates(study: Study, covariates: pd.DataFrame, note: str) -> Study:
+    """With other values of its inputs. Nothing is checked or scaled again."""
+    other = with_approximation(study, study._contents.approximation)
+    other._contents.covariates, other._contents.notes = covariates, [*study.notes, note]
     return other
 
 

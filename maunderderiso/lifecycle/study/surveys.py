@@ -14,6 +14,7 @@ from maunderderiso.tables.levels import toml_key
 from maunderderiso.tables.table import Table
 
 ESTIMATE = "estimate"
+ABUNDANCE, SURVIVAL = MEASURES = ("abundance", "survival")
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Survey:
     """How a survey sees abundance. `catchability` and `extra_sd` are numbers or "estimate".
 
     `power` is 1 or "estimate". With a `detection_limit`, a zero stands for any index below it.
+    One that `measures` "survival" sees the share of its stage that reaches the next.
     """
 
     error: str = "normal"
@@ -28,6 +30,7 @@ class Survey:
     extra_sd: float | str = 0.0
     power: float | str = 1.0
     detection_limit: float | None = None
+    measures: str = ABUNDANCE
 
 
 def form_of(survey: Survey) -> ErrorForm:
@@ -63,7 +66,14 @@ def read_surveys(
                     f"{here}, detection_limit: give the smallest index that can be seen."
                 )
             items = _below_limit(items, limit, notes)
-        without_se = [item for item in items if math.isnan(item.se)]
+        measures = match_name(options.get("measures", ABUNDANCE), MEASURES, "measure", here)
+        if ERROR_FORMS[form].exact:
+            _require_no_error(items, options, limit, here)
+            without_se = []
+        else:
+            # A table that was read before keeps its blanks, so that a saved fit stays as it was.
+            items = items if table.checked else _blanks_filled(items, table.notes)
+            without_se = [item for item in items if math.isnan(item.se)]
         if "extra_sd" not in options and len(without_se) == len(items):
             options["extra_sd"] = ESTIMATE
             notes.append(f"Survey '{name}' has no standard errors, so its error is estimated.")
@@ -78,6 +88,8 @@ def read_surveys(
                 f'{here}, power: it needs power = "estimate" and catchability = "estimate". To '
                 f"hold it at a value, also give power_{name} under [fixed]."
             )
+        if measures == SURVIVAL:
+            _check_survival(items, catchability, power, here, notes)
         if without_se and extra_sd == 0:
             raise table.error(
                 without_se[0].row,
@@ -85,10 +97,50 @@ def read_surveys(
                 'this index has no standard error. Enter one, or set extra_sd = "estimate" '
                 f"under [surveys.{toml_key(name)}].",
             )
-        surveys[name] = Survey(form, catchability, extra_sd, power, limit)
+        surveys[name] = Survey(form, catchability, extra_sd, power, limit, measures)
         notes += _units_of_extra_sd(name, surveys[name], items)
         completed += items
     return surveys, completed
+
+
+def _require_no_error(
+    items: list[Observation], options: dict[str, object], limit: float | None, place: str
+) -> None:
+    if options.get("extra_sd") or limit or any(item.se > 0 for item in items):
+        raise StudyError(
+            f"{place}: exact indices have no standard errors, extra_sd or detection limit. Take "
+            'those out, or set error = "lognormal".'
+        )
+
+
+def _blanks_filled(items: list[Observation], notes: list[str]) -> list[Observation]:
+    """Among stated standard errors, a blank gets the survey's median CV."""
+    cvs = [item.se / item.value for item in items if item.value > 0 and item.se > 0]
+    blank = [item.year for item in items if item.value > 0 and math.isnan(item.se)]
+    if not (cvs and blank):
+        return items
+    notes.append(
+        f"Survey '{items[0].survey}' has no standard error in {spans(blank)}, and is given its "
+        f"median cv there, {median(cvs):.3g}."
+    )
+    return [
+        item._replace(se=item.value * median(cvs))
+        if item.value > 0 and math.isnan(item.se)
+        else item
+        for item in items
+    ]
+
+
+def _check_survival(
+    items: list[Observation], q: float | str, power: float | str, place: str, notes: list[str]
+) -> None:
+    if power != 1:
+        raise StudyError(f"{place}, power: a survey of survival has none. Leave it out.")
+    if not isinstance(q, str) and (typical := median(item.value for item in items) / q) > 1:
+        notes.append(
+            f"Survey '{items[0].survey}' measures survival, but is typically {typical:.3g}. Unless "
+            "it counts offspring for each parent, give fractions: 0.04 for 4%."
+        )
 
 
 def _units_of_extra_sd(name: str, survey: Survey, items: list[Observation]) -> list[str]:

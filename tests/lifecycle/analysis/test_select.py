@@ -92,7 +92,7 @@ def test_a_screen_of_many_stages_climbs_to_the_best_forms():
         )
         return [Outcome(1, 0, 3.0 * missed, True, "", ()) for missed in misses]
 
-    table = screen([Choice(stage, "", forms) for stage in target], fit_scenarios).table()
+    table = screen([Choice(stage, False, forms) for stage in target], fit_scenarios).table()
     assert table.loc[table["weight"].idxmax(), list(target)].to_dict() == target
     assert len(table) < 4000
 

@@ -94,13 +94,13 @@ def test_a_search_says_what_to_do_when_every_curve_is_too_steep():
         sound, excluded = Outcome(1, 0, 9.0, True, "", ()), Outcome(1, 0, 0.0, True, reason, ())
         return [excluded._replace(too_steep=True) if own.density else sound for own in wanted]
 
-    screened = screening.screen([screening.Choice("spawners", "", ("none", "ricker"))], steep)
+    screened = screening.screen([screening.Choice("spawners", False, ("none", "ricker"))], steep)
     (note,) = screening.excluded_curves(screened, if_best=False)
     assert "No density form is admissible" in note
     assert "spawners=ricker, which is 9.0 lower" in note
     with pytest.raises(md.StudyError, match="h.0.05. = 0.970.*max_steepness"):
         screening.best_supported(
-            screening.screen([screening.Choice("spawners", "", ("ricker",))], steep)
+            screening.screen([screening.Choice("spawners", False, ("ricker",))], steep)
         )
 
 

@@ -29,6 +29,12 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
         )
     (first_name, first), *others = checked.items()
     for name, fit in others:
+        if fit.approximation != first.approximation:
+            raise StudyError(
+                f"compare: fit {first_name} used the {first.approximation} approximation and fit "
+                f"{name} the {fit.approximation} one, and their likelihoods cannot be ranked "
+                'together. Fit both to study.replace(approximation="gauss-newton").'
+            )
         if contents_of(fit.study).fingerprint() != contents_of(first.study).fingerprint():
             raise StudyError(
                 f"compare: fits {first_name} and {name} are of different "

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from covariates.extrapolation import outside_data
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.lifecycle.fitted.futures import RecentPast
+from maunderderiso.lifecycle.study.inputs import amounts, columns_of, require_not_negative
 from maunderderiso.reporting.display import rounded
 from maunderderiso.tables.yearly import Replacements, replaced, years_named
 
@@ -25,6 +26,7 @@ class Conditions:
         self.leaving, self.last = np.append(recent.years, ahead), recent.years[-1]
         effects = [design.effects[name] for name in self.solved.effects]
         self.used = list(dict.fromkeys(s for e in effects for s in design.sources(e.name)))
+        self.used += [name for name in columns_of(self.study.inputs) if name not in self.used]
         offsets = [0, *(effect.year_offset for effect in design.effects.values())]
         read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
         self.known = self.study.covariates.reindex(read, columns=self.used)
@@ -45,6 +47,7 @@ class Conditions:
                 for name in design.sources(effect.name):
                     missing = self.known[name][years].isna().to_numpy()
                     self.open.loc[years[(years > self.last) | (unseen & missing)], name] = True
+        self.open.loc[ahead, columns_of(self.study.inputs)] = True
         self.drawn = self.open & self.known.isna()
         self.pool = self.study.covariates.reindex(range(first, last + 1), columns=self.used)
         for name in self.used:
@@ -81,6 +84,7 @@ class Conditions:
             rows = is_open | (drawn.index > self.last)
             new = replaced(drawn[rows], {name: change}, self.study.design, place)
             table.loc[rows, name] = new[name].to_numpy()
+        require_not_negative(self.study.inputs, table, place)
         return table
 
     def columns(self, table: pd.DataFrame) -> Float[np.ndarray, "draw effect year"]:
@@ -95,6 +99,17 @@ class Conditions:
             for own in (table, table.mask(np.tile(gaps, (len(rows), 1))))
         ]
         return np.where(self._unseen, *both)
+
+    def inputs(self, table: pd.DataFrame) -> Float[np.ndarray, "draw input year"]:
+        """A past input keeps its gaps, in which it sent nothing."""
+        rows = (
+            np.arange(0, len(table), len(self.known))[:, None] + self.leaving - self.known.index[0]
+        )
+        given = amounts(self.study.inputs, table.reset_index(drop=True), rows.ravel())
+        fitted = amounts(self.study.inputs, self.study.covariates, self.leaving)
+        return np.where(
+            self.leaving > self.last, given.reshape(len(given), *rows.shape).swapaxes(0, 1), fitted
+        )
 
     def _years(self, which: pd.DataFrame) -> str:
         return spans(which.index[which.any(axis=1)])
@@ -141,6 +156,8 @@ class Conditions:
         for name in self.used:
             values = table[name][np.resize(self.open[name].to_numpy(), len(table))].to_numpy()
             fitted = self.study.covariates[name].loc[: self.last].to_numpy()
+            if name in self.study.inputs.values():  # an input may well fall to zero
+                fitted = np.append(fitted, 0.0)
             if caution := outside_data(name, fitted, values):
                 yield caution
             read = self.open.index[self.open[name]]

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from covariates.extrapolation import outside_data
-from maunderderiso.errors import StudyError, listing, match_name
+from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.lifecycle.fitted.estimates import with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fit, require_fit
 from maunderderiso.lifecycle.fitted.replay import Replay
+from maunderderiso.lifecycle.study.inputs import amounts, columns_of
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
 from maunderderiso.lifecycle.study.shares import held_shares, in_words
 from maunderderiso.lifecycle.study.study import Study, contents_of
@@ -96,6 +97,7 @@ def impact(
             raise StudyError(f"impact: scenario '{scenario}' changes nothing in this model.")
         return result
     read = {source for name in fit.effects for source in contents_of(study).design.sources(name)}
+    read |= set(columns_of(contents_of(study).inputs))
     absent = [] if asked.remove == ALL else [n for n in asked.remove if n not in fit.effects]
     absent += [name for name in asked.replace if name not in read]
     result = None if absent else run_scenario(fit, asked)
@@ -130,9 +132,16 @@ class Change(NamedTuple):
 def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
     """None if the scenario changes nothing that the model holds."""
     change = change_for(original, scenario)
-    return change and Impact(
-        change.fit, change.description, _table(change), change.replay, change.notes
-    )
+    if change is None:
+        return None
+    notes, years = change.notes, np.array(original.study.years)
+    if change.replay.solved.layout.graph.inputs and (capped := change.replay.capped_years()).any():
+        notes = [
+            *notes,
+            f"In {capped.sum()} of {len(years)} years ({spans(years[capped].tolist())}) there "
+            "would have been too few animals for the removals, which take 99% of them instead.",
+        ]
+    return Impact(change.fit, change.description, _table(change), change.replay, notes)
 
 
 def replay_of(result: Impact) -> Replay:
@@ -149,26 +158,33 @@ def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
     read = {
         source for name in used.effects if name not in removed for source in design.sources(name)
     }
+    supplied = columns_of(study.inputs)
+    read |= set(supplied)
     replacements = {name: value for name, value in scenario.replace.items() if name in read}
     words = [f"without {listing(removed)}"] if removed else []
     words += [f"with other values of {listing(replacements)}"] if replacements else []
     words += [f"with {in_words(scenario.shares)}"] if scenario.shares else []
     if not words:
         return None
-    # An offset may reach years that have no row, and the scenario holds in those too.
-    reached = [study.years + design.effects[name].year_offset for name in used.effects]
-    recorded = study.covariates.reindex(np.union1d(study.covariates.index, [study.years, *reached]))
+    # An offset may reach later years that have no row, and the scenario holds in those too.
+    reach = max([0, *(design.effects[name].year_offset for name in used.effects)])
+    years = np.union1d(study.covariates.index, range(study.years[0], study.years[-1] + reach + 1))
+    recorded = study.covariates.reindex(years)
     covariates = replaced(recorded, replacements, design, "impact, replace")
     cautions = (
         outside_data(name, recorded[name].to_numpy(), covariates[name].to_numpy())
         for name in replacements
+        # An input is counted, not regressed on, so it may well be zero.
+        if name not in supplied or covariates[name].max() > recorded[name].max()
     )
     then, now = (
         design.columns(t, used.effects, study.years) for t in (study.covariates, covariates)
     )
     now[[name in removed for name in used.effects]] = 0.0
     held = held_shares(scenario.shares, study.graph, study.years) if scenario.shares else None
-    replay = Replay(estimates_of(used), now - then, held)
+    changed_inputs = replacements.keys() & supplied
+    given = amounts(study.inputs, covariates, study.years) if changed_inputs else None
+    replay = Replay(estimates_of(used), now - then, held, given)
     return Change(
         used, replay, scenario.description or ", and ".join(words), [*filter(None, cautions)]
     )
@@ -189,16 +205,19 @@ def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:
 
 
 def _table(change: Change) -> pd.DataFrame:
-    used, (log_ratio, ratio_se, scenario_se) = change.fit, change.replay.ratios()
+    used, (log_ratio, ratio_se, scenario_se, logs) = change.fit, change.replay.ratios()
     table = used.abundance[["year", "stage", "log_abundance", "log_abundance_se"]].copy()
-    emptied = (log_ratio == -np.inf) & (ratio_se == 0)
+    emptied = np.isinf(log_ratio) & (ratio_se == 0)
     lost = ~np.isfinite(log_ratio + ratio_se) & ~emptied
     if used.converged and lost.any():
         raise StudyError(
             f"impact: in this scenario the population leaves the range of numbers in "
             f"{table['year'][lost].iloc[0]}. Check the units of the replaced values."
         )
-    table["log_scenario"] = table["log_abundance"] + log_ratio
+    unit = np.tile(change.replay.solved.prepared.log_unit, len(used.study.years))
+    with np.errstate(invalid="ignore"):
+        scenario = table["log_abundance"] + log_ratio
+    table["log_scenario"] = scenario.where(log_ratio < np.inf, logs + unit)
     table["log_scenario_se"] = scenario_se
     table["log_ratio"], table["log_ratio_se"] = log_ratio, ratio_se
     table["ratio"], table["lower"], table["upper"] = with_interval(log_ratio, ratio_se)

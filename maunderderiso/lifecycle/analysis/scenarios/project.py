@@ -15,10 +15,11 @@ from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePost
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.futures import Futures, RecentPast
 from maunderderiso.lifecycle.fitted.solved import History
+from maunderderiso.lifecycle.model.year import capped_removals
 from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.posterior.result import require_mixed
-from maunderderiso.reporting.display import Part, Summarised
+from maunderderiso.reporting.display import Part, Summarised, percent
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.reporting.repeats import too_few
 from maunderderiso.tables import limits, settings
@@ -99,9 +100,23 @@ class _Future:
         drawn = conditions.draw(random, draws)
         for name, (changes, shares) in scenarios.items():
             held = held_shares(shares, self.study.graph, conditions.leaving)
-            columns = conditions.columns(conditions.changed(drawn, changes, f"project, {name}"))
-            found[name] = shared.run(columns, held if shares else None)
+            table = conditions.changed(drawn, changes, f"project, {name}")
+            columns, given = conditions.columns(table), conditions.inputs(table)
+            found[name] = shared.run(columns, held if shares else None, given)
         return found
+
+    def capped(self, paths: dict[str, np.ndarray]) -> list[str]:
+        """How often a scenario had too few animals for its removals."""
+        said, unit = [], self.solved.prepared.log_unit
+        for name, path in paths.items():
+            with np.errstate(all="ignore"):
+                made = capped_removals(self.solved.layout, unit, (path - unit).swapaxes(1, 2))
+            if share := np.any([own < 1 for own in made.values()], axis=0).mean():
+                said.append(
+                    f"In '{name}': in {percent(share)} of the simulated years there were too few "
+                    "animals for the removals, which took 99% of them instead."
+                )
+        return said
 
     def cautions(self, scenarios: dict[str, _Scenario], random: np.random.Generator) -> list[str]:
         conditions, drawn = self.conditions, self.conditions.draw(random, _BLOCK)
@@ -197,7 +212,7 @@ def project(
         size, limits.PROJECTED_STATES, "projected abundances", "project", "Use fewer draws."
     )
     fitted = fit.abundance
-    lowest = float(fitted["estimate"][fitted["stage"] == stage].min())
+    lowest = float(fitted["estimate"][(fitted["stage"] == stage) & (fitted["estimate"] > 0)].min())
     threshold = lowest if threshold is None else settings.number(threshold, "threshold")
     if threshold <= 0:
         raise StudyError(f"threshold: give an abundance of {stage} above zero.")
@@ -217,5 +232,5 @@ def project(
     table, sampled = futures(ahead, future.ahead, study.stages), not isinstance(uncertain, bool)
     notes = future.conditions.notes() + future.conditions.unusual_years(fit.parameters["estimate"])
     notes += future.cautions(changes, generator(seed, 6, draws))
-    notes += too_few(draws, "draws", "95% intervals and risks")
+    notes += future.capped(ahead) + too_few(draws, "draws", "95% intervals and risks")
     return Projection(fit, stage, threshold, table, chances, ahead, sampled, tuple(notes))

@@ -25,10 +25,10 @@ Forms = tuple[str, ...]
 
 
 class Choice(NamedTuple):
-    """A stage's density forms; or, for the key of an error process, "" and the stage itself."""
+    """A stage's density forms; or its error processes, as their keys with spaces between."""
 
     stage: str
-    process: str
+    of_processes: bool
     options: tuple[str, ...]
 
 
@@ -39,8 +39,11 @@ class Scenario(NamedTuple):
 
 def scenario_of(choices: Sequence[Choice], forms: Forms) -> Scenario:
     chosen = [(c, form) for c, form in zip(choices, forms, strict=True) if form]
-    density = {c.stage: form for c, form in chosen if not c.process and form != NONE}
-    named = (tuple(c.stage for c, _ in chosen if c.process == key) for key in Processes._fields)
+    density = {c.stage: form for c, form in chosen if not c.of_processes and form != NONE}
+    named = (
+        tuple(c.stage for c, form in chosen if c.of_processes and key in form.split())
+        for key in Processes._fields
+    )
     return Scenario(density, Processes(*named))
 
 
@@ -54,11 +57,11 @@ class Screen(NamedTuple):
     def table(self) -> pd.DataFrame:
         if not self.outcomes:
             return pd.DataFrame()
-        stages = [choice.stage for choice in self.choices if not choice.process]
+        stages = [choice.stage for choice in self.choices if not choice.of_processes]
         table = pd.DataFrame(
             {s: [own.density.get(s, NONE) for own in self.scenarios] for s in stages}
         )
-        for key in dict.fromkeys(choice.process for choice in self.choices if choice.process):
+        for key in Processes._fields if len(self.choices) > len(stages) else ():
             table[key] = [", ".join(getattr(own.processes, key)) for own in self.scenarios]
         for name in ("k", "loglik", "aicc", "converged"):
             table[name] = [getattr(outcome, name) for outcome in self.outcomes]

@@ -8,7 +8,13 @@ from covariates.effects import Effect
 from maunderderiso.compute.resources import Bar, collecting_later
 from maunderderiso.lifecycle.analysis.search.screening import Choice, Scenario
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
-from maunderderiso.lifecycle.fitting.failures import HOPELESS, MEANINGLESS, TOO_STEEP, Failure
+from maunderderiso.lifecycle.fitting.failures import (
+    HOPELESS,
+    MEANINGLESS,
+    OF_LAPLACE,
+    TOO_STEEP,
+    Failure,
+)
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, Summary
 from maunderderiso.lifecycle.fitting.surface import RUNAWAY_STEEPNESS
 from maunderderiso.lifecycle.model.engines import engine_of
@@ -16,6 +22,7 @@ from maunderderiso.lifecycle.model.models import Model, check_settings, resolve
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS, NONE
+from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.plan import MENDS, QUICK, THOROUGH, Step
 from selection.trials import Outcome, Pool, Request
@@ -59,9 +66,12 @@ class Searcher:
         for stage in leaving:
             forms = [name for name, f in DENSITY_FORMS.items() if f.crowded or stage not in crowded]
             given = None if density is None else [density.get(stage, NONE)]
-            found.append(Choice(stage, "", tuple(given or forms)))
-        for key, always in study.processes.named() if memory else ():
-            found += [Choice(stage, key, ("", stage)[stage in always :]) for stage in leaving]
+            found.append(Choice(stage, False, tuple(given or forms)))
+        for stage in leaving if memory else ():
+            # Memory and drift explain the same slow change, so one is added at a time.
+            always = [key for key, stages in study.processes.named() if stage in stages]
+            added = ("", *(key for key in Processes._fields if key not in always))
+            found.append(Choice(stage, True, tuple(" ".join([*always, key]) for key in added)))
         return found
 
     def _base(self, scenario: Scenario) -> tuple[Prepared, Spec]:
@@ -234,4 +244,5 @@ class Searcher:
             frozenset([names[i] for i, v in coefficients if v == 0] if spec.is_bound else ()),
             summary.cause,
             too_steep or failure in TOO_STEEP,
+            failure in OF_LAPLACE,
         )

@@ -15,13 +15,20 @@ from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.fit import MAX_STEEPNESS, Fit, fit_spec
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.engines import engine_of
+from maunderderiso.lifecycle.study.contents import AUTO, GAUSS_NEWTON
 from maunderderiso.lifecycle.study.processes import Processes
-from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
+from maunderderiso.lifecycle.study.study import (
+    Study,
+    contents_of,
+    require_study,
+    with_approximation,
+)
+from maunderderiso.reporting.display import counted
 from maunderderiso.tables import limits, settings
 from selection.criteria import akaike_weights
 from selection.exhaustive import Census, exhaustive
 from selection.finalists import finalists
-from selection.losses import commonest_cause, lost_models
+from selection.losses import commonest_cause, lost_models, lost_outcomes
 from selection.stepwise import Step, stepwise
 from selection.trials import Outcome, Pool, Request, Trial, run_together
 
@@ -87,8 +94,8 @@ def select(
         scenarios: Density forms by scenario name, or some of the study's scenario names. By
             default the study's or, if it lists none, the best supported in the screen.
         forced: Effects to put in every model, besides the study's own.
-        memory: Also choose which stages' process errors are autocorrelated. By default this is
-            done for every life cycle but the annual chain.
+        memory: Also choose which stages' process errors are autocorrelated, and which drift. By
+            default this is done for every life cycle but the annual chain.
         stop_delta: Stop when a step's best AICc is this far above the lowest so far.
         alternative_delta: The alternative has the fewest parameters this close to the best.
         max_steepness: Exclude a model if any stage's h(0.05) is above this.
@@ -114,9 +121,30 @@ def select(
         **{name: float(value) for name, value in deltas.items()},
     )
     resources = Resources(device, batch_width, threads, client, checkpoint, progress)
-    fitter = Fitter(study, resources)
     with resources.bar(None, "Searching") as bar:
-        return run_selection(Searcher(study, fitter, rules.max_steepness, bar), rules)
+
+        def searcher(data: Study) -> Searcher:
+            return Searcher(data, Fitter(data, resources), rules.max_steepness, bar)
+
+        try:
+            return run_selection(
+                searcher(study), rules, strict=contents_of(study).approximation == AUTO
+            )
+        except _LaplaceFailed as failed:
+            note = (
+                f"The Laplace approximation had no optimum for {counted(failed.args[0], 'model')} "
+                "that might have won, so the whole search uses the Gauss-Newton form."
+            )
+        return run_selection(searcher(with_approximation(study, GAUSS_NEWTON)), rules, notes=[note])
+
+
+class _LaplaceFailed(Exception):
+    """With the number of models that it lost."""
+
+
+def _require_none_lost(outcomes: list[Outcome]) -> None:
+    if lost := sum(outcome.approximation_failed for outcome in lost_outcomes(outcomes)):
+        raise _LaplaceFailed(lost)
 
 
 def _with_choices(study: Study, scenarios: object, forced: Sequence[str]) -> Study:
@@ -135,8 +163,18 @@ def _with_choices(study: Study, scenarios: object, forced: Sequence[str]) -> Stu
     return study.replace(**changes) if changes else study
 
 
-def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) -> Selection:
-    """Unless `screened`, the density screen is skipped where the study lists its scenarios."""
+def run_selection(
+    searcher: Searcher,
+    rules: Rules,
+    *,
+    screened: bool = True,
+    strict: bool = False,
+    notes: Sequence[str] = (),
+) -> Selection:
+    """Unless `screened`, the density screen is skipped where the study lists its scenarios.
+
+    A `strict` search gives up as soon as the approximation loses it a model that might have won.
+    """
     study = searcher.study
     if rules.method == "exhaustive":
         limits.require_at_most(
@@ -146,10 +184,12 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
             contents_of(study).at("candidates"),
             "List fewer, or search stepwise.",
         )
-    scenarios, screen, outcomes = _scenarios(searcher, rules, screened=screened)
+    scenarios, screen, outcomes = _scenarios(searcher, rules, screened=screened, strict=strict)
     pools = {name: searcher.add_scenario(name, scenario) for name, scenario in scenarios.items()}
     search = _stepwise if rules.method == "stepwise" else _exhaustive
     trials, steps, weights, censuses = search(searcher, pools, rules)
+    if strict:
+        _require_none_lost(outcomes + [trial.outcome for trial in trials])
 
     check = _FinalCheck(searcher, pools, trials, rules)
     best, alternative = check.finalists()
@@ -165,7 +205,7 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
     }
     outcomes += [trial.outcome for trial in (*trials, *check.trials)]
     lost = lost_models(outcomes, best.aicc)
-    notes = [lost] * bool(lost) + check.notes + _cautions(outcomes, censuses, best)
+    notes = [lost] * bool(lost) + [*notes] + check.notes + _cautions(outcomes, censuses, best)
     excluded = [] if study.scenarios else screening.excluded_curves(screen, if_best=rules.memory)
     distorting = [note for note in notes if isinstance(code_of(note), Distortion)] + excluded
     details = {
@@ -183,7 +223,7 @@ def run_selection(searcher: Searcher, rules: Rules, *, screened: bool = True) ->
 
 
 def _scenarios(
-    searcher: Searcher, rules: Rules, *, screened: bool
+    searcher: Searcher, rules: Rules, *, screened: bool, strict: bool
 ) -> tuple[dict[str, Scenario], Screen, list[Outcome]]:
     """With the screen and every fit made. A listed scenario gets its best error processes."""
     listed, outcomes = searcher.study.scenarios, list[Outcome]()
@@ -193,6 +233,8 @@ def _scenarios(
         choices = searcher.choices(memory=rules.memory, density=density)
         found = screening.screen(choices, searcher.fit_scenarios, by_years=by_years)
         outcomes.extend(found.outcomes)
+        if strict:
+            _require_none_lost(outcomes)
         return found
 
     whole = screen() if screened or not listed else Screen()

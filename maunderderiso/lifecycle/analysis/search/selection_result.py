@@ -78,6 +78,11 @@ class Selection(Result):
         return {name: list(processes_in(self, name).autocorrelated) for name in self.scenarios}
 
     @property
+    def drifting(self) -> dict[str, list[str]]:
+        """By scenario, the stages that the search gave drift."""
+        return {name: list(processes_in(self, name).drifting) for name in self.scenarios}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The method and thresholds of the search."""
         return dict(self._details["settings"])

@@ -70,7 +70,7 @@ def _errors(chunk: _Chunk) -> list[list[list[float]]]:
     randoms = [generator(chunk.seed, _STREAM, number) for number in chunk.numbers]
     refits, found = Refitted(truth, randoms, Device.choose(chunk.device)), []
     for kind, *given in chunk.quantities:
-        first, second = (*given, None, None)[:2]
+        first, second, third = (*given, None, None, None)[:3]
         if not refits.count:
             errors = np.zeros(0)
         elif kind == PARAMETERS:
@@ -78,7 +78,7 @@ def _errors(chunk: _Chunk) -> list[list[list[float]]]:
         elif kind == ABUNDANCE:
             errors = refits.abundance()
         elif kind == IMPACT:
-            errors = refits.impact(np.asarray(first), second)
+            errors = refits.impact(np.asarray(first), second, third)
         else:
             errors = refits.equilibrium(np.asarray(first), np.asarray(second).tolist())
         found.append(errors)
