@@ -136,9 +136,10 @@ class Fitted(Result):
                 "see what depends on it."
             )
 
-    def _verdict(self) -> str:
+    def _verdict(self, *, with_n: bool = False) -> str:
         word = "Converged" if self.converged else "NOT CONVERGED"
-        return f"{word}. loglik {self.loglik:.4f}, K {self.k}"
+        sample = f" and a sample size of {self.n:,}" if with_n else ""
+        return f"{word}. Log-likelihood {self.loglik:.4f}, with {self.k} parameters{sample}"
 
     def _summary(self, heading: str) -> list[Part]:
         return [heading, self.problems, self.parameters.reset_index()]
@@ -155,7 +156,7 @@ class Fitted(Result):
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        """The table was saved as it was shown, so it checks this release's reading of the rest."""
+        """The saved table of parameters must match the one rebuilt from the saved maximum."""
         fit = cls._rebuilt(record, Maximum.from_record(record["maximum"]))
         saved, now = record["parameters"].set_index("parameter"), fit.parameters
         for column in ("estimate", "se"):
@@ -181,7 +182,7 @@ def parameter_draws(fit: Fitted, random: np.random.Generator, draws: int) -> np.
     shifts = np.zeros((draws, len(theta)))
     shifts[:, varied] = random.normal(size=(draws, varied.sum())) @ root.T
     found, se = theta + shifts, np.sqrt(np.diag(maximum.covariance))
-    # A σ that is well under its standard error is better left signed.
+    # A gamma suits a σ badly if it is well under its standard error, so that stays normal.
     at = folded & varied & (2 * np.abs(theta) > se)
     z = np.sign(theta[at]) * shifts[:, at] / se[at]
     found[:, at] = theta[at] * _gamma_ratio(theta[at] / se[at], z)

@@ -1,7 +1,6 @@
 """The results folder of any result but a life cycle's fit or selection."""
 
 import importlib.util
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -65,11 +64,8 @@ def _module(item: Tabled, name: str) -> Any:
     return importlib.import_module(path) if importlib.util.find_spec(path) else None
 
 
-def _spelt_out(part: Part, said: Sequence[str]) -> Part:
-    """A part of a printed summary, without its shorthand or what the page has already said."""
-    if isinstance(part, str):
-        part = re.sub(r"loglik (\S+), K (\d+)", r"Log-likelihood \1, with \2 parameters", part)
-        return re.sub(r"(?<=parameters), n (?=\d)", " and a sample size of ", part)
+def _unsaid(part: Part, said: Sequence[str]) -> Part:
+    """A part of a printed summary, without what the page has already said."""
     return [text for text in part if text not in said] if isinstance(part, list) else part
 
 
@@ -94,6 +90,6 @@ def _fill(page: Page, result: Result, items: Sequence[Tabled]) -> None:
     page.methods([text for item in items for text in words.methods(item)], result.software)
     for item in items:
         page.heading("Estimates" if item is result else title_of(item))
-        page.add(*(_spelt_out(part, problems) for part in parts_of(item)))
+        page.add(*(_unsaid(part, problems) for part in parts_of(item)))
         for figure in figures[id(item)][item is result :]:
             page.figure(*figure)

@@ -178,7 +178,7 @@ class SurveyFit(Fitted):
         sites = self._model.visits.made_frame["site"].nunique()
         lines = [f"{self._TITLE}: {len(self._model.y):,} visits to {sites:,} sites"]
         lines += [f"{name} ~ {text}" for name, text in self.formulas.items()]
-        lines.append(f"{self._verdict()}, n {self.n:,}, AIC {self.aic:.4f}, AICc {self.aicc:.4f}")
+        lines.append(f"{self._verdict(with_n=True)}, AIC {self.aic:.4f}, AICc {self.aicc:.4f}")
         return lines
 
     def _parts(self) -> list[Part]:

@@ -207,7 +207,7 @@ class CompetingRisks(Fitted, Mortalities):
         heading = (
             f"Competing-risks fit of {self._study.name}, "
             f"{'with' if self._estimates.choice.priors else 'without'} priors\n"
-            f"{self._verdict()}, n {self.n}, AICc {self.aicc:.3f}"
+            f"{self._verdict(with_n=True)}, AICc {self.aicc:.3f}"
         )
         evidence = self.evidence.drop(columns=["estimate", "se", "converged"]).round(3)
         lost, notes = self._estimates.lost, list(self._study.notes)
