@@ -160,7 +160,7 @@ class _Tree:
             trial = self.trials.get(frozenset(node.everything))
             below += [trial.outcome] if trial and not trial.reason else []
             beaten += [(node, outcome) for outcome in below if outcome]
-            # The effect that is missed most goes first, so the largest child has the lowest bound.
+            # The most useful effect is left out first, so the largest child has the lowest bound.
             order = (
                 *sorted(split, key=lambda name: without[name].bound),
                 *node.undecided[len(split) :],
@@ -174,7 +174,7 @@ class _Tree:
     def confirm(
         self, nodes: list[_Node], beaten: list[tuple[_Node, Outcome]]
     ) -> Search[list[_Node]]:
-        """The nodes that could matter, after a second look at those that narrowly could not."""
+        """The nodes that are not pruned, after refitting the bounds that only just prune."""
         kept = [node for node in nodes if self.could_matter(node.bound, len(node.included))]
         narrow = [
             node

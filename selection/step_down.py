@@ -29,7 +29,7 @@ class Maxima(NamedTuple):
         return float(np.quantile(self.values, 1 - LEVEL))
 
     def settled(self, statistic: float) -> bool:
-        """Whether so few or so many would hardly reach `statistic`, were its p-value LEVEL."""
+        """Whether there are enough simulations to tell which side of LEVEL the p-value is on."""
         n, reached = len(self.values), int(np.sum(self.values >= statistic))
         chances = [math.comb(n, k) * LEVEL**k * (1 - LEVEL) ** (n - k) for k in range(reached + 1)]
         return sum(chances) < _CLEAR or 1 - sum(chances[:-1]) < 10 * _CLEAR

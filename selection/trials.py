@@ -33,13 +33,13 @@ class Outcome(NamedTuple):
     converged: bool
     objection: str
     wrong_signs: tuple[str, ...]
-    # The family's own record, which comes back to it as a parent.
+    # The model family's own record of the fit, from which it starts this model's children.
     detail: Any = None
     # Whether it would have been excluded even if it had converged.
     hopeless: bool = False
     # In a bound, the effects whose coefficients stopped at zero.
     idle: frozenset[str] = frozenset()
-    # Why it did not converge, if the objection has more words than that.
+    # Why the fit did not converge, without the rest of the objection.
     cause: str = ""
     # Whether the objection is that its density dependence is too strong.
     too_steep: bool = False

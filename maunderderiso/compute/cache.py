@@ -64,7 +64,7 @@ def private_folder() -> Path | None:
 
 
 def described(item: object) -> str | None:
-    """Words that fix what a function computes. None if it holds anything of the user's own."""
+    """Text that identifies what a function computes. None if it holds the user's own code."""
     if isinstance(item, str | int | float | np.generic | np.dtype | None):
         return repr(item)
     if isinstance(item, jax.tree_util.PyTreeDef):

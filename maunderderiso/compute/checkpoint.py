@@ -29,7 +29,7 @@ class Checkpoint:
             path = self.folder / _MANIFEST
             found = path.read_bytes() if os.path.lexists(path) else b""
             whole = _WHOLE_MANIFEST.fullmatch(found)
-            # Formats 1 and 2 named their study by the code's own arrays, so prove nothing.
+            # Formats 1 and 2 hashed internal arrays, so their study cannot be compared with this.
             if found == manifest or (whole and whole[1] != b"3"):
                 return
             if whole:
@@ -37,7 +37,8 @@ class Checkpoint:
                     f"{self.folder} is the checkpoint of a different study. Choose another "
                     "folder, or delete this one to start again."
                 )
-            # One that was cut short is renewed: chunks are named by their data, so none can stray.
+            # A manifest that was cut short is renewed. That is safe, as a chunk's name is a hash
+            # of its data, so another study cannot use it.
             if path.is_symlink() or not manifest.startswith(found.rstrip(b"\0")):
                 raise StudyError(
                     f"{path} is damaged, or was not written by maunderderiso. Move it, or choose "

@@ -24,7 +24,7 @@ class Cluster(Protocol):
 
 
 def _ask(request: Callable[[], R]) -> R:
-    """Dask has many errors for a lost scheduler, and for work that kills each worker in turn."""
+    """One error for Dask's many: a lost scheduler, or work that kills each worker in turn."""
     try:
         return request()
     except Exception as error:
@@ -76,7 +76,7 @@ class Remote(Generic[R]):
     """One chunk of work that has been sent to a cluster."""
 
     def __init__(self, client: Cluster, function: Callable[[T], R], chunk: T) -> None:
-        import cloudpickle  # it comes with Dask
+        import cloudpickle  # Dask installs this
 
         task = _task(cloudpickle.dumps((function, chunk)))
         self._future = _ask(lambda: client.submit(task, pure=False))

@@ -11,7 +11,7 @@ import numpy as np
 from maunderderiso.compute.arrays import Array, namespace
 
 T = TypeVar("T")
-# NumPy's arrays give NumPy's, and JAX's give JAX's.
+# Each function returns the kind of array that it is given, NumPy's or JAX's.
 A = TypeVar("A", jax.Array, np.ndarray, Array)
 
 

@@ -15,7 +15,7 @@ if sys.platform == "win32":
             try:
                 return msvcrt.locking(handle, msvcrt.LK_LOCK, 1)
             except OSError as error:
-                if error.errno != errno.EDEADLOCK:  # which it raises after ten seconds' wait
+                if error.errno != errno.EDEADLOCK:  # Windows gives up after ten seconds
                     raise
 
 else:

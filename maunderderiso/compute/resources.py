@@ -31,7 +31,7 @@ _AHEAD = 4
 
 
 class _Future(Protocol[R_co]):
-    """Of a thread pool or of Dask."""
+    """Unfinished work, in a thread pool or on Dask."""
 
     def result(self) -> R_co: ...
     def cancel(self) -> object: ...
@@ -39,7 +39,7 @@ class _Future(Protocol[R_co]):
 
 @contextmanager
 def collecting_later() -> Iterator[None]:
-    """Thousands of small records would set off collections of the heap, which stop all threads."""
+    """Put off garbage collection, which many small records set off and which stops all threads."""
     collecting = gc.isenabled()
     gc.disable()
     try:

@@ -22,7 +22,8 @@ T = TypeVar("T")
 
 # A CPU vectorises along each fit's states, and is fastest when no fit waits for another.
 _WIDTHS = {"cpu": 1, "gpu": 4096}
-# Each width is compiled separately, so a GPU's is chosen from a few: the widest that is this full.
+# Each batch width is compiled separately, so a GPU has only a few. It takes the widest that the
+# work fills to this extent.
 _RUNGS, _LEAST_FILL = (1, 8, 64, 512, 4096), 0.25
 # JAX's own defaults, for the settings that would stop our programs or change their numbers.
 _SETTINGS: dict[str, object] = {
@@ -67,7 +68,7 @@ _FINDING_LOCK = threading.Lock()
 def _default_backend() -> str:
     try:
         return jax.default_backend()
-    except (RuntimeError, AssertionError) as error:  # it asserts if no platform at all is left
+    except (RuntimeError, AssertionError) as error:  # JAX asserts if it has no platform left
         raise StudyError(
             f"JAX cannot start on this machine ({str(error) or 'it finds no device'}). Set the "
             "environment variable JAX_PLATFORMS to cpu, or install JAX's build for your GPU."
@@ -169,8 +170,8 @@ def _compiled(
 
     packed = jax.ShapeDtypeStruct((ends[-1],), np.float64)
     recipe = cache.described((function, device, structure, shapes))
-    # The hint and the options are experimental, and change only the speed. A fault that is not
-    # theirs comes out of the last attempt.
+    # XLA's hint and options are experimental and change only the speed, so each may be dropped.
+    # Any other fault is raised by the last attempt, which uses neither.
     attempts: list[tuple[Callable[[jax.Array], Tree], dict[str, Any] | None]] = []
     if (device.platform, device.width, device.single_kernel) == ("cpu", 1, True):
         hinted = partial(as_one_kernel, unpacking)

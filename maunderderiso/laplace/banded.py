@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 
     @property
     def period(self) -> int:
-        """BandedMatrix this far apart in a chain touch no common row, and so can share a probe."""
+        """Blocks this far apart in a chain touch no common row, and so can share a probe."""
         return min(self.length, 3)
 
     @property
@@ -173,7 +173,7 @@ def _solve_chains(inverse: Array, gain: Array, right: Array) -> Array:
 
 
 def factorise(shape: Shape, blocks: BandedMatrix, damping: Array | float = 0.0) -> Factor:
-    """Of the matrix with `damping` added to its diagonal."""
+    """The factors of the matrix with `damping` added to its diagonal."""
 
     def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         inverse, log_det = _invert(row[0] - taken)
@@ -204,7 +204,7 @@ def solve(shape: Shape, factor: Factor, right: Array) -> Array:
 
 
 def draw(shape: Shape, factor: Factor, random: np.random.Generator) -> np.ndarray:
-    """In NumPy, from the normal whose mean is zero and whose precision is the matrix."""
+    """A NumPy draw from the normal whose mean is zero and whose precision is the matrix."""
     body = np.linalg.cholesky(factor.inverse) @ random.normal(size=(*shape[:3], 1))
     for place in range(shape.length - 2, -1, -1):
         body[place] -= factor.gain[place] @ body[place + 1]

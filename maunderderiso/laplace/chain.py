@@ -47,7 +47,7 @@ class ChainLaws(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Each sweep lays out the first two in its own way."""
+    """The most probable states and their λ. Each engine lays those two out in its own way."""
 
     state: Float[Array, "*fit state"]
     multiplier: Float[Array, "*fit multiplier"]
@@ -72,7 +72,7 @@ def _expand(laws: ChainLaws, chain: Chain, x: Array) -> tuple[Array, ...]:
 def _scan(
     step: Callable[..., tuple[Array, Array]], first: Array, rows: tuple[Tree, ...], reverse: bool
 ) -> Array:
-    # A few steps to a loop keep the carry in a register; a divisor leaves no remainder to compile.
+    # Unrolling keeps the carry in a register. A factor that divides the length compiles less code.
     unroll = next((size for size in (5, 4, 6, 3, 7) if len(rows[0]) % size == 0), 4)
     return lax.scan(step, first, rows, reverse=reverse, unroll=unroll)[1]
 

@@ -19,7 +19,7 @@ Function = Callable[[Float[np.ndarray, "argument point"]], Float[np.ndarray, "ro
 
 
 class GaussianFilter:
-    """Its state is a year's errors, then what waits, then the rows that were last `shown`."""
+    """Its state is a year's errors, the waiting outputs, and the rows that were last `shown`."""
 
     def __init__(self, pipeline: Pipeline, random: np.random.Generator) -> None:
         self.pipeline, self.size = pipeline, pipeline.errors + pipeline.waiting

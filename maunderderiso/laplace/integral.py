@@ -65,7 +65,7 @@ class SparseMode(NamedTuple):
 
     @classmethod
     def starting_at(cls, shape: Shape, random: np.ndarray) -> "SparseMode":
-        """For a stack of fits."""
+        """A starting mode for each of a stack of fits."""
         count = len(random)
         blocks = np.zeros((count, *shape[:3], shape.block))
         return cls(random, blocks, np.zeros((count, *[shape.border] * 2)), np.zeros(count, bool))
@@ -131,7 +131,7 @@ class Integral:
             (jnp.where(sure, 1.0, 2.0), sure, jnp.zeros((), int)),
         )
         still = expected < _SETTLED
-        # Standing still under damping is standing on a saddle.
+        # If the steps have stopped but the Hessian still needs damping, this is a saddle.
         stuck = ~accepted | (still & ~sure) | (state.steps >= _NEWTON_STEPS)
         random = jnp.where(accepted, state.random + length * step, state.random)
         return _Newton(random, damping, state.steps + 1, still & sure, stuck)

@@ -24,7 +24,7 @@ _CAUTION, _WIDE_SHARE, _WIDER = 0.8, 0.1, 2.5
 
 
 def _noise(random: np.random.Generator, size: int, number: int) -> tuple[np.ndarray, np.ndarray]:
-    """With the log weights that make it standard normal."""
+    """Heavy-tailed noise, and the log weights that make it stand for standard normal noise."""
     noise = random.standard_normal((size, number))
     noise *= np.where(random.random(number) < _WIDE_SHARE, _WIDER, 1.0)
     wide = 0.5 * (1 - _WIDER**-2) * (noise * noise).sum(axis=0) - size * np.log(_WIDER)
@@ -68,7 +68,7 @@ class _Sampler:
     def _step(
         self, year: int, waiting: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each particle's log weight, and what then waits, as departures from the mode."""
+        """Each particle's log weight, and its waiting outputs as departures from the mode."""
         laws, gaussian, sent = self.laws, self.gaussian, self.laws.pipeline.sent
         inputs, now = one_year(self.inputs, year), (slice(None), year, None)
         moved = gaussian.arguments(year, waiting, noise)
@@ -87,7 +87,7 @@ class _Sampler:
         return np.where(np.isfinite(cost), -cost, -1e100), following
 
     def log_ratios(self, random: np.random.Generator, particles: int) -> np.ndarray:
-        """Of the exact likelihood to Laplace's, from each independent replicate."""
+        """The log of the exact likelihood over Laplace's, from each independent replicate."""
         pipeline, total = self.laws.pipeline, _REPLICATES * particles
         waiting, found = np.zeros((pipeline.waiting, total)), np.full(_REPLICATES, self.widening)
         for year in range(self.arguments.shape[-1]):
@@ -108,7 +108,7 @@ class _Sampler:
 def laplace_error(
     laws: YearLaws, inputs: Tree, state: np.ndarray, lam: np.ndarray, random: np.random.Generator
 ) -> Estimate:
-    """At a mode, with the least blur that serves. A pilot run skips those that are hopeless."""
+    """The error at a mode, with the least blur that steadies it. A pilot run screens each blur."""
     best = Estimate(np.nan, np.inf, 0.0)
     for blur in _BLURS:
         try:

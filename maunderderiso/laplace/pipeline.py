@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from maunderderiso.compute.arrays import Array, namespace
 
-# Up to these sizes a year's matrices are too small for a library's products to pay.
+# Up to these sizes, a year's matrix products are faster written out than passed to a library.
 _FEW_ARGUMENTS, _FEW_WAITING = 20, 64
 
 

@@ -1,6 +1,7 @@
 """The Riccati recursion over the outputs that are on their way, and the solves that it serves.
 
-V is the curvature of all later years' cost in what is waiting. Years are on the first axis.
+An output is *waiting* from the year that sends it until its lag has passed. V is the Hessian of all
+later years' cost with respect to the waiting outputs. Years are on the first axis.
 """
 
 from typing import NamedTuple
@@ -72,7 +73,7 @@ def factorize(
         pulled = slope.T @ ahead
         corner, side = own + pulled[:, :sent] @ slope, pulled[:, sent:]
         root, pivot = _eliminate(corner[:errors, :errors])
-        # An index that is nearly exact makes these large. The inverse itself would lose digits.
+        # A nearly exact index makes these blocks large, and an explicit inverse would lose digits.
         half = root @ jnp.hstack([corner[:errors, errors:], side[:errors]])
         scaled = half / pivot[:, None]
         v = _bordered(v, corner[errors:, errors:], side[errors:]) - half.T @ scaled

@@ -21,7 +21,7 @@ _ROUNDING = 1e-11
 _SHORTEST_STEP = 1e-9
 # No parameter moves by more than this share of 1 + its size in one step.
 _LONGEST_STEP = 0.4
-# A descent meets a gradient like this late in its way only on the edge where a mode vanishes.
+# Late in a descent, a gradient this large means that the random effects' mode is about to vanish.
 CLIFF_GRADIENT, _LATE, _CREEPING = 1e4, 20, 1e-4
 
 # problem -> ((theta, starting mode) -> (value, gradient, mode)). The value is infinite where
@@ -46,7 +46,7 @@ class Task(NamedTuple):
 
 
 class End(NamedTuple):
-    """As callers get it. Inside the compiled program, these three records hold JAX's arrays."""
+    """Where a descent stopped. Inside the compiled program, these records hold JAX's arrays."""
 
     theta: Float[np.ndarray, "*fit parameter"]
     value: Float[np.ndarray, "*fit"]
@@ -63,7 +63,7 @@ class _Point(NamedTuple):
     mode: Tree
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     """The next trial is `step`, which is `length` times the quasi-Newton step."""
 
     inverse: Array
@@ -73,7 +73,7 @@ class _Search(NamedTuple):
     going: Array
 
 
-def _learn(search: _Search, old: _Point, new: _Point) -> Array:
+def _learn(search: _LineSearch, old: _Point, new: _Point) -> Array:
     """The BFGS update. Powell's damping keeps it positive, and lengthens steps downhill."""
     step, change = search.step, new.gradient - old.gradient
     predicted = -search.length * old.gradient
@@ -86,7 +86,7 @@ def _learn(search: _Search, old: _Point, new: _Point) -> Array:
     return search.inverse + jnp.outer(step, partner) + jnp.outer(partner, step)
 
 
-def _accept(task: Task, search: _Search, old: _Point, new: _Point) -> _Search:
+def _accept(task: Task, search: _LineSearch, old: _Point, new: _Point) -> _LineSearch:
     inverse = _learn(search, old, new)
     direction = -(inverse @ new.gradient)
     reach = jnp.max(jnp.abs(direction) / (1 + jnp.abs(new.theta)))
@@ -95,17 +95,17 @@ def _accept(task: Task, search: _Search, old: _Point, new: _Point) -> _Search:
     steep, before = new.gradient @ new.gradient, old.gradient @ old.gradient
     creeping = (search.evaluations > _LATE) & (search.step @ search.step < _CREEPING**2)
     promising &= ~(creeping & (steep > len(direction) * CLIFF_GRADIENT**2) & (steep > before))
-    return _Search(inverse, length * direction, length, search.evaluations + 1, promising)
+    return _LineSearch(inverse, length * direction, length, search.evaluations + 1, promising)
 
 
-def _reject(search: _Search, old: _Point, new: _Point) -> _Search:
+def _reject(search: _LineSearch, old: _Point, new: _Point) -> _LineSearch:
     """Shrink the step to the minimum of the parabola through what is now known."""
     slope = search.step @ old.gradient
     shrink = jnp.clip(-0.5 * slope / (new.value - old.value - slope), 0.1, 0.5)
     shrink = jnp.where(jnp.isfinite(new.value), shrink, 0.25)
     step = shrink * search.step
     moving = step @ step > _SHORTEST_STEP**2
-    return _Search(search.inverse, step, shrink * search.length, search.evaluations + 1, moving)
+    return _LineSearch(search.inverse, step, shrink * search.length, search.evaluations + 1, moving)
 
 
 def _choose(condition: Array, chosen: T, otherwise: T) -> T:
@@ -125,8 +125,8 @@ def descend(objective: Objective, start: Start, task: Task) -> End:
     width = jnp.where(two_sided, _TWO_SIDED_STEP, _ONE_SIDED_STEP)
 
     def advance(
-        carry: tuple[_Point, _Search, Array, Array],
-    ) -> tuple[_Point, _Search, Array, Array]:
+        carry: tuple[_Point, _LineSearch, Array, Array],
+    ) -> tuple[_Point, _LineSearch, Array, Array]:
         best, search, hessian, probe = carry
         probed = task.free & (turn == (probe - 1) >> two_sided)
         nudge = jnp.where(two_sided & (probe % 2 == 0), -width, width)
@@ -150,14 +150,14 @@ def descend(objective: Objective, start: Start, task: Task) -> End:
         search = search._replace(going=search.going & (search.evaluations < task.budget))
         return _choose(better, trial, best), search, hessian, probe
 
-    def unfinished(carry: tuple[_Point, _Search, Array, Array]) -> Array:
+    def unfinished(carry: tuple[_Point, _LineSearch, Array, Array]) -> Array:
         best, search, _, probe = carry
         return search.going | ((probe < probes) & jnp.isfinite(best.value))
 
     still, zero = jnp.zeros(size), jnp.zeros((), int)
     point = _Point(jnp.asarray(start.theta), jnp.full((), jnp.inf, float), still, start.mode)
     inverse, going = jnp.asarray(start.inverse_hessian), jnp.asarray(task.budget > 0)
-    search = _Search(inverse, still, jnp.zeros(()), zero, going)
+    search = _LineSearch(inverse, still, jnp.zeros(()), zero, going)
     first = (point, search, jnp.zeros((size, size)), zero)
     best, search, hessian, _ = lax.while_loop(unfinished, advance, first)
     end = (best.theta, best.value, best.gradient, hessian, best.mode, search.evaluations)

@@ -4,8 +4,8 @@ from enum import IntFlag, auto
 
 
 class Step(IntFlag):
-    # Starts: from an optimum that is known, such as a parent model's; from the fits that added each
-    # of two effects alone; hardly off a parent's boundaries; and from the data alone.
+    # Starts: a known optimum, such as a parent model's; the fits that added each of two effects
+    # alone; a parent's optimum with its parameters left near their boundaries; and the data alone.
     KNOWN = auto()
     KIN = auto()
     BESIDE = auto()
@@ -20,7 +20,7 @@ class Step(IntFlag):
     # Within a descent: a step past the edge where a mode vanishes, and a restart with the Hessian.
     HOP = auto()
     POLISH = auto()
-    # Follow a fit that is running away, though a search would exclude it. Polish every fit.
+    # Finish a fit whose b is running away, though a search would exclude it; and polish every fit.
     RUNAWAYS = auto()
     PRECISE = auto()
 
@@ -33,5 +33,5 @@ PRECISE = THOROUGH | Step.PRECISE
 
 
 def in_words(steps: int) -> str:
-    """As "rescue+polish"."""
+    """The names of some steps, such as "rescue+polish"."""
     return "+".join(str(step.name).lower() for step in Step(steps))

@@ -19,7 +19,7 @@ from maunderderiso.optimize.descent import End, Objective, Start, Task, descend
 
 
 class _Columns(NamedTuple):
-    """How a record of arrays lies along a row."""
+    """Which columns of a row hold each array of a record."""
 
     structure: jax.tree_util.PyTreeDef
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -43,7 +43,7 @@ class _Columns(NamedTuple):
 
 @dataclass(frozen=True)
 class _Descents:
-    """`width` of them advance together. The queue's first number is how many rows are in use."""
+    """Descents, `width` at a time. The queue's first number is how many rows are in use."""
 
     objective: Objective
     width: int

@@ -114,7 +114,7 @@ def follow(surface: Surface, device: Device, start: Start) -> tuple[Solution, np
     end = _descend(surface, device, start, _FOLLOW_BUDGET, _FOLLOW_TOLERANCE, NO_HESSIAN)
     free, distance = surface.free, surface.boundary_distance(end.theta)
     near = free & (np.abs(distance) < verdicts.BOUNDARY_DISTANCE)
-    # The objective is even about a boundary, so there its slope gives its curvature.
+    # The objective is symmetric about a boundary, so nearby its slope gives its curvature.
     curvature = near * end.gradient / np.where(near & (distance != 0), distance, np.inf)
     end = end._replace(hessian=curvature[..., None] * np.eye(free.shape[1]))
     at_boundary = verdicts.on_boundary(end, free, distance)
@@ -159,7 +159,7 @@ def _polished(surface: Surface, device: Device, solution: Solution, *, away: boo
 
 
 def _past_the_edge(end: End, start: Start) -> Start:
-    """A mode that is about to vanish draws a descent to its edge. Beyond it lies another mode."""
+    """A start just past where the random effects' mode vanished, since another lies beyond."""
     uphill = end.gradient / np.maximum(np.linalg.norm(end.gradient, axis=1, keepdims=True), 1e-300)
     return Start(end.theta - _HOP * uphill, start.inverse_hessian, end.mode)
 
@@ -184,7 +184,7 @@ def settle(surface: Surface, device: Device, start: Start, plan: Step) -> Soluti
     running = surface.running_away(end) & np.isfinite(end.value)
     abandoned = doubtful & running & (Step.RUNAWAYS not in plan)
     verdict.status[abandoned] = Status.RUNAWAY
-    # Near such a limit the surface can be finer than a one-sided difference.
+    # Near a runaway limit, one-sided differences are too coarse to measure the Hessian.
     doubtful |= running & (Step.RUNAWAYS in plan)
     wanted = (doubtful | (Step.PRECISE in plan)) & ~abandoned
     wanted &= verdict.status < Status.NO_MODE
@@ -208,7 +208,7 @@ def settle(surface: Surface, device: Device, start: Start, plan: Step) -> Soluti
 def _rank(solution: Solution) -> np.ndarray:
     """Lower is better. An unconverged fit wins only with a truly higher likelihood.
 
-    Then the converged one is a local optimum, and to report it as the fit would mislead.
+    In that case the converged fit is only a local optimum, and to report it would mislead.
     """
     failed = solution.verdict.status != Status.CONVERGED
     penalty = _SAME_VALUE * failed + 1e9 * (solution.verdict.status >= Status.NO_MODE)

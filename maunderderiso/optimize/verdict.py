@@ -10,7 +10,7 @@ from maunderderiso.optimize.descent import CLIFF_GRADIENT, End
 # A Newton step from a converged fit would gain less log-likelihood than this.
 LARGEST_GAIN = 2e-5
 # The smallest eigenvalue of the Hessian, scaled to a unit diagonal, that counts as curvature.
-# One-sided differences can vouch only for the larger figure.
+# A Hessian from one-sided differences is less exact, so must reach the larger figure.
 FLAT, SURELY_CURVED = 1e-6, 1e-3
 # Parameters are scaled to be near 1, so a curvature below this is hardly any.
 _SMALLEST_DIAGONAL = 1.0
@@ -24,7 +24,7 @@ class Status(IntEnum):
     RUNAWAY = 2
     SADDLE = 3
     SLOPING = 4
-    # At these the likelihood soars without limit, and its value means nothing.
+    # With these statuses the likelihood rises without limit, and its value means nothing.
     NO_MODE = 5
     UNBOUNDED = 6
 
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
     curvature: np.ndarray
     at_boundary: np.ndarray
     inert: np.ndarray
-    # The steps of the plan that led to it.
+    # The steps of the plan that found the optimum.
     found_by: np.ndarray
 
 

@@ -25,8 +25,8 @@ from maunderderiso.tables import limits
 _CHUNK = 64
 
 
-class Inputs(NamedTuple):
-    """A fit's insides, with the priors that the objective is to hold in its task."""
+class SampledFit(NamedTuple):
+    """What the sampler needs of a fit. Its task holds the priors that the objective includes."""
 
     integral: Integral
     task: Setup
@@ -85,7 +85,7 @@ def stated_priors(
 
 
 def with_priors(
-    given: Inputs, defaults: Mapping[str, Sequence[float]], stated: Mapping[str, object]
+    given: SampledFit, defaults: Mapping[str, Sequence[float]], stated: Mapping[str, object]
 ) -> Target:
     """For a model whose parameters are those that it reports."""
     task = given.task
@@ -119,7 +119,7 @@ class _Factorise:
 
 class FittedPosterior(Posterior):
     @classmethod
-    def _inputs(cls, fit: Any) -> Inputs:
+    def _inputs(cls, fit: Any) -> SampledFit:
         raise NotImplementedError
 
     def _reported(self) -> pd.DataFrame:
@@ -131,9 +131,10 @@ class FittedPosterior(Posterior):
         return self._inputs(self.fit).random_effects(self._theta, self._generator())
 
     def _drawn_values(self, function: Callable[[np.ndarray, np.ndarray], T]) -> T:
-        """Of parameters and random effects, stacked. It is taken as linear in the random effects.
+        """A function's value at each draw, taken as linear in the random effects.
 
-        The data pin some sums of them, and along a curve a normal departure would miss those.
+            The data fix some sums of random effects, and a curved function of normal draws would
+        stray from those sums.
         """
         modes, moves = self._random
         at, near = (function(self._theta, modes + step * moves) for step in (0.0, STEP))

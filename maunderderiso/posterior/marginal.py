@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.general.marginalize.fit import MarginalFit, function_of
-from maunderderiso.posterior.general import FittedPosterior, Inputs, as_penalised, stated_priors
+from maunderderiso.posterior.general import FittedPosterior, SampledFit, as_penalised, stated_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target
 from maunderderiso.reporting.archives import Record
@@ -22,9 +22,9 @@ class MarginalPosterior(FittedPosterior):
     fit: MarginalFit
 
     @classmethod
-    def _inputs(cls, fit: MarginalFit) -> Inputs:
+    def _inputs(cls, fit: MarginalFit) -> SampledFit:
         arranged, device, task, maximum = function_of(fit, "sample")
-        return Inputs(arranged.integral, task, maximum, device)
+        return SampledFit(arranged.integral, task, maximum, device)
 
     @classmethod
     def _target(cls, fit: MarginalFit, priors: Mapping[str, object]) -> Target:

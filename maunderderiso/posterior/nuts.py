@@ -52,8 +52,8 @@ class _Space(NamedTuple):
     mode: Tree
 
 
-class _Order(NamedTuple):
-    """What one block is to do. `restart` begins the tuning of the step size afresh."""
+class _Settings(NamedTuple):
+    """The settings for one block of iterations. `restart` tunes the step size afresh."""
 
     key: np.ndarray
     iterations: np.ndarray
@@ -77,7 +77,7 @@ class _Block:
         found = space.coordinates.log_prior(y) - value - gradient @ (theta - fixed)
         return jnp.where(jnp.isfinite(found), found, -jnp.inf)
 
-    def __call__(self, space: _Space, state: _State, order: _Order) -> tuple[_State, Tree]:
+    def __call__(self, space: _Space, state: _State, order: _Settings) -> tuple[_State, Tree]:
         from blackjax.adaptation import step_size
         from blackjax.mcmc import hmc, nuts
 
@@ -116,7 +116,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def _better_root(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Of the covariance that lies midway between the draws' and the inverse of their gradients'.
+    """A root of the covariance midway between the draws' and the inverse of their gradients'.
 
     For a normal posterior that is exact with few draws, where the draws' own is not.
     """
@@ -147,7 +147,7 @@ def run_chains(
     states = [_State(np.zeros(size), np.array(_UNEVALUATED), np.zeros(size), untuned)] * chains
     keys = [generator(seed, _STREAM, chain) for chain in range(chains)]
 
-    def block(work: tuple[_State, _Order]) -> tuple[_State, np.ndarray]:
+    def block(work: tuple[_State, _Settings]) -> tuple[_State, np.ndarray]:
         state, rows = run(_Block(target.objective), target.device, space, *work)
         return state, rows[: work[1].iterations]
 
@@ -158,7 +158,7 @@ def run_chains(
             for done in range(0, length, _BLOCK):
                 given = (min(_BLOCK, length - done), tune, tune and not done, acceptance)
                 orders = [
-                    _Order(key.integers(2**32, size=2, dtype=np.uint32), *map(np.array, given))
+                    _Settings(key.integers(2**32, size=2, dtype=np.uint32), *map(np.array, given))
                     for key in keys
                 ]
                 made = list(resources.map(block, zip(states, orders, strict=True)))

@@ -21,12 +21,13 @@ from maunderderiso.reporting.names import apart
 from maunderderiso.reporting.result import Result, kind_of, record_of, restore, source_of
 from maunderderiso.tables import limits, settings
 
-# Vehtari and others (2021). The share of divergences is a tenth of what lies beyond an interval.
+# R̂ and the effective size follow Vehtari and others (2021). The share of divergent draws that is
+# allowed is a tenth of an interval's 2.5% tail.
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGING = 1.01, 400, 0.0025
 _MIXING = ["ess", "ess_tail", "r_hat"]
 _DRAW_AXES = ["chain", "draw"]
 _SURVEYS = "surveys.posterior.SurveyPosterior"
-# By the kind of fit.
+# The class of posterior for each kind of fit.
 _CLASSES = {
     "fit": "lifecycle.analysis.uncertainty.posterior.LifeCyclePosterior",
     "competing_risks": "entrainment.risks.posterior.RisksPosterior",
@@ -225,7 +226,7 @@ class Posterior(Result):
         chains = Chains(**{name: np.array(values) for name, values in record["chains"].items()})
         drawn = Drawn(chains, *(record[name] for name in Drawn._fields[1:]))
         loaded: Self = _class_for(fit)(fit, drawn, np.array(record["mixing"], float))
-        # The table was saved as it was shown, so it checks this release's reading of the draws.
+        # The saved table of parameters must match the one rebuilt from the saved draws.
         if not np.allclose(loaded.parameters["median"], record["parameters"]["median"], 1e-5, 1e-8):
             raise ValueError("its table of parameters is not that of its draws")
         loaded._restore(record)

@@ -88,7 +88,7 @@ class Coordinates(NamedTuple):
         return xp.where(self.form == Form.REAL, real, bounded)
 
     def _logs(self, y: Array) -> tuple[Array, Array, Array]:
-        """Of a positive value over its scale, of a share, and of the share's complement."""
+        """The logs of a positive value over its scale, of a share, and of its complement."""
         xp = namespace(y)
         y = xp.where(self.form == Form.REAL, 0.0, y)
         return xp.log(-log_expit(-y)), log_expit(y), log_expit(-y)
@@ -114,7 +114,7 @@ class Coordinates(NamedTuple):
         return (values @ self.rows.T - self.mean) / self.sd
 
     def log_prior(self, y: Array) -> Array:
-        """As a density of the coordinates."""
+        """The log prior density of the coordinates, with their Jacobian."""
         size, share, rest = self._logs(y)
         powers = self._by_support(
             0.0, (self.alpha - 1) * size + share, self.alpha * share + self.beta * rest

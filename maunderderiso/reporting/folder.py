@@ -52,7 +52,7 @@ _TABLES = {
 
 
 def class_named(kind: str, classes: Mapping[str, str] = KINDS) -> Any:
-    """It is imported only now, so that one model does not load the others."""
+    """The class for a kind, imported only now so that one model does not load the others."""
     module, _, name = classes[kind].rpartition(".")
     return getattr(importlib.import_module(f"maunderderiso.{module}"), name)
 

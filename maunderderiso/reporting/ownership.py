@@ -90,7 +90,7 @@ class Ownership:
         return later < _TOGETHER and (always or later > -_TOGETHER)
 
     def require(self, names: Mapping[str, bool]) -> None:
-        """Refuse unless each is absent or ours. The values are `always`, as for `owns`."""
+        """Refuse unless each file is absent or ours. The values are `always`, as for `owns`."""
         present = [name for name in names if os.path.lexists(self._folder / name)]
         if inputs := [name for name in names if self._is_input(name) and name in present]:
             raise StudyError(

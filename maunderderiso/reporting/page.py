@@ -29,7 +29,7 @@ _MOST_COLUMNS, _LONG_WORD = 8, re.compile(r"(?:&[#\w]+;|[^\s<>&]){20}(?=[^<>]*<)
 
 
 def _in_pieces(table: pd.DataFrame) -> list[pd.DataFrame]:
-    """Each has the first column."""
+    """A wide table as narrower ones, each of which repeats the first column."""
     count = math.ceil((table.shape[1] - 1) / (_MOST_COLUMNS - 1)) or 1
     return [table.iloc[:, [0, *own]] for own in np.array_split(range(1, table.shape[1]), count)]
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from maunderderiso.general import solving
-from maunderderiso.posterior.general import FittedPosterior, Inputs, as_penalised, stated_priors
+from maunderderiso.posterior.general import FittedPosterior, SampledFit, as_penalised, stated_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target, Unknown
 from maunderderiso.reporting.names import beside
@@ -40,12 +40,12 @@ class SurveyPosterior(FittedPosterior):
     fit: SurveyFit
 
     @classmethod
-    def _inputs(cls, fit: SurveyFit) -> Inputs:
+    def _inputs(cls, fit: SurveyFit) -> SampledFit:
         model, maximum = fit._model, fit._maximum
         # A coefficient that the fit sent to infinity has no variance, and starts from its prior.
         finite = ~fit._infinite
         maximum = maximum._replace(covariance=maximum.covariance * np.outer(finite, finite))
-        return Inputs(model.integral(), model.task(), maximum, solving.device_for(fit.device))
+        return SampledFit(model.integral(), model.task(), maximum, solving.device_for(fit.device))
 
     @classmethod
     def _target(cls, fit: SurveyFit, priors: Mapping[str, object]) -> Target:

@@ -13,7 +13,7 @@ from maunderderiso.tables import numerals
 Cell = str | float
 
 
-class Formula(str):
+class UnsavedFormula(str):
     """The text of a workbook's formula whose value was never stored."""
 
 
@@ -23,7 +23,7 @@ def clean(cell: object) -> Cell:
         type(cell) is float or type(cell) is int
     ):  # the usual cell, and far quicker to spot than a Real
         return cell if cell == cell else ""
-    if isinstance(cell, Formula):
+    if isinstance(cell, UnsavedFormula):
         return cell
     if isinstance(cell, str):
         return re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", cell)).strip()

@@ -13,7 +13,7 @@ _FILL = 1e30
 
 
 def _spelt(value: float) -> str:
-    """Seven digits are all that a 32-bit column keeps."""
+    """A code as text, to the seven digits that a 32-bit column keeps."""
     return f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
 
 

@@ -114,7 +114,7 @@ def _header_position(rows: Iterable[Row], key: str, *, commented: bool = False) 
 
 
 def _uncommented(cells: Sequence[Cell]) -> list[Cell]:
-    """NumPy writes its header as '# year,index'."""
+    """Without the mark that NumPy puts before a header, as in '# year,index'."""
     return [re.sub(r"^#\s*(?=\w)", "", as_text(cell)) for cell in cells[:1]] + list(cells[1:])
 
 
@@ -123,7 +123,7 @@ def names_a_brood(name: str) -> bool:
 
 
 def brood_caution(key: str, names: Iterable[str]) -> str:
-    """Renaming a column of brood years would hide what they are, so a refusal says it first."""
+    """A warning for a column of brood years, which a user might otherwise just rename 'year'."""
     if key != "year" or not any(map(names_a_brood, names)):
         return ""
     return (

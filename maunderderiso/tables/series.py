@@ -7,7 +7,7 @@ from maunderderiso.tables import numerals, settings
 
 
 def in_order(given: object, place: str) -> list[float]:
-    """As `settings.numbers`, where each one's position says what it is."""
+    """As `settings.numbers`, for a series whose order matters."""
     settings.require_order(given, place)
     return settings.numbers(given, place)
 

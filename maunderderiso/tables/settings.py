@@ -109,7 +109,7 @@ def flag(value: object, place: str) -> bool:
 def number(value: object, place: str, *, infinite: bool = False) -> float:
     plain = _scalar(value)
     if isinstance(plain, Real | Decimal) and not isinstance(plain, bool | np.timedelta64):
-        with contextlib.suppress(OverflowError, ValueError):  # no float holds it: refused below
+        with contextlib.suppress(OverflowError, ValueError):  # too large: refused below
             result = float(plain)
             if math.isfinite(result) or (infinite and math.isinf(result)):
                 return result

@@ -244,7 +244,7 @@ class Table:
 
     def _refuse_stand_in(self, text: str, row: int, column: str) -> None:
         """Refuse a cell that only points to its value."""
-        if isinstance(text, cells.Formula):
+        if isinstance(text, cells.UnsavedFormula):
             remedy = (
                 "Open the workbook, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it, so "
                 "that the formula's value is stored."
@@ -278,7 +278,7 @@ class Table:
         raise self.error(row, column, f"'{text}' is not a number. {self._remedy(text)}")
 
     def _remedy(self, text: str) -> str:
-        """An empty cell is a gap, so it is no remedy for a cell that says something."""
+        """Advice for a cell that is no number. Emptying one that says something would lose data."""
         if text.startswith(("<", "≤")):
             return self.below_limit
         if text.endswith("%"):

@@ -18,7 +18,7 @@ _PLAIN = re.compile(
 _POSSIBLE = re.compile(rf"({_TOTAL}|sum|all|overall|combined|mean|average)\b.*", re.I)
 
 
-class Summary(NamedTuple):
+class TotalRows(NamedTuple):
     """Rows with a word such as "Total" in one column, and whether their numbers bear it out."""
 
     column: int
@@ -40,7 +40,7 @@ def off_their_whole(sums: np.ndarray, rounding: float) -> tuple[float, np.ndarra
     return 0.0, np.zeros(len(sums), bool)
 
 
-def summaries(columns: Sequence[Sequence[Cell]]) -> Iterator[Summary]:
+def summaries(columns: Sequence[Sequence[Cell]]) -> Iterator[TotalRows]:
     numbers = None
     for position, column in enumerate(columns):
         words = {cell for cell in column if isinstance(cell, str)}
@@ -57,7 +57,7 @@ def summaries(columns: Sequence[Sequence[Cell]]) -> Iterator[Summary]:
             )
         adds_up = any(_adds_up(numbers, marked, group) for group in _groupings(columns, marked))
         if plain or adds_up:
-            yield Summary(position, np.flatnonzero(marked).tolist(), bool(plain), adds_up)
+            yield TotalRows(position, np.flatnonzero(marked).tolist(), bool(plain), adds_up)
 
 
 def _groupings(columns: Sequence[Sequence[Cell]], marked: np.ndarray) -> Iterator[np.ndarray]:

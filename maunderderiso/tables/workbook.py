@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from maunderderiso.errors import StudyError
 from maunderderiso.tables import appearance, limits
-from maunderderiso.tables.cells import Cell, Formula, clean
+from maunderderiso.tables.cells import Cell, UnsavedFormula, clean
 from maunderderiso.tables.files import Row
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Workbook:
         # A formula that gave "" is saved as text without a value; it is a gap, not unsaved.
         unsaved = value is None and saved.data_type != "str" and typed.value is not None
         if unsaved or (formula and self._uncalculated and value == 0):
-            return Formula(getattr(typed.value, "text", typed.value))
+            return UnsavedFormula(getattr(typed.value, "text", typed.value))
         if isinstance(value, datetime.date) and appearance.shows_only_year(saved.number_format):
             return value.year
         content = clean(value)

@@ -12,7 +12,7 @@ from maunderderiso.entrainment.facilities.fit import FacilityCounts, has_transpo
 from maunderderiso.entrainment.facilities.quadrature import Integrated
 from maunderderiso.general import solving
 from maunderderiso.laplace.integral import Integral
-from maunderderiso.posterior.general import FittedPosterior, Inputs, with_priors
+from maunderderiso.posterior.general import FittedPosterior, SampledFit, with_priors
 from maunderderiso.posterior.result import require_mixed
 from maunderderiso.posterior.target import Target
 
@@ -26,10 +26,10 @@ class FacilityPosterior(FittedPosterior):
     fit: FacilityCounts
 
     @classmethod
-    def _inputs(cls, fit: FacilityCounts) -> Inputs:
+    def _inputs(cls, fit: FacilityCounts) -> SampledFit:
         task, maximum = task_for(fit._records, fit._choice), fit._maximum
         integral = Integral(Integrated(transport=has_transport(fit)))
-        return Inputs(
+        return SampledFit(
             integral, task, maximum._replace(random=np.zeros(0)), solving.device_for(fit.device)
         )
 

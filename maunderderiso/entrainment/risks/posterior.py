@@ -13,7 +13,7 @@ from maunderderiso.entrainment.risks.prepared import Prepared
 from maunderderiso.entrainment.risks.study import Study
 from maunderderiso.general import solving
 from maunderderiso.general.fitted import Link
-from maunderderiso.posterior.general import FittedPosterior, Inputs, with_priors
+from maunderderiso.posterior.general import FittedPosterior, SampledFit, with_priors
 from maunderderiso.posterior.result import quantiles
 from maunderderiso.posterior.target import Target
 
@@ -32,10 +32,10 @@ class RisksPosterior(FittedPosterior, Mortalities):
         return estimates_of(self.fit).prepared
 
     @classmethod
-    def _inputs(cls, fit: CompetingRisks) -> Inputs:
+    def _inputs(cls, fit: CompetingRisks) -> SampledFit:
         prepared, choice, maximum, _ = estimates_of(fit)
         task = task_for(prepared, choice)
-        return Inputs(prepared.integral, task, maximum, solving.device_for(fit.device))
+        return SampledFit(prepared.integral, task, maximum, solving.device_for(fit.device))
 
     @classmethod
     def _target(cls, fit: CompetingRisks, priors: Mapping[str, object]) -> Target:

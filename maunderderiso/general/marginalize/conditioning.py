@@ -38,7 +38,7 @@ def _stretched(task: Setup, stretch: np.ndarray) -> Setup:
 
 
 def _scaled(integral: Integral, task: Setup, device: Device) -> Setup:
-    """In units of each starting value, or smaller ones where the likelihood is steep."""
+    """The task in units of each starting value, or smaller where the likelihood is steep."""
     start = task.data.fixed(task.theta)
     scale = np.maximum(np.abs(start), 1.0)
     for _ in range(5):
@@ -52,7 +52,7 @@ def _scaled(integral: Integral, task: Setup, device: Device) -> Setup:
 
 
 def _whitened(integral: Integral, task: Setup, device: Device) -> Setup:
-    """Centred on the task's start, with axes along which the Hessian is near the identity."""
+    """The task centred on its start, with axes along which the Hessian is near the identity."""
     inputs = task.data._replace(origin=task.data.fixed(task.theta))
     task = task._replace(theta=np.zeros_like(task.theta), data=inputs)
     for _ in range(_STRETCHES):
@@ -113,7 +113,7 @@ def _as_flat(task: Setup, maximum: Maximum, scale: np.ndarray) -> Maximum:
     return maximum._replace(failure=failure, covariance=maximum.covariance * np.nan)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # some likelihoods soar, as their verdict says
+@np.errstate(over="ignore", invalid="ignore")  # the verdict reports an unbounded likelihood
 def maximum(integral: Integral, task: Setup, device: Device) -> tuple[Setup, Maximum]:
     """The maximum, and a task that starts there, in the axes of its `Inputs`."""
     first, found = task, latest = _fitted(integral, _scaled(integral, task, device), device)

@@ -63,7 +63,7 @@ def _by_groups(products: Products, left: np.ndarray, random: np.random.Generator
     """The rows and columns of the entries among those `left`, from a few times √size products.
 
     A column's quotient and remainder by √size identify it, so probing both leaves each row a short
-    list of suspects. Random groupings then strike out the innocent, until none is struck out.
+    list of candidates. Random groupings then remove the false ones, until none is removed.
     """
     size = len(left)
     side = math.isqrt(size - 1) + 1
@@ -89,7 +89,8 @@ def _by_groups(products: Products, left: np.ndarray, random: np.random.Generator
 def pattern(products: Products, size: int) -> sparse.csr_array:
     """The entries that are not zero, and perhaps a few that are.
 
-    Busy columns would answer every grouped probe. A sample finds them, to be measured singly.
+    A column with many entries would show in every grouped probe, so a sample finds such columns
+    first, and they are measured singly.
     """
     random, busy = np.random.default_rng(0), np.ones(size, bool)
     if size > _FEW:
@@ -103,7 +104,7 @@ def pattern(products: Products, size: int) -> sparse.csr_array:
 
 
 def _cost(shape: Shape) -> float:
-    """Roughly, of measuring the Hessian and factorising it. Each step of a chain is dispatched."""
+    """The rough cost of measuring and factorising the Hessian, with an overhead for each step."""
     width = shape.block + shape.border
     return 30.0 * shape.probes * shape.size + shape.size * width**2 + 2000.0 * shape.length
 

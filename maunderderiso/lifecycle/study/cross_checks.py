@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import listing, spans
-from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.graph import Graph, reachable
 from maunderderiso.lifecycle.study.headings import age
-from maunderderiso.lifecycle.study.surveys import Survey
+from maunderderiso.lifecycle.study.surveys import Survey, form_of
 
 # Few programmes age this many fish in a year, and none as a simple random sample.
 _LARGEST_SAMPLE = 3000
@@ -55,17 +54,20 @@ def _numbers(indices: pd.DataFrame, surveys: Mapping[str, Survey]) -> dict[str, 
         if isinstance(survey.extra_sd, str):
             extra = _UNKNOWN_CV * index
         else:
-            extra = survey.extra_sd * (
-                index if ERROR_FORMS[survey.error].on_log_scale else index**0
-            )
+            extra = survey.extra_sd * (index if form_of(survey).on_log_scale else index**0)
         found.append(rows.assign(fish=index / q, sd=np.hypot(rows["se"].fillna(0), extra) / q))
     by_stage = pd.concat(found).groupby("stage") if found else ()
     return {str(stage): rows.groupby("year")[["fish", "sd"]].mean() for stage, rows in by_stage}
 
 
+def _edges(graph: Graph) -> list[tuple[int, int]]:
+    """The source and destination of every link, and the part and total of every sum."""
+    return [join[:2] for join in (*graph.links, *graph.terms)]
+
+
 def _left_out_of_sums(graph: Graph, surveyed: set[str]) -> Iterator[str]:
     """A stage that leads to no sum, though the ages beside it or before it are in one."""
-    edges = [join[:2] for join in (*graph.links, *graph.terms)]
+    edges = _edges(graph)
     totals = {term.total for term in graph.terms}
     for source, to, lag in graph.links:
         if source == to or reachable([to], edges) & totals:
@@ -160,7 +162,7 @@ def _rates(
 
 def _wholes(graph: Graph) -> Iterator[tuple[int, list[_Part], bool]]:
     """Each stage that is split or is a sum, its parts, and whether they are all of it."""
-    arrivals = [join[1] for join in (*graph.links, *graph.terms)]
+    arrivals = [to for _, to in _edges(graph)]
     for split in graph.splits:
         links = [graph.links[at] for at in split.links]
         parts = [_Part(to, lag, 1.0) for _, to, lag in links if arrivals.count(to) == 1]
@@ -196,7 +198,7 @@ def _parts_against_wholes(graph: Graph, numbers: Mapping[str, pd.DataFrame]) -> 
         under = _beyond_chance(-excess / error, all_seen & ~np.isnan(fish).any(axis=0))
         # A catch, which leads nowhere, is seldom near the whole, so any excess is suspect.
         for part, own in zip(seen, fish, strict=True):
-            ends = all(part.stage != join[0] for join in (*graph.links, *graph.terms))
+            ends = all(part.stage != source for source, _ in _edges(graph))
             over |= own > whole["fish"].to_numpy() + (0 if ends else 2.5 * error)
         for wrong, words in ((over, "more"), (under, "less")):
             if wrong.any():

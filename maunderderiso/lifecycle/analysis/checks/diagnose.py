@@ -156,7 +156,7 @@ def _on_a_grid(fit: Fit) -> tuple[float, pd.DataFrame, list[_Check]]:
 
 
 def _by_years(fit: Fit, seed: int) -> tuple[float, pd.DataFrame, list[_Check]]:
-    """The same, where the states are too many for a grid."""
+    """The Laplace error, residuals and checks, where the states are too many for a grid."""
     (error, first), solved = _sampled(fit), estimates_of(fit)
     try:
         found = one_step_residuals(solved, solved.optimum.theta, seed)

@@ -22,7 +22,7 @@ _QUADRATURE = np.linspace(-8, 8, 4001)
 
 
 def _refitted(fit: Fit, studies: list[Study], fitter: Fitter, bar: Bar) -> list[Fit | None]:
-    """To studies with less data. None where a fit failed, or a survey was lost."""
+    """The model refitted to studies with less data. None if it failed, or a survey was lost."""
     surveys = len(fit.study.indices[["stage", "survey"]].drop_duplicates())
     seen = (study.indices.query("index > 0")[["stage", "survey"]] for study in studies)
     whole = [len(kept.drop_duplicates()) == surveys for kept in seen]

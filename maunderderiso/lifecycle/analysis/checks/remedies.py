@@ -14,7 +14,7 @@ CALIBRATE = "Quote calibrated intervals in their place, which md.intervals and -
 
 
 def more_error(fit: Fit, residuals: pd.DataFrame) -> str:
-    """For residuals that are too wide. Only a survey whose own are wide is worth more error."""
+    """The remedy for wide residuals. It offers extra error only to the surveys that have them."""
     surveys, squares = contents_of(fit.study).surveys, residuals["residual"] ** 2
     wide = [
         str(n) for n, square in squares.groupby(residuals["survey"]).mean().items() if square > 1
@@ -25,7 +25,7 @@ def more_error(fit: Fit, residuals: pd.DataFrame) -> str:
 
 
 def runs(fit: Fit) -> str:
-    """For residuals that are correlated from year to year."""
+    """The remedy for residuals that are correlated from year to year."""
     remembered = fit.model.autocorrelated
     look = "for a missing covariate, or for a change over the years in that survey or its share"
     if not remembered:

@@ -86,7 +86,7 @@ def _errors(chunk: _Chunk) -> list[list[list[float]]]:
 
 
 def _upper_point(values: np.ndarray, tail: float) -> np.ndarray:
-    """By column. The real study counts as one more draw, so that a pivot's coverage is exact."""
+    """Each column's upper quantile. The real study counts as a draw, which makes coverage exact."""
     rank = math.ceil((1 - tail) * (len(values) + 1) - 1e-9)
     return np.sort(values, axis=0)[min(rank, len(values)) - 1]
 
@@ -96,7 +96,7 @@ def _range(values: np.ndarray) -> tuple[float, float]:
 
 
 def _multiplier(errors: np.ndarray) -> np.ndarray:
-    """Near a boundary, refits can seem too precise. So no interval is made shorter."""
+    """Standard errors in a half-width: at least 1.96, as refits near a boundary seem too exact."""
     return np.maximum(_upper_point(errors, 2 * _TAIL), Z95)
 
 

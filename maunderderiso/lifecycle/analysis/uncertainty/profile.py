@@ -90,7 +90,7 @@ class _Climber:
         return min(self.top - self.points[value][0], 1e6)
 
     def end(self, start: float, step: float, far: float, limit: float, critical: float) -> float:
-        """Walk until the drop passes `critical`. If it levels off past `far`, the `limit`."""
+        """Where the log-likelihood has dropped by `critical`; `limit` if it is level past `far`."""
         from scipy.optimize import brentq
 
         inside, falling = start, False
