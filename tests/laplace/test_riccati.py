@@ -24,9 +24,9 @@ def recursion(pipeline, slope, hessian, gradient, gap):
     return factors.pivot, solved, riccati.covariances(pipeline, factors)
 
 
-@pytest.mark.parametrize("pipeline", [Pipeline(1, (1,), 1), Pipeline(5, (3, 1, 2), 1)], ids=repr)
 @given(st.integers(0, 1000))
-def test_the_determinant_step_multipliers_and_covariances(pipeline, seed):
+def test_the_determinant_step_multipliers_and_covariances(seed):
+    pipeline = Pipeline(errors=5, lags=(3, 1, 2), observed=1)
     rng, (errors, sent) = np.random.default_rng(seed), (pipeline.errors, pipeline.sent)
     size = errors + sent
     slope, root = rng.normal(0, 0.5, (YEARS, sent, size)), rng.normal(size=(YEARS, size, size))

@@ -36,7 +36,9 @@ def test_the_pieces_of_an_error_form_describe_one_distribution(name):
         assert law.log_cdf(kernels, np.array(z)) == pytest.approx(expected, rel=1e-7, abs=1e-9)
     assert chance(-law.half_width, law.half_width) == pytest.approx(0.95, abs=1e-8)
     assert law.reach == np.inf or chance(law.reach, np.inf) < 1e-12
-    information = mean(lambda z: ((cost(z + 1e-4) - cost(z - 1e-4)) / 2e-4) ** 2)
+    for z in (-3.0, 0.7):
+        assert law.slope(z) == pytest.approx((cost(z + 1e-4) - cost(z - 1e-4)) / 2e-4, rel=1e-6)
+    information = mean(lambda z: law.slope(z) ** 2)
     assert information == pytest.approx(law.information, rel=1e-6)
     draws = law.draw(np.random.default_rng(0), 200_000)
     assert stats.kstest(draws, lambda z: np.exp(law.log_cdf(kernels, z))).pvalue > 0.01
@@ -53,6 +55,7 @@ def test_the_three_values_of_a_parameter_lead_back_to_one_another(kind, value):
     assert kind.fold.reported(kind.fold.rate(theta)) == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_a_new_density_form_needs_only_its_entry(smelt, monkeypatch):
     monkeypatch.setitem(DENSITY_FORMS, "half", DensityForm("half", -0.5))
     fit = md.fit(smelt, md.Model({"juveniles": "half"}))
