@@ -28,6 +28,7 @@ from .lifecycle.study.check import check as check
 from .lifecycle.study.loading import load_study as load_study
 from .lifecycle.study.shorthand import life_cycle as life_cycle
 from .lifecycle.study.study import Study as Study
+from .lifecycle.study.study import brood_table as brood_table
 from .posterior.result import sample as sample
 from .results import load as load
 from .results import save as save

@@ -25,6 +25,10 @@ from maunderderiso.tables.workbook import Sheet, Workbook
 _HEADER_SEARCH_ROWS = 100
 
 
+class NoHeaderError(StudyError):
+    """A table has no column of the name that was asked for."""
+
+
 @dataclass
 class Grid:
     """Cells under their names. `remarks` say what was left out or filled in."""
@@ -138,9 +142,11 @@ def _no_header(place: str, key: str, rows: Iterable[Row], more: str = "") -> Stu
 
     listed = list(rows)
     if not any(_filled(row.cells) for row in listed):
-        return StudyError(f"{place} is empty. It needs a header row with a column '{key}'.{more}")
+        return NoHeaderError(
+            f"{place} is empty. It needs a header row with a column '{key}'.{more}"
+        )
     fullest = max(listed, key=lambda row: len(names(row)))
-    return StudyError(
+    return NoHeaderError(
         f"{place}: found no header row with a column '{key}' and at least one other. "
         f"{suggestion(key, names(fullest))} Rename the column, or map it in the "
         f"study file.{brood_caution(key, names(fullest))}{more}"

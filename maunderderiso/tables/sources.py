@@ -48,7 +48,7 @@ def source_options(source: object, extra_keys: Sequence[str], place: str) -> Set
             f"{type(source).__name__}."
         )
     options = settings.keyed(source, (*SOURCE_KEYS, *extra_keys), place)
-    if not isinstance(options.get("file"), str | os.PathLike | pd.DataFrame):
+    if not isinstance(options.get("file"), str | os.PathLike | pd.DataFrame | Table):
         raise StudyError(f"{place}: give 'file', the name of a CSV, TSV or xlsx file.")
     return options
 
@@ -56,6 +56,8 @@ def source_options(source: object, extra_keys: Sequence[str], place: str) -> Set
 def read_table(options: Settings, role: str, key: str, notes: list[str]) -> Table:
     """Read the table whose header row holds the column `key`."""
     source, checked = options["file"], _VERBATIM.get()
+    if isinstance(source, Table):
+        return source
     if isinstance(source, Checked):
         source, checked = source.frame, True
     if isinstance(source, pd.DataFrame):

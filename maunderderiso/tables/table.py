@@ -62,7 +62,7 @@ class Table:
         found = self.find(name)
         if found is None:
             advice = suggestion(name, self.header) + headers.brood_caution(name, self.header)
-            raise StudyError(f"{self.place}: no column '{name}'. {advice}")
+            raise headers.NoHeaderError(f"{self.place}: no column '{name}'. {advice}")
         return found
 
     def where(self, row: int, column: str) -> str:

@@ -15,6 +15,7 @@ import pandas as pd
 from covariates.design import Design
 from covariates.effects import Effect
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
+from maunderderiso.lifecycle.study import broods
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
@@ -32,7 +33,7 @@ from maunderderiso.lifecycle.study.scenarios import (
     read_leaving,
     read_processes,
 )
-from maunderderiso.lifecycle.study.spawning import spawning
+from maunderderiso.lifecycle.study.spawning import brood_stages, spawning
 from maunderderiso.lifecycle.study.surveys import ESTIMATE, SURVIVAL, Survey, read_surveys
 from maunderderiso.tables import levels, limits, settings, yearly
 from maunderderiso.tables.settings import Settings
@@ -65,6 +66,7 @@ class Contents:
         self.notes: list[str] = []
         # These cannot be worked out again from the tables as they are kept.
         self.table_notes: dict[str, list[str]] = {role: [] for role in TABLES}
+        given = broods.written_out(given, self.at, self.table_notes)
         years = given["years"]
         years = None if years is None else list(settings.year_range(years, self.at("years")))
         # What `replace` must not take from the values that were inferred.
@@ -224,7 +226,7 @@ class Contents:
                     f"{place}: the study runs from {first} to {last}, which is too short for the "
                     f"lag of {lag * step} years from {self.stages[stage]}. Add years."
                 )
-        if unseen := set(self.years.tolist()) - kept:
+        if (unseen := set(self.years.tolist()) - kept) and not brood_stages(self.graph):
             self.notes.append(f"No stage was surveyed in {spans(unseen)}; the model bridges it.")
         if len(kept) > 3 and (apart := math.gcd(*(year - min(kept) for year in kept))) > step:
             self.notes.append(
@@ -326,7 +328,8 @@ class Contents:
         columns = [c for c in columns if c in plain or c in needed]
         frame = yearly.read_values(table, year, columns, needed, self.years, notes)
         table.used = {year, *columns}
-        self.notes += known.check_values(self.inputs, self.graph, table, frame, self.years)
+        gaps_noted = known.check_values(self.inputs, self.graph, table, frame, self.years)
+        self.notes += [] if brood_stages(self.graph) else gaps_noted
         calendar = np.arange(self.years[0], self.years[-1] + 1)
         self.design = covariate_table.build_design(
             table, frame, effects, self.components, calendar, self.notes
@@ -340,7 +343,7 @@ class Contents:
             self.notes.append(
                 f"{name} has no value in {spans(gaps)}; its mean, {mean:.4g}, is used."
             )
-        if unread := covariate_table.unread_years(self.design, frame, calendar):
+        if effects and (unread := covariate_table.unread_years(self.design, frame, calendar)):
             self.notes.append(f"Covariates of {spans(unread)} are outside the fitted years.")
         idle = [name for name in columns if name in frame and name not in needed]
         if idle:

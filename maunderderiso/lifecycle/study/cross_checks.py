@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from maunderderiso.errors import listing, spans
+from maunderderiso.errors import fold, listing, spans
 from maunderderiso.lifecycle.study.graph import Graph, reachable
 from maunderderiso.lifecycle.study.headings import age
 from maunderderiso.lifecycle.study.surveys import Survey, form_of
+from maunderderiso.lifecycle.study.spawning import named_as_recruits, named_as_spawners
 
 # Few programmes age this many fish in a year, and none as a simple random sample.
 _LARGEST_SAMPLE = 3000
@@ -32,9 +33,10 @@ def doubts(
     compositions: Sequence[pd.DataFrame],
 ) -> list[str]:
     if graph.is_chain and not compositions:
-        return []
+        return list(_broods_as_a_chain(graph))
     surveyed, numbers = set(indices["stage"]), _numbers(indices, surveys)
     return [
+        *_broods_as_a_chain(graph),
         *_left_out_of_sums(graph, surveyed),
         *_misnumbered(graph),
         *_left_out_of_samples(graph, compositions, surveyed),
@@ -63,6 +65,21 @@ def _numbers(indices: pd.DataFrame, surveys: Mapping[str, Survey]) -> dict[str, 
 def _edges(graph: Graph) -> list[tuple[int, int]]:
     """The source and destination of every link, and the part and total of every sum."""
     return [join[:2] for join in (*graph.links, *graph.terms)]
+
+
+def _broods_as_a_chain(graph: Graph) -> Iterator[str]:
+    """Spawners with their recruits or returns, and no other stage, are how broods are listed."""
+    if not (graph.is_chain and graph.size == 2):
+        return
+    parents = [s for s in graph.stages if named_as_spawners(s) or fold(s) in ("s", "stock")]
+    offspring = [s for s in graph.stages if named_as_recruits(s) or fold(s) == "r"]
+    if parents and offspring:
+        first, last = graph.stages
+        yield (
+            f"This looks like a brood table, but is read as an annual chain, in which a year's "
+            f"{last} become the next year's {first}. If each row holds a brood's spawners and all "
+            "that later came back from them, give the table as 'broods', or to brood_table."
+        )
 
 
 def _left_out_of_sums(graph: Graph, surveyed: set[str]) -> Iterator[str]:

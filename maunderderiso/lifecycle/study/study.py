@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from maunderderiso.errors import StudyError, code_of
+from maunderderiso.lifecycle.study import broods
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study.contents import TABLES, Contents
 from maunderderiso.lifecycle.study.labels import Remark
@@ -38,6 +39,7 @@ class Study:
         sums: By stage, the stages that it counts: a list, or weights that may be "estimate". An
             input's weight may be -1, for a removal.
         inputs: By stage, an abundance that is known: a covariate's name, or a number.
+        broods: Columns year, spawners and recruits, in place of the life cycle and the indices.
         compositions: A table, or a list of them, with a year column and counts by stage.
         year_step: The years from one step of the model to the next: 2 for pink salmon.
         autocorrelated: Stages whose process errors have memory in every model.
@@ -68,8 +70,8 @@ class Study:
 
     def __init__(
         self,
-        stages: Sequence[str],
-        indices: Any,
+        stages: Sequence[str] | None = None,
+        indices: Any = None,
         covariates: Any = None,
         candidates: Any = None,
         *,
@@ -96,6 +98,7 @@ class Study:
         inputs: Mapping[str, str | float] | None = None,
         drifting: Sequence[str] = (),
         approximation: str = "auto",
+        broods: Any = None,
     ) -> None:
         given = locals()
         self._contents = Contents({key: given[key] for key in KEYS})
@@ -159,7 +162,8 @@ class Study:
         """A new study with some arguments changed, as in `study.replace(forced=["flow"])`."""
         old = self._contents
         arguments = old.arguments() | old.stated
-        changed = settings.keyed(changes, arguments, "Study.replace")
+        changed = settings.keyed(changes, [*arguments, "broods"], "Study.replace")
+        changed |= _for_broods(old, changed)
         for role in (role for role in TABLES if role not in changed):
             # Other effects may read a covariate that none did when it was checked.
             newly_read = role == "covariates" and changed.keys() & {"candidates", "components"}
@@ -182,6 +186,40 @@ class Study:
 
 
 KEYS = tuple(inspect.signature(Study).parameters)
+
+
+def brood_table(table: Any, covariates: Any = None, **keys: Any) -> Study:
+    """The study of a table of spawners and their recruits, both taken as exact.
+
+    Its stages are `spawners` and `recruits`, and its years are brood years. A Ricker fit equals
+    the regression of log(R/S) on S, whose intercept is log a − σ²/2.
+
+    Args:
+        table: Columns year, spawners and recruits, or usual headings such as "Brood year",
+            "Escapement" and "Returns". A brood that lacks either number is noted and not fitted.
+        covariates: A column of brood years, and a column for each covariate.
+        **keys: Other arguments of `Study`, such as `name`, `candidates` or `drifting`.
+
+    Raises:
+        StudyError: With the row and column at fault, and the remedy.
+    """
+    if table is None:
+        raise StudyError("brood_table: give a data frame or a file's name.")
+    others = [key for key in KEYS if key not in ("broods", "covariates")]
+    return Study(broods=table, covariates=covariates, **settings.keyed(keys, others, "brood_table"))
+
+
+def _for_broods(old: Contents, changed: Mapping[str, Any]) -> dict[str, Any]:
+    """A brood table's spawners are kept among its covariates, yet either may be replaced alone."""
+    if changed.get("broods") is not None:
+        others = old.covariates.drop(columns=broods.SPAWNERS, errors="ignore")
+        kept = {"covariates": Checked(others.reset_index()) if others.shape[1] else None}
+        return dict.fromkeys(broods.IMPLIED) | kept | dict(changed)
+    if "covariates" in changed and old.inputs == broods.brood_keys()["inputs"]:
+        seen = old.indices.groupby("year")["index"].mean()
+        table, place = old.covariates.assign(recruits=seen), "Study.replace, covariates"
+        return {"covariates": broods.with_spawners(changed["covariates"], table, place, [])}
+    return {}
 
 
 def contents_of(study: Study) -> Contents:
