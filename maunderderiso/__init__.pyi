@@ -12,6 +12,7 @@ from .lifecycle.analysis.scenarios.equilibrium import equilibrium as equilibrium
 from .lifecycle.analysis.scenarios.impact import Impact as Impact
 from .lifecycle.analysis.scenarios.impact import impact as impact
 from .lifecycle.analysis.scenarios.project import project as project
+from .lifecycle.analysis.scenarios.reference_points import reference_points as reference_points
 from .lifecycle.analysis.scenarios.simulate import simulate as simulate
 from .lifecycle.analysis.search.select import select as select
 from .lifecycle.analysis.search.selection_result import Selection as Selection

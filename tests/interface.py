@@ -151,12 +151,22 @@ def columns():
 PARTS = {"names": names, "commands": commands, "columns": columns}
 
 
+def _holds(fact, facts):
+    """An argument that was required may have gained a default."""
+    if fact in facts:
+        return True
+    if fact.startswith("requires ("):
+        now = next((f for f in facts if f.startswith("requires (")), "gone")
+        return set(re.findall(r"\w+", now)) <= set(re.findall(r"\w+", fact))
+    return fact in (re.sub(r" = .*(?=: )", "", own) for own in facts)
+
+
 def lost(recorded, current):
     """What was recorded and no longer holds."""
     gone = [f"{key} is gone" for key in recorded if key not in current]
     kept = (key for key in recorded if key in current)
     return gone + [
-        f"{k} lost {fact}" for k in kept for fact in recorded[k] if fact not in current[k]
+        f"{k} lost {fact}" for k in kept for fact in recorded[k] if not _holds(fact, current[k])
     ]
 
 

@@ -58,7 +58,7 @@ def add_to(commands: shared.Commands) -> None:
         "--life-cycle",
         metavar="NAME",
         default="annual",
-        help="annual (the default), age-structured, salmon or salmon-with-smolts",
+        help="annual (the default), age-structured, salmon, salmon-with-smolts or brood-table",
     )
     init.add_argument(
         "--ages",
@@ -321,10 +321,15 @@ def _check(options: argparse.Namespace) -> int:
 
 def _init(options: argparse.Namespace) -> int:
     from maunderderiso.cli import starter
-    from maunderderiso.lifecycle.study.shorthand import ANNUAL, life_cycle_name
+    from maunderderiso.lifecycle.study.shorthand import ANNUAL, BROOD_TABLE, life_cycle_name
     from maunderderiso.lifecycle.study.starter import write_starter
 
     kind = life_cycle_name(options.life_cycle)
+    if kind == BROOD_TABLE:
+        if options.ages or options.smolt_age is not None:
+            raise StudyError("init: a brood table has no ages. Leave them out.")
+        tables = {"broods": starter.simulated_broods()}
+        return shared.write_starter(options.folder, starter.text_of("broods.toml"), tables, "run")
     keys = md.life_cycle(kind, options.ages, smolt_age=options.smolt_age)
     if kind != ANNUAL:
         study = starter.simulated_study(keys)

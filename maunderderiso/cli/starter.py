@@ -111,14 +111,28 @@ def tables_of(study: "md.Study") -> dict[str, pd.DataFrame]:
     return tables
 
 
+def simulated_broods() -> pd.DataFrame:
+    """A Ricker stock that returns at four, and whose last broods are still at sea."""
+    random, spawners, recruits = np.random.default_rng(0), [_SPAWNERS] * 4, []
+    for at in range(_YEARS - 4):
+        crowding = spawners[at] / (2 * _SPAWNERS)
+        recruits.append(round(5 * spawners[at] * np.exp(0.4 * random.normal() - crowding)))
+        spawners.append(round(recruits[-1] * random.beta(2, 3)))
+    columns = {"year": _LAST_YEAR - np.arange(_YEARS)[::-1], "spawners": spawners}
+    return pd.DataFrame(columns).assign(recruits=pd.Series(recruits)).astype("Int64")
+
+
+def text_of(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
 def study_file(kind: str, keys: Settings, study: "md.Study") -> str:
     sections = [
         f"# {comment}\n[{key}]\n" + "".join(f"{s} = {_toml(v)}\n" for s, v in keys[key].items())
         for key, comment in _COMMENTS.items()
         if key in keys
     ]
-    text = resources.files(__package__).joinpath("starter.toml").read_text(encoding="utf-8")
-    return Template(text).substitute(
+    return Template(text_of("starter.toml")).substitute(
         kind=kind.replace("-with-", " with "),
         stages=_toml(keys["stages"]),
         compositions=_COMPOSITIONS if study.compositions else "",

@@ -8,10 +8,11 @@ from jaxtyping import Float
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.chain import Mode
+from maunderderiso.lifecycle.fitted.benchmarks import Benchmarks
 from maunderderiso.lifecycle.fitted.replay import Replay
 from maunderderiso.lifecycle.fitted.simulation import with_new_data
 from maunderderiso.lifecycle.fitted.solved import Solved
-from maunderderiso.lifecycle.fitted.steady_state import SteadyState
+from maunderderiso.lifecycle.fitted.steady_state import Regime, SteadyState
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum
 from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates, maximize, start_near
 from maunderderiso.lifecycle.fitting.surface import Batch
@@ -144,10 +145,16 @@ class Refitted:
         found = Replay(self._solved, changes, held, amounts).ratios()
         return _studentised(found.log_ratio, true, found.log_ratio_se)
 
-    def equilibrium(self, held: np.ndarray, chosen: list[int]) -> np.ndarray:
-        steady = SteadyState(self.truth, held, chosen)
-        logs, se = steady.estimate(self._optima.linearisation)
-        return _studentised(logs, steady.estimate()[0], se)
+    def settled(self, kind: type[SteadyState | Benchmarks], regime: Regime) -> np.ndarray:
+        """For an equilibrium, or for the reference points."""
+        true, line = kind(self.truth, regime), self._optima.linearisation
+        if true.drift.rows:
+            line = true.drift.linearisation(self._solved)
+            # Each replicate drifts its own way. Its error is taken about the fitted drift.
+            size = self.truth.layout.size
+            line.theta[:, size:] += true.line.theta[size:] - true.drift.of(self.truth, self.history)
+        values, jacobian = true.linearised(line)
+        return _studentised(values, true.linearised()[0], np.sqrt(line.variance(jacobian)))
 
 
 def _studentised(estimate: np.ndarray, true: np.ndarray, se: np.ndarray) -> np.ndarray:

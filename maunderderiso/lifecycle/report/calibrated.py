@@ -8,7 +8,7 @@ import pandas as pd
 from maunderderiso.compute.resources import Resources
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.scenarios.equilibrium import steady_state
-from maunderderiso.lifecycle.analysis.scenarios.impact import Impact
+from maunderderiso.lifecycle.analysis.scenarios.reference_points import benchmarks
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches, run_scenarios
 from maunderderiso.lifecycle.analysis.uncertainty import intervals
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import (
@@ -16,24 +16,36 @@ from maunderderiso.lifecycle.analysis.uncertainty.intervals import (
     EQUILIBRIUM,
     IMPACT,
     PARAMETERS,
+    REFERENCE_POINTS,
 )
 from maunderderiso.lifecycle.fitted.fit import Fit
-from maunderderiso.lifecycle.fitted.steady_state import SteadyState
+from maunderderiso.lifecycle.study.spawning import named_as_spawners, spawning
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.display import table_text
 
-KINDS = (PARAMETERS, ABUNDANCE, IMPACT, EQUILIBRIUM)
+KINDS = (PARAMETERS, ABUNDANCE, IMPACT, EQUILIBRIUM, REFERENCE_POINTS)
 _LABELS = {IMPACT: "scenario", EQUILIBRIUM: "maximize"}
+
+
+def has_reference_points(study: Study) -> bool:
+    """Whether a report gives them unasked: for one line that is fished or counted as spawners."""
+    graph = contents_of(study).graph
+    first, *others = spawning(graph)
+    return not others and bool(catches(study) or (named_as_spawners(first) and not graph.is_chain))
 
 
 def for_report(fit: Fit, seed: int, resources: Resources) -> list[pd.DataFrame]:
     """Every table that a report of this fit could use, with its parameters first."""
-    wanted: dict[Fit, list[str | Impact | SteadyState]] = {fit: [PARAMETERS, ABUNDANCE]}
+    wanted: dict[Fit, list[intervals.Wanted]] = {fit: [PARAMETERS, ABUNDANCE]}
     for impact in run_scenarios({"": fit}).impacts.values():
         if impact.fit.converged:
             wanted.setdefault(impact.fit, []).append(impact)
     for catch in (None, *caught) if (caught := catches(fit.study)) else ():
         with contextlib.suppress(StudyError):  # the report says why there is no equilibrium
             wanted[fit].append(steady_state(fit, catch, None))
+    if has_reference_points(fit.study):
+        with contextlib.suppress(StudyError):  # the report says why there are none
+            wanted[fit].append(benchmarks(fit))
     return [
         table
         for used, items in wanted.items()

@@ -19,7 +19,7 @@ from maunderderiso.reporting.display import capital, percent, ranged
 from maunderderiso.reporting.page import Page
 
 _COLUMNS = ["estimate", "lower", "upper", "share", "share_lower", "share_upper"]
-_TOO_WIDE = 10
+TOO_WIDE = 10
 
 
 class Equilibria(NamedTuple):
@@ -30,7 +30,8 @@ class Equilibria(NamedTuple):
 
 
 def _whole(table: pd.DataFrame) -> pd.DataFrame:
-    return table.reindex(columns=_COLUMNS).assign(note=table.get("note", ""))
+    whole = table.reindex(columns=_COLUMNS).assign(note=table.get("note", ""))
+    return whole.join(table.filter(["conditions"]))
 
 
 def equilibria(fits: Mapping[str, Fit]) -> Equilibria:
@@ -68,7 +69,7 @@ def _warnings(table: pd.DataFrame, words: Words, spawners: Sequence[str]) -> lis
             said.append(f"The data cannot rule out that the {name} would die out at that rate.")
         if row["note"]:
             said.append(f"The {name} would not settle there, since that point is unstable.")
-    return said
+    return said + [f"That is for {own}." for own in table.get("conditions", [])[:1]]
 
 
 def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> list[str]:
@@ -79,7 +80,7 @@ def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> l
         most = ranged(*table.loc[catch, _COLUMNS[:3]])
         left = listing(f"{ranged(*table.loc[s, _COLUMNS[:3]])} {words.stage(s)}" for s in spawners)
         living = table.loc[spawners].query("estimate > 0")
-        vague = (living["upper"] > _TOO_WIDE * living["lower"]).any()
+        vague = (living["upper"] > TOO_WIDE * living["lower"]).any()
         sentences = [
             f"The maximum sustainable yield (MSY) of {words.stage(catch)} is {most} a year. It "
             f"takes {_share(table)} of the fish, and leaves {left}, which is S_MSY.",

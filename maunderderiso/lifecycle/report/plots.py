@@ -13,6 +13,7 @@ from maunderderiso.lifecycle.fitted.estimates import with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
 from maunderderiso.lifecycle.report.diagram import life_cycle
 from maunderderiso.lifecycle.report.effect_plots import coefficients, effect, named_fits
+from maunderderiso.lifecycle.report.reference_plot import reference_points
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
     bootstrap,
@@ -41,6 +42,7 @@ __all__ = [
     "process_errors",
     "profile",
     "projection",
+    "reference_points",
     "simulations",
     "surveys",
     "weights",

@@ -11,6 +11,7 @@ from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
 from maunderderiso.lifecycle.report.harvest import equilibria
+from maunderderiso.lifecycle.report.reference_section import References
 from maunderderiso.lifecycle.report.rivals import rivals_of
 from maunderderiso.lifecycle.report.sections import build_report
 from maunderderiso.reporting.folder import csv_bytes, replace_results
@@ -78,7 +79,13 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     settled = equilibria(distinct)
     if settled.tables:
         tables["equilibrium"] = _stacked(settled.tables, "model", "maximize")
-    report = build_report(distinct, shown, settled, rivals_of(further.main), selection, further)
+    references, rivals = References(distinct, further.calibrated), rivals_of(further.main)
+    if references.tables:
+        points = {model: table.reset_index() for model, table in references.tables.items()}
+        tables["reference_points"] = _stacked(points, "model")
+    report = build_report(distinct, shown, settled, references, rivals, selection, further)
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
     kind, files["report.html"] = "selection" if selection else "fit", report
-    replace_results(folder, kind, archive_of(result), files, (*TABLE_NAMES, "equilibrium"))
+    replace_results(
+        folder, kind, archive_of(result), files, (*TABLE_NAMES, "equilibrium", "reference_points")
+    )

@@ -16,6 +16,7 @@ from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria, yields
 from maunderderiso.lifecycle.report.methods import methods
 from maunderderiso.lifecycle.report.opening import add_opening
+from maunderderiso.lifecycle.report.reference_section import References
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.search_section import add_search
 from maunderderiso.lifecycle.report.words import Words
@@ -30,6 +31,7 @@ def build_report(
     fits: Mapping[str, Fit],
     scenarios: ScenarioSet,
     settled: Equilibria,
+    references: References,
     rivals: Sequence[Rival],
     selection: Selection | None,
     extras: Extras,
@@ -38,13 +40,14 @@ def build_report(
     title, main = next(iter(fits.items()))
     page = Page(f"Life-cycle analysis: {main.study.name}")
     limits = cautions(fits, rivals, selection, extras)
-    harvest = yields(settled, title, main, extras.calibrated)
+    harvest = yields(settled, title, main, extras.calibrated) + references.findings()
     harvest += findings.without_catch(scenarios, title, extras.calibrated)
     add_opening(page, fits, selection, extras, limits.major, harvest)
     page.contents()
     page.methods(methods(fits, scenarios, settled, selection, extras), main.software)
     _impacts(page, fits, scenarios, extras.calibrated)
     add_equilibria(page, settled, fits, rivals, extras.calibrated)
+    references.add_to(page, rivals)
     _effects(page, fits, selection)
     extras.add_to(page, title)
     _fits(page, fits)

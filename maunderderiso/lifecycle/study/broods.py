@@ -20,8 +20,10 @@ from maunderderiso.tables.table import Table
 SPAWNERS, RECRUITS = STAGES = ("spawners", "recruits")
 # What a brood table stands in place of.
 IMPLIED = ("stages", "indices", "inputs", "compositions", *GRAPH_KEYS)
-_YEARS = ("brood year", "broodyear", "brood.year", "brood-year", "brood yr", "broodyr", "by", "b.y.")
-_YEARS += ("byr", "brood", "year", "yr")
+_YEARS = (
+    *("brood year", "broodyear", "brood.year", "brood-year", "brood yr", "broodyr", "by", "b.y."),
+    *("byr", "brood", "year", "yr"),
+)
 # Within a role, the surer heading comes first. A unit may follow in brackets.
 _HEADINGS = {
     SPAWNERS: ("spawners?|spawning (stock|escapement|abundance)", "escapements?|esc|parents", "s"),
@@ -75,7 +77,9 @@ def written_out(given: Settings, at: Callable[[str], str], notes: dict[str, list
         | brood_keys()
         | {
             "indices": Checked(indices.assign(stage=RECRUITS)),
-            "covariates": with_spawners(source, broods, at("covariates"), notes["covariates"], table),
+            "covariates": with_spawners(
+                source, broods, at("covariates"), notes["covariates"], table
+            ),
             "surveys": {RECRUITS: {"error": "exact"} | survey},
         }
     )

@@ -15,9 +15,8 @@ import pandas as pd
 from covariates.design import Design
 from covariates.effects import Effect
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
-from maunderderiso.lifecycle.study import broods
+from maunderderiso.lifecycle.study import broods, covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import candidates as candidate_table
-from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study import inputs as known
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each

@@ -9,8 +9,8 @@ import pandas as pd
 from maunderderiso.errors import fold, listing, spans
 from maunderderiso.lifecycle.study.graph import Graph, reachable
 from maunderderiso.lifecycle.study.headings import age
-from maunderderiso.lifecycle.study.surveys import Survey, form_of
 from maunderderiso.lifecycle.study.spawning import named_as_recruits, named_as_spawners
+from maunderderiso.lifecycle.study.surveys import Survey, form_of
 
 # Few programmes age this many fish in a year, and none as a simple random sample.
 _LARGEST_SAMPLE = 3000

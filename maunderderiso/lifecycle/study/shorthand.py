@@ -8,11 +8,12 @@ from maunderderiso.errors import StudyError, fold, listing, match_name
 from maunderderiso.tables import limits, settings
 from maunderderiso.tables.settings import Settings
 
-ANNUAL, AGE_STRUCTURED, SALMON, WITH_SMOLTS = LIFE_CYCLES = (
+ANNUAL, AGE_STRUCTURED, SALMON, WITH_SMOLTS, BROOD_TABLE = LIFE_CYCLES = (
     "annual",
     "age-structured",
     "salmon",
     "salmon-with-smolts",
+    "brood-table",
 )
 
 
@@ -39,6 +40,10 @@ def life_cycle(
     kind = life_cycle_name(name)
     if smolt_age is not None and kind != WITH_SMOLTS:
         raise StudyError(f"smolt_age: '{kind}' has no smolts. Use '{WITH_SMOLTS}'.")
+    if kind == BROOD_TABLE:
+        raise StudyError(
+            "life_cycle: a brood table needs no keys. Give it to brood_table, or as 'broods'."
+        )
     if kind == ANNUAL:
         if ages is not None:
             raise StudyError(

@@ -13,13 +13,15 @@ from scipy.special import expit, logit, ndtri
 from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.compute.streams import count, generator
-from maunderderiso.errors import StudyError, match_name
+from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.lifecycle.analysis.scenarios.equilibrium import equilibrium_table, steady_state
 from maunderderiso.lifecycle.analysis.scenarios.impact import Impact, replay_of
+from maunderderiso.lifecycle.analysis.scenarios.reference_points import benchmarks, reference_table
+from maunderderiso.lifecycle.fitted.benchmarks import Benchmarks
 from maunderderiso.lifecycle.fitted.estimates import Estimates, with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.solved import Solved
-from maunderderiso.lifecycle.fitted.steady_state import SteadyState
+from maunderderiso.lifecycle.fitted.steady_state import Regime, SteadyState
 from maunderderiso.lifecycle.fitted.studentised import Refitted, profile_roots
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum
@@ -31,6 +33,7 @@ from maunderderiso.lifecycle.study.study import Study
 from maunderderiso.optimize.uncertainty import Z95
 
 PARAMETERS, ABUNDANCE, IMPACT, EQUILIBRIUM = "parameters", "abundance", "impact", "equilibrium"
+REFERENCE_POINTS = "reference_points"
 REPLICATES = 1000
 # The key in a table's `attrs` by which a report knows it.
 SUBJECT = "intervals"
@@ -39,6 +42,7 @@ _TAIL, _MANY_FAILURES = 0.025, 0.05
 
 # What a table is of, and the arrays that define it.
 Quantity: TypeAlias = tuple[str, *tuple[np.ndarray | None, ...]]
+Wanted: TypeAlias = str | Impact | SteadyState | Benchmarks
 
 
 class _Chunk(NamedTuple):
@@ -80,7 +84,9 @@ def _errors(chunk: _Chunk) -> list[list[list[float]]]:
         elif kind == IMPACT:
             errors = refits.impact(np.asarray(first), second, third)
         else:
-            errors = refits.equilibrium(np.asarray(first), np.asarray(second).tolist())
+            natural = kind == REFERENCE_POINTS
+            regime = Regime(np.asarray(first), np.asarray(second).tolist(), third, natural)
+            errors = refits.settled(Benchmarks if natural else SteadyState, regime)
         found.append(errors)
     return [np.asarray(errors).tolist() for errors in found]
 
@@ -182,9 +188,15 @@ def _widened(table: pd.DataFrame, column: str, multiplier: np.ndarray) -> pd.Dat
     return table.assign(lower=lower, upper=upper, multiplier=np.where(se > 0, multiplier, np.nan))
 
 
+def _settled(regime: Regime) -> Quantity:
+    kind = REFERENCE_POINTS if regime.natural else EQUILIBRIUM
+    held, chosen, years = regime.held, np.array(regime.chosen, int), regime.years
+    return (kind, held, chosen) if years is None else (kind, held, chosen, years)
+
+
 def calibrated(
     fit: Fit,
-    wanted: Sequence[str | Impact | SteadyState],
+    wanted: Sequence[Wanted],
     replicates: int,
     seed: int,
     resources: Resources,
@@ -194,8 +206,8 @@ def calibrated(
     quantities: list[Quantity] = [
         (IMPACT, *replay_of(item)[1:])
         if isinstance(item, Impact)
-        else (EQUILIBRIUM, item.held, np.array(item.chosen, int))
-        if isinstance(item, SteadyState)
+        else _settled(item.regime)
+        if isinstance(item, SteadyState | Benchmarks)
         else (item,)
         for item in wanted
     ]
@@ -222,6 +234,8 @@ def calibrated(
             table = _widened(item.table, "log_ratio", multiplier)
         elif isinstance(item, SteadyState):
             table = equilibrium_table(item, multiplier).assign(multiplier=multiplier[:-1])
+        elif isinstance(item, Benchmarks):
+            table = reference_table(item, multiplier).assign(multiplier=multiplier)
         elif kind == ABUNDANCE:
             table = _widened(fit.abundance, "log_abundance", multiplier)
         else:
@@ -231,19 +245,23 @@ def calibrated(
     return tables
 
 
-def subject_of(fit: Fit, item: str | Impact | SteadyState) -> tuple[str, str, str, float]:
+def subject_of(fit: Fit, item: Wanted) -> tuple[str, str, str, float]:
     """What a table is of: its kind, the scenario or the catch in words, the study and the fit."""
     kind, about = str(item), ""
     if isinstance(item, Impact):
         kind, about = IMPACT, item.description
     elif isinstance(item, SteadyState):
-        graph = item.layout.graph
+        graph = item.graph
         kind, about = (
             EQUILIBRIUM,
             "".join(graph.stages[graph.links[at].to] for at in item.chosen[:1]),
         )
         if not np.isnan(item.held).all():
             about = f"{about} with stated shares".strip()
+    if isinstance(item, Benchmarks):
+        kind = REFERENCE_POINTS
+    if isinstance(item, SteadyState | Benchmarks) and item.regime.years is not None:
+        about = f"{about} in {spans(item.regime.years.tolist())}".strip()
     return kind, about, prepare(fit.study).digest.hex(), fit.loglik
 
 
@@ -261,6 +279,7 @@ def intervals(
     *,
     maximize: str | None = None,
     shares: Mapping[str, Mapping[str, float]] | None = None,
+    years: Sequence[int] | None = None,
     replicates: int = REPLICATES,
     seed: int = 0,
     progress: bool | None = None,
@@ -275,8 +294,9 @@ def intervals(
 
     Args:
         fit: A converged fit, or what `impact` returned.
-        of: For a fit: "parameters", "abundance" or "equilibrium".
+        of: For a fit: "parameters", "abundance", "equilibrium" or "reference_points".
         maximize, shares: As for `equilibrium`.
+        years: As for `equilibrium` or `reference_points`.
         replicates: How many studies to simulate.
         seed: The same seed gives the same table, wherever it runs.
         progress, device, threads, client, checkpoint: As for `fit_many`.
@@ -286,13 +306,21 @@ def intervals(
         columns. `multiplier` is the number of standard errors that takes the place of 1.96, where
         one does. `failed` is how many of the `replicates` did not converge, and were left out.
     """
-    of = match_name(of, (PARAMETERS, ABUNDANCE, EQUILIBRIUM), "table", "intervals, of")
+    of = match_name(
+        of, (PARAMETERS, ABUNDANCE, EQUILIBRIUM, REFERENCE_POINTS), "table", "intervals, of"
+    )
     used = require_fit(fit.fit if isinstance(fit, Impact) else fit, "intervals", converged=True)
     if isinstance(fit, Impact) and of != PARAMETERS:
         raise StudyError(f"intervals: give a fit for its {of}, or an impact with no 'of'.")
     if of != EQUILIBRIUM and (maximize is not None or shares is not None):
         raise StudyError("intervals: maximize and shares go with of='equilibrium'.")
-    item = steady_state(used, maximize, shares) if of == EQUILIBRIUM else of
+    item: Wanted = of
+    if of == EQUILIBRIUM:
+        item = steady_state(used, maximize, shares, years)
+    elif of == REFERENCE_POINTS:
+        item = benchmarks(used, years)
+    elif years is not None:
+        raise StudyError("intervals: years go with of='equilibrium' or of='reference_points'.")
     resources = Resources(device, None, threads, client, checkpoint, progress)
     wanted = [fit if isinstance(fit, Impact) else item]
     return calibrated(used, wanted, replicates, seed, resources)[0]
