@@ -1,7 +1,7 @@
 """From a table of covariates to one column per effect."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from covariates.collinearity import Component
 from covariates.effects import Effect
 from covariates.scaling import Moments, scale
+from covariates.shapes import YEAR, Shaped
 
 
 @dataclass(frozen=True)
@@ -18,9 +19,12 @@ class Design:
     effects: Mapping[str, Effect]
     moments: Mapping[str, Moments]
     components: Mapping[str, Component]
+    shaped: Mapping[str, Shaped] = field(default_factory=dict)
 
     def raw(self, table: pd.DataFrame, covariate: str, years: np.ndarray) -> np.ndarray:
         """A covariate or principal component in `years`; NaN where the table has no value."""
+        if covariate == YEAR:
+            return years.astype(float)
         component = self.components.get(covariate)
         if component is None:
             return table[covariate].reindex(years).to_numpy(dtype=float)
@@ -30,17 +34,40 @@ class Design:
         ]
         return np.asarray(component.loadings) @ np.array(members)
 
-    def column(self, table: pd.DataFrame, name: str, years: np.ndarray) -> np.ndarray:
-        """The value that multiplies an effect's coefficient in the transitions leaving `years`."""
+    def moments_of(self, name: str) -> Moments:
+        """Of what an effect scales, which is its covariate after any shape."""
+        shaped = self.shaped.get(name)
+        return shaped.moments if shaped else self.moments[self.effects[name].covariate]
+
+    def unscaled(self, table: pd.DataFrame, name: str, years: np.ndarray) -> np.ndarray:
+        """An effect's covariate in `years`, after any shape. Gaps get the mean of that."""
+        values = self.raw(table, self.effects[name].source, years)
+        values = self.shaped[name].of(values) if name in self.shaped else values
+        return np.where(np.isnan(values), self.moments_of(name).mean, values)
+
+    def column(
+        self, table: pd.DataFrame, name: str, years: np.ndarray, dates: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The value that multiplies an effect's coefficient in the transitions leaving `years`.
+
+        An effect of the year itself reads `dates` in their place, if those are given.
+        """
         effect = self.effects[name]
         if effect.main_effects:
-            return np.prod([self.column(table, main, years) for main in effect.main_effects], 0)
-        values = self.raw(table, effect.covariate, years + effect.year_offset)
-        return scale(values, effect.scaling, self.moments[effect.covariate])
+            return np.prod([self.column(table, m, years, dates) for m in effect.main_effects], 0)
+        read = dates if effect.source == YEAR and dates is not None else years
+        values = self.unscaled(table, name, read + effect.year_offset)
+        return scale(values, effect.scaling, self.moments_of(name))
 
-    def columns(self, table: pd.DataFrame, names: Sequence[str], years: np.ndarray) -> np.ndarray:
+    def columns(
+        self,
+        table: pd.DataFrame,
+        names: Sequence[str],
+        years: np.ndarray,
+        dates: np.ndarray | None = None,
+    ) -> np.ndarray:
         """(effects, years) values for a table that is indexed by year."""
-        rows = [self.column(table, name, years) for name in names]
+        rows = [self.column(table, name, years, dates) for name in names]
         return np.array(rows).reshape(len(names), len(years))
 
     def sources(self, name: str) -> tuple[str, ...]:
@@ -48,5 +75,19 @@ class Design:
         effect = self.effects[name]
         if effect.main_effects:
             return tuple(dict.fromkeys(s for m in effect.main_effects for s in self.sources(m)))
-        component = self.components.get(effect.covariate)
-        return component.covariates if component else (effect.covariate,)
+        component = self.components.get(effect.source)
+        return component.covariates if component else (effect.source,) * (effect.source != YEAR)
+
+    @property
+    def knotted(self) -> dict[str, Shaped]:
+        """The effects whose knot is to be estimated."""
+        return {name: own for name, own in self.shaped.items() if own.shape.is_estimated}
+
+    @property
+    def knots(self) -> dict[str, float]:
+        """Those that have been moved, by effect."""
+        return {name: own.knot for name, own in self.shaped.items() if own.moved_to is not None}
+
+    def at_knots(self, knots: Mapping[str, float]) -> "Design":
+        """With these effects' knots moved, and the others where they began."""
+        return replace(self, shaped={n: own.at(knots.get(n)) for n, own in self.shaped.items()})

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from covariates.shapes import Shape
+
 TIMINGS = ("before", "after", "capacity", "catchability")
 SIGNS = {"positive": 1, "negative": -1, "any": 0}
 SCALINGS = ("normalize", "mean", "mortality", "none")
@@ -11,7 +13,8 @@ SCALINGS = ("normalize", "mean", "mortality", "none")
 class Effect:
     """A covariate acting on the transition that leaves a stage, or on a survey's catchability.
 
-    A square or an interaction names its `main_effects`, and its column is their product.
+    A square or an interaction names its `main_effects`, and its column is their product. One
+    with a `shape` keeps the user's text for it as its `covariate`.
     """
 
     name: str
@@ -28,3 +31,9 @@ class Effect:
     # For reports. Two effects that differ only in these are the same effect.
     label: str = field(default="", compare=False)
     unit: str = field(default="", compare=False)
+    shape: Shape | None = field(default=None, repr=False)
+
+    @property
+    def source(self) -> str:
+        """The covariate, before any shape is taken."""
+        return self.shape.source if self.shape else self.covariate

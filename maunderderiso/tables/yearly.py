@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from covariates.design import Design
+from covariates.shapes import LOG
 from maunderderiso.errors import StudyError, fold, spans
 from maunderderiso.tables import settings
 from maunderderiso.tables.table import GapCodeError, Table
@@ -77,6 +78,25 @@ def years_named(replacement: float | dict[str, float]) -> list[int]:
     """Empty unless it gives values by year."""
     by_year = isinstance(replacement, dict) and not set(replacement) <= set(_ADJUSTMENTS)
     return list(map(int, replacement)) if by_year else []  # type: ignore[arg-type]
+
+
+def require_logs(table: pd.DataFrame, design: Design, effects: Iterable[str], place: str) -> None:
+    """Refuse a scenario's values if one of these effects would take the log of zero or less."""
+    for effect in map(design.effects.__getitem__, effects):
+        logged = effect.shape and effect.shape.form == LOG and effect.source in table
+        if logged and (least := table[effect.source].min()) <= 0:
+            raise StudyError(
+                f"{place}.{effect.source}: {effect.name} takes its log, so it must stay above "
+                f'zero, and here it reaches {least:g}. Give a positive value, or a "min".'
+            )
+
+
+def unadjusted(replacements: Replacements) -> Replacements:
+    """Changes that only fill the gaps which these would fill, to measure an adjustment from.
+
+    A gap in a shape is the shape's mean, which is not the shape of the mean.
+    """
+    return {n: {} for n, v in replacements.items() if isinstance(v, dict) and not years_named(v)}
 
 
 def replaced(

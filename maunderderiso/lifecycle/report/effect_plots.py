@@ -7,14 +7,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
 
+from covariates.shapes import YEAR, knot_name
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.partial_residuals import partial_residuals
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, short, styled
+from maunderderiso.reporting.display import capital
 
 _MOST_YEARS_NAMED = 60
 _LABEL_GAP = 5  # pixels
@@ -85,10 +89,15 @@ def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
     return figure
 
 
+def _line(fit: Fit, words: Words, name: str, away: np.ndarray) -> np.ndarray:
+    estimates = fit.parameters["estimate"]
+    return np.sum([estimates[n] * by for n, by in words.moved(name, fit.effects, away).items()], 0)
+
+
 def years_behind(fit: Fit, name: str) -> pd.DataFrame:
     """By year: the covariate; the fitted `line` and the data's own log `change`, from the rate at
     the mean covariate; its `se`; and its `pull` on the slope. The last three are NaN for a year
-    that says almost nothing.
+    that says almost nothing, as is the covariate where a shape has a gap.
     """
     slope = require_fit(fit, "plots.effect", converged=True).parameters["estimate"][name]
     if not abs(slope * estimates_of(fit).effect_spreads[fit.effects.index(name)]) > 1e-9:
@@ -96,11 +105,13 @@ def years_behind(fit: Fit, name: str) -> pd.DataFrame:
             f"plots.effect: {name} has no effect in this fit, so there is none to draw."
         )
     table = partial_residuals(estimates_of(fit), name, Device.choose(fit.device, 1))
-    words, estimates = Words(fit.study), fit.parameters["estimate"]
+    words = Words(fit.study)
     away = words.from_mean(name, years := table.index.to_numpy())
-    line = sum(estimates[n] * by for n, by in words.moved(name, fit.effects, away).items())
+    line = _line(fit, words, name, away)
+    values = words.covariate(name, years)[0]
+    table.loc[np.isnan(values)] = np.nan
     return table.assign(
-        covariate=words.covariate(name, years)[0],
+        covariate=values,
         line=line,
         change=line + table["residual"],
         pull=np.abs((away - away.mean()) * table["residual"]) / table["se"] ** 2,
@@ -114,20 +125,32 @@ def behind(fit: Fit, name: str, years: pd.DataFrame) -> Figure:
     line, x, y = years.sort_values("covariate"), shown["covariate"], shown["change"]
     ax.axhline(0, color=GREY, lw=0.5)
     ax.vlines(x, y - shown["se"], y + shown["se"], color="#cccccc", lw=0.7)
-    ax.plot(line["covariate"], line["line"], color=BLUE, label="Fitted effect")
+    along, height = line["covariate"].to_numpy(), line["line"].to_numpy()
+    if name in words.shapes:
+        along, away = words.outline(name)
+        height = _line(fit, words, name, away)
+    ax.plot(along, height, color=BLUE, label="Fitted effect")
+    if (knot := knot_name(name)) in fit.parameters.index and knot not in fit.model.fixed:
+        ends = fit.parameters["lower"][knot], fit.parameters["upper"][knot]
+        label = capital(f"{words.shapes[name].knot_word} (95%)")
+        ax.axvspan(*ends, color=BLUE, alpha=0.12, lw=0.5, label=label)
     ax.plot(x, y, "o", color="black", ms=2.5, label="Year")
     ranked = shown.nlargest(_MOST_YEARS_NAMED, "pull")
     ax.plot(x[ranked.index[:1]], y[ranked.index[:1]], "o", color=ORANGE, ms=5, label="Pulls most")
     (left, right), (low, high), taken = ax.get_xlim(), ax.get_ylim(), np.empty((0, 2))
     ax.set_xlim(left, right := right + 0.08 * (right - left))
-    for year, own, change in ranked[["covariate", "change"]].itertuples():
+    by_year = contents_of(fit.study).design.effects[name].source == YEAR
+    for year, own, change in ranked[["covariate", "change"]][: 1 if by_year else None].itertuples():
         # In units of a label's size. One that would cover a weightier year's is left off.
         place = [11 * (own - left) / (right - left), 24 * (change - low) / (high - low)]
         if (np.abs(taken - place).max(axis=1) > 1).all():
             ax.text(own + 0.015 * (right - left), change, str(year), size=6.5, va="center")
             taken = np.vstack([taken, place])
     canvas.percent_axis(ax.yaxis, low, high)
-    canvas.compact_ticks(ax.xaxis)
+    if by_year:
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    else:
+        canvas.compact_ticks(ax.xaxis)
     ax.set_xlabel(short(words.covariate(name, years.index.to_numpy())[1], 50))
     ax.set_title(f"Change in {short(words.acts_on(name, fit.model.density)[0], 36)}")
     canvas.legend(figure, ax)

@@ -12,8 +12,10 @@ import pandas as pd
 
 from covariates.effects import SIGNS
 from covariates.scaling import scale
+from covariates.shapes import YEAR, knot_name
 from maunderderiso.errors import listing
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
+from maunderderiso.lifecycle.report.shape_words import ShapeWords, round_near
 from maunderderiso.lifecycle.study.candidates import labelled
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
@@ -35,16 +37,14 @@ class Rise(NamedTuple):
     step: float
 
 
-def _round_near(size: float) -> float:
-    """A power of ten if one is within a factor of 2, and otherwise 2 or 5 times one."""
-    power = 10.0 ** math.floor(math.log10(2 * size))
-    return power * (1 if size < 2 * power else 2 if size < math.sqrt(10) * power else 5)
-
-
 class Words:
     def __init__(self, study: Study) -> None:
         self._study = own = contents_of(study)
         self._effects = {name: labelled(e, own.labels) for name, e in own.design.effects.items()}
+        self.shapes = {
+            name: ShapeWords(shaped, own.labels.get(shaped.shape.source), self._effects[name].unit)
+            for name, shaped in own.design.shaped.items()
+        }
         self._titles = {name: self.label(name) for name in self._effects}
         # Effects that share a label get more and more words, until they differ.
         for more in (self._place, self._timing, " ({})".format):
@@ -54,6 +54,8 @@ class Words:
 
     def label(self, name: str) -> str:
         effect = self._effects[name]
+        if name in self.shapes and not effect.label:
+            return self.shapes[name].title
         if effect.label or not effect.main_effects:
             return effect.label or effect.covariate
         first, second = map(self.label, effect.main_effects)
@@ -108,6 +110,8 @@ class Words:
     def parameter(self, name: str, fit: Fit) -> str:
         if name in self._effects:
             return self.effect(name)
+        for effect in (effect for effect in self.shapes if knot_name(effect) == name):
+            return f"{capital(self.shapes[effect].knot_word)} of {self.effects([effect])}"
         kind, about, _ = estimates_of(fit).prepared.parameters[name]
         first = next(iter(about), "")
         return kind.words.format(
@@ -123,7 +127,7 @@ class Words:
 
     def _at_mean(self, name: str) -> float:
         effect = self._effects[name]
-        moments = self._study.design.moments[effect.covariate]
+        moments = self._study.design.moments_of(name)
         return float(scale(np.array(moments.mean), effect.scaling, moments))
 
     def from_mean(self, name: str, years: np.ndarray) -> np.ndarray:
@@ -147,9 +151,16 @@ class Words:
         if effect.main_effects:
             values = self.from_mean(name, years) / self.rise(name).step
             return values, f"{self.label(name)}, from the mean"
-        values = design.raw(table, effect.covariate, years + effect.year_offset)
-        values = np.where(np.isnan(values), design.moments[effect.covariate].mean, values)
-        return values, self.label(name) + f" ({effect.unit})" * bool(effect.unit)
+        read, unit = years + effect.year_offset, f" ({effect.unit})" * bool(effect.unit)
+        if name in self.shapes:  # a gap has no place along a shape
+            return design.raw(table, effect.source, read), self.shapes[name].label + unit
+        return design.unscaled(table, name, read), self.label(name) + unit
+
+    def outline(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Values of a shape's covariate that trace it, and `from_mean` at each."""
+        shaped, values = self._study.design.shaped[name], self.shapes[name].outline()
+        column = scale(shaped.of(values), self._effects[name].scaling, shaped.moments)
+        return values, column - self._at_mean(name)
 
     def rise(self, name: str) -> Rise:
         effect, label = self._effects[name], self.label(name)
@@ -161,11 +172,18 @@ class Words:
                 return Rise(f"a further {first.amount}", phrase, 2 * first.step**2)
             phrase = f"{first.phrase} together with {second.phrase}, beyond their separate effects"
             return Rise(f"{first.amount} and {second.amount}", phrase, first.step * second.step)
-        mean, sd = astuple(self._study.design.moments[effect.covariate])
-        size, unit = _round_near(sd), effect.unit
-        step = size / {"normalize": sd, "mean": mean}.get(effect.scaling, 1.0)
+        mean, sd = astuple(self._study.design.moments_of(name))
+        divisor = {"normalize": sd, "mean": mean}.get(effect.scaling, 1.0)
+        if name in self.shapes:
+            amount, phrase, size = self.shapes[name].rise()
+            return Rise(amount, phrase, size / divisor)
+        size, unit = round_near(sd), effect.unit
+        step = size / divisor
+        if effect.covariate == YEAR:
+            amount = years_words(whole := math.ceil(size))
+            return Rise(amount, f"{amount} later", whole / divisor)
         if effect.scaling == "mortality":
-            size = _round_near(min(sd, 0.45 * (1 - mean)))
+            size = round_near(min(sd, 0.45 * (1 - mean)))
             size, unit, step = 100 * size, "percentage points", math.log1p(-size / (1 - mean))
         if math.isclose(size, 1) and re.fullmatch(r"(unit|day|percentage point)s", unit):
             unit = unit[:-1]
@@ -256,7 +274,10 @@ class Words:
             return percent(abs(value)) + f" {fewer if value < 0 else more}" * worded
 
         effect, opening = self._effects[name], self.rise(name).phrase
-        labelled = all(self._effects[own].label for own in effect.main_effects or (name,))
+        labelled = all(
+            self.shapes[own].is_worded if own in self.shapes else self._effects[own].label
+            for own in effect.main_effects or (name,)
+        )
         opening = (capital(opening) if labelled else opening) + self._when(name)
         if np.isnan(change) or not change:
             return f"{opening}: no {'measurable ' * bool(change)}change in {what}"

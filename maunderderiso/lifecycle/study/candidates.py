@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 
 from covariates.effects import SCALINGS, SIGNS, TIMINGS, Effect
+from covariates.shapes import YEAR, knot_name
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name
 from maunderderiso.lifecycle.study.graph import Graph
 from maunderderiso.lifecycle.study.labels import Label, one_line
+from maunderderiso.lifecycle.study.shapes import in_a_name, read_shape
 from maunderderiso.tables import limits
 from maunderderiso.tables.numerals import GAPS
 from maunderderiso.tables.table import Table
 
-COLUMNS = tuple(field.name for field in fields(Effect) if field.name != "main_effects")
+COLUMNS = tuple(
+    field.name for field in fields(Effect) if field.name not in ("main_effects", "shape")
+)
+NO_COVARIATES = "effects need a table of 'covariates'. Add one."
 _WORDS = ("label", "unit")
 # Columns that would change the model if they were read, under names that people give them.
 _MISNAMED = {
@@ -55,7 +60,7 @@ def read_effects(
     table: Table, covariates: Sequence[str], graph: Graph, surveyed: Mapping[str, str]
 ) -> dict[str, Effect]:
     """`surveyed` is a stage of each survey."""
-    stages, notes = graph.leaving, table.notes
+    stages, notes, covariates = graph.leaving, table.notes, [*covariates, YEAR]
     _check_count(len(table.rows), table.place)
     for name in table.header:
         if find_name(name, COLUMNS):
@@ -119,8 +124,12 @@ def read_effects(
             raise table.error(row, header["year_offset"], message)
         if not offsets[row].is_integer():
             raise table.error(row, header["year_offset"], "give a whole number of years.")
+        if covariates == [YEAR] and YEAR not in fold(covariate) and not effects:
+            raise table.error(row, header["covariate"], NO_COVARIATES)
+        shape = read_shape(covariate, covariates, table.where(row, header["covariate"]))
+        called = in_a_name(shape) if shape else covariate
         effect = Effect(
-            name=effect_name(cells["name"][row] or f"{covariate} {stage}"),
+            name=effect_name(cells["name"][row] or f"{called} {stage}"),
             covariate=find_name(covariate, covariates) or covariate,
             from_stage=stage,
             timing=timing,
@@ -132,6 +141,7 @@ def read_effects(
             survey=survey,
             label=one_line(cells["label"][row], table.where(row, header["label"]), notes),
             unit=one_line(cells["unit"][row], table.where(row, header["unit"]), notes),
+            shape=shape,
         )
         if find_name(effect.name, effects):
             message = f"a duplicate of the name '{effect.name}'. Rename or delete one of the rows."
@@ -141,11 +151,15 @@ def read_effects(
             raise table.error(row, header["sign"], message)
         effects[effect.name] = effect
 
-    plain = {name: effect for name, effect in effects.items() if effect.covariate in covariates}
+    plain = {name: effect for name, effect in effects.items() if effect.source in covariates}
     for row, effect in enumerate(list(effects.values())):
         if effect.name not in plain:
             mains = _main_effects(effect, plain, covariates, table.where(row, header["covariate"]))
             effects[effect.name] = replace(effect, main_effects=mains)
+        estimated = effect.shape and effect.shape.is_estimated
+        if estimated and (taken := find_name(knot_name(effect.name), effects)):
+            message = f"its knot would have the name of the effect '{taken}'. Rename one of them."
+            raise table.error(row, header["name"], message)
     return effects
 
 
@@ -163,12 +177,14 @@ def _main_effects(
         if named and plain[named].from_stage == effect.from_stage:
             mains.append(named)
             continue
-        covariate = plain[named].covariate if named else None
-        covariate = covariate or match_name(part, covariates, "covariate", place)
+        covariate = plain[named].covariate if named else part
+        if not (shape := read_shape(covariate, covariates, place)):
+            covariate = match_name(covariate, covariates, "covariate", place)
         options = [
             main
             for main in plain.values()
-            if (main.covariate, main.from_stage) == (covariate, effect.from_stage)
+            if (main.shape or main.covariate) == (shape or covariate)
+            and main.from_stage == effect.from_stage
         ]
         if len(options) > 1:
             options = [main for main in options if main.timing == effect.timing]
@@ -195,8 +211,9 @@ def _main_effects(
 
 
 def labelled(effect: Effect, labels: Mapping[str, Label]) -> Effect:
-    """With its covariate's label and unit, where it has none of its own."""
-    label, unit, _ = labels.get(effect.covariate, Label())
+    """With its covariate's label and unit, where it has none. A shape takes only the unit."""
+    label, unit, _ = labels.get(effect.source, Label())
+    label = "" if effect.shape else label
     return replace(effect, label=effect.label or label, unit=effect.unit or unit)
 
 

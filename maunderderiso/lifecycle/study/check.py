@@ -133,18 +133,18 @@ def _surveys(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _series(study: Study, covariate: str, years: np.ndarray) -> np.ndarray:
-    values = contents_of(study).design.raw(contents_of(study).covariates, covariate, years)
-    return np.where(np.isnan(values), contents_of(study).design.moments[covariate].mean, values)
+def _series(study: Study, effect: str, offset: int = 0) -> np.ndarray:
+    own = contents_of(study)
+    return own.design.at_knots({}).unscaled(own.covariates, effect, own.years + offset)
 
 
 def _correlated(study: Study) -> pd.DataFrame:
     effects = contents_of(study).design.effects.values()
     series = {}
     for effect in (effect for effect in effects if not effect.main_effects):
-        own = _series(study, effect.covariate, contents_of(study).years)
+        own = _series(study, effect.name)
         if not np.ptp(own):  # it varies only in the years that its offset reaches
-            own = _series(study, effect.covariate, contents_of(study).years + effect.year_offset)
+            own = _series(study, effect.name, effect.year_offset)
         series[effect.covariate] = own
     names, rows = list(series), []
     if names:
@@ -161,13 +161,9 @@ def _inflation(study: Study) -> pd.DataFrame:
     candidates = [e for e in contents_of(study).design.effects.values() if not e.survey]
     for stage in study.stages:
         effects = [e for e in candidates if e.from_stage == stage]
-        read = list(
-            dict.fromkeys((e.covariate, e.year_offset) for e in effects if not e.main_effects)
-        )
+        read = {(e.covariate, e.year_offset): e.name for e in effects if not e.main_effects}
         if read:
-            series = np.array(
-                [_series(study, name, contents_of(study).years + offset) for name, offset in read]
-            )
+            series = np.array([_series(study, name, offset) for (_, offset), name in read.items()])
             factors = collinearity.variance_inflation(series)
             rows += [(stage, *pair, factor) for pair, factor in zip(read, factors, strict=True)]
     return pd.DataFrame(rows, columns=["stage", "covariate", "year_offset", "variance_inflation"])

@@ -14,6 +14,7 @@ import pandas as pd
 
 from covariates.design import Design
 from covariates.effects import Effect
+from covariates.shapes import YEAR
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
 from maunderderiso.lifecycle.study import broods, covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import candidates as candidate_table
@@ -289,9 +290,11 @@ class Contents:
                     f"{self.at('inputs')}: '{name}' must be a column of the table of 'covariates'. "
                     "Add that table, or give the input as a number."
                 )
-            if candidates is not None or settings.mapping(components, self.at("components")):
-                raise StudyError(f"{self.origin}: effects need a table of 'covariates'. Add one.")
-            return None
+            if settings.mapping(components, self.at("components")):
+                raise StudyError(f"{self.origin}: {candidate_table.NO_COVARIATES}")
+            if candidates is None:
+                return None
+            given = pd.DataFrame({"year": self.years})  # for effects of the year alone
         place, notes = self.at("covariates"), self.table_notes["covariates"]
         options = source_options(given, ("year", "columns"), place)
         table = read_table(options, "covariates", options.get("year", "year"), notes)
@@ -323,7 +326,7 @@ class Contents:
             listed = read_table(options, "candidates", "covariate", self.table_notes["candidates"])
             surveyed = dict(self.indices[["survey", "stage"]].to_numpy()[::-1].tolist())
             effects = candidate_table.read_effects(listed, columns + derived, self.graph, surveyed)
-        needed = members | set(supplied) | {effect.covariate for effect in effects.values()}
+        needed = {*members, *supplied, *(effect.source for effect in effects.values())} - {YEAR}
         columns = [c for c in columns if c in plain or c in needed]
         frame = yearly.read_values(table, year, columns, needed, self.years, notes)
         table.used = {year, *columns}
@@ -331,17 +334,12 @@ class Contents:
         self.notes += [] if brood_stages(self.graph) else gaps_noted
         calendar = np.arange(self.years[0], self.years[-1] + 1)
         self.design = covariate_table.build_design(
-            table, frame, effects, self.components, calendar, self.notes
+            table, frame, effects, self.components, calendar, self.acting_years, self.notes
         )
         self.covariates = frame.sort_index()
-        filled = covariate_table.filled_values(
+        self.notes += covariate_table.gap_notes(
             self.design, self.covariates, self.acting_years, table.place
         )
-        for name, gaps in filled.items():
-            mean = self.design.moments[name].mean
-            self.notes.append(
-                f"{name} has no value in {spans(gaps)}; its mean, {mean:.4g}, is used."
-            )
         if effects and (unread := covariate_table.unread_years(self.design, frame, calendar)):
             self.notes.append(f"Covariates of {spans(unread)} are outside the fitted years.")
         idle = [name for name in columns if name in frame and name not in needed]
@@ -384,7 +382,7 @@ class Contents:
 
     def arguments(self) -> Settings:
         """The arguments that make this study again, with nothing left to a default."""
-        has_covariates = bool(len(self.covariates.columns))
+        has_covariates = bool(len(self.covariates.columns) or self.design.effects)
         initial_sd = {self.stages[stage]: sd for stage, sd in self.initial_sd.items()}
         effects = self.design.effects.values()
         return {

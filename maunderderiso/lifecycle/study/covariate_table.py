@@ -11,7 +11,9 @@ from covariates.collinearity import Component, principal_components
 from covariates.design import Design
 from covariates.effects import Effect
 from covariates.scaling import Moments, scale
+from covariates.shapes import LOG, YEAR, Shaped
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
+from maunderderiso.lifecycle.study import shapes
 from maunderderiso.tables import settings
 from maunderderiso.tables.table import Table
 
@@ -96,6 +98,7 @@ def build_design(
     effects: dict[str, Effect],
     sets: dict[str, dict[str, Any]],
     years: np.ndarray,
+    acting: Callable[[Effect], np.ndarray],
     notes: list[str],
 ) -> Design:
     """Learn each covariate's scaling over the study's years, refusing those that have none.
@@ -104,10 +107,12 @@ def build_design(
     """
     moments: dict[str, Moments] = {}
     components: dict[str, Component] = {}
-    design = Design(effects, moments, components)
+    shaped: dict[str, Shaped] = {}
+    scaled_over: dict[str, np.ndarray] = {}
+    design = Design(effects, moments, components, shaped)
 
     def learn(name: str, read_as: Sequence[str]) -> np.ndarray:
-        offsets = {e.year_offset for e in effects.values() if e.covariate in read_as} or {0}
+        offsets = {e.year_offset for e in effects.values() if e.source in read_as} or {0}
         for over in (years, np.unique([years + offset for offset in offsets])):
             moments[name] = Moments.of(design.raw(frame, name, over))
             if not (moments[name].constant or (name in components and moments[name].sd < 1e-7)):
@@ -120,6 +125,7 @@ def build_design(
             )
         if over is not years:
             notes.append(f"{name} is scaled over {spans(over)}, the years in which it is read.")
+        scaled_over[name] = over
         return over
 
     for name, entry in sets.items():
@@ -132,14 +138,45 @@ def build_design(
         components.update(zip(component_names({name: entry}), found, strict=False))
     for effect in effects.values():
         if not effect.main_effects:
-            if effect.covariate not in moments:
-                learn(effect.covariate, [effect.covariate])
+            if (source := effect.source) not in moments:
+                learn(source, [source])
+            if effect.shape:
+                read = acting(effect) + effect.year_offset
+                values = (design.raw(frame, source, own) for own in (scaled_over[source], read))
+                own = Shaped(effect.shape, *(v[~np.isnan(v)] for v in values))
+                if not len(own.read) or not np.ptp(own.read):
+                    raise _never_varies(effect, read, table.place)
+                shaped[effect.name] = shapes.checked(effect, own, table.place)
+                if effect.shape.form == LOG:
+                    _check_positive(table, frame, effect, design)
             _check_scaling(table, frame, effect, design)
+    notes += shapes.knot_notes(design.knotted)
     return design
 
 
+def _check_positive(table: Table, frame: pd.DataFrame, effect: Effect, design: Design) -> None:
+    if effect.source in design.components:
+        raise StudyError(f"{table.place}: {effect.source} is centred on zero, so it has no log.")
+    values = design.raw(frame, effect.source, frame.index.to_numpy())
+    for row in np.flatnonzero(values <= 0)[:1]:
+        raise table.error(
+            row,
+            effect.source,
+            f"{effect.covariate} needs values above zero, not {values[row]:g}. Leave the cell "
+            "empty if it is a gap, or use the covariate without the log.",
+        )
+
+
+def _never_varies(effect: Effect, read: np.ndarray, place: str) -> StudyError:
+    return StudyError(
+        f"{place}, column '{effect.source}': it is constant or missing over "
+        f"{spans(read)}, the years that '{effect.name}' reads. Check its year_offset, or "
+        "remove the candidate."
+    )
+
+
 def _check_scaling(table: Table, frame: pd.DataFrame, effect: Effect, design: Design) -> None:
-    name, moments = effect.covariate, design.moments[effect.covariate]
+    name, moments = effect.covariate, design.moments_of(effect.name)
     place = f"{table.place}, column '{name}'"
     if effect.scaling == "mean" and moments.mean <= 1e-9 * moments.sd:
         raise StudyError(
@@ -149,6 +186,8 @@ def _check_scaling(table: Table, frame: pd.DataFrame, effect: Effect, design: De
     if effect.scaling == "mortality":
         if name in design.components:
             raise StudyError(f"{place}: a principal component is not a mortality. Normalize it.")
+        if name == YEAR:
+            raise StudyError(f"{place}: the year is not a mortality. Normalize it.")
         values = frame[name].to_numpy()
         for row in np.flatnonzero((values >= 1) | (values < 0))[:1]:
             raise table.error(
@@ -165,23 +204,26 @@ def unread_years(design: Design, frame: pd.DataFrame, years: np.ndarray) -> set[
     return set(frame.index).difference(*((years + offset).tolist() for offset in offsets))
 
 
-def filled_values(
+def gap_notes(
     design: Design, frame: pd.DataFrame, acting: Callable[[Effect], np.ndarray], place: str
-) -> dict[str, list[int]]:
-    """The years in which an effect reads a gap, and so the mean, for each covariate."""
-    filled: dict[str, set[int]] = {}
+) -> list[str]:
+    """For each covariate, the years in which an effect reads a gap, and so the mean."""
+    filled: dict[tuple[str, str], set[int]] = {}
     for effect in design.effects.values():
         if effect.main_effects:
             continue
         leaving = acting(effect)
         read = leaving + effect.year_offset
         if Moments.of(design.column(frame, effect.name, leaving)).constant:
-            raise StudyError(
-                f"{place}, column '{effect.covariate}': it is constant or missing over "
-                f"{spans(read)}, the years that '{effect.name}' reads. Check its year_offset, or "
-                "remove the candidate."
-            )
+            raise _never_varies(effect, read, place)
         for source in design.sources(effect.name):
             gaps = read[np.isnan(design.raw(frame, source, read))]
-            filled.setdefault(source, set()).update(gaps.tolist())
-    return {name: sorted(gaps) for name, gaps in filled.items() if gaps}
+            mean = f"its mean, {design.moments[source].mean:.4g},"
+            if effect.shape and source == effect.source:
+                mean = f"the mean of {effect.covariate}"
+            filled.setdefault((source, mean), set()).update(gaps.tolist())
+    return [
+        f"{name} has no value in {spans(gaps)}; {mean} is used."
+        for (name, mean), gaps in filled.items()
+        if gaps
+    ]

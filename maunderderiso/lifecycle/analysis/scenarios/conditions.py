@@ -7,11 +7,12 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from covariates.extrapolation import outside_data
+from covariates.shapes import BELOW, STEP, YEAR
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.lifecycle.fitted.futures import RecentPast
 from maunderderiso.lifecycle.study.inputs import amounts, columns_of, require_not_negative
 from maunderderiso.reporting.display import rounded
-from maunderderiso.tables.yearly import Replacements, replaced, years_named
+from maunderderiso.tables.yearly import Replacements, replaced, require_logs, years_named
 
 # The last years are called unusual if their mean is this many standard errors from that drawn on.
 _LAST_YEARS, _UNUSUAL = 5, 2.0
@@ -85,6 +86,7 @@ class Conditions:
             new = replaced(drawn[rows], {name: change}, self.study.design, place)
             table.loc[rows, name] = new[name].to_numpy()
         require_not_negative(self.study.inputs, table, place)
+        require_logs(table, self.study.design, self.solved.effects, place)
         return table
 
     def columns(self, table: pd.DataFrame) -> Float[np.ndarray, "draw effect year"]:
@@ -92,8 +94,9 @@ class Conditions:
         design, effects, size = self.study.design, self.solved.effects, len(self.known)
         rows = np.arange(0, len(table), size)[:, None] + self.leaving - self.known.index[0]
         gaps = self.open.to_numpy(bool) & (self.known.index <= self.last)[:, None]
+        dates = np.tile(self.leaving, len(rows))
         both = [
-            design.columns(own.reset_index(drop=True), effects, rows.ravel())
+            design.columns(own.reset_index(drop=True), effects, rows.ravel(), dates)
             .reshape(len(effects), *rows.shape)
             .transpose(1, 0, 2)
             for own in (table, table.mask(np.tile(gaps, (len(rows), 1))))
@@ -131,6 +134,14 @@ class Conditions:
                     f"{name} has no value in {spans(gaps.index[gaps])}, and the outcome of that is "
                     "still to be seen. It is treated as a future value."
                 )
+        for effect in map(self.study.design.effects.__getitem__, self.solved.effects):
+            if effect.source == YEAR and not effect.survey:
+                said.append(
+                    f"{effect.name} stays as it was in the last years, with no further shift."
+                    if effect.shape and effect.shape.form in (STEP, BELOW)
+                    else f"{effect.name} is a trend, and runs on through every projected year. The "
+                    "data cannot say that it will."
+                )
         return said or ["The model has no effects on survival, so no past years are drawn on."]
 
     def unusual_years(self, coefficients: pd.Series) -> list[str]:
@@ -138,13 +149,16 @@ class Conditions:
         study, effects = self.study, self.study.design.effects
         names = [n for n in self.solved.effects if effects[n].timing in ("before", "after")]
         weights = coefficients[names].fillna(0.0).to_numpy()
+        # The year itself is never drawn, so it is the same on both sides.
         usual, lately = (
-            weights @ study.design.columns(study.covariates, names, years)
+            weights @ study.design.columns(study.covariates, names, years, 0 * years + self.last)
             for years in (self.pool.index.to_numpy(), study.years[-_LAST_YEARS:])
         )
         if not self.drawn.any(axis=None) or len(usual) < 2 * _LAST_YEARS:
             return []
         gap = lately.mean() - usual.mean()
+        if np.isclose(gap, 0):
+            return []
         return [
             f"In {spans(study.years[-_LAST_YEARS:])} the effects left {rounded(np.exp(gap))} times "
             "as many animals as in the years drawn on. If that lasts, this projection is too "

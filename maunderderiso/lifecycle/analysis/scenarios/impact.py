@@ -18,7 +18,7 @@ from maunderderiso.lifecycle.study.shares import held_shares, in_words
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.tables import settings
-from maunderderiso.tables.yearly import replaced
+from maunderderiso.tables.yearly import replaced, require_logs, unadjusted
 
 
 class Impact(Summarised):
@@ -151,8 +151,9 @@ def replay_of(result: Impact) -> Replay:
 
 
 def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
-    study = contents_of(original.study)
-    used, design = _refit(original, scenario.fixed) if scenario.fixed else original, study.design
+    used = _refit(original, scenario.fixed) if scenario.fixed else original
+    study = contents_of(used.study)
+    design = study.design
     named = set(used.effects if scenario.remove == ALL else scenario.remove)
     removed = [n for n in used.effects if named & {n, *design.effects[n].main_effects}]
     read = {
@@ -177,14 +178,16 @@ def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
         # An input is counted, not regressed on, so it may well be zero.
         if name not in supplied or covariates[name].max() > recorded[name].max()
     )
-    then, now = (
-        design.columns(t, used.effects, study.years) for t in (study.covariates, covariates)
+    require_logs(covariates, design, set(used.effects) - set(removed), "impact, replace")
+    filled = replaced(recorded, unadjusted(replacements), design, "impact, replace")
+    fitted, then, now = (
+        design.columns(t, used.effects, study.years) for t in (recorded, filled, covariates)
     )
-    now[[name in removed for name in used.effects]] = 0.0
+    gone = np.c_[[name in removed for name in used.effects]].astype(bool)
     held = held_shares(scenario.shares, study.graph, study.years) if scenario.shares else None
     changed_inputs = replacements.keys() & supplied
     given = amounts(study.inputs, covariates, study.years) if changed_inputs else None
-    replay = Replay(estimates_of(used), now - then, held, given)
+    replay = Replay(estimates_of(used), np.where(gone, -fitted, now - then), held, given)
     return Change(
         used, replay, scenario.description or ", and ".join(words), [*filter(None, cautions)]
     )
