@@ -1,7 +1,9 @@
 """From a table of covariates to one column per effect."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,13 @@ class Design:
         """Of what an effect scales, which is its covariate after any shape."""
         shaped = self.shaped.get(name)
         return shaped.moments if shaped else self.moments[self.effects[name].covariate]
+
+    def divisor(self, name: str) -> float:
+        """What an effect's scaling divides by."""
+        if (effect := self.effects[name]).main_effects:
+            return math.prod(map(self.divisor, effect.main_effects))
+        moments = self.moments_of(name)
+        return {"normalize": moments.sd, "mean": moments.mean}.get(effect.scaling, 1.0)
 
     def unscaled(self, table: pd.DataFrame, name: str, years: np.ndarray) -> np.ndarray:
         """An effect's covariate in `years`, after any shape. Gaps get the mean of that."""
@@ -82,6 +91,10 @@ class Design:
     def knotted(self) -> dict[str, Shaped]:
         """The effects whose knot is to be estimated."""
         return {name: own for name, own in self.shaped.items() if own.shape.is_estimated}
+
+    @cached_property
+    def choices(self) -> dict[str, tuple[float, ...]]:
+        return {name: own.choices for name, own in self.knotted.items()}
 
     @property
     def knots(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """How much each candidate would add to a model, in its own study and in simulations of it."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from maunderderiso.lifecycle.fitted.simulation import with_new_data
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.fitting.quick_fits import start_at, start_near
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
+from maunderderiso.lifecycle.model.knots import places_for, with_places
 from maunderderiso.optimize import solver, verdict
 from maunderderiso.optimize.descent import End, Start
 
@@ -29,30 +31,45 @@ class Added(NamedTuple):
     ratio: Float[np.ndarray, "candidate"]
     estimate: Float[np.ndarray, "candidate"]
     se: Float[np.ndarray, "candidate"]
+    # Where a knot that is open gave the largest ratio; NaN for any other candidate.
+    knot: Float[np.ndarray, "candidate"]
 
 
 class Additions:
-    """`model` is at its optimum `theta`. Each of `candidates` is tried in the next empty slot."""
+    """`model` is at its optimum `theta`. Each of `candidates` is tried in the next empty slot.
+
+    One whose knot is open is tried at every place for it, and has the largest of those ratios.
+    """
 
     def __init__(
         self, model: Equations, theta: Sequence[float], candidates: Sequence[int], device: Device
     ) -> None:
-        self.model, self.candidates, self.theta = model, np.array(candidates), np.array(theta)
+        self.model, self.theta = model, np.array(theta)
+        tries = [
+            (owner, at, knot)
+            for owner, at in enumerate(candidates)
+            for knot in places_for(model.prepared, model.spec, at) or (np.nan,)
+        ]
+        # From here on, each place for a knot is a candidate of its own.
+        self.owners, self.candidates, self.knots = map(np.array, zip(*tries, strict=True))
+        placed = ~np.isnan(self.knots)
+        self.prepared = with_places(model.prepared, [own[1:] for own in compress(tries, placed)])
+        self.candidates[placed] = len(model.prepared.effect_names) + np.arange(placed.sum())
         self.layout = layout_for(model.prepared, model.spec.with_effects(candidates[:1]))
         self.slot = len(model.prepared.names) + len(model.spec.effects)
         self.null = self._with([()])
-        self.singles = self._with([(candidate,) for candidate in candidates])
+        self.singles = self._with([(candidate,) for candidate in self.candidates.tolist()])
         self.device = self.null.suited(device)
         self.end = solver.locate(self.null, self.device, start_at(self.null, [theta[: self.slot]]))
         self.inverse = verdict.positive_inverse(self.end.hessian, self.null.free, _LEAST_CURVATURE)
 
     def _with(self, additions: Sequence[Sequence[int]]) -> Batch:
         """An added effect is neither bounded nor given a prior: its sign is judged afterwards."""
-        spec, names = self.model.spec, self.model.prepared.effect_names
+        spec, names = self.model.spec, self.prepared.effect_names
         unused = {names[candidate] for candidate in self.candidates}
         priors = {name: prior for name, prior in spec.priors.items() if name not in unused}
         specs = [spec._replace(effects=(*spec.effects, *more), priors=priors) for more in additions]
-        batch = encode(self.model.prepared, self.layout, specs)
+        batch = encode(self.prepared, self.layout, specs)
         batch.problem.terms.bound[:, len(spec.effects) :] = 0
         return batch
 
@@ -62,7 +79,7 @@ class Additions:
         return Start(end.theta, inverse, end.mode)
 
     def _ratios(self, before: End, after: End, chosen: np.ndarray) -> np.ndarray:
-        signed = after.theta[:, self.slot] * self.model.prepared.sign[self.candidates[chosen]]
+        signed = after.theta[:, self.slot] * self.prepared.sign[self.candidates[chosen]]
         gain = np.where(solver.stopped_well(after), before.value - after.value, np.nan)
         return 2 * np.maximum(gain, 0.0) * (signed >= 0)
 
@@ -72,11 +89,15 @@ class Additions:
         start = self._start(before, np.full(len(every), 0.3 / self.layout.years))
         after = solver.locate(self.singles, self.device, start)
         covariance = verdict.positive_inverse(after.hessian, self.singles.free, verdict.FLAT)
-        spread = self.model.prepared.spread[self.candidates]
+        spread = self.prepared.spread[self.candidates]
         se = np.sqrt(covariance[:, self.slot, self.slot])
-        return Added(
-            self._ratios(before, after, every), after.theta[:, self.slot] / spread, se / spread
+        ratio = self._ratios(before, after, every)
+        # Each owner's last in this order is its largest ratio, or else its best fit of either sign.
+        order = np.lexsort(
+            (-np.nan_to_num(after.value, nan=np.inf), np.nan_to_num(ratio, nan=-1), self.owners)
         )
+        best = order[np.cumsum(np.bincount(self.owners)) - 1]
+        return take(Added(ratio, after.theta[:, self.slot] / spread, se / spread, self.knots), best)
 
     def simulated(self, randoms: list[np.random.Generator]) -> Float[np.ndarray, "draw"]:
         """The largest ratio in each study that is simulated from the model; NaN if a fit failed."""
@@ -89,11 +110,14 @@ class Additions:
         null, end = null.rows(good), take(end, good)
         slopes = self._slopes(null, end)
         information = np.maximum(np.mean(slopes**2, axis=0), 1e-3)
-        sign = self.model.prepared.sign[self.candidates]
+        sign = self.prepared.sign[self.candidates]
         steepness = slopes**2 / information * (slopes * sign >= 0)
-        ranked = np.sort(steepness, axis=1)
-        least = np.maximum(ranked[:, -_FINALISTS:][:, 0], _SHARE_OF_STEEPEST * ranked[:, -1])
-        rows, chosen = np.nonzero((steepness >= least[:, None]) & (steepness > 0))
+        firsts = np.flatnonzero(np.diff(self.owners, prepend=-1))
+        by_owner = np.maximum.reduceat(steepness, firsts, axis=1)
+        ranked = np.sort(by_owner, axis=1)
+        finalists = (by_owner >= ranked[:, -_FINALISTS:][:, :1])[:, self.owners]
+        steep = (steepness >= _SHARE_OF_STEEPEST * ranked[:, -1:]) & (steepness > 0)
+        rows, chosen = np.nonzero(finalists & steep)
         largest[good[ranked[:, -1] == 0]] = 0.0  # every slope has the wrong sign
         if len(rows):
             before, batch = take(end, rows), self.singles.rows(chosen).on_data_of(null.rows(rows))

@@ -6,9 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.arrays import take
+from maunderderiso.lifecycle.fitted.knot_intervals import KnotInterval, knot_interval
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitting import failures
+from maunderderiso.lifecycle.fitting.knot_search import Tried
 from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates
 from maunderderiso.lifecycle.fitting.surface import slot_names, units
 from maunderderiso.lifecycle.model import kinds, parameters
@@ -117,9 +120,25 @@ class Estimates(Solved):
                 middle, *ends = map(own.natural, natural)
                 natural, label = [middle, *sorted(ends)], own.natural_name
             rows[name] = (estimate, se, lower, upper, label, *natural, note)
+        rows |= dict(map(self._knot_row, self.optimum.knots or ()))
         columns = ["estimate", "se", "lower", "upper", "natural_name", "natural"]
         columns += ["natural_lower", "natural_upper", "note"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
+
+    def knot_intervals(self, level: float = 0.95) -> dict[str, KnotInterval]:
+        """By effect, for each knot that was estimated in a fit that converged."""
+        shaped, tried = self.contents.design.shaped, self.converged and self.optimum.knots_tried
+        return {n: knot_interval(n, shaped[n], Tried(*t), level) for n, t in (tried or {}).items()}
+
+    def _knot_row(self, effect: str) -> tuple[str, tuple[object, ...]]:
+        name, knot = knot_name(effect), self.contents.design.knots[effect]
+        se, ends, note = np.nan, (np.nan, np.nan), NOT_CONVERGED
+        if name in self.spec.fixed:
+            se, ends, note = 0.0, (knot, knot), "fixed"
+        elif self.converged:
+            found = self.knot_intervals()[effect]
+            ends, note = found[:2], "profile interval" + ", cut off" * found.is_open
+        return name, (knot, se, *ends, name, knot, *ends, note)
 
     def covariance(self) -> pd.DataFrame:
         _, jacobian, regular = self._reported()

@@ -10,9 +10,11 @@ from maunderderiso.compute.resources import Bar
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import Code, StudyError, code_of
 from maunderderiso.lifecycle.fitted.estimates import NOT_CONVERGED, Estimates
+from maunderderiso.lifecycle.fitted.knot_intervals import knot_problems
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import DOUBTFUL_PIVOT, OF_LAPLACE, boundary_label
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
+from maunderderiso.lifecycle.fitting.quick_fits import Knots
 from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.models import Model, as_model, resolve
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
@@ -22,6 +24,7 @@ from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import (
     Study,
+    at_knots,
     contents_of,
     study_from_record,
     study_record,
@@ -62,6 +65,7 @@ class Fit(Result):
     ) -> None:
         # Where it was fitted, and so where its refits are done. A loaded fit has none.
         self.device = device
+        study = at_knots(study, optimum.knots or {})
         self._study, self._spec, self._optimum, self._software = study, spec, optimum, software
         self._estimates = Estimates(study, spec, optimum)
 
@@ -96,8 +100,8 @@ class Fit(Result):
 
     @property
     def k(self) -> int:
-        """The number of estimated parameters, those on a boundary included."""
-        return int(self._estimates.batch.free.sum())
+        """The number of estimated parameters, with knots and those on a boundary included."""
+        return int(self._estimates.batch.free.sum()) + len(self._optimum.knots_tried or ())
 
     @property
     def n(self) -> int:
@@ -149,7 +153,7 @@ class Fit(Result):
                 "Some abundances are barely determined, so the Laplace approximation may overstate "
                 "the likelihood." + " Lognormal error often helps." * normal
             )
-        return found
+        return found + knot_problems(self._estimates.knot_intervals())
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -294,11 +298,13 @@ def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
     return given
 
 
-def fit_spec(study: Study, spec: Spec, device: Device, theta: Sequence[float] = ()) -> Fit:
+def fit_spec(
+    study: Study, spec: Spec, device: Device, theta: Sequence[float] = (), knots: Knots = ()
+) -> Fit:
     return Fit(
         study,
         spec,
-        find_optimum(prepare(study, spec.processes), spec, device, theta),
+        find_optimum(prepare(study, spec.processes), spec, device, theta, knots),
         device=device.platform,
     )
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from maunderderiso.compute.arrays import Array
@@ -74,6 +75,21 @@ def rerun(
     return history._replace(arguments=arguments, logs=logs), sent
 
 
+class Altered(NamedTuple):
+    """A scenario's covariates: as `recorded`, with the gaps `filled` that it adjusts, and `new`."""
+
+    recorded: pd.DataFrame
+    filled: pd.DataFrame
+    new: pd.DataFrame
+    removed: tuple[str, ...]
+
+    def changes(self, model: Solved) -> Float[np.ndarray, "effect year"]:
+        """In what a model's coefficients multiply, which depends on its knots."""
+        study, gone = model.contents, np.isin(model.effects, self.removed)[:, None]
+        fitted, then, now = (study.design.columns(t, model.effects, study.years) for t in self[:3])
+        return np.where(gone, -fitted, now - then)
+
+
 class Replay(NamedTuple):
     """`changes` are added to what the coefficients multiply, and `held` are shares that are set."""
 
@@ -82,6 +98,8 @@ class Replay(NamedTuple):
     held: Float[np.ndarray, "link year"] | None
     # The inputs, if they are changed.
     amounts: Float[np.ndarray, "input year"] | None = None
+    # What the `changes` were made from.
+    altered: Altered | None = None
 
     def _year(self, theta: np.ndarray) -> Year:
         solved, column = self.solved, self.solved.problem.terms.column.copy()

@@ -9,13 +9,13 @@ from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitted.benchmarks import Benchmarks
-from maunderderiso.lifecycle.fitted.replay import Replay
+from maunderderiso.lifecycle.fitted.replay import Altered, Replay
 from maunderderiso.lifecycle.fitted.simulation import with_new_data
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitted.steady_state import Regime, SteadyState
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum
 from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates, maximize, start_near
-from maunderderiso.lifecycle.fitting.surface import Batch
+from maunderderiso.lifecycle.fitting.surface import Batch, units
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize.descent import Start
@@ -37,7 +37,7 @@ def _held(batch: Batch, start: Start, at: int, values: np.ndarray, device: Devic
     return np.where(solver.stopped_well(end), end.value, np.nan)
 
 
-def _start_from(batch: Batch, optimum: Optimum) -> Start:
+def start_from(batch: Batch, optimum: Optimum) -> Start:
     """Inert parameters need some variance too, as they may come to matter."""
     inverse = optimum.whole_covariance
     unmeasured = np.diagonal(inverse, axis1=-2, axis2=-1) == 0
@@ -55,7 +55,7 @@ def profile_roots(fit: Solved, at: int, device: Device) -> tuple[np.ndarray, np.
     estimate = abs(fit.optimum.theta[at])
     values = np.unique(np.maximum(estimate + np.r_[-_OFFSETS, 0.0, _OFFSETS, -estimate], 0.0))
     batch = fit.batch.rows(np.zeros(len(values), int))
-    heights = _held(batch, _start_from(batch, fit.optimum), at, values, device)
+    heights = _held(batch, start_from(batch, fit.optimum), at, values, device)
     least = fit.prepared.constant - fit.optimum.loglik
     least += float(parameters.prior_cost(fit.layout, fit.problem, fit.rates(fit.optimum.theta)))
     roots = _signed_root(heights - least, estimate - values)
@@ -63,11 +63,21 @@ def profile_roots(fit: Solved, at: int, device: Device) -> tuple[np.ndarray, np.
 
 
 class Refitted:
-    """Each method has a row for each replicate whose fit converged. There are `count` of those."""
+    """Each method has a row for each replicate whose fit converged. There are `count` of those.
 
-    def __init__(self, truth: Solved, randoms: list[np.random.Generator], device: Device) -> None:
-        batch, history = with_new_data(truth.batch, truth, truth.optimum.theta, randoms)
-        start = _start_from(batch, truth.optimum)
+    The `model` that is fitted is the truth itself, or the truth with the knots that they chose.
+    """
+
+    def __init__(
+        self,
+        truth: Solved,
+        randoms: list[np.random.Generator],
+        device: Device,
+        model: Solved | None = None,
+    ) -> None:
+        self.model = model or truth
+        batch, history = with_new_data(self.model.batch, truth, truth.optimum.theta, randoms)
+        start = start_from(batch, truth.optimum)
         solution = maximize(batch, device, {Step.KNOWN: [start]}, THOROUGH)
         good = np.flatnonzero(solution.verdict.status == Status.CONVERGED)
         self.truth, self.device, self.count = truth, device, len(good)
@@ -104,7 +114,7 @@ class Refitted:
         random = np.hstack(mode[:2]).reshape(len(points), self.count, -1)
         sensitivity = (random[1:] - random[0]) / uncertainty.STEP
         solved = Solved(
-            truth.study,
+            self.model.study,
             truth.spec,
             self._optima._replace(random=random[0], sensitivity=sensitivity),
         )
@@ -115,20 +125,22 @@ class Refitted:
 
     def parameters(self) -> Float[np.ndarray, "2 draw parameter"]:
         """Reported values in internal units, and standard errors, which are NaN on a boundary."""
-        truth, line = self.truth, self._optima.linearisation
+        model, line = self.model, self._optima.linearisation
         values = internal_estimates(self.batch, self.end.theta, self.verdict.at_boundary)
         _, jacobian = line.jacobian(
             lambda theta, _: np.asarray(
-                parameters.reported(truth.layout, truth.problem, truth.rates(theta))
+                parameters.reported(model.layout, model.problem, model.rates(theta))
             )
         )
         regular = np.isfinite(values) & ~self.verdict.at_boundary & ~self.verdict.inert
-        return np.array([values, np.where(regular, np.sqrt(line.variance(jacobian)), np.nan)])
+        se = np.where(regular, np.sqrt(line.variance(jacobian)), np.nan)
+        own, true = (units(m.prepared, m.batch.models.effects[0])[1] for m in (model, self.truth))
+        return np.array([values, se]) * (own / true)
 
     def roots(self, at: int) -> Float[np.ndarray, "draw"]:
         """The signed root of the likelihood ratio for the true value of a standard deviation."""
         true = abs(self.truth.optimum.theta[at])
-        start = _start_from(self.batch, self._optima)._replace(mode=self.end.mode)
+        start = start_from(self.batch, self._optima)._replace(mode=self.end.mode)
         heights = _held(self.batch, start, at, np.full(self.count, true), self.device)
         estimates = np.abs(self.end.theta[:, at]) * ~self.verdict.at_boundary[:, at]
         return _signed_root(heights - self.end.value, estimates - true)
@@ -138,11 +150,16 @@ class Refitted:
         return _studentised(logs, self.truth.flat(self.history.logs), se)
 
     def impact(
-        self, changes: np.ndarray, held: np.ndarray | None, amounts: np.ndarray | None
+        self,
+        changes: np.ndarray,
+        held: np.ndarray | None,
+        amounts: np.ndarray | None,
+        altered: Altered | None,
     ) -> np.ndarray:
         """Against the impact that the scenario would truly have had in each replicate."""
         true = Replay(self.truth, changes, held, amounts).log_ratios(self.history)
-        found = Replay(self._solved, changes, held, amounts).ratios()
+        own = altered.changes(self.model) if altered else changes
+        found = Replay(self._solved, own, held, amounts).ratios()
         return _studentised(found.log_ratio, true, found.log_ratio_se)
 
     def settled(self, kind: type[SteadyState | Benchmarks], regime: Regime) -> np.ndarray:
@@ -153,7 +170,8 @@ class Refitted:
             # Each replicate drifts its own way. Its error is taken about the fitted drift.
             size = self.truth.layout.size
             line.theta[:, size:] += true.line.theta[size:] - true.drift.of(self.truth, self.history)
-        values, jacobian = true.linearised(line)
+        found = true if self.model.study is self.truth.study else kind(self.model, regime)
+        values, jacobian = found.linearised(line)
         return _studentised(values, true.linearised()[0], np.sqrt(line.variance(jacobian)))
 
 

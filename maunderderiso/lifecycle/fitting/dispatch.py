@@ -10,8 +10,9 @@ import numpy as np
 from maunderderiso.compute.resources import Bar, R, Resources, T
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.fitting.knot_search import solve
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
-from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary, solve
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary
 from maunderderiso.lifecycle.model.engines import engine_of
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec

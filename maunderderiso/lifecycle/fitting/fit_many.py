@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Summary
 from maunderderiso.lifecycle.model.engines import CHAIN, engine_of
+from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, density_of, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import estimated_names
@@ -88,6 +90,8 @@ def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -
     if estimates and summary.estimates:
         for at, name in estimated_names(prepared, spec).items():
             row[f"estimate_{name}"] = summary.estimates[at]
+        knots = dict(summary.knots)
+        row |= {f"estimate_{knot_name(name)}": knots[name] for name in free_knots(prepared, spec)}
     return row
 
 

@@ -1,6 +1,6 @@
 """One model fitted to full precision, with all that its standard errors need."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,11 @@ import numpy as np
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting import failures
-from maunderderiso.lifecycle.fitting.quick_fits import maximize, start_at
+from maunderderiso.lifecycle.fitting import failures, knot_search
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent, maximize, start_at
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.lifecycle.model import parameters
+from maunderderiso.lifecycle.model.knots import free_knots, held_knots, moved
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names
 from maunderderiso.optimize import solver, uncertainty
@@ -40,6 +41,9 @@ class Optimum(NamedTuple):
     sensitivity: np.ndarray
     # The steps of the plan that found it. Not every saved result says.
     found_by: str = ""
+    # By effect, where each knot lies, and the fields of `Tried` for each that was estimated.
+    knots: Mapping[str, float] | None = None
+    knots_tried: Mapping[str, knot_search.Tried] | None = None
 
     @property
     def linearisation(self) -> uncertainty.Linearisation:
@@ -73,14 +77,26 @@ def single(prepared: Prepared, spec: Spec) -> Batch:
 
 
 def find_optimum(
-    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float] = ()
+    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float] = (), knots: Knots = ()
 ) -> Optimum:
-    """Fit from the usual starts, and from `theta` if a search has been here before."""
-    batch = single(prepared, spec)
-    k = int(batch.free.sum())
-    if prepared.n <= k + 1:
+    """Fit from the usual starts, and from `theta` and `knots` if a search has been here before."""
+    free, found, tried = free_knots(prepared, spec), held_knots(prepared, spec), None
+    if prepared.n <= (k := len(estimated_names(prepared, spec)) + len(free)) + 1:
         reason = failures.too_few_observations(k, prepared.n)
         raise StudyError(f"Model: {reason}. Use fewer effects, or fix some parameters.")
+    if free:
+        parent = Parent(spec, theta, knots) if len(theta) else None
+        knot_search.run([scan := knot_search.Scan(Job(prepared, spec, parent), whole=True)], device)
+        best, tried = scan.summary(), scan.profiles()
+        found, theta = dict(best.knots), best.theta
+    optimum = _at_known_knots(moved(prepared, found), spec, device, theta)
+    return optimum._replace(knots=found or None, knots_tried=tried)
+
+
+def _at_known_knots(
+    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float]
+) -> Optimum:
+    batch = single(prepared, spec)
     if collinear := failures.collinear_effects(prepared, batch, 0):
         raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
     known = [start_at(batch, [theta])] if len(theta) else []

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,6 +35,8 @@ from selection.criteria import aicc
 
 # A parent's flattest directions are trusted no further than this, as a child's may differ.
 _INHERITED_CURVATURE = 0.01
+# Each effect that has a knot to choose, with the value that it has in a fit.
+Knots: TypeAlias = Sequence[tuple[str, float]]
 
 
 class Parent(NamedTuple):
@@ -42,6 +44,7 @@ class Parent(NamedTuple):
 
     spec: Spec
     theta: Sequence[float]
+    knots: Knots = ()
 
 
 class Job(NamedTuple):
@@ -60,7 +63,7 @@ class Job(NamedTuple):
 
     def key(self) -> list[object]:
         """What names it in a checkpoint. Kin follow from the parent, so need no more words."""
-        parent = self.parent and [self.parent.spec.key(), list(self.parent.theta)]
+        parent = self.parent and [self.parent.spec.key(), list(self.parent.theta), self.parent[2]]
         how = [int(self.plan), self.wanted_as_kin, bool(self.kin)]
         return [self.prepared.digest.hex(), self.spec.key(), parent, *how]
 
@@ -84,6 +87,7 @@ class Summary(NamedTuple):
     evaluations: int
     found_by: int
     single: Single | None = None
+    knots: Knots = ()
 
     @property
     def converged(self) -> bool:
@@ -93,6 +97,11 @@ class Summary(NamedTuple):
     def reason(self) -> str:
         tried = self.failure and Failure[self.failure] is not Failure.TOO_FEW
         return f"not converged: {self.cause}" if tried else self.cause
+
+
+def too_few(k: int, n: int) -> Summary:
+    why = failures.too_few_observations(k, n)
+    return Summary(k, n, math.nan, math.nan, why.code.name, why, "", (), (), (), 0, 0)
 
 
 def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
@@ -174,7 +183,7 @@ def _from_kin(jobs: Sequence[Job], device: Device) -> list[Summary | None]:
     kin = [job.kin for job in jobs if job.kin]
     if not parent or prepared.n <= batch.free[0].sum() + 1:
         return [None] * len(jobs)
-    solution, trusted = pairs.follow_singles(prepared, batch, *parent, kin, device)
+    solution, trusted = pairs.follow_singles(prepared, batch, *parent[:2], kin, device)
     solution.verdict.status[:] = verdicts.Status.CONVERGED
     summaries = _summarise(batch, jobs, solution)
     return [summary if good else None for summary, good in zip(summaries, trusted, strict=True)]
@@ -199,10 +208,7 @@ def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
             if prepared.n > k + 1 or spec.is_bound:
                 fitted.append(row)
             else:
-                why = failures.too_few_observations(k, prepared.n)
-                results[number] = Summary(
-                    k, prepared.n, math.nan, math.nan, why.code.name, why, "", (), (), (), 0, 0
-                )
+                results[number] = too_few(k, prepared.n)
         if not fitted:
             continue
         batch, numbers = batch.rows(np.array(fitted)), [numbers[row] for row in fitted]

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from maunderderiso.errors import StudyError, match_name
+from covariates.shapes import knot_name
+from maunderderiso.errors import StudyError, find_name, match_name
 from maunderderiso.lifecycle.model import refusals
+from maunderderiso.lifecycle.model.knots import knots_in, read_knots
 from maunderderiso.lifecycle.model.natural import read_fixed, refuse_whole_memory
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names, parameters_of
@@ -32,6 +34,7 @@ class Model:
         effects: Names of candidate effects whose coefficients are estimated.
         fixed: Values to hold, by a parameter's name (`log_sigma_larvae`) or its natural name
             (`sigma_larvae`). An effect named here is in the model at that coefficient.
+            `knot_EFFECT` holds the knot of an effect whose candidate has it estimated.
         priors: Normal priors, as (mean, sd), by parameter name.
         autocorrelated: Stages whose process errors have memory, besides the study's own.
         drifting: Stages whose log productivity is a random walk, besides the study's own.
@@ -64,6 +67,8 @@ class Model:
 
 def _read_priors(given: Mapping[str, Prior], prepared: Prepared, place: str) -> dict[str, Prior]:
     known = [*prepared.effect_names, *prepared.names]
+    for name in (name for name in given if find_name(name, map(knot_name, prepared.choices))):
+        raise StudyError(f"{place}: {name} is a knot, which takes no prior. Fix it, or leave it.")
     return {match_name(name, known, "parameter", place): prior for name, prior in given.items()}
 
 
@@ -98,13 +103,15 @@ def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> 
     named = prepared
     if not {*own.fixed, *own.priors, *model.fixed, *model.priors} <= prepared.known_names:
         named = prepare(study, Processes._make([own.graph.leaving] * len(Processes._fields)))
-    fixed = read_fixed(own.fixed, named, own.at("fixed"))
+    knots, rest = read_knots(own.fixed, own, own.at("fixed"))
+    fixed = read_fixed(rest, named, own.at("fixed"))
     priors = _read_priors(own.priors, named, own.at("priors"))
-    own_fixed = read_fixed(model.fixed, named, "Model, fixed")
+    own_knots, rest = read_knots(model.fixed, own, "Model, fixed")
+    own_fixed = read_fixed(rest, named, "Model, fixed")
     own_priors = _read_priors(model.priors, named, "Model, priors")
     present = {*effects, *parameters_of(prepared, spec)}
     present |= {*fixed, *own_fixed} & set(prepared.effect_names)
-    for name in {*own_fixed, *own_priors} - present:
+    for name in {*own_fixed, *own_priors, *own_knots} - present - set(map(knot_name, present)):
         key = named.parameters[name].kind.process if name in named.parameters else ""
         remedy = f"List its stage in {key}." if key else "Add its effect or density form."
         raise StudyError(f"Model: {name} is not in this model. {remedy}")
@@ -115,7 +122,8 @@ def _with_values(study: Study, model: Model, spec: Spec, effects: list[str]) -> 
     effects += [name for name in fixed if name in prepared.effect_names]
     fixed = {n: v for n, v in (fixed | own_fixed).items() if n in present and n not in own_priors}
     priors = {n: prior for n, prior in (priors | own_priors).items() if n not in fixed}
-    return spec._replace(fixed=fixed, priors=priors)
+    # The study's knots are kept for the effects that a search may add.
+    return spec._replace(fixed=fixed | knots | own_knots, priors=priors)
 
 
 def check_settings(study: Study) -> Spec:
@@ -163,10 +171,11 @@ def as_model(prepared: Prepared, spec: Spec) -> Model:
         (prepared.effect_names[i] for i in spec.effects),
         parameters_of(prepared, spec),
     )
+    present |= set(map(knot_name, knots_in(prepared, spec)))
     return Model(
         density=density_of(prepared, spec),
         effects=[name for name in effects if name not in spec.fixed],
-        fixed=spec.fixed,
+        fixed={name: value for name, value in spec.fixed.items() if name in present},
         priors={name: prior for name, prior in spec.priors.items() if name in present},
         **spec.processes._asdict(),
     )

@@ -74,11 +74,19 @@ class Prepared:
     n: int
     leaving: tuple[str, ...]
     places: Places
+    # The study, if it leaves any knot open, and the rows of `terms` made so far for other knots.
+    knotted: Contents | None = None
+    knot_rows: dict[tuple[object, ...], tuple[Terms, np.ndarray]] = field(default_factory=dict)
     _present: dict[tuple[tuple[str, ...], Processes], list[bool]] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(self.parameters)
+
+    @cached_property
+    def choices(self) -> dict[str, tuple[float, ...]]:
+        """By effect, the values that an estimated knot may take."""
+        return self.knotted.design.choices if self.knotted else {}
 
     @cached_property
     def known_names(self) -> set[str]:
@@ -133,7 +141,8 @@ class Prepared:
     def digest(self) -> bytes:
         """Equal for two studies only if every model of them has the same likelihood."""
         arrays = (*self.observations, *self.terms, self.spread, self.sign, self.offset)
-        data = (np.asarray(array).tobytes() for array in (*arrays, *(self.extras or ())))
+        raw = [own.read for own in self.knotted.design.knotted.values()] if self.knotted else []
+        data = (np.asarray(array).tobytes() for array in (*arrays, *(self.extras or ()), *raw))
         words = json.dumps([asdict(self.layout), self.constant, self.effect_names, self.names])
         return hashlib.sha256(b"".join([words.encode(), *data])).digest()
 
@@ -248,7 +257,7 @@ def _prepare(study: Contents, room: Processes) -> Prepared:
     counts, sample_size, of_counts = count_arrays(study, layout)
     effects, parameters = study.design.effects, _by_name(study, blocks)
     sign = np.array([SIGNS[effect.sign] for effect in effects.values()] + [0])
-    terms, spread = _terms(study, layout, sign)
+    terms, spread = terms_of(study, layout, sign)
     offset = np.array([parameter.offset for parameter in parameters.values()])
     return Prepared(
         layout=layout,
@@ -276,6 +285,7 @@ def _prepare(study: Contents, room: Processes) -> Prepared:
         n=sum(own.n(study) for own in SETS),
         leaving=study.graph.leaving,
         places=places,
+        knotted=study if study.design.knotted else None,
     )
 
 
@@ -348,7 +358,7 @@ def _rough(
     return Rough(theta, np.concatenate(outputs))
 
 
-def _terms(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, np.ndarray]:
+def terms_of(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, np.ndarray]:
     effects, surveys = list(study.design.effects.values()), _survey_order(study)
     columns = study.design.columns(study.covariates, list(study.design.effects), study.years)
     read = np.zeros(columns.shape, bool)

@@ -1,5 +1,6 @@
 """A checked model, in the terms of one study."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -36,6 +37,15 @@ def parameters_of(prepared: Prepared, spec: Spec) -> set[str]:
     """A model's parameters, estimated or fixed, its effects among them."""
     present = zip(prepared.names, prepared.present(spec.forms, spec.processes), strict=True)
     return {name for name, own in present if own} | {prepared.effect_names[i] for i in spec.effects}
+
+
+def log_prior(spec: Spec, values: Mapping[str, float]) -> float:
+    """Of those of the values that have a prior."""
+    return -sum(
+        0.5 * ((values[name] - mean) / sd) ** 2 + math.log(sd * math.sqrt(2 * math.pi))
+        for name, (mean, sd) in spec.priors.items()
+        if name in values
+    )
 
 
 def estimated_names(prepared: Prepared, spec: Spec) -> dict[int, str]:

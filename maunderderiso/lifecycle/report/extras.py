@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
 from maunderderiso.lifecycle.analysis.choice.average import Average, averaged_impact
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
+from maunderderiso.lifecycle.analysis.choice.evidence import Evidence, study_as_tested
 from maunderderiso.lifecycle.analysis.scenarios.project import Projection
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import scenarios_of
 from maunderderiso.lifecycle.analysis.scenarios.simulate import simulate
@@ -21,7 +22,7 @@ from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.report import trust_plots
 from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated
 from maunderderiso.lifecycle.report.words import Words
-from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.lifecycle.study.study import at_knots, contents_of
 from maunderderiso.reporting import projection_plot
 from maunderderiso.reporting.display import capital, change_text, parts_of, ranged
 from maunderderiso.reporting.page import Page
@@ -51,12 +52,13 @@ class Extras:
                 "diagnose, average, bootstrap and project."
             )
         self.evidence = next((r for r in self.others if isinstance(r, Evidence)), None)
-        own = prepare(main.study).digest
+        own = prepare(at_knots(main.study, {})).digest
         for result in self.others:
             fit = result.fits[0] if isinstance(result, Average) else result
             study = fit.study if isinstance(fit, Fit | Bootstrap) else fit.fit.study
             if contents_of(study).fingerprint() != contents_of(main.study).fingerprint():
                 raise StudyError("extras: one is a result for different data. Leave it out.")
+            study = at_knots(study, {})
             if isinstance(result, Bootstrap | Evidence) and prepare(study).digest != own:
                 kind = type(result).__name__.lower()
                 raise StudyError(f"extras: the {kind} is of a different study. Leave it out.")
@@ -68,6 +70,7 @@ class Extras:
                 )
         for profile in self.profiles:
             value, se = main.parameters[["estimate", "se"]].reindex([profile.name]).iloc[0]
+            se = 0.0 if profile.name in map(knot_name, main.effects) else se
             if (
                 profile.name not in main.parameters.index
                 or abs(value - profile.estimate) > 0.01 * se
@@ -116,7 +119,7 @@ class Extras:
         table = result.table.sort_values(["p_adjusted", "statistic"], ascending=[True, False])
         table, words = (
             table[table["in_best"] | (np.arange(len(table)) < _EVIDENCE_ROWS)],
-            self.words,
+            Words(study_as_tested(result)),
         )
         sizes = words.sizes(table, ["estimate", "detectable"]).clip(-50, 50)
         columns = {

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.lifecycle.analysis.choice.evidence import (
     ESTABLISHED,
     FORCED,
     SUGGESTED,
     Evidence,
+    study_as_tested,
 )
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet, scenarios_of
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
@@ -78,9 +80,12 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
             said += ", starting from average conditions"
         note, untested = table["note"][name], evidence.table["note"][name] if evidence else ""
         found[name] = f"{said}." + f" Its size is {note}." * (note in ("fixed", "at its boundary"))
+        if (knot := knot_name(name)) in table.index and knot not in fit.model.fixed:
+            found[name] += words.shapes[name].estimated(table["lower"][knot], table["upper"][knot])
         if evidence and untested and evidence.table["verdict"][name] == SUGGESTED:
             found[name] += f" {capital(untested)}."
     tested = evidence.table.query(f"verdict == '{ESTABLISHED}'") if evidence else pd.DataFrame()
+    words = Words(study_as_tested(evidence)) if evidence else words
     for name in tested.index:
         if name not in found:
             logs = words.sizes(tested.loc[[name]], ["estimate"]).iloc[0]
@@ -98,7 +103,7 @@ def strongest(evidence: Evidence) -> str:
     fit, table = evidence.fit, evidence.table[evidence.table["note"] == ""]
     if table.empty or table["in_best"].any():
         return ""
-    words, top = Words(fit.study), table.nlargest(1, "statistic")
+    words, top = Words(study_as_tested(evidence)), table.nlargest(1, "statistic")
     name, (size, least) = top.index[0], words.sizes(top, ["estimate", "detectable"]).iloc[0]
     return (
         "The strongest was no more than chance "

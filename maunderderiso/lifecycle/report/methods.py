@@ -54,6 +54,9 @@ def _model(fit: Fit, words: Words) -> list[str]:
         + f", with normal priors on {listing(priors)}" * bool(priors)
         + ".",
         f"We fixed {listing(held)}." * bool(held),
+        "An estimated knot was chosen among its covariate's values from the 15th to the 85th "
+        "percentile, was counted as a parameter, and has a profile likelihood interval (with a "
+        "critical ratio of 3.84 for a hinge and 7.35 for a step)." * bool(study.design.knotted),
     ]
 
 

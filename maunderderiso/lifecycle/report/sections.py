@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.errors import StudyError, spans
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
@@ -177,9 +178,12 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
                 "the other sign, as they multiply it by the log of the share that survives."
             )
     natural = others[["natural", "natural_lower", "natural_upper"]].to_numpy()
+    knots = {knot_name(effect): own.ranged for effect, own in words.shapes.items()}
     by_parameter = {
         "Parameter": [words.parameter(parameter, fit) for parameter in others.index],
-        f"Estimate ({interval})": [ranged(*row) for row in natural],
+        f"Estimate ({interval})": [
+            knots.get(n, ranged)(*row) for n, row in zip(others.index, natural, strict=True)
+        ],
         "Name": others["natural_name"],
         "note": others["note"],
     }

@@ -76,6 +76,19 @@ class ShapeWords:
             phrase = f"{self.label} {way} by {amount}, when {self._form} {knot}"
         return "−" * below + amount, phrase, size
 
+    def ranged(self, knot: float, lower: float, upper: float) -> str:
+        ends = f" ({self.value(lower)} to {self.value(upper)})" if lower < upper else ""
+        return self.value(knot) + ends
+
+    def estimated(self, lower: float, upper: float) -> str:
+        """A sentence to follow a finding, with the knot's interval."""
+        if math.isnan(lower):
+            return ""
+        ends = " to ".join(dict.fromkeys(map(self.value, (lower, upper))))
+        choices = self._shaped.choices
+        beyond = ", or beyond what was tried" * (lower <= choices[0] or upper >= choices[-1])
+        return f" The data chose that {self.knot_word} (95% interval {ends}{beyond})."
+
     def outline(self) -> np.ndarray:
         """Values across the data, with one on each side of the knot so that a step is upright."""
         read, knot = self._shaped.read, self._shaped.knot

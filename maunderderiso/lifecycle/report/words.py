@@ -173,7 +173,7 @@ class Words:
             phrase = f"{first.phrase} together with {second.phrase}, beyond their separate effects"
             return Rise(f"{first.amount} and {second.amount}", phrase, first.step * second.step)
         mean, sd = astuple(self._study.design.moments_of(name))
-        divisor = {"normalize": sd, "mean": mean}.get(effect.scaling, 1.0)
+        divisor = self._study.design.divisor(name)
         if name in self.shapes:
             amount, phrase, size = self.shapes[name].rise()
             return Rise(amount, phrase, size / divisor)

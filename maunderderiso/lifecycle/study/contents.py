@@ -370,6 +370,11 @@ class Contents:
         other.surveys = {n: s for n, s in self.surveys.items() if n in set(indices["survey"])}
         return other
 
+    def at_knots(self, knots: Mapping[str, float]) -> "Contents":
+        other = copy.copy(self)
+        other.design = self.design.at_knots(knots)
+        return other
+
     def keep_notes_of(self, old: "Contents", changed: Collection[str]) -> None:
         """The tables that `replace` hands on were checked before, so `old` has their notes."""
         kept = [role for role in TABLES if role not in changed]

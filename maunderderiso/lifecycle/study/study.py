@@ -248,6 +248,15 @@ def with_covariates(study: Study, covariates: pd.DataFrame, note: str) -> Study:
     return other
 
 
+def at_knots(study: Study, knots: Mapping[str, float]) -> Study:
+    """The same study, with columns that are made at these knots. A fit still chooses its own."""
+    if knots == study._contents.design.knots:
+        return study
+    other = copy.copy(study)
+    other._contents = study._contents.at_knots(knots)
+    return other
+
+
 def study_record(study: Study) -> Record:
     own = study._contents
     return {"arguments": own.arguments(), "stated": own.stated, "notes": own.notes}

@@ -12,12 +12,12 @@ from maunderderiso.lifecycle.analysis.choice.compare import compare
 from maunderderiso.lifecycle.analysis.scenarios.impact import read_scenario, run_scenario
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection, processes_in
 from maunderderiso.lifecycle.fitted.estimates import with_interval
-from maunderderiso.lifecycle.fitted.fit import Fit, whole_fits
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, whole_fits
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, scenario_label
-from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
@@ -37,17 +37,26 @@ class Average(Summarised):
 
     def __init__(self, fits: list[Fit], notes: list[str]) -> None:
         self.fits, self.models, self.notes = fits, compare(fits), notes
-        self._weights, self._study = self.models["weight"].to_numpy(), _common_study(fits)
+        self._weights, study = self.models["weight"].to_numpy(), _common_study(fits)
+        knots = (contents_of(fits[at].study).design.knots for at in np.argsort(self._weights))
+        self._study = at_knots(study, {name: knot for own in knots for name, knot in own.items()})
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """By effect: the weight of the models that hold it; estimate, se, lower and upper with
         zero for the others; and estimate_if_in and se_if_in over those models alone.
+
+        An effect with an estimated knot is scaled as in the heaviest model that holds it.
         """
         names = [
             n for n in self._study.candidates["name"] if any(n in f.effects for f in self.fits)
         ]
-        tables = [fit.parameters[["estimate", "se"]].reindex(names) for fit in self.fits]
+        tables = [
+            fit.parameters[["estimate", "se"]]
+            .reindex(names)
+            .mul(self._rescaling(fit, names), axis=0)
+            for fit in self.fits
+        ]
         # An effect on its bound, or left without influence by a boundary, counts as exactly zero.
         values = np.nan_to_num(np.array(tables, float).reshape(len(tables), len(names), 2))
         held = np.array([[name in fit.effects for name in names] for fit in self.fits], bool)
@@ -60,6 +69,11 @@ class Average(Summarised):
             "se_if_in": [pair[1] for pair in if_in],
         }
         return pd.DataFrame(columns, pd.Index(names, name="effect"))
+
+    def _rescaling(self, fit: Fit, names: Sequence[str]) -> list[float]:
+        """A shape's scaling moves with its knot, so slopes and jumps need one scale to average."""
+        common, own = contents_of(self._study).design, contents_of(fit.study).design
+        return [common.divisor(n) / own.divisor(n) if n in fit.effects else 1.0 for n in names]
 
     def _on_log_scale(self, pairs: Sequence[object], name: str, natural: str) -> pd.DataFrame:
         values, errors = np.moveaxis(np.array(pairs, float), -1, 0)
@@ -172,9 +186,15 @@ def average(
     kept = [
         fit
         for fit, score in zip(refits, chosen["aicc"], strict=True)
-        if isinstance(fit, Fit) and fit.converged and abs(fit.aicc - score) < 0.01
+        if isinstance(fit, Fit) and fit.converged and _returned(fit, score)
     ]
     return _of(refits, kept, "did not return to the search's optimum when refitted")
+
+
+def _returned(fit: Fit, searched: float) -> bool:
+    """A search moves knots one at a time, so a refit may find a better combination of them."""
+    several = len(estimates_of(fit).optimum.knots_tried or ()) > 1
+    return abs(fit.aicc - searched) < 0.01 or (several and fit.aicc < searched)
 
 
 def _identity(fit: Fit) -> str:
@@ -197,9 +217,8 @@ def _meaning(study: Study, name: str) -> tuple[object, ...] | None:
     """What an effect's coefficient multiplies, and where."""
     if (effect := contents_of(study).design.effects.get(name)) is None:
         return None
-    column = contents_of(study).design.column(
-        contents_of(study).covariates, name, contents_of(study).years
-    )
+    own = contents_of(at_knots(study, {}))
+    column = own.design.column(own.covariates, name, own.years)
     return (
         effect.covariate,
         effect.from_stage,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.resources import Bar, Cluster, Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.compute.streams import count, generator
@@ -21,10 +22,11 @@ from maunderderiso.lifecycle.fitted.additions import Added, Additions
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fit_spec, require_fit
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
+from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec, estimated_names
-from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
 from maunderderiso.optimize import solver
 from maunderderiso.reporting.display import Part, Summarised
 from selection.step_down import LEVEL, TOTALS, Maxima
@@ -66,7 +68,8 @@ class Evidence(Summarised):
             `statistic` and `estimate` are the likelihood ratio and the coefficient when the effect
             is added to those that are more firmly established. `detectable` is the size of
             coefficient that this study would establish four times in five. `stand_ins` are the
-            candidates that could take its place.
+            candidates that could take its place. If any knot is estimated, a column `knot` says
+            where this test put it.
         notes: What limits the test.
         simulations: How many studies were simulated, over all the steps.
     """
@@ -155,6 +158,9 @@ class _StepDown:
         """The fit's curves with only the forced effects, and memory wherever an effect acts."""
         model, effects = self.best.model, self.study.design.effects
         held = {*self.study.forced, *model.fixed}
+        # An effect that is tested has its knot as open as the study leaves it.
+        tested = set(map(knot_name, set(effects) - held)) - set(effects)
+        model = replace(model, fixed={n: v for n, v in model.fixed.items() if n not in tested})
         priors = {n: prior for n, prior in model.priors.items() if n in held or n not in effects}
         mains = [main for name in held & set(effects) for main in effects[name].main_effects]
         bare = replace(model, effects=sorted(set(mains)), priors=priors)
@@ -170,7 +176,8 @@ class _StepDown:
     def _has_room(self, spec: Spec) -> bool:
         """Whether a model with one more effect could be fitted."""
         prepared = prepare(self.best.study, spec.processes)
-        return prepared.n > len(estimated_names(prepared, spec)) + 2
+        k = len(estimated_names(prepared, spec)) + len(free_knots(prepared, spec))
+        return prepared.n > k + 2 + bool(prepared.choices)
 
     def _open(self, spec: Spec) -> list[int]:
         """The candidates that could enter this model."""
@@ -229,10 +236,12 @@ class _StepDown:
             names = [self.names[at] for at in candidates]
             for k, name in enumerate(names):
                 if k == strongest if floor < LEVEL else name in self.best.effects:
-                    self.rows[name]["stand_ins"] = self._stand_ins(fit, candidates, ratios, k)
+                    self.rows[name]["stand_ins"] = self._stand_ins(fit, candidates, added, k)
             if floor >= LEVEL:
                 break
             spec = spec.with_effects([candidates[strongest]])
+            if not np.isnan(knot := float(added.knot[strongest])):
+                spec = spec._replace(fixed={**spec.fixed, knot_name(names[strongest]): knot})
             # One that can no longer enter must not be established by the evidence for its rival.
             left = self._open(spec) if self._has_room(spec) else []
             for at in set(candidates) - {*left, candidates[strongest]}:
@@ -240,20 +249,21 @@ class _StepDown:
                 self.rows[self.names[at]] |= _UNTESTED | {"note": note}
 
     def _record(self, candidates: list[int], added: Added, maxima: Maxima, floor: float) -> None:
-        for at, ratio, estimate, se in zip(candidates, *added, strict=True):
+        for at, ratio, estimate, se, knot in zip(candidates, *added, strict=True):
             statistic = float(np.nan_to_num(ratio))
             self.rows[self.names[at]] = {
                 "p_adjusted": max(floor, maxima.p_value(statistic)),
                 "p_se": maxima.standard_error(statistic),
                 "statistic": ratio,
                 "estimate": estimate,
+                "knot": knot,
                 "detectable": (np.sqrt(maxima.critical) + _POWER) * se,
                 "note": "its fit did NOT CONVERGE" if np.isnan(ratio) else "",
             }
 
-    def _stand_ins(self, fit: Fit, candidates: list[int], ratios: np.ndarray, own: int) -> str:
+    def _stand_ins(self, fit: Fit, candidates: list[int], added: Added, own: int) -> str:
         """The candidates in whose company this one would no longer pass even a test of its own."""
-        solved = estimates_of(fit)
+        solved, ratios = estimates_of(fit), np.nan_to_num(added.ratio)
         near = [
             k for k, ratio in enumerate(ratios) if k != own and ratio > max(ratios[own] - _ALONE, 0)
         ]
@@ -261,9 +271,12 @@ class _StepDown:
             return ""
         spec = solved.spec._replace(effects=(*solved.spec.effects, candidates[own]))
         theta = solved.optimum.theta[: len(solved.prepared.names) + len(solved.spec.effects)]
+        knots = solved.contents.design.knots
+        if not np.isnan(added.knot[own]):
+            knots[self.names[candidates[own]]] = float(added.knot[own])
         # The start is not the optimum, which `Additions` goes on to find.
         with_it = Additions(
-            Equations(fit.study, spec),
+            Equations(at_knots(fit.study, knots), spec),
             [*theta, 0.1],
             [candidates[k] for k in near],
             self.fitter.local_device,
@@ -290,6 +303,8 @@ class _StepDown:
                 {"stand_ins": ""} | self.rows.get(name, in_all if name in forced else untested)
             )
         table = pd.DataFrame(rows, pd.Index(self.names, name="effect"), _COLUMNS)
+        if self.study.design.knotted:
+            table["knot"] = np.array([row.get("knot", np.nan) for row in rows], float)
         in_best = table.index.isin(self.best.effects)
         verdict = np.where(
             table["p_adjusted"] < LEVEL, ESTABLISHED, np.where(in_best, SUGGESTED, UNSUPPORTED)
@@ -297,6 +312,12 @@ class _StepDown:
         table.insert(0, "verdict", np.where(table.index.isin(forced), FORCED, verdict))
         table.insert(1, "in_best", in_best)
         return table.astype(dict.fromkeys(_COLUMNS[:5], float))
+
+
+def study_as_tested(result: Evidence) -> Study:
+    """With each knot where the test put it, which is what its `estimate` is for."""
+    study, tested = result.fit.study, result.table.get("knot", pd.Series()).dropna()
+    return at_knots(study, contents_of(study).design.knots | dict(tested))
 
 
 def crowding(study: Study) -> list[str]:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from covariates.extrapolation import outside_data
+from covariates.shapes import knot_name
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.lifecycle.fitted.estimates import with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fit, require_fit
-from maunderderiso.lifecycle.fitted.replay import Replay
+from maunderderiso.lifecycle.fitted.replay import Altered, Replay
 from maunderderiso.lifecycle.study.inputs import amounts, columns_of
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
 from maunderderiso.lifecycle.study.shares import held_shares, in_words
@@ -180,14 +181,11 @@ def change_for(original: Fit, scenario: ImpactScenario) -> Change | None:
     )
     require_logs(covariates, design, set(used.effects) - set(removed), "impact, replace")
     filled = replaced(recorded, unadjusted(replacements), design, "impact, replace")
-    fitted, then, now = (
-        design.columns(t, used.effects, study.years) for t in (recorded, filled, covariates)
-    )
-    gone = np.c_[[name in removed for name in used.effects]].astype(bool)
+    altered = Altered(recorded, filled, covariates, tuple(removed))
     held = held_shares(scenario.shares, study.graph, study.years) if scenario.shares else None
     changed_inputs = replacements.keys() & supplied
     given = amounts(study.inputs, covariates, study.years) if changed_inputs else None
-    replay = Replay(estimates_of(used), np.where(gone, -fitted, now - then), held, given)
+    replay = Replay(solved := estimates_of(used), altered.changes(solved), held, given, altered)
     return Change(
         used, replay, scenario.description or ", and ".join(words), [*filter(None, cautions)]
     )
@@ -198,6 +196,7 @@ def _refit(original: Fit, fixed: Mapping[str, float]) -> Fit:
     model, effects = original.model, contents_of(original.study).design.effects
     groups = {effects[name].group for name in fixed} - {""}
     displaced = {name for name in original.effects if effects[name].group in groups} | set(fixed)
+    displaced |= set(map(knot_name, displaced - set(fixed)))
     refit = changed(
         model,
         effects=[name for name in model.effects if name not in displaced],

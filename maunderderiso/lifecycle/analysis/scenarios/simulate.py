@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.simulation import Replicate, replicates
 from maunderderiso.lifecycle.fitted.solved import Equations
+from maunderderiso.lifecycle.model.knots import free_knots, held_knots
 from maunderderiso.lifecycle.model.models import Model, bare, resolve
+from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import estimated_names
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, at_knots
 
 
 def _randoms(number: int, seed: int, stream: int) -> list[np.random.Generator]:
@@ -68,9 +71,9 @@ def simulate(
 def _from_values(
     study: Study, model: Model, values: Mapping[str, float], number: int, seed: int
 ) -> list[Replicate]:
-    held = Equations(
-        study, resolve(study, replace(model, fixed={**model.fixed, **values}, priors={}))
-    )
-    if missing := estimated_names(held.prepared, held.spec):
-        raise StudyError(f"simulate: give a value in 'parameters' for {listing(missing.values())}.")
+    spec = resolve(study, replace(model, fixed={**model.fixed, **values}, priors={}))
+    held = Equations(at_knots(study, held_knots(prepare(study, spec.processes), spec)), spec)
+    knots = map(knot_name, free_knots(held.prepared, spec))
+    if missing := [*estimated_names(held.prepared, spec).values(), *knots]:
+        raise StudyError(f"simulate: give a value in 'parameters' for {listing(missing)}.")
     return replicates(held, held.batch.models.held[0], _randoms(number, seed, 0))

@@ -6,6 +6,7 @@ from functools import cache
 
 from covariates.effects import Effect
 from maunderderiso.compute.resources import Bar, collecting_later
+from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.search.screening import Choice, Scenario
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import (
@@ -18,6 +19,7 @@ from maunderderiso.lifecycle.fitting.failures import (
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, Summary
 from maunderderiso.lifecycle.fitting.surface import RUNAWAY_STEEPNESS
 from maunderderiso.lifecycle.model.engines import engine_of
+from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, check_settings, resolve
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
@@ -53,6 +55,15 @@ class Searcher:
         self._aliases: dict[str, dict[str, str]] = {}
         self._bases: dict[str, tuple[Prepared, Spec]] = {}
         self.forced = tuple(self.prepared.effect_names[i] for i in check_settings(study).effects)
+
+    def require_known_knots(self) -> None:
+        """A bound on an exhaustive search's models would have to try every combination of knots."""
+        everything = check_settings(self.study)._replace(effects=tuple(self._position.values()))
+        if free := free_knots(self.prepared, everything):
+            raise StudyError(
+                f"{contents_of(self.study).at('candidates')}: an exhaustive search cannot estimate "
+                f"the knot of {listing(free)}. Give each knot as a number, or search stepwise."
+            )
 
     def choices(self, *, memory: bool, density: Mapping[str, str] | None = None) -> list[Choice]:
         """What is open to each transition, unless its `density` is given.
@@ -106,7 +117,8 @@ class Searcher:
             {},
         )
         for effect in effects:
-            if effect.from_stage not in timed and effect.name not in self.forced:
+            own = effect.name in self.forced or effect.name in self.prepared.choices
+            if effect.from_stage not in timed and not own:
                 untimed = replace(effect, name="", timing="", group="", bounded=False)
                 aliases[effect.name] = first.setdefault(untimed, effect.name)
         return aliases
@@ -231,7 +243,7 @@ class Searcher:
         wrong = tuple(
             [names[i] for i, v in coefficients if v * signs[i] < 0 and names[i] not in fixed]
         )
-        parent = Parent(spec, summary.theta) if summary.theta else None
+        parent = Parent(spec, summary.theta, summary.knots) if summary.theta else None
         return Outcome(
             summary.k,
             summary.loglik,

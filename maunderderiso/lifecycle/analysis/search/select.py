@@ -177,6 +177,7 @@ def run_selection(
     """
     study = searcher.study
     if rules.method == "exhaustive":
+        searcher.require_known_knots()
         limits.require_at_most(
             len(contents_of(study).design.effects) - len(searcher.forced),
             limits.EXHAUSTIVE_CANDIDATES,
@@ -327,7 +328,7 @@ class _FinalCheck:
 
     def run(self, trial: Trial, title: str) -> Fit:
         searcher, parent = self.searcher, trial.outcome.detail
-        fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, parent.theta)
+        fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, *parent[1:])
         if abs(fit.aicc - trial.outcome.aicc) > _SAME_AICC:
             self.notes.append(
                 Distortion.OPTIMA(title=title, final=fit.aicc, searched=trial.outcome.aicc)

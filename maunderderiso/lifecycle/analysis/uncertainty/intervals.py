@@ -20,6 +20,8 @@ from maunderderiso.lifecycle.analysis.scenarios.reference_points import benchmar
 from maunderderiso.lifecycle.fitted.benchmarks import Benchmarks
 from maunderderiso.lifecycle.fitted.estimates import Estimates, with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.knot_refits import chosen_knots
+from maunderderiso.lifecycle.fitted.replay import Altered
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitted.steady_state import Regime, SteadyState
 from maunderderiso.lifecycle.fitted.studentised import Refitted, profile_roots
@@ -29,7 +31,7 @@ from maunderderiso.lifecycle.fitting.surface import units
 from maunderderiso.lifecycle.model.kinds import DEVIATION, SHARE, Parameter
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
-from maunderderiso.lifecycle.study.study import Study
+from maunderderiso.lifecycle.study.study import Study, at_knots
 from maunderderiso.optimize.uncertainty import Z95
 
 PARAMETERS, ABUNDANCE, IMPACT, EQUILIBRIUM = "parameters", "abundance", "impact", "equilibrium"
@@ -50,6 +52,7 @@ class _Chunk(NamedTuple):
     spec: Spec
     optimum: Optimum
     quantities: Sequence[Quantity]
+    altered: Sequence[Altered | None]
     seed: int
     numbers: range
     device: str | None
@@ -57,6 +60,7 @@ class _Chunk(NamedTuple):
 
 def _identity(chunk: _Chunk) -> bytes:
     arrays = [chunk.optimum.theta, *(a for _, *own in chunk.quantities for a in own)]
+    arrays += [own.new.to_numpy() for own in chunk.altered if own]
     kinds = [kind for kind, *_ in chunk.quantities]
     words = json.dumps([chunk.spec.key(), kinds, chunk.seed, [*chunk.numbers]])
     data = b"".join(np.asarray(array, float).tobytes() for array in arrays)
@@ -71,9 +75,24 @@ def _deviations(model: Solved) -> list[int]:
 def _errors(chunk: _Chunk) -> list[list[list[float]]]:
     """For each quantity, a row for each refit that converged."""
     truth = Solved(chunk.study, chunk.spec, chunk.optimum)
-    randoms = [generator(chunk.seed, _STREAM, number) for number in chunk.numbers]
-    refits, found = Refitted(truth, randoms, Device.choose(chunk.device)), []
-    for kind, *given in chunk.quantities:
+    device, by_knots = Device.choose(chunk.device), dict[tuple[tuple[str, float], ...], list[int]]()
+
+    def randoms(numbers: Sequence[int]) -> list[np.random.Generator]:
+        return [generator(chunk.seed, _STREAM, number) for number in numbers]
+
+    chosen = chosen_knots(truth, randoms(chunk.numbers), device)
+    for number, knots in zip(chunk.numbers, chosen, strict=True):
+        by_knots.setdefault(tuple(knots.items()), []).append(number)
+    parts = []
+    for own, numbers in by_knots.items():
+        model = Solved(at_knots(chunk.study, dict(own)), chunk.spec, chunk.optimum)
+        parts.append(_errors_of(chunk, Refitted(truth, randoms(numbers), device, model)))
+    return [[row for rows in quantity for row in rows] for quantity in zip(*parts, strict=True)]
+
+
+def _errors_of(chunk: _Chunk, refits: Refitted) -> list[list[list[float]]]:
+    truth, found = refits.truth, []
+    for (kind, *given), altered in zip(chunk.quantities, chunk.altered, strict=True):
         first, second, third = (*given, None, None, None)[:3]
         if not refits.count:
             errors = np.zeros(0)
@@ -82,7 +101,7 @@ def _errors(chunk: _Chunk) -> list[list[list[float]]]:
         elif kind == ABUNDANCE:
             errors = refits.abundance()
         elif kind == IMPACT:
-            errors = refits.impact(np.asarray(first), second, third)
+            errors = refits.impact(np.asarray(first), second, third, altered)
         else:
             natural = kind == REFERENCE_POINTS
             regime = Regime(np.asarray(first), np.asarray(second).tolist(), third, natural)
@@ -162,7 +181,7 @@ def _parameter_table(fit: Estimates, errors: np.ndarray, device: Device) -> pd.D
     offset, scale = units(fit.prepared, fit.batch.models.effects[0])
     values, se, roots = np.split(errors, [size, 2 * size], axis=1)
     ends, table["multiplier"] = ["lower", "upper", "natural_lower", "natural_upper"], np.nan
-    for name, row in table.iterrows():
+    for name, row in table[table.index.isin(fit.names)].iterrows():
         at, k = fit.names.index(name := str(name)), np.nan
         if not fit.batch.free[0, at] or np.isnan(row["estimate"]) or at in fit.inseparable():
             continue
@@ -204,7 +223,7 @@ def calibrated(
     """A table for each thing that is `wanted` of one fit, from the same refits."""
     solved, resources = estimates_of(fit), resources.following(fit.device)
     quantities: list[Quantity] = [
-        (IMPACT, *replay_of(item)[1:])
+        (IMPACT, *replay_of(item)[1:4])
         if isinstance(item, Impact)
         else _settled(item.regime)
         if isinstance(item, SteadyState | Benchmarks)
@@ -213,7 +232,8 @@ def calibrated(
     ]
     numbers = range(count(replicates, "replicates", _FEWEST))
     size = _CHUNK if solved.engine.quick else _SLOW_CHUNK
-    shared = (fit.study, solved.spec, solved.optimum, quantities, seed)
+    altered = [replay_of(item).altered if isinstance(item, Impact) else None for item in wanted]
+    shared = (fit.study, solved.spec, solved.optimum, quantities, altered, seed)
     chunks = [_Chunk(*shared, numbers[n : n + size], resources.device) for n in numbers[::size]]
     fitter, rows = Fitter(fit.study, resources), [list[list[float]]() for _ in wanted]
     with resources.bar(len(numbers), "Calibrating intervals") as bar:

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
+from maunderderiso.errors import listing
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitted import fit as fitting
 from maunderderiso.lifecycle.fitted.estimates import Estimates, exponential
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitted.knot_intervals import KnotCaution
 from maunderderiso.lifecycle.fitted.solved import History, Solved
 from maunderderiso.lifecycle.fitting.surface import units
 from maunderderiso.lifecycle.model import kinds, parameters
@@ -69,7 +72,8 @@ class LifeCyclePosterior(Posterior):
     def _target(cls, fit: Fit, priors: Mapping[str, object]) -> Target:
         own = estimates_of(fit)
         optimum, batch = own.optimum, own.batch
-        unknowns = [_unknown(own, own.names.index(name)) for name in fit.parameters.index]
+        names = fit.parameters.index.intersection(own.names, sort=False)
+        unknowns = [_unknown(own, own.names.index(name)) for name in names]
         # A standard deviation keeps its sign, since the errors at the mode have that sign.
         unknowns = [
             u._replace(factor=np.copysign(1.0, optimum.theta[u.at]))
@@ -81,6 +85,13 @@ class LifeCyclePosterior(Posterior):
         device = batch.suited(Device.choose(fit.device, 1))
         arrays = (optimum.theta, optimum.whole_covariance)
         return Target(batch.objective, own.problem, _mode(own), device, *arrays, unknowns)
+
+    @property
+    def problems(self) -> list[str]:
+        """As for any posterior, with a caution if it holds an estimated knot."""
+        tried = estimates_of(self.fit).optimum.knots_tried or ()
+        held = KnotCaution.HELD(names=listing(map(knot_name, tried)))
+        return super().problems + [held] * bool(tried)
 
     def _reported(self) -> pd.DataFrame:
         own = estimates_of(self.fit)

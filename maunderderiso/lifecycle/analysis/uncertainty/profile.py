@@ -7,13 +7,15 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.resources import Bar, Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
-from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, solve
+from maunderderiso.lifecycle.fitting.knot_search import solve
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent
 from maunderderiso.lifecycle.fitting.surface import units
-from maunderderiso.lifecycle.model.spec import estimated_names
+from maunderderiso.lifecycle.model.spec import estimated_names, log_prior
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import Part, Summarised, number
 from maunderderiso.tables import settings
@@ -69,23 +71,17 @@ class _Climber:
                 priors={name: prior for name, prior in spec.priors.items() if name != self.name},
             )
             nearest = min(self.parents, key=lambda done: abs(done - value), default=math.nan)
-            parent = self.parents.get(
-                nearest, Parent(spec, estimates_of(self.fit).optimum.theta.tolist())
-            )
+            optimum = estimates_of(self.fit).optimum
+            fitted = Parent(spec, optimum.theta.tolist(), [*(optimum.knots or {}).items()])
+            parent = self.parents.get(nearest, fitted)
             (summary,) = solve(
                 [Job(self.prepared, held, parent)], Device.choose(self.fit.device, 1)
             )
             values = {name: summary.estimates[at] for at, name in self.names.items()}
-            height = summary.loglik
-            for name, estimate in (values | {self.name: value}).items():
-                if name in spec.priors:
-                    mean, sd = spec.priors[name]
-                    height -= 0.5 * ((estimate - mean) / sd) ** 2 + math.log(
-                        sd * math.sqrt(2 * math.pi)
-                    )
+            height = summary.loglik + log_prior(spec, values | {self.name: value})
             self.points[value] = (height, summary.converged)
             if summary.converged:
-                self.parents[value] = Parent(held, summary.theta)
+                self.parents[value] = Parent(held, summary.theta, summary.knots)
             self.bar.update()
         return min(self.top - self.points[value][0], 1e6)
 
@@ -128,7 +124,10 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
     positions = {
         n: at for at, n in estimated_names(estimates.prepared, estimates_of(fit).spec).items()
     }
-    name = match_name(name, positions, "estimated parameter", "profile")
+    knots = {knot_name(effect): effect for effect in estimates.optimum.knots_tried or ()}
+    name = match_name(name, [*positions, *knots], "estimated parameter", "profile")
+    if name in knots:
+        return _of_knot(fit, knots[name], level)
     estimate, se = (float(fit.parameters[column][name]) for column in ("estimate", "se"))
     offset, scale = (
         float(u[positions[name]])
@@ -170,6 +169,17 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
     ]
     table = pd.DataFrame(rows, columns=["value", "loglik", "drop", "converged"])
     return Profile(name, estimate, level, lower, upper, table, _problems(table))
+
+
+def _of_knot(fit: Fit, effect: str, level: float) -> Profile:
+    """The fit has tried every value already."""
+    estimates, name = estimates_of(fit), knot_name(effect)
+    values, heights, converged = (estimates.optimum.knots_tried or {})[effect]
+    drop = fit.loglik + fit.log_prior - np.array(heights)
+    table = pd.DataFrame({"value": values, "loglik": heights, "drop": drop, "converged": converged})
+    lower, upper, _, problems = estimates.knot_intervals(level)[effect]
+    knot = estimates.contents.design.knots[effect]
+    return Profile(name, knot, level, lower, upper, table, problems)
 
 
 def _problems(table: pd.DataFrame) -> list[str]:
