@@ -48,6 +48,13 @@ class Design:
         moments = self.moments_of(name)
         return {"normalize": moments.sd, "mean": moments.mean}.get(effect.scaling, 1.0)
 
+    def rescaling(self, names: Sequence[str], to: "Design") -> np.ndarray:
+        """What turns coefficients into those with the same slope or jump in another scaling.
+
+        A shape's scaling moves with its knot, so coefficients at two knots compare only after this.
+        """
+        return np.array([to.divisor(name) / self.divisor(name) for name in names])
+
     def unscaled(self, table: pd.DataFrame, name: str, years: np.ndarray) -> np.ndarray:
         """An effect's covariate in `years`, after any shape. Gaps get the mean of that."""
         values = self.raw(table, self.effects[name].source, years)

@@ -89,7 +89,8 @@ class Estimates(Solved):
     @cached_property
     def _parameters(self) -> pd.DataFrame:
         estimates, jacobian, regular = self._reported()
-        errors = np.where(regular, self.standard_error(jacobian), np.nan)
+        errors = np.hypot(self.standard_error(jacobian), np.sqrt(np.diag(self.knot_covariance)))
+        errors = np.where(regular, errors, np.nan)
         names, boundaries, rows = self.names, self.boundaries(), {}
         inseparable = self.inseparable()
         offset, _ = units(self.prepared, self.batch.models.effects[0])
@@ -125,6 +126,14 @@ class Estimates(Solved):
         columns += ["natural_lower", "natural_upper", "note"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
 
+    @cached_property
+    def knot_covariance(self) -> np.ndarray:
+        """What estimated knots add to the reported parameters' covariance, by position."""
+        whole, first = np.zeros((self.layout.size,) * 2), len(self.prepared.names)
+        if (own := self.optimum.knot_covariance) is not None:
+            whole[first : first + len(own), first : first + len(own)] = own
+        return whole
+
     def knot_intervals(self, level: float = 0.95) -> dict[str, KnotInterval]:
         """By effect, for each knot that was estimated in a fit that converged."""
         shaped, tried = self.contents.design.shaped, self.converged and self.optimum.knots_tried
@@ -144,6 +153,7 @@ class Estimates(Solved):
         _, jacobian, regular = self._reported()
         kept, names = [i for i in self._order() if regular[i]], self.names
         matrix = jacobian[:, kept].T @ self.optimum.covariance @ jacobian[:, kept]
+        matrix += self.knot_covariance[np.ix_(kept, kept)]
         labels = pd.Index([names[i] for i in kept], name="parameter")
         return pd.DataFrame(0.5 * (matrix + matrix.T), labels, labels.rename(None))
 

@@ -13,8 +13,8 @@ from maunderderiso.lifecycle.fitting.knot_search import Tried
 
 class KnotCaution(Code):
     CHOSEN = (
-        "The data chose {names}. Standard errors, the usual intervals and projections take that "
-        "choice as known, so they are somewhat too sure. Calibrated intervals allow for it."
+        "The data chose {names}. The effects' standard errors and all calibrated intervals allow "
+        "for that. Other intervals, and projections, take the choice as known, so are too sure."
     )
     HELD = (
         "Every draw has {names} as the fit estimated, so the posterior is somewhat too narrow. "

@@ -135,6 +135,8 @@ class Refitted:
         regular = np.isfinite(values) & ~self.verdict.at_boundary & ~self.verdict.inert
         se = np.where(regular, np.sqrt(line.variance(jacobian)), np.nan)
         own, true = (units(m.prepared, m.batch.models.effects[0])[1] for m in (model, self.truth))
+        effects = len(model.prepared.names) + np.arange(len(model.effects))
+        own[effects] *= model.contents.design.rescaling(model.effects, self.truth.contents.design)
         return np.array([values, se]) * (own / true)
 
     def roots(self, at: int) -> Float[np.ndarray, "draw"]:

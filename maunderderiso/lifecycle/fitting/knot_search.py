@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitting import quick_fits
 from maunderderiso.lifecycle.fitting.failures import OF_LAPLACE, Failure
@@ -59,6 +61,7 @@ class Scan:
         few = math.prod(map(len, self._choices)) <= _ALL_COMBINATIONS
         self._whole = not self.free or (few and (whole or not job.parent))
         self._ranks: dict[tuple[float, ...], _Rank] = {}
+        self._coefficients: dict[tuple[float, ...], Sequence[float]] = {}
         self._best: tuple[_Rank, Summary] | None = None
 
     def wanted(self) -> list[tuple[float, ...]]:
@@ -88,6 +91,8 @@ class Scan:
         competes = summary.converged or Failure[summary.failure] in OF_LAPLACE
         rank = _Rank(competes, round(height, 5), summary.converged, knots, height)
         self._ranks[knots] = rank
+        if summary.converged:
+            self._coefficients[knots] = summary.estimates[len(prepared.names) :]
         if not self._best or rank > self._best[0]:
             self._best = rank, summary
 
@@ -99,6 +104,26 @@ class Scan:
             return too_few(k, best.n)
         knots = tuple(self._named(rank.knots).items())
         return best._replace(k=k, aicc=aicc(best.loglik, k, best.n), knots=knots)
+
+    def covariance(self) -> np.ndarray | None:
+        """What the doubt about the knots adds to the covariance of the effects' coefficients.
+
+        It is their scatter about the best fit's, with each place weighted by its likelihood.
+        """
+        prepared, spec = self.job[:2]
+        if not (prepared.knotted and self._best and (top := self._best[0]).converged):
+            return None
+        design, names = prepared.knotted.design, [prepared.effect_names[i] for i in spec.effects]
+        best = design.at_knots(self._named(top.knots))
+        slopes = [
+            design.at_knots(self._named(knots)).rescaling(names, best) * own
+            for knots, own in self._coefficients.items()
+        ]
+        weights = np.exp([self._ranks[knots].height - top.height for knots in self._coefficients])
+        apart = np.array(slopes) - self._coefficients[top.knots]
+        # A coefficient that a boundary leaves without meaning has no value to differ by.
+        apart = np.where(np.isfinite(apart), apart, 0.0)
+        return np.asarray(apart.T * weights @ apart / weights.sum())
 
     def profiles(self) -> dict[str, Tried]:
         found = {}

@@ -41,9 +41,11 @@ class Optimum(NamedTuple):
     sensitivity: np.ndarray
     # The steps of the plan that found it. Not every saved result says.
     found_by: str = ""
-    # By effect, where each knot lies, and the fields of `Tried` for each that was estimated.
+    # By effect, where each knot lies, and the profile of each that was estimated. Then what
+    # the doubt about them adds to the covariance of the reported coefficients.
     knots: Mapping[str, float] | None = None
     knots_tried: Mapping[str, knot_search.Tried] | None = None
+    knot_covariance: np.ndarray | None = None
 
     @property
     def linearisation(self) -> uncertainty.Linearisation:
@@ -80,23 +82,23 @@ def find_optimum(
     prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float] = (), knots: Knots = ()
 ) -> Optimum:
     """Fit from the usual starts, and from `theta` and `knots` if a search has been here before."""
-    free, found, tried = free_knots(prepared, spec), held_knots(prepared, spec), None
+    free, held = free_knots(prepared, spec), held_knots(prepared, spec)
     if prepared.n <= (k := len(estimated_names(prepared, spec)) + len(free)) + 1:
         reason = failures.too_few_observations(k, prepared.n)
         raise StudyError(f"Model: {reason}. Use fewer effects, or fix some parameters.")
-    if free:
-        parent = Parent(spec, theta, knots) if len(theta) else None
-        knot_search.run([scan := knot_search.Scan(Job(prepared, spec, parent), whole=True)], device)
-        best, tried = scan.summary(), scan.profiles()
-        found, theta = dict(best.knots), best.theta
-    optimum = _at_known_knots(moved(prepared, found), spec, device, theta)
-    return optimum._replace(knots=found or None, knots_tried=tried)
+    if not free:
+        return _at_knots(prepared, spec, device, theta, held)
+    parent = Parent(spec, theta, knots) if len(theta) else None
+    knot_search.run([scan := knot_search.Scan(Job(prepared, spec, parent), whole=True)], device)
+    best = scan.summary()
+    optimum = _at_knots(prepared, spec, device, best.theta, dict(best.knots))
+    return optimum._replace(knots_tried=scan.profiles(), knot_covariance=scan.covariance())
 
 
-def _at_known_knots(
-    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float]
+def _at_knots(
+    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float], knots: dict[str, float]
 ) -> Optimum:
-    batch = single(prepared, spec)
+    batch = single(prepared := moved(prepared, knots), spec)
     if collinear := failures.collinear_effects(prepared, batch, 0):
         raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
     known = [start_at(batch, [theta])] if len(theta) else []
@@ -143,4 +145,5 @@ def _at_known_knots(
         covariance=covariance,
         sensitivity=uncertainty.differenced(random),
         found_by=in_words(int(verdict.found_by)),
+        knots=knots or None,
     )

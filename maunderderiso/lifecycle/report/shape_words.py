@@ -86,7 +86,7 @@ class ShapeWords:
             return ""
         ends = " to ".join(dict.fromkeys(map(self.value, (lower, upper))))
         choices = self._shaped.choices
-        beyond = ", or beyond what was tried" * (lower <= choices[0] or upper >= choices[-1])
+        beyond = ", or beyond what was tried" * bool(lower <= choices[0] or upper >= choices[-1])
         return f" The data chose that {self.knot_word} (95% interval {ends}{beyond})."
 
     def outline(self) -> np.ndarray:

@@ -59,7 +59,7 @@ def fitted():
 
 @pytest.fixture(scope="module")
 def each_knot():
-    return md.fit_many([by_hand(knot) for knot in KNOTS], MODEL).set_axis(KNOTS)
+    return md.fit_many([by_hand(knot) for knot in KNOTS], MODEL, estimates=True).set_axis(KNOTS)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,14 @@ def test_an_estimated_knot_is_the_best_of_all_and_counts_in_k(fitted, each_knot,
     knot = fitted.parameters.loc["knot_heat"]
     assert knot["estimate"] == each_knot["loglik"].idxmax()
     assert (fitted.k, fitted.loglik) == (twin.k + 1, pytest.approx(twin.loglik, abs=1e-5))
-    pd.testing.assert_frame_equal(fitted.parameters.drop("knot_heat"), twin.parameters, atol=1e-3)
+    ours, theirs = fitted.parameters, twin.parameters
+    np.testing.assert_allclose(ours["estimate"].drop("knot_heat"), theirs["estimate"], atol=1e-3)
+    spread = pd.Series({k: np.maximum(X - k, 0).std() for k in KNOTS})
+    slopes = each_knot["estimate_heat"] / spread
+    apart = (slopes - slopes[knot["estimate"]]) * spread[knot["estimate"]]
+    scatter = np.average(apart**2, weights=np.exp(each_knot["loglik"] - twin.loglik))
+    assert ours["se"]["heat"] ** 2 - theirs["se"]["heat"] ** 2 == pytest.approx(scatter, rel=0.01)
+    assert fitted.covariance["heat"]["heat"] == pytest.approx(ours["se"]["heat"] ** 2)
     within = each_knot["loglik"] > twin.loglik - 1.92
     assert [knot["lower"] <= k <= knot["upper"] for k in KNOTS] == within.tolist()
     profile = md.profile(fitted, "knot_heat")
@@ -218,5 +225,8 @@ def test_a_search_and_all_that_follows_from_it(tmp_path):
     assert md.bootstrap(found, 2, null_repeats=1).effects["chosen"]["shift"] == 1
     knots = {name: best.parameters["estimate"][name] for name in ("knot_heat", "knot_shift")}
     held = md.fit(study, md.Model(RICKER, best.effects, knots))
-    wide, narrow = (md.intervals(fit, replicates=100)["multiplier"]["heat"] for fit in (best, held))
-    assert wide > narrow
+    wide, narrow = (md.intervals(fit, "equilibrium", replicates=100) for fit in (best, held))
+    assert wide["estimate"].item() == pytest.approx(narrow["estimate"].item(), rel=1e-4)
+    assert wide["multiplier"].item() != pytest.approx(narrow["multiplier"].item(), rel=1e-3)
+    md.write_results(found, tmp_path / "out", [tested, md.profile(best, "knot_shift")])
+    assert "The data chose that year of change" in (tmp_path / "out/report.html").read_text()

@@ -51,12 +51,7 @@ class Average(Summarised):
         names = [
             n for n in self._study.candidates["name"] if any(n in f.effects for f in self.fits)
         ]
-        tables = [
-            fit.parameters[["estimate", "se"]]
-            .reindex(names)
-            .mul(self._rescaling(fit, names), axis=0)
-            for fit in self.fits
-        ]
+        tables = [self._in_common_scaling(fit).reindex(names) for fit in self.fits]
         # An effect on its bound, or left without influence by a boundary, counts as exactly zero.
         values = np.nan_to_num(np.array(tables, float).reshape(len(tables), len(names), 2))
         held = np.array([[name in fit.effects for name in names] for fit in self.fits], bool)
@@ -70,10 +65,11 @@ class Average(Summarised):
         }
         return pd.DataFrame(columns, pd.Index(names, name="effect"))
 
-    def _rescaling(self, fit: Fit, names: Sequence[str]) -> list[float]:
-        """A shape's scaling moves with its knot, so slopes and jumps need one scale to average."""
-        common, own = contents_of(self._study).design, contents_of(fit.study).design
-        return [common.divisor(n) / own.divisor(n) if n in fit.effects else 1.0 for n in names]
+    def _in_common_scaling(self, fit: Fit) -> pd.DataFrame:
+        factors = contents_of(fit.study).design.rescaling(
+            fit.effects, contents_of(self._study).design
+        )
+        return fit.parameters.loc[list(fit.effects), ["estimate", "se"]].mul(factors, axis=0)
 
     def _on_log_scale(self, pairs: Sequence[object], name: str, natural: str) -> pd.DataFrame:
         values, errors = np.moveaxis(np.array(pairs, float), -1, 0)

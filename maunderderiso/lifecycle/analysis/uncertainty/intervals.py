@@ -188,7 +188,10 @@ def _parameter_table(fit: Estimates, errors: np.ndarray, device: Device) -> pd.D
         if at in deviations:
             lower, upper = offset[at] + _by_profile(fit, at, roots[:, deviations.index(at)], device)
         else:
-            refitted = offset[at] + scale[at] * values[:, at], scale[at] * se[:, at]
+            # The refits' standard errors take their knots as known, so they grow as the fit's did.
+            added = fit.knot_covariance[at, at]
+            growth = row["se"] / np.sqrt(row["se"] ** 2 - added) if added else 1.0
+            refitted = offset[at] + scale[at] * values[:, at], growth * scale[at] * se[:, at]
             lower, upper, k = _by_studentising(row["estimate"], row["se"], *refitted)
         table.loc[name, ends] = [
             lower,
