@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import expit
 
+from covariates.shapes import YEAR
 from maunderderiso.compute.arrays import Array
 from maunderderiso.errors import StudyError
 from maunderderiso.laplace.conditional import slopes
@@ -84,7 +85,11 @@ class SteadyState:
         self.solved, self.regime, (self.held, self.chosen, years, _) = solved, regime, regime
         self.layout, study = solved.layout, solved.contents
         # A gap in a covariate is read as its mean. An effect of the year stays as it ended.
-        means = study.design.columns(study.covariates.iloc[:0], solved.effects, study.years[-1:])
+        self.dates = study.years[-1:] if years is None else years
+        means = study.design.columns(study.covariates.iloc[:0], solved.effects, self.dates)
+        means = means.mean(axis=1, keepdims=True)
+        effects = map(study.design.effects.__getitem__, solved.effects)
+        self.dated = [e.name for e in effects if e.source == YEAR and not e.survey]
         self.terms, self.drift = solved.terms_with(means), MeanDrift(solved, years)
         own = study.graph
         self.graph = with_harvest(own) if len(self.held) > len(own.links) else own

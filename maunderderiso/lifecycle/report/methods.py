@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from covariates.shapes import YEAR
 from maunderderiso.errors import code_of, listing
 from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
 from maunderderiso.lifecycle.analysis.choice.average import Average
@@ -138,6 +139,7 @@ def methods(
 ) -> list[str]:
     title, fit = next(iter(fits.items()))
     words, better = Words(fit.study), extras.calibrated.of(fit, PARAMETERS)
+    effects = contents_of(fit.study).design.effects
     refits = "" if better is None else f" of {better['replicates'].iloc[0]:,} refits"
     return [
         *_model(fit, words),
@@ -154,4 +156,6 @@ def methods(
         "under each scenario." * bool(scenarios.impacts),
         "Equilibria and maximum sustainable yield are for mean covariates and no process error."
         * bool(settled.tables),
+        "In those, an effect of the year is as it was in the last year."
+        * bool(settled.tables and any(effects[name].source == YEAR for name in fit.effects)),
     ]

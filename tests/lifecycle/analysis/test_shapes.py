@@ -120,10 +120,11 @@ def test_scenarios_are_in_the_covariates_own_units(fitted, twin):
 
 def test_an_equilibrium_has_a_shapes_mean_and_the_last_regime(fitted):
     values, step = fitted.parameters["estimate"], pd.Series(YEARS >= 2004)
-    growth = values["log_a_fish"] + values["known"] * (1 - step.mean()) / step.std()
-    assert md.equilibrium(fitted)["estimate"].item() == pytest.approx(
-        growth / np.exp(values["log_b_fish"]), rel=1e-5
-    )
+    for regime, years, said in ((1, None, "2019"), (0, (1990, 2003), "1990–2003")):
+        growth = values["log_a_fish"] + values["known"] * (regime - step.mean()) / step.std()
+        found = md.equilibrium(fitted, years=years).iloc[0]
+        assert found["estimate"] == pytest.approx(growth / np.exp(values["log_b_fish"]), rel=1e-5)
+        assert found["conditions"] == f"known as in {said}"
 
 
 def test_a_scenario_leaves_a_gap_alone_unless_it_changes_it_and_takes_no_log_of_zero():

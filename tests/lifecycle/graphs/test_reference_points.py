@@ -132,7 +132,7 @@ def test_what_has_no_points_is_told_so(broods, brood_fit):
         (md.fit(brood_fit.study), {}, "no density dependence"),
         (md.fit(dying, RICKER), {}, "cannot replace itself"),
         (brood_fit, {"years": (1970, 1990)}, "within 1980–2019"),
-        (brood_fit, {"years": (1990, 2000)}, "neither is used"),
+        (brood_fit, {"years": (1990, 2000)}, "none is used"),
     ):
         with pytest.raises(md.StudyError, match=words):
             md.reference_points(fit, **asked)

@@ -41,8 +41,9 @@ def equilibrium(
             the constant one which makes it largest. That stage's row gives MSY, the spawners' row
             gives S_MSY, and the share is U_MSY.
         shares: Constant shares in place of the fitted ones, as {"run": {"catch": 0}}.
-        years: The first and last year over which drift and inputs are averaged. By default, the
-            last generation for drift, and the whole study for inputs.
+        years: The first and last year over which drift, inputs and effects of the year are
+            averaged. By default, the last generation for drift, the whole study for inputs, and
+            the last year for its effects.
 
     Returns:
         By stage: estimate, and the 95% lower and upper. With `maximize`, every row also has the
@@ -129,6 +130,7 @@ def with_conditions(table: pd.DataFrame, steady: SteadyState, *more: str) -> pd.
     said = [
         f"the productivity of {drifting} at its mean of {years}" * bool(drifting),
         f"{kept} at the mean of {spans(steady.input_years.tolist())}" * bool(kept),
+        f"{listing(steady.dated)} as in {spans(steady.dates.tolist())}" * bool(steady.dated),
         f"{stopped} at zero" * bool(stopped),
         "removals cut to 99% of what is there" * bool(kept and steady.capped()),
         *more,
@@ -178,10 +180,10 @@ def _is_crowded(steady: SteadyState) -> bool:
 
 def require_equilibrium(fit: Fit, steady: SteadyState) -> None:
     place, graph = steady.place, steady.graph
-    if steady.regime.years is not None and not (steady.drift.rows or steady.kept):
+    if steady.regime.years is not None and not (steady.drift.rows or steady.kept or steady.dated):
         raise StudyError(
-            f"{place}: 'years' are those of a drifting productivity or of inputs, and neither is "
-            "used here. Leave them out."
+            f"{place}: 'years' are those of a drifting productivity, of inputs or of an effect of "
+            "the year, and none is used here. Leave them out."
         )
     grows = steady.growth(kindest=True).estimate.max() > 0
     fed = np.delete(steady.fed, graph.inputs).any() and not steady.regime.natural

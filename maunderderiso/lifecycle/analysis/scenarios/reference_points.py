@@ -34,7 +34,7 @@ def reference_points(fit: Fit, *, years: Sequence[int] | None = None) -> pd.Data
     Args:
         fit: A converged fit with density dependence and one line of spawners.
         years: The first and last year of the drifting productivity to use. By default, the last
-            generation.
+            generation. They also choose the regime of an effect of the year, by default the last.
 
     Returns:
         Columns estimate, and the 95% lower and upper. MSY is the largest catch that can be taken
