@@ -22,11 +22,11 @@ from maunderderiso.reporting.display import capital, percent, ranged
 from maunderderiso.reporting.page import Page
 
 _MEANINGS = {
-    "S_MSY": "The spawners that give the largest lasting catch",
-    "U_MSY": "The share caught to get that catch",
-    "MSY": "That catch, each year",
-    "S_gen": "The spawners that give S_MSY in one generation with no fishing",
-    "S_eq": "The spawners in the long run with no fishing",
+    "S_MSY": "the spawners that give the largest lasting catch",
+    "U_MSY": "the share caught to get that catch",
+    "MSY": "that catch, each year",
+    "S_gen": "the spawners that give S_MSY in one generation with no fishing",
+    "S_eq": "the spawners in the long run with no fishing",
 }
 
 
@@ -75,7 +75,10 @@ class References:
         if catches(self.main.study) or not (self.tables or self.refusals):
             return []
         if self.title in self.refusals:
-            return [f"The {self.title} model has no reference points. Their section says why."]
+            return [
+                f"The {self.title} model has no reference points. Their section says why, and "
+                "gives those of any other curve that has them."
+            ]
         shown, name = _shown(self._main_table()), Words(self.main.study).stage(self.spawners)
         return [
             f"The maximum sustainable yield (MSY) is {shown['MSY']} a year. It takes "
@@ -87,11 +90,7 @@ class References:
 
     def _harvest(self) -> str:
         if brood_stages(self.graph):
-            return (
-                "The catch is a share of the recruits, and the rest spawn. So recruits must be "
-                "counted before any fishing, in the units of the spawners. Errors in the counts "
-                "of spawners are ignored, and tend to overstate U_MSY."
-            )
+            return "The catch is a share of the recruits, and the rest spawn."
         if len(caught := catches(self.main.study)) == 1:
             return f"The harvest is the life cycle's own {listing(caught)}."
         return "The catch is taken to be a share of those that are about to spawn."
@@ -103,7 +102,8 @@ class References:
         page.add(list(self.refusals.values()))
         tables = {f"{capital(model)} model": table for model, table in self.tables.items()}
         if (better := self.calibrated.of(self.main, REFERENCE_POINTS)) is not None:
-            tables = {f"{capital(self.title)} model, calibrated": better} | tables
+            tables.pop(name := f"{capital(self.title)} model", None)
+            tables = {f"{name}, calibrated": better} | tables
         for stage, form, other in (rival for rival in rivals if rival.form != "none"):
             label = f"With a {form.title()} curve (AICc {other.aicc - self.main.aicc:+.1f})"
             # A curve that has no reference points adds nothing to the comparison.
@@ -112,14 +112,15 @@ class References:
         if not tables:
             return
         page.add(
-            "These are for average conditions and the mean of the curve, with 95% intervals that "
-            f"take the curve as given. {self._harvest()} An AICc within 2 means that the data can "
-            "hardly choose between two curves.",
+            "These are for average conditions and mean recruitment, with 95% intervals that take "
+            f"the curve as given. {self._harvest()}"
+            + " An AICc within 2 means that the data can hardly choose between two curves."
+            * (len(tables) > len(self.tables)),
             pd.DataFrame(
                 {"Point": {name: name for name in _MEANINGS}}
                 | {label: _shown(table) for label, table in tables.items()}
-                | {"Meaning": _MEANINGS}
             ).reset_index(drop=True),
+            [f"{name} is {meaning}." for name, meaning in _MEANINGS.items()],
         )
         if self.title in self.tables:
             notes = self._main_table().get("note", pd.Series(dtype=str))

@@ -171,9 +171,9 @@ def _broods(table: Table, year: str, columns: dict[str, str]) -> pd.DataFrame:
     for left_out, why in (
         (years[late], "have no recruits yet"),
         (years[~whole & ~late & (spawners > 0)], "have no count of recruits"),
-        (years[np.isnan(spawners)], "have no count of spawners"),
+        (years[np.isnan(spawners)], "have no count of spawners (tables show 0)"),
         (years[spawners == 0], "had no spawners"),
-        (inside - set(first), "have no row"),
+        (inside - set(first), "have no row (tables show 0)"),
     ):
         if len(left_out):
             table.note(f"the broods of {spans(left_out)} {why}, and are not fitted.")
