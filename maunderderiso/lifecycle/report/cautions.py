@@ -98,6 +98,12 @@ def cautions(
         "These are associations, and do not prove cause: weigh them with what is known of the "
         f"biology. The intervals leave out the choice of model{short}.{remedy}"
     )
+    if contents_of(main.study).is_brood_table:
+        found.major.append(
+            "The brood table is taken as exact. Errors in its spawners tend to overstate "
+            "productivity and U_MSY. Its recruits must be whole broods, counted before any fishing "
+            "and in the units of the spawners."
+        )
     for note in extras.evidence.notes if extras.evidence else ():
         (found.minor if code_of(note) is Limit.FEW_FAILURES else found.major).append(
             words.explained(note)

@@ -40,11 +40,14 @@ def _model(fit: Fit, words: Words) -> list[str]:
     priors = [f"{named(name)} (mean {m:g}, sd {sd:g})" for name, (m, sd) in model.priors.items()]
     return [
         "We fitted the multi-stage state-space life-cycle model of Maunder and Deriso (2011)"
-        + ", extended to a life cycle that spans years," * (not study.graph.is_chain)
+        + ", extended to a life cycle that spans years,"
+        * (not (study.graph.is_chain or study.is_brood_table))
         + f" to {counted(len(study.indices), 'observation')} of {seen} from "
         f"{counted(len(study.surveys), 'survey')}, {study.years[0]}–{study.years[-1]}"
         + f", and to {counted(counts, 'multinomial sample')} of composition" * bool(counts)
         + ".",
+        "The data were a brood table, so the model is a regression of log recruits per spawner."
+        * study.is_brood_table,
         f"Observation errors were {forms}"
         + f", with a standard deviation estimated for {listing(extra)}" * bool(extra)
         + ".",

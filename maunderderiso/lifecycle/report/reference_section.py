@@ -88,6 +88,12 @@ class References:
             " ".join(["Other curves give other values.", *self._cautions()]),
         ]
 
+    def methods(self) -> list[str]:
+        return [
+            "Reference points are those of the mean curve, at mean covariates and with no process "
+            "error. S_gen is the fewest spawners that give S_MSY in one generation with no fishing."
+        ] * bool(self.tables)
+
     def _harvest(self) -> str:
         if brood_stages(self.graph):
             return "The catch is a share of the recruits, and the rest spawn."
@@ -130,5 +136,7 @@ class References:
             page.figure(
                 reference_plot.reference_points(self.main),
                 f"The {self.title} model's curve, with its 95% interval. Where it is above the "
-                "line of replacement, there is a surplus to catch.",
+                "line of replacement, there is a surplus to catch."
+                + " It is for the productivity of the years named above."
+                * bool(self.main.model.drifting),
             )

@@ -45,7 +45,8 @@ def build_report(
     harvest += findings.without_catch(scenarios, title, extras.calibrated)
     add_opening(page, fits, selection, extras, limits.major, harvest)
     page.contents()
-    page.methods(methods(fits, scenarios, settled, selection, extras), main.software)
+    said = methods(fits, scenarios, settled, selection, extras) + references.methods()
+    page.methods(said, main.software)
     _impacts(page, fits, scenarios, extras.calibrated)
     add_equilibria(page, settled, fits, rivals, extras.calibrated)
     references.add_to(page, rivals)
@@ -70,6 +71,9 @@ def _impacts(
 ) -> None:
     study = next(iter(fits.values())).study
     words = Words(study)
+    broods = contents_of(study).is_brood_table
+    if broods and not (scenarios.impacts or study.impacts):
+        return
     page.heading("What would have happened otherwise")
     if scenarios.impacts:
         page.add(
@@ -78,6 +82,7 @@ def _impacts(
             f"{words.stage(contents_of(study).followed)} that there would then have been, as a "
             "multiple of those fitted: 2 is twice as many. Where an interval holds 1, the data "
             "do not settle the size of the impact. A scenario is no surer than what it changes."
+            + " Each brood stands alone here: more recruits do not become more spawners." * broods
             + " The figures have the usual intervals, which are shorter than calibrated ones."
             * bool(calibrated),
             findings.impacts(fits, scenarios, calibrated),
@@ -126,6 +131,8 @@ def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -
 def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
     page.heading("How well the model fits")
     for name, fit in fits.items():
+        if contents_of(fit.study).is_brood_table:  # the fitted recruits are the counts themselves
+            continue
         page.figure(
             plots.surveys(fit),
             f"The {name} model (line and band) and the surveys (dots and bars), each with 95% "

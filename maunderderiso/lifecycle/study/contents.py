@@ -356,6 +356,12 @@ class Contents:
         return [name for name, own in self.surveys.items() if getattr(own, setting) == ESTIMATE]
 
     @property
+    def is_brood_table(self) -> bool:
+        """Known spawners and their exact recruits, and nothing else."""
+        exact = all(ERROR_FORMS[survey.error].exact for survey in self.surveys.values())
+        return exact and self.graph.size == 2 and bool(brood_stages(self.graph))
+
+    @property
     def followed(self) -> str:
         """The stage that summaries and risks are for, unless another is named."""
         stage = spawning(self.graph)[-1]

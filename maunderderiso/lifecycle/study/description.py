@@ -26,7 +26,13 @@ def described(study: Contents, label: Callable[[str], str] = str) -> list[str]:
     graph, found = study.graph, []
     if graph.step > 1:
         found.append(f"The model steps {graph.step} years at a time, from {study.years[0]}.")
-    if not graph.is_chain:
+    if study.is_brood_table:
+        found.append(
+            f"This is a brood table. Each year's {label(graph.leaving[0])} give rise to that "
+            f"brood's {label(study.followed)}, with a curve and a process error. Both are taken as "
+            "exact, and years are brood years."
+        )
+    elif not graph.is_chain:
         found += [words for stage in range(graph.size) for words in _joins(graph, stage, label)]
     if remembered := study.processes.autocorrelated:
         found.append(
@@ -35,6 +41,8 @@ def described(study: Contents, label: Callable[[str], str] = str) -> list[str]:
         )
     if drifting := study.processes.drifting:
         found.append(f"The productivity of {_all(map(label, drifting))} drifts over the years.")
+    if study.is_brood_table:
+        return found
     for stage, value in study.inputs.items():
         source = f"from the column '{value}'" if isinstance(value, str) else f"as {value:g} a year"
         found.append(f"{label(stage)} is known without error, {source}.")

@@ -120,11 +120,19 @@ class Conditions:
     def notes(self) -> list[str]:
         """Where the values came from."""
         said, given = [], self.open & ~self.drawn
+        what = "Covariates"
+        if self.study.is_brood_table:
+            what = "Spawners" + " and covariates" * (len(self.used) > 1)
+            said.append(
+                "These are each brood's recruits, for the spawners below. A brood table has no "
+                "ages or harvest, so the recruits do not go on to spawn, and this is no measure of "
+                "the risk to the stock."
+            )
         if given.any(axis=None):
-            said.append(f"Covariates for {self._years(given)} are in the study's table, and used.")
+            said.append(f"{what} for {self._years(given)} are in the study's table, and used.")
         if self.drawn.any(axis=None):
             said.append(
-                f"Covariates that are not yet known are drawn from the years "
+                f"{what} that are not yet known are drawn from the years "
                 f"{spans(self.pool.index)}, unless a scenario sets them. Other years can give "
                 "another answer; choose them with 'resample'."
             )
