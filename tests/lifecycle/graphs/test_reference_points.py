@@ -105,6 +105,16 @@ def test_a_saved_brood_table_has_the_same_points(brood_fit, tmp_path):
     pd.testing.assert_frame_equal(md.reference_points(loaded), md.reference_points(brood_fit))
 
 
+@pytest.mark.slow
+def test_a_brood_tables_report_gives_its_points(brood_fit, tmp_path):
+    md.write_results(brood_fit, tmp_path, [md.project(brood_fit, 3)])
+    written = pd.read_csv(tmp_path / "reference_points.csv", index_col="point")
+    np.testing.assert_allclose(written[LIMITS], md.reference_points(brood_fit))
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("in one generation (S_gen)", "With a Beverton-Holt", "do not go on to spawn"):
+        assert words in page
+
+
 def test_a_life_cycle_with_a_catch_has_the_rickers_points(ricker):
     assert_closed_form(ricker, ricker_points)
 
@@ -124,6 +134,20 @@ def test_a_chains_points_are_those_of_iterating_its_curves(alternative):
     )
     assert [offspring(s_gen), offspring(s_eq)] == pytest.approx([s_msy, s_eq])
     assert s_gen < s_msy
+
+
+def test_near_collapse_the_lower_limits_fall_as_the_closed_forms_do(broods, brood_fit):
+    log_a, se = brood_fit.parameters.loc[CURVE[0], ["estimate", "se"]]
+    scale = np.exp(2.2 * se - log_a)
+    fit = md.fit(md.brood_table(broods.assign(recruits=broods["recruits"] * scale)), RICKER)
+    turn = np.linspace(0, 2 * np.pi, 200)
+    root = np.linalg.cholesky(fit.covariance.loc[CURVE, CURVE])
+    rim = fit.parameters["estimate"][CURVE].to_numpy()[:, None] + 1.96 * root @ [
+        np.cos(turn),
+        np.sin(turn),
+    ]
+    ratio = md.reference_points(fit)["lower"] / ricker_points(*rim).min(axis=1)
+    assert ratio.drop("MSY").between(0.7, 1.3).all()
 
 
 def test_what_has_no_points_is_told_so(broods, brood_fit):
@@ -201,6 +225,29 @@ def test_a_hatcherys_equilibrium_has_its_inputs_and_its_points_have_none():
     table = md.reference_points(fit)
     np.testing.assert_allclose(table["estimate"], expected, rtol=1e-5)
     assert table["conditions"].iloc[0] == "released and broodstock at zero"
+
+
+@pytest.mark.slow
+def test_removals_settle_above_their_threshold_or_are_said_to_be_too_many():
+    table = simulated().assign(taken=np.repeat([100.0, 1500.0], 20))
+    study = md.Study(
+        ["taken", "run", "spawners"],
+        table.assign(stage="spawners", index=table["spawners"], cv=0.2)[
+            ["year", "stage", "index", "cv"]
+        ],
+        table[["year", "taken"]],
+        inputs={"taken": "taken"},
+        transitions={"spawners": {"to": "run", "lag": 1}},
+        sums={"spawners": {"run": 1, "taken": -1}},
+        error="lognormal",
+    )
+    fit = md.fit(study, md.Model(RICKER.density, fixed={"a_spawners": 1.5, "b_spawners": 3e-5}))
+    spawners = 2e4
+    for _ in range(500):
+        spawners = 1.5 * spawners * np.exp(-3e-5 * spawners) - 800
+    assert md.equilibrium(fit)["estimate"]["spawners"] == pytest.approx(spawners)
+    with pytest.raises(md.StudyError, match="removals of 2000–2019 are on average more"):
+        md.equilibrium(fit, years=(2000, 2019))
 
 
 @pytest.mark.slow

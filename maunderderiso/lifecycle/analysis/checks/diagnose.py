@@ -157,7 +157,9 @@ def _on_a_grid(fit: Fit) -> tuple[float, pd.DataFrame, list[_Check]]:
 
 def _by_years(fit: Fit, seed: int) -> tuple[float, pd.DataFrame, list[_Check]]:
     """The Laplace error, residuals and checks, where the states are too many for a grid."""
-    (error, first), solved = _sampled(fit), estimates_of(fit)
+    exact = 0.0, _Check(LAPLACE, OK, "There is none, as a brood table's likelihood is exact.")
+    solved = estimates_of(fit)
+    error, first = exact if solved.contents.is_brood_table else _sampled(fit)
     try:
         found = one_step_residuals(solved, solved.optimum.theta, seed)
     except FloatingPointError:

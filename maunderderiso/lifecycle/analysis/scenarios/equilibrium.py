@@ -114,7 +114,10 @@ def equilibrium_table(steady: SteadyState, multiplier: np.ndarray) -> pd.DataFra
         room, half = 1 - np.nansum(steady.held[list(split.links)]), Z95 * se[-1]
         share, least, most = room * expit(logs[-1] + np.array([0, -half, half]))
         # A stock that may not replace itself even unfished may sustain no harvest at all.
-        least *= floors[0][graph.links[steady.chosen[0]].to] > -np.inf
+        of_share = np.tile(jacobian[:, -1:] * (1 - share / room), graph.size)
+        with np.errstate(all="ignore"):
+            floor = _near_collapse(steady, kindest, of_share, np.full(len(k), multiplier[-1]))
+        least = min(least, share * np.exp(floor[graph.links[steady.chosen[0]].to]))
         table = table.assign(share=share, share_lower=least, share_upper=most)
     unstable = steady.unstable()
     table = table.assign(note=np.where(unstable, UNSTABLE, "")) if unstable.any() else table

@@ -80,17 +80,17 @@ def benchmarks(fit: Fit, years: object = None) -> Benchmarks:
 
 def reference_table(found: Benchmarks, multiplier: np.ndarray) -> pd.DataFrame:
     """Intervals are `multiplier` standard errors to each side, in the order of `NAMES`."""
-    k_spawners, k_share, k_catch, k_gen, k_unfished = multiplier
+    k_spawners, k_share, k_catch, _, k_unfished = multiplier
     k = np.append(np.full(found.best.graph.size, k_spawners), k_share)
     k[found.catch] = k_catch
     best = equilibrium_table(found.best, k)
     unfished = equilibrium_table(found.unfished, np.full(len(k), k_unfished))
     spawners, logs, jacobian = best.iloc[found.spawners], *found.linearised()
-    half = k_gen * np.sqrt(found.line.variance(jacobian))[3]
-    with np.errstate(over="ignore"):
-        s_gen = np.exp(logs[3] + np.array([0, -half, half]))
-    # S_gen vanishes with S_MSY.
-    s_gen[1] *= spawners["lower"] > 0
+    half = multiplier * np.sqrt(found.line.variance(jacobian))
+    with np.errstate(all="ignore"):
+        s_gen = np.exp(logs[3] + half[3] * np.array([0, -1, 1]))
+        # Near collapse S_MSY's limit falls below that of the log scale, and S_gen's falls with it.
+        s_gen[1] *= np.nan_to_num(spawners["lower"] / np.exp(logs[0] - half[0]))
     rows = [
         spawners[_COLUMNS],
         spawners[["share", "share_lower", "share_upper"]],
