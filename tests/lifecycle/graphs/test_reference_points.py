@@ -229,7 +229,7 @@ def test_a_hatcherys_equilibrium_has_its_inputs_and_its_points_have_none():
 
 @pytest.mark.slow
 def test_removals_settle_above_their_threshold_or_are_said_to_be_too_many():
-    table = simulated().assign(taken=np.repeat([100.0, 1500.0], 20))
+    table = simulated().assign(taken=np.repeat([0.0, 1600.0], 20))
     study = md.Study(
         ["taken", "run", "spawners"],
         table.assign(stage="spawners", index=table["spawners"], cv=0.2)[
