@@ -88,9 +88,11 @@ def reference_table(found: Benchmarks, multiplier: np.ndarray) -> pd.DataFrame:
     spawners, logs, jacobian = best.iloc[found.spawners], *found.linearised()
     half = multiplier * np.sqrt(found.line.variance(jacobian))
     with np.errstate(all="ignore"):
-        s_gen = np.exp(logs[3] + half[3] * np.array([0, -1, 1]))
+        s_gen = np.exp(logs[3] + np.array([0, -half[3], half[3]]))
         # Near collapse S_MSY's limit falls below that of the log scale, and S_gen's falls with it.
         s_gen[1] *= np.nan_to_num(spawners["lower"] / np.exp(logs[0] - half[0]))
+    if s_gen[0] < spawners["estimate"]:
+        s_gen[2] = min(s_gen[2], spawners["upper"])
     rows = [
         spawners[_COLUMNS],
         spawners[["share", "share_lower", "share_upper"]],
