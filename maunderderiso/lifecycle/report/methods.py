@@ -46,8 +46,8 @@ def _model(fit: Fit, words: Words) -> list[str]:
         f"{counted(len(study.surveys), 'survey')}, {study.years[0]}–{study.years[-1]}"
         + f", and to {counted(counts, 'multinomial sample')} of composition" * bool(counts)
         + ".",
-        "The data were a brood table, so the model is a regression of log recruits per spawner."
-        * study.is_brood_table,
+        "The data were a brood table, so the model is a regression of log recruits per spawner, "
+        "and its likelihood is exact." * study.is_brood_table,
         f"Observation errors were {forms}"
         + f", with a standard deviation estimated for {listing(extra)}" * bool(extra)
         + ".",

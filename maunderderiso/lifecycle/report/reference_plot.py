@@ -28,7 +28,9 @@ def reference_points(fit: Fit, *, years: tuple[int, int] | None = None) -> Figur
     stages, words, graph = fit.study.stages, Words(fit.study), found.best.solved.layout.graph
     numbers = fit.abundance.pivot(index="year", columns="stage", values="estimate")
     spawners = numbers[stages[found.spawners]]
-    grid = np.linspace(1e-4, 1.08, 120) * max(points[list(_MARKS)].max(), spawners.max())
+    broods = brood_stages(graph)
+    widest = max(points[list(_MARKS)].max(), spawners.max() if broods else 0.0)
+    grid = np.linspace(1e-4, 1.1, 120) * widest
     logs, jacobian = found.line.jacobian(
         lambda theta, _: found.unfished.offspring(theta, np.log(grid))
     )
@@ -37,9 +39,10 @@ def reference_points(fit: Fit, *, years: tuple[int, int] | None = None) -> Figur
     ax.fill_between(grid, lower, upper, color=BLUE, alpha=0.15, lw=0)
     ax.plot(grid, curve, color=BLUE, label="Curve")
     ax.plot(grid, grid, color=GREY, lw=0.8, ls="--", label="Replacement")
-    name, top = short(words.stage(stages[found.spawners])), 1.3 * curve.max()
+    name = short(words.stage(stages[found.spawners]))
+    top = 1.05 * min(upper.max(), 3 * curve.max())
     ax.set_ylabel(f"{capital(name)} that they give, unfished")
-    if broods := brood_stages(graph):
+    if broods:
         seen = fit.study.indices.query("stage == @stages[@broods[1]]")["year"].unique()
         recruits = numbers[stages[broods[1]]][seen]
         ax.plot(spawners[seen], recruits, "o", color="black", mfc="white", label="Broods")

@@ -56,11 +56,11 @@ class References:
         better = self.calibrated.of(self.main, REFERENCE_POINTS)
         return self.tables[self.title] if better is None else better
 
-    def _cautions(self) -> list[str]:
-        table, numbers = self._main_table(), self.main.abundance
+    def _cautions(self, table: pd.DataFrame) -> list[str]:
+        numbers = self.main.abundance
         seen = numbers["estimate"][numbers["stage"] == self.spawners]
         estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy()[0]
-        said = [f"They are for {own}." for own in table.get("conditions", [])[:1]]
+        said = [f"These points are for {own}." for own in table.get("conditions", [])[:1]]
         if lower == 0:
             said.append("The data cannot rule out that the stock could sustain no catch.")
         elif upper > TOO_WIDE * lower:
@@ -85,7 +85,7 @@ class References:
             f"{shown['U_MSY']} of the fish, and leaves {shown['S_MSY']} {name}, which is S_MSY. "
             f"With no fishing, {shown['S_gen']} {name} would reach that in one generation (S_gen), "
             f"and the long-run level is {shown['S_eq']}.",
-            " ".join(["Other curves give other values.", *self._cautions()]),
+            " ".join(["Other curves give other values.", *self._cautions(self._main_table())]),
         ]
 
     def methods(self) -> list[str]:
@@ -106,6 +106,8 @@ class References:
             return
         page.heading("Reference points")
         page.add(list(self.refusals.values()))
+        if not self.main.model.density:
+            page.add("To report on one curve, name it under [scenarios] in the study file.")
         tables = {f"{capital(model)} model": table for model, table in self.tables.items()}
         if (better := self.calibrated.of(self.main, REFERENCE_POINTS)) is not None:
             tables.pop(name := f"{capital(self.title)} model", None)
@@ -128,11 +130,14 @@ class References:
             ).reset_index(drop=True),
             [f"{name} is {meaning}." for name, meaning in _MEANINGS.items()],
         )
+        label, first = next(iter(tables.items()))
+        if said := self._cautions(first):
+            page.add(f"{label}: {' '.join(said)}")
         if self.title in self.tables:
             notes = self._main_table().get("note", pd.Series(dtype=str))
             unstable = listing(notes.index[notes != ""])
             swings = [f"The stock would swing about {unstable}, and not settle."] * bool(unstable)
-            page.add(self._cautions() + swings)
+            page.add(swings)
             page.figure(
                 reference_plot.reference_points(self.main),
                 f"The {self.title} model's curve, with its 95% interval. Where it is above the "

@@ -31,10 +31,14 @@ class Conditions:
         offsets = [0, *(effect.year_offset for effect in design.effects.values())]
         read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
         self.known = self.study.covariates.reindex(read, columns=self.used)
+        # Nothing is still to come from a stage that was empty.
+        empty = dict(
+            zip(self.study.stages, self.study.empty()[:, -len(recent.years) :], strict=True)
+        )
         # Catchability makes no difference to abundance, so its effects count as settled.
         self._unseen: Bool[np.ndarray, "effect year"] = np.array(
             [
-                np.append(~recent.seen_output(e.from_stage), ahead > 0)
+                np.append(~(recent.seen_output(e.from_stage) | empty[e.from_stage]), ahead > 0)
                 if not e.survey
                 else self.leaving < 0
                 for e in effects
