@@ -22,7 +22,7 @@ SPAWNERS, RECRUITS = STAGES = ("spawners", "recruits")
 IMPLIED = ("stages", "indices", "inputs", "compositions", *GRAPH_KEYS)
 _YEARS = (
     *("brood year", "broodyear", "brood.year", "brood-year", "brood yr", "broodyr", "by", "b.y."),
-    *("byr", "brood", "year", "yr"),
+    *("byr", "year", "yr", "brood"),
 )
 # Within a role, the surer heading comes first. A unit may follow in brackets.
 _HEADINGS = {
@@ -72,6 +72,8 @@ def written_out(given: Settings, at: Callable[[str], str], notes: dict[str, list
     surveys = settings.keyed(given["surveys"], [RECRUITS], at("surveys"), "survey")
     survey = surveys.get(RECRUITS, {})
     survey = settings.mapping(getattr(survey, "__dict__", survey), at("surveys"))
+    if fold(given["error"]) not in ("normal", "exact") and "error" not in survey:
+        table.note("the recruits are taken as exact, so the key 'error' has no effect.")
     return (
         given
         | brood_keys()
