@@ -62,7 +62,8 @@ def written_out(given: Settings, at: Callable[[str], str], notes: dict[str, list
     if columns[SPAWNERS] == columns[RECRUITS]:
         raise StudyError(f"{at('broods')}: spawners and recruits need a column each.")
     _require_one_population(table)
-    broods = _broods(table, year, columns)
+    step = settings.whole_number(given["year_step"], at("year_step"), least=1)
+    broods = _broods(table, year, columns, step)
     source = given["covariates"]
     if source is None and (given["candidates"] is not None or given["components"]):
         source = {"file": table, "year": year}
@@ -137,7 +138,7 @@ def _require_one_population(table: Table) -> None:
             )
 
 
-def _broods(table: Table, year: str, columns: dict[str, str]) -> pd.DataFrame:
+def _broods(table: Table, year: str, columns: dict[str, str], step: int) -> pd.DataFrame:
     years, first = table.years(year), dict[int, int]()
     for row, own in enumerate(years.tolist()):
         if first.setdefault(own, row) != row:
@@ -168,7 +169,7 @@ def _broods(table: Table, year: str, columns: dict[str, str]) -> pd.DataFrame:
             f"{table.place}: {whole.sum()} of its rows have both spawners and recruits. A row is "
             "a brood: its year, its spawners, and all that came back from them in later years."
         )
-    inside = set(range(years[whole].min(), years[whole].max()))
+    inside = set(range(years[whole].min(), years[whole].max(), step))
     late = ~whole & (spawners > 0) & (years > years[whole].max())
     for left_out, why in (
         (years[late], "have no recruits yet"),
