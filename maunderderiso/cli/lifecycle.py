@@ -41,6 +41,11 @@ def add_to(commands: shared.Commands) -> None:
         sub.add_argument(
             "--device", choices=("cpu", "gpu"), help="where to fit (default: JAX's choice)"
         )
+        sub.add_argument(
+            "--approximation",
+            choices=("auto", "laplace", "gauss-newton"),
+            help="of the likelihood; auto is laplace unless that fails (default: the study's)",
+        )
     check = command(
         _check, "say what was read from a study, and flag collinear covariates", "my-study"
     )
@@ -100,7 +105,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     search.add_argument(
         "--memory",
         action=argparse.BooleanOptionalAction,
-        help="choose which process errors are autocorrelated (default: unless the study is annual)",
+        help="choose which stages have memory or drift (default: unless the study is annual)",
     )
     for flag, meaning in (
         ("--stop-delta", "stop when a step is this far above the lowest AICc (default: 4)"),
@@ -138,6 +143,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
         ),
         ("--effects", "NAME", "candidate effects to estimate"),
         ("--autocorrelated", "STAGE", "stages whose process errors have memory"),
+        ("--drifting", "STAGE", "stages whose productivity is a random walk"),
         ("--fixed", "NAME=VALUE", "parameters or effects to hold at a value"),
         ("--priors", "NAME=MEAN,SD", "normal priors"),
     ):
@@ -263,8 +269,13 @@ def _get_ready(options: argparse.Namespace, study: "md.Study") -> None:
     importlib.import_module("maunderderiso.lifecycle.report.sections")
 
 
+def _study(options: argparse.Namespace) -> "md.Study":
+    study = md.load_study(options.study)
+    return study.replace(approximation=options.approximation) if options.approximation else study
+
+
 def _run(options: argparse.Namespace) -> int:
-    study, select = md.load_study(options.study), md.select
+    study, select = _study(options), md.select
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
     given = {name: value for name, value in given.items() if value is not None}
     with cluster(options.scheduler) as client, ThreadPoolExecutor(1) as aside:
@@ -287,11 +298,12 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _fit(options: argparse.Namespace) -> int:
-    study = md.load_study(options.study)
+    study = _study(options)
     model = md.Model(
         density=_pairs(options.density, "--density", "juveniles=ricker", str),
         effects=options.effects,
         autocorrelated=options.autocorrelated,
+        drifting=options.drifting,
         fixed=_pairs(options.fixed, "--fixed", "Aent_AB=1", float),
         priors=_pairs(
             options.priors,

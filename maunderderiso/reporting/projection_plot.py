@@ -36,7 +36,9 @@ def projection(result: _Projected) -> Figure:
     """The fitted abundance, then each scenario's median and 95% interval."""
     fitted, table = (t[t["stage"] == result.stage] for t in (result.fit.abundance, result.table))
     figure, (ax,) = panels(1, 1, 2.4, below=0.3, above=0.1)
-    ax.plot(fitted["year"], fitted["estimate"], color="black", label="Fitted")
+    past = fitted["estimate"].where(fitted["estimate"] > 0)
+    ax.plot(fitted["year"], past, color="black", label="Fitted")
+    canvas.mark_empty(ax, fitted["year"][past.isna()].to_numpy(), "black")
     for number, (name, rows) in enumerate(table.groupby("scenario", sort=False)):
         years, now = [fitted["year"].iloc[-1], *rows["year"]], fitted.iloc[-1]
         ax.fill_between(
@@ -61,7 +63,7 @@ def projection(result: _Projected) -> Figure:
     )
     canvas.log_y(
         ax,
-        min(low, result.threshold, fitted["estimate"].min()),
+        min(low, result.threshold, past.min()),
         max(table["upper"].max(), fitted["estimate"].max()),
     )
     canvas.year_axis(ax)

@@ -18,7 +18,7 @@ from maunderderiso.lifecycle.model import kinds, parameters
 from maunderderiso.lifecycle.model.indices import of_forms
 from maunderderiso.lifecycle.model.natural import share_names
 from maunderderiso.lifecycle.model.transitions import next_state
-from maunderderiso.lifecycle.model.year import Made, is_empty
+from maunderderiso.lifecycle.model.year import Made, is_capped, is_empty
 from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.optimize.uncertainty import Z95
 
@@ -244,6 +244,17 @@ class Estimates(Solved):
             lower=lower,
             upper=upper,
         )
+
+    def overdrawn_years(self) -> list[int]:
+        """Those in which the fitted removals leave almost nothing."""
+        logs = self.fitted.logs[:, self.layout.before :]
+        return self.contents.years[is_capped(self.layout, self.prepared.log_unit, logs)].tolist()
+
+    def drift(self, stage: str) -> pd.DataFrame:
+        """By year, how far log productivity has moved since the first, with its standard error."""
+        at = self.prepared.leaving.index(stage)
+        logs, se = self._derived(lambda made: made.drift[..., [at], :], lambda _: np.zeros(1))
+        return pd.DataFrame({"drift": logs, "se": se}, self.contents.years)
 
     def _log_survival(self, stage: str) -> tuple[np.ndarray, np.ndarray]:
         at = self.prepared.leaving.index(stage)

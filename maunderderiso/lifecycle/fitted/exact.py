@@ -15,7 +15,7 @@ def sampled_error(fit: Fit) -> particles.Estimate:
     found = particles.laplace_error(*estimates_of(fit).at_mode(), generator(0))
     if not found.se <= _LARGEST_SE:
         raise StudyError(
-            "The Laplace error could not be measured: its Monte Carlo error is above "
+            "The approximation's error could not be measured: its Monte Carlo error is above "
             f"{_LARGEST_SE}. The states may be far from normal given the data, so check the "
             "estimates with the simulation self-test."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from maunderderiso.compute.resources import Bar
 from maunderderiso.compute.runtime import Device
-from maunderderiso.errors import Code, StudyError, code_of
+from maunderderiso.errors import Code, StudyError, code_of, spans
 from maunderderiso.lifecycle.fitted.estimates import NOT_CONVERGED, Estimates
 from maunderderiso.lifecycle.fitted.knot_intervals import knot_problems
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
@@ -133,6 +133,8 @@ class Fit(Result):
             found.append(
                 f"Not converged: {self._optimum.failure}. Do not use these numbers. {first} a "
                 "parameter or give it a prior."
+                + " First check that no year's removal is more than the animals there could be."
+                * any(term.removes for term in prepared.layout.graph.terms)
             )
         for name, value in self._estimates.boundaries().items():
             label, meaning = boundary_label(prepared, name, value), _meaning(prepared, name, value)
@@ -145,12 +147,18 @@ class Fit(Result):
                     f"the next stage would still be {h:.0%} of its usual size. Try another curve, "
                     f"or give b a {firmer}prior."
                 )
+        if self.converged and (years := self._estimates.overdrawn_years()):
+            found.append(
+                f"In {spans(years)} the removals take 99% or more of the animals that the model "
+                "has, so what is left is not to be trusted. Check the removals and the counts of "
+                "those years, and that they are in the same units."
+            )
         if self.converged and self._optimum.smallest_pivot < DOUBTFUL_PIVOT:
             normal = any(
                 not form_of(s).on_log_scale for s in contents_of(self._study).surveys.values()
             )
             found.append(
-                "Some abundances are barely determined, so the Laplace approximation may overstate "
+                "Some abundances are barely determined, so the approximation may overstate "
                 "the likelihood." + " Lognormal error often helps." * normal
             )
         return found + knot_problems(self._estimates.knot_intervals())

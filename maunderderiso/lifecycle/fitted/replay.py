@@ -14,7 +14,7 @@ from maunderderiso.lifecycle.model.year import (
     NOTHING,
     Year,
     advance,
-    capped_removals,
+    is_capped,
     is_empty,
     some_years,
 )
@@ -137,8 +137,7 @@ class Replay(NamedTuple):
         solved = self.solved
         with np.errstate(all="ignore"):
             logs = self._run(solved.optimum.theta, solved.fitted).logs[:, solved.layout.before :]
-            made = capped_removals(solved.layout, solved.prepared.log_unit, logs).values()
-        return np.any([np.zeros(logs.shape[1], bool), *(share < 1 for share in made)], axis=0)
+        return is_capped(solved.layout, solved.prepared.log_unit, logs)
 
     def ratios(self) -> Ratios:
         """For the fitted history, with standard errors from the joint uncertainty."""

@@ -64,6 +64,13 @@ def capped_removals(
     return found
 
 
+def is_capped(layout: Layout, log_unit: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """By year, whether any stage has too few animals for its removals."""
+    with np.errstate(all="ignore"):
+        shares = capped_removals(layout, log_unit, logs).values()
+    return np.any([np.zeros(logs[..., 0, :].shape, bool), *(own < 1 for own in shares)], axis=0)
+
+
 class Year(NamedTuple):
     """The numbers in the equations. The last axis has one element where every year is alike."""
 

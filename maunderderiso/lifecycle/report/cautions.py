@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from maunderderiso.errors import code_of
-from maunderderiso.lifecycle.analysis.checks.diagnose import LAPLACE, OK, Diagnostics
+from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, OK, Diagnostics
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.evidence import Limit, crowding
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
@@ -22,10 +22,10 @@ _ENTANGLED, _AS_GOOD = 0.7, 2.0
 # Mortality estimates that are right have a coefficient of 1.
 _SURPRISING_MORTALITY_COEFFICIENT = 3.0
 # A Laplace error of this size moves an AICc by 4, which is the width of a search's last step.
-_LARGE_LAPLACE_ERROR = 2.0
+_LARGE_ERROR = 2.0
 
 _LEADS = {
-    LAPLACE: "The ranking of close models is uncertain",
+    **dict.fromkeys(ERROR_OF.values(), "The ranking of close models is uncertain"),
     "One-step-ahead residuals": "The model's errors in predicting each next index look wrong",
     "Counts by stage": "The samples of ages or stages fit poorly",
     "Leave-one-out prediction": "The model predicts a left-out index poorly",
@@ -123,7 +123,7 @@ def cautions(
     for result in extras.others:
         if isinstance(result, Diagnostics):
             for check, _, detail in result.table[result.table["verdict"] != OK].to_numpy():
-                slight = check == LAPLACE and abs(result.laplace_error) < _LARGE_LAPLACE_ERROR
+                slight = check in ERROR_OF.values() and abs(result.laplace_error) < _LARGE_ERROR
                 (found.minor if slight else found.major).append(
                     f"{_LEADS.get(check, check)}. {detail}"
                 )

@@ -25,7 +25,8 @@ from maunderderiso.reporting.canvas import BLUE, GREEN, GREY, ORANGE, panels, sh
 _BOX, _SEEN, _LETTER, _NARROWEST = 1.1, 1.5, 0.062, 4.0
 _LINE, _GAP, _LABEL_ROOM, _LANE, _LANES_ROOM = 0.15, 0.22, 0.58, 0.14, 0.45
 _LOOKS = {"Transition": (BLUE, "-"), "Split": (ORANGE, "-"), "Sum": (GREEN, "--")}
-_SURVEYED, _COUNTED = "#cfe5f3", "#ececec"
+_SURVEYED, _COUNTED, _KNOWN = "#cfe5f3", "#ececec", "#fbeec1"
+_WEIGHTS = {1.0: "", -1.0: "removed"}
 
 
 class _End(NamedTuple):
@@ -54,7 +55,7 @@ class _Route(NamedTuple):
 def life_cycle(source: Study | Fit) -> Figure:
     """The stages and the lags between them, with what observes each and what acts on it.
 
-    A study shows how many effects are candidates. A fit shows its effects, curves and memory.
+    A study shows how many effects are candidates. A fit shows what its model holds.
     """
     if not isinstance(source, Study | Fit):
         raise StudyError(
@@ -112,10 +113,10 @@ def _drawn(source: Study | Fit, verdicts: Mapping[str, str] | None) -> Figure:
     ax.text(effects_at, 0.1, "In the model" if fit else "Candidate effects", weight="bold")
     if verdicts is None:
         ax.text(seen_at, 0.1, "Observed by", weight="bold")
-    surveyed = set(study.indices["stage"])
+    surveyed = set(study.abundances["stage"])
     for s, stage in enumerate(study.stages):
         fill = _SURVEYED if stage in surveyed else _COUNTED if seen[s] else "white"
-        middle = tops[s] + heights[s] / 2
+        fill, middle = _KNOWN if stage in study.inputs else fill, tops[s] + heights[s] / 2
         ax.add_patch(Rectangle((box, tops[s]), _BOX, heights[s], fc=fill, ec=GREY, lw=0.7))
         ax.text(box + _BOX / 2, middle, "\n".join(names[s]), ha="center", va="center")
         ax.hlines(tops[s] - _GAP / 3, seen_at, width, color="#dddddd", lw=0.5)
@@ -150,7 +151,7 @@ def _routes(graph: Graph) -> list[_Route]:
             kind = "Transition" if name in graph.leaving else "Split"
             routes.append(_Route(kind, (_End(stage, False), *arrivals)))
         parts = [
-            _End(part, False, "× weight" if weight is None else f"× {weight:.3g}" * (weight != 1))
+            _End(part, False, _WEIGHTS.get(weight, f"× {weight:.3g}") if weight else "× weight")
             for part, total, weight in graph.terms
             if total == stage
         ]
@@ -201,9 +202,13 @@ def _draw_side(
 
 
 def _seen_by(study: Contents, stage: str) -> str:
-    surveys = study.indices["survey"][study.indices["stage"] == stage].unique()
+    surveys, tags = (
+        [short(name, 22) for name in table["survey"][table["stage"] == stage].unique()]
+        for table in (study.abundances, study.survivals)
+    )
     counted = any(stage in table for table in study.compositions)
-    return ", ".join([*(short(name, 22) for name in surveys), *["counts by stage"] * counted])
+    found = ["known"] * (stage in study.inputs) + surveys + [f"{n} (survival)" for n in tags]
+    return ", ".join(found + ["counts by stage"] * counted)
 
 
 def _acting_on(
@@ -215,8 +220,13 @@ def _acting_on(
         every[name] for name in (fit.effects if fit else every) if every[name].from_stage == stage
     ]
     form = fit.model.density.get(stage, "").title() if fit else ""
-    memory = stage in (fit.model if fit else study.processes).autocorrelated
-    found = [(form and f"{form} curve", 0), ("Errors with memory" * memory, 0)]
+    processes, crowder = fit.model if fit else study.processes, study.graph.crowder_of(stage)
+    found = [
+        (form and f"{form} curve", 0),
+        (f"Crowded by {words.stage(crowder)}" * (crowder != stage and bool(form or not fit)), 0),
+        ("Errors with memory" * (stage in processes.autocorrelated), 0),
+        ("Drifting productivity" * (stage in processes.drifting), 0),
+    ]
     if fit is None:
         for survey, count in sorted(Counter(effect.survey for effect in own).items()):
             where = f"the catchability of {short(survey, 18)}" if survey else "its transition"

@@ -16,10 +16,12 @@ from maunderderiso.lifecycle.analysis.choice.evidence import (
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet, scenarios_of
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import IMPACT, PARAMETERS
-from maunderderiso.lifecycle.fitted.fit import Fit
-from maunderderiso.lifecycle.model.kinds import RHO, B
+from maunderderiso.lifecycle.fitted.estimates import with_interval
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
+from maunderderiso.lifecycle.model.kinds import DRIFT, RHO, B
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.processes import PROCESS_WORDS
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital, counted, ranged, rounded
 
@@ -50,7 +52,22 @@ def headline(fit: Fit, title: str) -> str:
         said += [f"From {words.transition(stage)}, good and bad years {sure} {how}."] * bool(
             abs(rho) > 0
         )
-    return " ".join(said)
+    return " ".join(said + [_drift(fit, stage, words) for stage in drifted(fit)])
+
+
+def drifted(fit: Fit) -> list[str]:
+    """The stages whose productivity has drift, other than at its boundary of zero."""
+    natural = fit.parameters["natural"]
+    return [stage for stage in fit.model.drifting if natural[DRIFT.name(stage)] > 0]
+
+
+def _drift(fit: Fit, stage: str, words: Words) -> str:
+    years = contents_of(fit.study).informed_years(stage)
+    logs, se = estimates_of(fit).drift(stage).loc[years[-1]]
+    return (
+        f"Productivity from {words.transition(stage)} drifts, and in {years[-1]} was "
+        f"{ranged(*with_interval(logs, se))} times that of {years[0]}."
+    )
 
 
 def verdicts(fit: Fit, selection: Selection | None, evidence: Evidence | None) -> dict[str, str]:
@@ -140,9 +157,11 @@ def alternative(selection: Selection) -> str:
         return headline(other, "alternative model")
     changes = differences(words, best.effects, other.effects)
     changes += ["has other density forms"] if other.model.density != best.model.density else []
-    changes += (
-        ["differs in memory"] if other.model.autocorrelated != best.model.autocorrelated else []
-    )
+    changes += [
+        f"differs in {own.tag}"
+        for key, own in PROCESS_WORDS.items()
+        if getattr(other.model, key) != getattr(best.model, key)
+    ]
     return (
         f"A simpler alternative model fits about as well (AICc {other.aicc:.2f}, against "
         f"{best.aicc:.2f}). It {' and '.join(changes)}, so the evidence there is weak."

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from covariates.shapes import YEAR
 from maunderderiso.errors import code_of, listing
-from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, Diagnostics
 from maunderderiso.lifecycle.analysis.choice.average import Average
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence, Limit
@@ -15,16 +15,35 @@ from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, LAPLACE
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.lifecycle.study.surveys import form_of
 from maunderderiso.reporting.display import counted
 from selection.step_down import LEVEL
 
+_APPROXIMATIONS = {
+    LAPLACE: "the Laplace approximation",
+    GAUSS_NEWTON: "a Gauss-Newton approximation, which takes their curvature at the mode from the "
+    "observations' expected information",
+}
+
 
 def _model(fit: Fit, words: Words) -> list[str]:
     study, model = contents_of(fit.study), fit.model
-    seen = listing(words.stage(s) for s in study.stages if s in set(study.indices["stage"]))
+    seen = listing(
+        [
+            of + words.stage(stage)
+            for of, table in (("", study.abundances), ("the survival of ", study.survivals))
+            for stage in study.stages
+            if stage in set(table["stage"])
+        ]
+    )
+    crowded = [
+        f"{words.stage(stage)} were crowded by {words.stage(study.graph.crowder_of(stage))}"
+        for stage in model.density
+        if study.graph.crowder_of(stage) != stage
+    ]
     counts = sum(map(len, study.compositions))
     forms = listing(sorted({form_of(survey).words for survey in study.surveys.values()}))
     extra = [name for name, survey in study.surveys.items() if survey.extra_sd == "estimate"]
@@ -53,7 +72,11 @@ def _model(fit: Fit, words: Words) -> list[str]:
         + ".",
         f"We assumed an extra standard deviation of {listing(stated)}." * bool(stated),
         f"Catchability was estimated for {listing(scaled)}." * bool(scaled),
-        "Process errors were lognormal, and were integrated out by the Laplace approximation.",
+        f"The numbers of {listing(map(words.stage, study.inputs))} were taken as known."
+        * bool(study.inputs),
+        f"In the model, {listing(crowded)}." * bool(crowded),
+        "Process errors were lognormal, and were integrated out by "
+        f"{_APPROXIMATIONS[fit.approximation]}.",
         f"Parameters were estimated by maximum {'penalised ' * bool(priors)}marginal likelihood"
         + f", with normal priors on {listing(priors)}" * bool(priors)
         + ".",
@@ -80,7 +103,7 @@ def _search(selection: Selection, words: Words) -> list[str]:
     return [
         "Models were compared by AICc (Burnham and Anderson 2002).",
         f"We first fitted {counted(screened, 'combination')} of density dependence"
-        f"{' and autocorrelation' * bool(rules.get('memory'))}." * bool(screened),
+        f"{', autocorrelation and drift' * bool(rules.get('memory'))}." * bool(screened),
         f"Under {counted(len(selection.scenarios), 'form')} of density dependence, we searched "
         f"{counted(tried, 'candidate effect')} {how}." * bool(tried),
         f"Every model held {words.effects(study.forced)}." * bool(study.forced),
@@ -121,7 +144,8 @@ def _further(result: object) -> str:
             f"under {LEVEL:g}, and suggested if it is otherwise in the model."
         )
     if isinstance(result, Diagnostics):
-        checks = (check if "Laplace" in check else check.lower() for check in result.table["check"])
+        proper = tuple(ERROR_OF.values())
+        checks = (c if c.startswith(proper) else c.lower() for c in result.table["check"])
         return f"The checks of the fit were: {listing(checks)}."
     if isinstance(result, Average):
         return (
@@ -156,7 +180,7 @@ def methods(
         f"We also profiled the likelihood of {counted(len(extras.profiles), 'parameter')}."
         * bool(extras.profiles),
         "For impact analysis, the fitted population was run again with the same process errors "
-        "under each scenario." * bool(scenarios.impacts),
+        f"{'and drift ' * bool(fit.model.drifting)}under each scenario." * bool(scenarios.impacts),
         "Equilibria and maximum sustainable yield are for mean covariates and no process error."
         * bool(settled.tables),
         "In those, an effect of the year is as it was in the last year."

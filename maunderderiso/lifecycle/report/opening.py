@@ -14,6 +14,7 @@ from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report import diagram, findings
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import counted
 from maunderderiso.reporting.page import Page
 
@@ -91,7 +92,8 @@ def add_opening(
                     brackets += " Those of the effects are calibrated."
                 given = " Each change is for the same number at the stage before." * bool(verdicts)
                 page.add((brackets + given) * bool(verdicts or harvest))
-        key = " As its covariate rises, ▲ adds and ▼ takes away." * bool(main.effects)
+        key = " Yellow ones are known." * bool(contents_of(main.study).inputs)
+        key += " As its covariate rises, ▲ adds and ▼ takes away." * bool(main.effects)
         key += " Bold is established." * (ESTABLISHED in map(verdicts.get, main.effects))
         acting = "".join(f" {words.effect(n)} acts on {words.place(n)}." for n in main.effects)
         page.figure(

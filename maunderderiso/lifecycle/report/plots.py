@@ -23,6 +23,7 @@ from maunderderiso.lifecycle.report.trust_plots import (
 )
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
@@ -40,6 +41,7 @@ __all__ = [
     "impact",
     "life_cycle",
     "process_errors",
+    "productivity",
     "profile",
     "projection",
     "reference_points",
@@ -86,11 +88,13 @@ def surveys(fit: Fit) -> Figure:
             )
         marked = seen["index"] + seen["limit"]
         wide = seen["on_log_scale"].all() and marked.max() > _WIDEST_LINEAR * marked.min()
-        ends = [*lower, *upper, *measured["lower"], *measured["upper"]]
+        ends = [*lower[estimate > 0], *upper[estimate > 0], *measured["lower"], *measured["upper"]]
         canvas.hold_all(ax, [*marked, *estimate], ends, log=bool(wide))
-        name = capital(short(words.stage(stage)))
+        tags = fit.study.surveys[survey].measures == SURVIVAL
+        name = capital(short(words.measured(stage, survey)))
         ax.set_title(name if survey == stage else f"{name} ({short(survey)})")
-        ax.set(ylabel="Index or count", xlim=(fit.study.years[0] - 1, fit.study.years[-1] + 1))
+        ax.set_ylabel("Survival" if tags else "Index or count")
+        ax.set_xlim(fit.study.years[0] - 1, fit.study.years[-1] + 1)
         canvas.year_axis(ax, columns)
     canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
     return figure
@@ -121,7 +125,7 @@ def _last_seen(fit: Fit, stage: str) -> float:
     """The last year of leaving whose output is observed. Later broods are forecasts, not data."""
     study = contents_of(fit.study)
     graph, last = study.graph, np.full(len(study.stages), -np.inf)
-    surveyed = study.indices.groupby("stage")["year"].max().items()
+    surveyed = study.abundances.groupby("stage")["year"].max().items()
     for name, year in (*surveyed, *((s, t.index[-1]) for t in study.compositions for s in t)):
         at = study.stages.index(str(name))
         last[at] = max(last[at], year)
@@ -129,7 +133,8 @@ def _last_seen(fit: Fit, stage: str) -> float:
     for source, to, lag in joins * graph.size:
         last[source] = max(last[source], last[to] - lag * graph.step)
     _, to, lag = graph.transition_from(stage)
-    return float(last[to] - lag * graph.step)
+    tagged = study.survivals["year"][study.survivals["stage"] == stage]
+    return float(max([last[to] - lag * graph.step, *tagged]))
 
 
 @styled
@@ -161,7 +166,9 @@ def curves(fit: Fit) -> Figure:
             short(words.stage(graph.stages[to]), 20)
             + {0: "", 1: ", next year"}.get(lag * graph.step, ", later")
         )
-        ax.set_title(fit.model.density.get(stage, "density independent").title())
+        form, crowder = fit.model.density.get(stage), graph.crowder_of(stage)
+        other = f", at mean {short(words.stage(crowder), 14)}" * bool(form and crowder != stage)
+        ax.set_title((form or "density independent").title() + other)
         canvas.compact_ticks(ax.xaxis)
         canvas.compact_ticks(ax.yaxis)
     canvas.legend(figure, axes[0])
@@ -197,6 +204,30 @@ def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
         ax.set_title(f"Leaving {short(words.stage(stage), 20)}")
     axes[0].set_ylabel("Unexplained multiplier")
     canvas.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def productivity(fit: Fit) -> Figure:
+    """a·exp(drift) by year, with 95% intervals, for each stage whose productivity drifts."""
+    if not fit.model.drifting:
+        raise StudyError(
+            "plots.productivity: nothing drifts in this model, so productivity is the same in "
+            "every year. Name a stage in the model's or the study's 'drifting'."
+        )
+    stages, table, words = fit.model.drifting, fit.productivity, Words(fit.study)
+    figure, axes = panels(len(stages), 2, 1.6, converged=fit.converged, below=0.3)
+    for ax, stage in zip(axes, stages, strict=True):
+        rows, axis = table[table["stage"] == stage], "Productivity, a"
+        if not np.isfinite(rows["estimate"]).all():  # a is infinite, but its drift is not
+            logs = estimates_of(fit).drift(stage).to_numpy().T
+            ends = dict(zip(("estimate", "lower", "upper"), with_interval(*logs), strict=True))
+            rows, axis = rows.assign(**ends), "Productivity ÷ the first year's"
+        canvas.band(ax, rows["year"], rows, "estimate", BLUE)
+        canvas.hold_all(ax, rows["estimate"], rows[["lower", "upper"]], log=True)
+        ax.set_title(f"From {short(words.transition(stage), 44)}")
+        ax.set_ylabel(axis)
+        canvas.year_axis(ax, min(len(stages), 2))
     return figure
 
 
@@ -270,8 +301,9 @@ def impact(result: Impact, stage: str | None = None) -> Figure:
     stage = followed if stage is None else match_name(stage, stages, "stage", "plots.impact")
     table = result.table[result.table["stage"] == stage]
     figure, (left, right) = panels(2, 2, 1.5, converged=result.fit.converged, below=0.3, above=0.25)
-    # A logarithmic axis has no place for the years in which a share of zero empties the stage.
-    emptied, table = table["year"][np.isneginf(table["log_ratio"])], table.replace(-np.inf, np.nan)
+    # A logarithmic axis has no place for the years in which the stage is empty.
+    emptied = table["year"][np.isneginf(table["log_scenario"])]
+    table = table.replace([-np.inf, np.inf], np.nan)
     logs = table[["log_abundance", "log_scenario"]].clip(-200, 200)
     left.plot(table["year"], np.exp(logs["log_abundance"]), color="black", label="As fitted")
     left.plot(table["year"], np.exp(logs["log_scenario"]), "--", color=ORANGE, label="Scenario")

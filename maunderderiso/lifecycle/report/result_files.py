@@ -76,6 +76,8 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     if selection:
         tables |= {name: getattr(selection, name) for name in _SEARCH_TABLES}
     further = Extras(extras, next(iter(fits.values())))
+    if drifting := {name: fit.productivity for name, fit in fits.items() if fit.model.drifting}:
+        tables["productivity"] = _stacked(drifting, "model")
     settled = equilibria(distinct)
     if settled.tables:
         tables["equilibrium"] = _stacked(settled.tables, "model", "maximize")
@@ -86,6 +88,5 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     report = build_report(distinct, shown, settled, references, rivals, selection, further)
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
     kind, files["report.html"] = "selection" if selection else "fit", report
-    replace_results(
-        folder, kind, archive_of(result), files, (*TABLE_NAMES, "equilibrium", "reference_points")
-    )
+    optional = (*TABLE_NAMES, "equilibrium", "reference_points", "productivity")
+    replace_results(folder, kind, archive_of(result), files, optional)

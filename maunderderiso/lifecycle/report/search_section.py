@@ -15,7 +15,7 @@ def _screen(page: Page, selection: Selection, words: Words) -> None:
     density = selection.density
     top = density.sort_values("weight", ascending=False, kind="stable").head(_DENSITY_ROWS)
     headers = {s: f"From {words.stage(s)}" for s in selection.study.stages}
-    headers |= {"autocorrelated": "Memory in", "reason": "Why excluded"}
+    headers |= {"autocorrelated": "Memory in", "drifting": "Drift in", "reason": "Why excluded"}
     page.heading("Density dependence, before any search for effects", 3)
     page.add(
         f"These are the best supported of {len(density):,} combinations of curves, of which "

@@ -147,8 +147,17 @@ def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
         page.figure(
             plots.curves(fit),
             f"Each stage against the one before it, in the {name} model. A curve that bends shows "
-            "crowding. The points are the model's estimates for each year, and are not counts.",
+            "crowding. The points are the model's estimates for each year, and are not counts."
+            + " Productivity is at its mean over the years."
+            * bool(findings.drifted(fit)),
         )
+        if findings.drifted(fit):
+            page.figure(
+                plots.productivity(fit),
+                f"Productivity in the {name} model, with its 95% interval: what each animal gives "
+                "rise to before crowding, the effects and the year's luck. It may drift a little "
+                "each year, and the model does not say why.",
+            )
     page.figure(
         plots.process_errors({name.capitalize(): fit for name, fit in fits.items()}),
         "What the effects leave unexplained in each year. At 2, twice as many reached the next "

@@ -218,6 +218,6 @@ def simulations(real: Study, simulated: Sequence[Study]) -> Figure:
         ax.plot(seen["year"], seen["index"], "o-", color="black", lw=0.9, label="Real")
         canvas.log_y(ax, *np.quantile(np.concatenate([t["index"] for t in (*made, seen)]), [0, 1]))
         canvas.year_axis(ax, 2)
-        ax.set_title(f"{short(Words(real).stage(stage))} ({short(survey)})")
+        ax.set_title(f"{short(Words(real).measured(stage, survey))} ({short(survey)})")
     canvas.legend(figure, axes[0])
     return figure

@@ -20,6 +20,7 @@ from maunderderiso.lifecycle.study.candidates import labelled
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
 from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.reporting.display import capital, change_text, percent, rounded
 
 _TIMINGS = {"before": "before crowding", "after": "after crowding", "capacity": "through crowding"}
@@ -78,6 +79,11 @@ class Words:
 
     def stage(self, name: str) -> str:
         return self._study.labels.get(name, Label()).label or name
+
+    def measured(self, stage: str, survey: str) -> str:
+        """What a survey of a stage is an index of."""
+        tags = self._study.surveys[survey].measures == SURVIVAL
+        return "survival of " * tags + self.stage(stage)
 
     def effect(self, name: str) -> str:
         """No two effects of a study get the same words."""

@@ -172,8 +172,9 @@ class Contents:
                 "index. Leave out the index, or have the input leave by a transition to a stage "
                 "that the index counts."
             )
-        found = [own for _, own in self.indices.groupby("stage")["year"]]
-        seen = dict(zip(sorted(set(self.indices["stage"])), map(np.array, found), strict=True))
+        # An index of zero agrees with an empty stage, but nothing has a survival there.
+        found = self.indices[(self.indices["index"] > 0) | self._of_survival]
+        seen = {str(stage): np.array(own) for stage, own in found.groupby("stage")["year"]}
         for table in self.compositions:
             for stage in map(str, table.columns):
                 seen[stage] = np.append(seen.get(stage, []), table.index[table[stage] > 0])

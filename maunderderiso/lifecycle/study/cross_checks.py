@@ -116,7 +116,8 @@ def _left_out_of_samples(
     graph: Graph, compositions: Sequence[pd.DataFrame], surveyed: set[str]
 ) -> Iterator[str]:
     families = [{graph.links[at].to for at in split.links} for split in graph.splits]
-    families += [{t.part for t in graph.terms if t.total == total} for total in range(graph.size)]
+    added = [term for term in graph.terms if not term.removes]
+    families += [{t.part for t in added if t.total == total} for total in range(graph.size)]
     counted = {graph.stages.index(str(stage)) for table in compositions for stage in table}
     seen = reachable(counted, [(term.total, term.part) for term in graph.terms])
     absent = {s for family in families if len(family & counted) > 1 for s in family - seen}

@@ -52,23 +52,24 @@ def described(study: Contents, label: Callable[[str], str] = str) -> list[str]:
 def _joins(graph: Graph, stage: int, label: Callable[[str], str]) -> list[str]:
     names, found = list(map(label, graph.stages)), []
     if terms := [term for term in graph.terms if term.total == stage]:
-        parts = (
+        parts = [
             f"{names[part]} (with an estimated weight)"
             if weight is None
             else f"{weight:g} × " * (weight != 1) + names[part]
             for part, _, weight in terms
             if weight != -1
-        )
+        ]
         removed = _all(names[term.part] for term in terms if term.removes)
         less = f", less {removed}" * bool(removed)
-        found.append(f"{names[stage]} is the sum of {_all(parts) or 'what arrives'}{less}.")
+        what = f"the sum of {_all(parts)}" if len(parts) > 1 or not removed else _all(parts)
+        found.append(f"{names[stage]} is {what or 'what arrives'}{less}.")
     links = [link for link in graph.links if link.source == stage]
     ways = _all(f"{names[to]} {_when(lag * graph.step)}" for _, to, lag in links)
     if graph.stages[stage] in graph.leaving:
         verb = "survives as" if links[0].to == stage else "gives rise to"
         found.append(f"{names[stage]} {verb} {ways}, with a curve and a process error.")
-        if (crowder := graph.crowders[graph.leaving.index(graph.stages[stage])]) != stage:
-            found.append(f"It is crowded by {names[crowder]}.")
+        if (crowder := graph.crowder_of(graph.stages[stage])) != graph.stages[stage]:
+            found.append(f"It is crowded by {label(crowder)}.")
     elif len(links) == 1:
         found.append(f"All of {names[stage]} becomes {ways}.")
     elif links:

@@ -78,6 +78,11 @@ class Graph:
         others, own = dict(self.crowded_by), self.links[: self.transitions]
         return tuple(others.get(at, link.source) for at, link in enumerate(own))
 
+    def crowder_of(self, stage: str) -> str:
+        """The stage itself, unless another crowds it."""
+        others = {self.leaving[at]: self.stages[other] for at, other in self.crowded_by}
+        return others.get(stage, stage)
+
     @cached_property
     def self_crowded(self) -> tuple[bool, ...]:
         return tuple(at not in dict(self.crowded_by) for at in range(self.transitions))

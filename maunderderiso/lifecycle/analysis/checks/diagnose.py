@@ -27,9 +27,14 @@ from maunderderiso.tables import settings
 
 OK, CAUTION = "ok", "caution"
 LAPLACE = "Laplace error"
+# The name of that check, by the approximation that the fit used.
+ERROR_OF = {"laplace": LAPLACE, "gauss-newton": "Gauss-Newton error"}
 _REMEDIES = {
-    LAPLACE: "That can shift an AICc by twice as much. Before choosing between models that are "
-    "so close, compare their md.exact_loglik.",
+    **dict.fromkeys(
+        ERROR_OF.values(),
+        "That can shift an AICc by twice as much. Before choosing between models that are so "
+        "close, compare their md.exact_loglik.",
+    ),
     "Jittered starts": "See whether the findings hold in other models.",
 }
 _LAPLACE_ERROR, _RHO, _BIAS_IN_SE, _COVERAGE, _FAILED_SHARE = 1.0, 0.2, 0.5, 0.9, 0.1
@@ -49,7 +54,7 @@ class Diagnostics(Summarised):
 
     Attributes:
         table: check, verdict ("ok" or "caution") and detail.
-        laplace_error: The Laplace log-likelihood less the exact one. It is NaN if it could not be
+        laplace_error: The fit's log-likelihood less the exact one. It is NaN if it could not be
             measured, and the table then says why.
         residuals: The indices, with their one-step-ahead residuals.
         leave_one_out: The indices, each with its prediction, residual and log score from a refit.
@@ -120,7 +125,8 @@ def diagnose(
             checks.append(_predictions(fit, left_out))
         if peels:
             peeled = refits.retrospective(fit, peels, fitter, bar)
-            rho = refits.mohns_rho(peeled, fit.study.indices["stage"])
+            study = contents_of(fit.study)
+            rho = refits.mohns_rho(peeled, [*study.abundances["stage"]] or [study.followed])
             checks.append(_peels(rho, peeled))
         if jitters:
             scattered = jitter(estimates_of(fit), jitters, generator(seed, 1), fitter.local_device)
@@ -171,10 +177,11 @@ def _by_years(fit: Fit, seed: int) -> tuple[float, pd.DataFrame, list[_Check]]:
 
 
 def _sampled(fit: Fit) -> tuple[float, _Check]:
+    check = ERROR_OF[fit.approximation]
     try:
         error, se, blur = sampled_error(fit)
     except StudyError as failure:
-        return np.nan, _Check(LAPLACE, CAUTION, str(failure))
+        return np.nan, _Check(check, CAUTION, str(failure))
     detail = (
         f"The log-likelihood is an approximation, {error:+.2f} from the exact one, with a Monte "
         f"Carlo standard error of {se:.2f}."
@@ -183,7 +190,7 @@ def _sampled(fit: Fit) -> tuple[float, _Check]:
         detail += f" That is for a copy with the more precise data blurred to a CV of {blur:.0%}."
     if abs(abs(error) - _LAPLACE_ERROR) < Z95 * se:
         detail += f" It is too close to the limit of {_LAPLACE_ERROR:g} to say on which side it is."
-    return error, _verdict(LAPLACE, abs(error) + Z95 * se < _LAPLACE_ERROR, detail)
+    return error, _verdict(check, abs(error) + Z95 * se < _LAPLACE_ERROR, detail)
 
 
 def _counts(z: np.ndarray) -> _Check:
@@ -200,7 +207,9 @@ def _counts(z: np.ndarray) -> _Check:
 
 def _verdict(check: str, passed: bool | np.bool_, detail: str, remedy: str = "") -> _Check:
     if passed:
-        harmless = " That is too little to change the choice of model." * (check == LAPLACE)
+        harmless = " That is too little to change the choice of model." * (
+            check in ERROR_OF.values()
+        )
         return _Check(check, OK, detail + harmless)
     return _Check(check, CAUTION, f"{detail} {_REMEDIES.get(check, remedy)}".strip())
 

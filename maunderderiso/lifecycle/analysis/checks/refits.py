@@ -1,5 +1,6 @@
 """Diagnostics that refit: leaving data out, jittering the start, and simulating."""
 
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -79,7 +80,7 @@ def retrospective(fit: Fit, peels: int, fitter: Fitter, bar: Bar) -> pd.DataFram
     return pd.concat(tables, ignore_index=True)
 
 
-def mohns_rho(peeled: pd.DataFrame, surveyed: pd.Series) -> pd.Series:
+def mohns_rho(peeled: pd.DataFrame, surveyed: Sequence[str]) -> pd.Series:
     """By surveyed stage, the mean relative change in each converged peel's last year."""
     last = peeled.groupby("peel")["year"].transform("max")
     terminal = peeled[

@@ -15,7 +15,7 @@ from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePost
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.futures import Futures, RecentPast
 from maunderderiso.lifecycle.fitted.solved import History
-from maunderderiso.lifecycle.model.year import capped_removals
+from maunderderiso.lifecycle.model.year import is_capped
 from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.posterior.result import require_mixed
@@ -109,9 +109,7 @@ class _Future:
         """How often a scenario had too few animals for its removals."""
         said, unit = [], self.solved.prepared.log_unit
         for name, path in paths.items():
-            with np.errstate(all="ignore"):
-                made = capped_removals(self.solved.layout, unit, (path - unit).swapaxes(1, 2))
-            if share := np.any([own < 1 for own in made.values()], axis=0).mean():
+            if share := is_capped(self.solved.layout, unit, (path - unit).swapaxes(1, 2)).mean():
                 said.append(
                     f"In '{name}': in {percent(share)} of the simulated years there were too few "
                     "animals for the removals, which took 99% of them instead."

@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.scenarios.impact import Impact, run_scenario
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.study.graph import reachable
+from maunderderiso.lifecycle.study.inputs import columns_of, empty_stages
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
 from maunderderiso.lifecycle.study.study import Study, contents_of
 
@@ -21,14 +24,28 @@ class ScenarioSet(NamedTuple):
 
 
 def scenarios_of(study: Study) -> dict[str, ImpactScenario]:
-    """A study that lists no scenario gets every effect removed, and each catch stopped."""
+    """By default every effect is removed, and each catch and input is stopped."""
     stopped = {
         f"no_{catch}": ImpactScenario(
             description=f"No {catch}", shares={stage: {catch: 0.0} for stage in sources}
         )
         for catch, sources in catches(study).items()
     }
+    stopped |= {
+        f"no_{name}": ImpactScenario(replace={name: 0.0}, description=f"With {name} at zero")
+        for name in _interventions(study)
+    }
     return study.impacts or _DEFAULT | stopped
+
+
+def _interventions(study: Study) -> list[str]:
+    """The columns of inputs, other than one that the whole population comes from."""
+    own = contents_of(study)
+    followed, found = own.stages.index(own.followed), []
+    for name in columns_of(own.inputs):
+        others = own.amounts() * np.array([[value != name] for value in own.inputs.values()])
+        found += [name] * bool(not empty_stages(own.graph, others)[followed, -1])
+    return found
 
 
 def catches(study: Study) -> dict[str, list[str]]:
@@ -38,7 +55,8 @@ def catches(study: Study) -> dict[str, list[str]]:
     """
     graph, found = contents_of(study).graph, dict[str, list[str]]()
     backward = [(join[1], join[0]) for join in (*graph.links, *graph.terms)]
-    living = reachable((link.source for link in graph.links[: graph.transitions]), backward)
+    leaving = [link.source for link in graph.links[: graph.transitions]]
+    living = reachable([*leaving, *graph.crowders], backward)
     continuing = living | {link.source for link in graph.links}
     for split in graph.splits:
         ends = [graph.links[at].to for at in split.links]
