@@ -7,6 +7,7 @@ missing, and it has ages in a third of its years. The simulation shares no code 
 """
 
 import sys
+from collections.abc import Container
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,8 @@ def _shares(random: np.random.Generator, means: list[float], spread: float) -> n
     return odds / odds.sum()
 
 
-def simulated(seed: int) -> md.Study:
+def simulated(seed: int, closed: Container[int] = ()) -> md.Study:
+    """Nothing is caught in the years that are `closed`."""
     random, maturity = np.random.default_rng(seed), [1.0, 8.0, 15.0, 2.0]
     broods = [
         np.exp(9.6 + 0.4 * random.normal()) * _shares(random, maturity, 0.4) for _ in range(7)
@@ -38,6 +40,7 @@ def simulated(seed: int) -> md.Study:
     for year in YEARS:
         run = np.array([broods[-age][at] for at, age in enumerate(AGES)])
         catch, spawners = run.sum() * _shares(random, [1.0, 1.0], 0.5)
+        catch, spawners = (0.0, run.sum()) if year in closed else (catch, spawners)
         recruits = spawners * np.exp(LOG_A - B * spawners + w - SIGMA**2 / 2)
         broods.append(recruits * _shares(random, maturity, 0.4))
         w = RHO * w + SIGMA * np.sqrt(1 - RHO**2) * random.normal()
@@ -48,6 +51,7 @@ def simulated(seed: int) -> md.Study:
         indices=pd.DataFrame(rows, columns=["year", "stage", "index", "cv"]),
         compositions=pd.DataFrame(ages, columns=["year", *(f"age{age}" for age in AGES)]),
         error="lognormal",
+        surveys={"catch": {"detection_limit": 10}} if closed else None,
         **md.life_cycle("salmon", AGES.tolist()),
     )
 

@@ -1,7 +1,8 @@
 """A life cycle as docs/life-cycles.md states it, sharing no code with the package.
 
 It works in numbers of animals, with the reported parameters and one z for each destination. The
-Laplace approximation uses a dense Hessian, taken by differences of complex-step gradients.
+Laplace approximation uses a dense Hessian, taken by differences of complex-step gradients, and the
+Gauss-Newton form a dense Jacobian.
 """
 
 from collections import defaultdict
@@ -22,6 +23,10 @@ def student_cost(z, below):
     return -np.log(value) - (z - x) * slope
 
 
+def normal_cost(z, below):
+    return -log_ndtr(z) if below else 0.5 * (z**2 + np.log(2 * np.pi))
+
+
 class GraphOracle:
     """`keys` are the arguments that the study was made with, and state `initial_sd`."""
 
@@ -33,41 +38,70 @@ class GraphOracle:
         self.logistic, self.initial_sd = keys.get("logistic", ()), keys["initial_sd"]
         self.reach = {s: t.get("lag", 0) // self.step for s, t in self.transitions.items()}
         self.reach |= {s: max(t["to"].values()) // self.step for s, t in self.splits.items()}
+        self.inputs = keys.get("inputs", {})
+        self.covariates = keys["covariates"].set_index("year") if self.inputs else None
+        self.gauss_newton = keys.get("approximation") == "gauss-newton"
         self.columns, self.indices = scaled_columns(study), study.indices
         self.effects = [e for e in study.candidates.itertuples() if e.name in model.effects]
         self.slots = defaultdict(lambda: len(self.slots))
-        self.logs(defaultdict(float), np.zeros(10_000))
+        with np.errstate(invalid="ignore"):  # this run only numbers the errors
+            self.logs(defaultdict(float), np.zeros(10_000))
 
     def _effects(self, p, t, timing, where, removed=()):
         own = (e for e in self.effects if e.timing == timing and e.name not in removed)
         field = "survey" if timing == "catchability" else "from_stage"
         return sum(p[e.name] * self.columns[e.name][t] for e in own if getattr(e, field) == where)
 
-    def _curve(self, p, stage, t, n, removed):
+    def _curve(self, p, stage, t, n, removed, crowder):
+        """The output for each animal that leaves."""
         before, after, capacity = (
             self._effects(p, t, timing, stage, removed)
             for timing in ("before", "after", "capacity")
         )
         if stage in self.logistic:
             a = 1 / (1 + np.exp(-p[f"logit_a_{stage}"]))
-            g = n / (1 + np.exp(-p[f"logit_a_{stage}"] - before)) / a
+            g = 1 / (1 + np.exp(-p[f"logit_a_{stage}"] - before)) / a
         else:
-            a, g = np.exp(p[f"log_a_{stage}"]), n * np.exp(before)
+            a, g = np.exp(p[f"log_a_{stage}"]), np.exp(before)
         form = self.model.density.get(stage)
-        crowd = np.exp(p[f"log_b_{stage}"] + capacity) * g if form else 0
+        crowd = g * n if crowder is None else crowder
+        crowd = np.exp(p[f"log_b_{stage}"] + capacity) * crowd if form else 0
         return a * g * np.exp(after) * (np.exp(-crowd) if form == "ricker" else 1 / (1 + crowd))
 
-    def logs(self, p, z, removed=(), shares=None):
+    def _abundance(self, p, n, t, stage, replace):
+        if stage in self.inputs:
+            name = self.inputs[stage]
+            given = self.covariates[name][self.study.years[t]] if isinstance(name, str) else name
+            return n[t, stage] + np.nan_to_num((replace or {}).get(name, given))
+        total, taken = n[t, stage], 0
+        for part, weight in self.sums.get(stage, {}).items():
+            if weight == -1:
+                taken = taken + n[t, part]
+            elif weight == "estimate":
+                total = total + n[t, part] * np.exp(p[f"log_weight_{stage}_{part}"])
+            else:
+                total = total + n[t, part] * weight
+        if replace:
+            taken = np.where(np.real(taken) < 0.99 * np.real(total), taken, 0.99 * total)
+        return total - taken
+
+    def drift(self, p, z, stage, t):
+        if stage not in self.model.drifting:
+            return 0
+        steps = (z[self.slots["drift", year, stage]] for year in range(1, t + 1))
+        return np.exp(p[f"log_drift_{stage}"]) * sum(steps, 0 * z[0])
+
+    def logs(self, p, z, removed=(), shares=None, replace=None):
         """(year, stage, ...) log abundances, for errors z with any trailing axes."""
+        return self._run(p, z, removed, shares, replace)[0]
+
+    def _run(self, p, z, removed=(), shares=None, replace=None):
+        """Also each transition's survival. An empty stage has 1e-300 animals."""
         stages, years = self.study.stages, len(self.study.years)
-        n, w = defaultdict(lambda: 0 * z[0]), {}
+        n, w, survival = defaultdict(lambda: 0 * z[0]), {}, {}
         for t in range(-max(self.reach.values()), years):
             for s in stages:
-                for part, weight in self.sums.get(s, {}).items() if t >= 0 else ():
-                    known = weight != "estimate"
-                    n[t, s] = n[t, s] + n[t, part] * (
-                        weight if known else np.exp(p[f"log_weight_{s}_{part}"])
-                    )
+                n[t, s] = self._abundance(p, n, t, s, replace) if t >= 0 else n[t, s]
                 if s not in self.reach or t < -self.reach[s]:
                     continue
                 if t < 0:
@@ -77,9 +111,11 @@ class GraphOracle:
                     sigma, rho = np.exp(p[f"log_sigma_{s}"]), np.tanh(p.get(f"atanh_rho_{s}", 0))
                     new = z[self.slots["error", t, s]]
                     w[s] = rho * w[s] + np.sqrt(1 - rho**2) * new if t else new
-                    out = self._curve(p, s, t, n[t, s], removed) * np.exp(
-                        sigma * w[s] - sigma**2 / 2
+                    crowder = n.get((t, self.transitions[s].get("crowded_by")))
+                    survival[t, s] = self._curve(p, s, t, n[t, s], removed, crowder) * np.exp(
+                        sigma * w[s] - sigma**2 / 2 + self.drift(p, z, s, t)
                     )
+                    out = n[t, s] * survival[t, s]
                 else:
                     out = n[t, s]
                 if s in self.transitions:
@@ -98,12 +134,11 @@ class GraphOracle:
                 for to, lag in self.splits[s]["to"].items():
                     key = t + lag // self.step, to
                     n[key] = n[key] + out * held.get(to, odds[to] * rest)
-        return np.log([[n[t, s] for s in stages] for t in range(years)])
+        return np.log([[n[t, s] + 1e-300 for s in stages] for t in range(years)]), survival
 
-    def joint(self, p, z):
-        """−log of the joint density of the data and z."""
-        study, x = self.study, self.logs(p, z)
-        total = 0.5 * (z**2).sum(axis=0) + 0.5 * len(z) * np.log(2 * np.pi)
+    def _errors(self, p, x, survival):
+        """For each index: its standardised error, the unit of that, and what kind it is."""
+        study = self.study
         for year, stage, name, index, se in self.indices.fillna(0).to_numpy():
             t, survey = study.years.index(year), study.surveys[name]
             log_q = (
@@ -112,28 +147,51 @@ class GraphOracle:
                 else np.log(survey.catchability)
             )
             tau = np.exp(p[f"log_tau_{name}"]) if survey.extra_sd == "estimate" else survey.extra_sd
-            mean = p.get(f"power_{name}", 1) * x[t, study.stages.index(stage)] + log_q
+            tags = survey.measures == "survival"
+            seen = np.log(survival[t, stage]) if tags else x[t, study.stages.index(stage)]
+            mean = p.get(f"power_{name}", 1) * seen + log_q
             mean = mean + self._effects(p, t, "catchability", name)
             below, index = index == 0, index or survey.detection_limit
-            if survey.error == "student":
-                scale = np.sqrt(np.log1p((se / index) ** 2) + tau**2)
-                total = total + student_cost((np.log(index) - mean) / scale, below)
-                total = total + (0 if below else np.log(index * scale))
-                continue
-            if survey.error == "lognormal":
-                v = np.log1p((se / index) ** 2) + tau**2
-                error, jacobian = np.log(index) - mean + v / 2, index
-            else:
+            if survey.error == "normal":
                 v, error, jacobian = se**2 + tau**2, index - np.exp(mean), 1
-            measured = error**2 / (2 * v) + np.log(jacobian * np.sqrt(2 * np.pi * v))
-            total = total + (-log_ndtr(error / np.sqrt(v)) if below else measured)
+            else:
+                v, jacobian = np.log1p((se / index) ** 2) + tau**2, index
+                error = np.log(index) - mean + v / 2 * (survey.error == "lognormal")
+            yield error / np.sqrt(v), jacobian * np.sqrt(v), survey.error == "student", below
+
+    def _samples(self, x):
+        """For each row of counts: those, and the log shares."""
+        study = self.study
         for table in study.compositions:
             for year, counts in table.set_index("year").iterrows():
                 own = x[study.years.index(year), [study.stages.index(s) for s in counts.index]]
-                log_p = own - np.log(np.exp(own).sum(axis=0))
-                total = total - np.tensordot(counts.to_numpy(), log_p, 1)
-                total = total - gammaln(counts.sum() + 1) + gammaln(counts + 1).sum()
+                yield counts.to_numpy(), own - np.log(np.exp(own).sum(axis=0))
+
+    def joint(self, p, z):
+        """−log of the joint density of the data and z."""
+        x, survival = self._run(p, z)
+        total = 0.5 * (z**2).sum(axis=0) + 0.5 * len(z) * np.log(2 * np.pi)
+        for error, unit, student, below in self._errors(p, x, survival):
+            cost = student_cost if student else normal_cost
+            total = total + cost(error, below) + (0 if below else np.log(unit))
+        for counts, log_p in self._samples(x):
+            total = total - np.tensordot(counts, log_p, 1)
+            total = total - gammaln(counts.sum() + 1) + gammaln(counts + 1).sum()
         return total
+
+    def information(self, p, z):
+        """I + JᵀWJ. A zero below a limit has the size of its own cost's curvature for its W."""
+        x, survival = self._run(p, z[:, None] + 1e-9j * np.eye(len(z)))
+        found = np.eye(len(z))
+        for error, _, student, below in self._errors(p, x, survival):
+            weight, law = (5 / 7, stats.t(4)) if student else (1, stats.norm)
+            if below:
+                around = error.real[0] + np.array([-1e-3, 0, 1e-3])
+                weight = abs(law.logcdf(around) @ [1, -2, 1]) / 1e-6
+            found += weight * np.outer(error.imag, error.imag) / 1e-18
+        for counts, log_p in self._samples(x):
+            found += counts.sum() * log_p.imag.T @ (np.exp(log_p.real) * log_p.imag) / 1e-18
+        return found
 
     def slope(self, function, z):
         """(..., z) derivatives, for z with any trailing axes."""
@@ -150,6 +208,8 @@ class GraphOracle:
             values, vectors = np.linalg.eigh(hessian + hessian.T)
             step = vectors @ (vectors.T @ gradient / np.maximum(np.abs(values) / 2, 1e-2))
             if np.abs(step).max() < 1e-9:
+                if self.gauss_newton:
+                    values = 2 * np.linalg.eigvalsh(self.information(p, z))
                 determinant = np.log(values / (4 * np.pi)).sum()
                 return -self.joint(p, z) - 0.5 * determinant, z, hessian
             trials = z[:, None] - step[:, None] * 0.5 ** np.arange(8)

@@ -9,15 +9,21 @@ from tests.conftest import ALTERNATIVE, DATA, JRABH, shared_data
 from tests.lifecycle.graphs.conftest import RICKER
 
 
-def check_fits(study, folder):
-    theirs = pd.read_csv(folder / "tmb_fits.csv").fillna("")
+def check_fits(study, folder, rows=slice(None)):
+    theirs = pd.read_csv(folder / "tmb_fits.csv", keep_default_na=False).iloc[rows]
+    theirs["drifting"] = theirs.get("drifting", "")
     models = [
-        md.Model(dict(pair.split("=") for pair in d.split()), e.split(), autocorrelated=m.split())
-        for d, e, m in theirs[["density", "effects", "autocorrelated"]].to_numpy()
+        md.Model(
+            dict(pair.split("=") for pair in row.density.split()),
+            row.effects.split(),
+            autocorrelated=row.autocorrelated.split(),
+            drifting=row.drifting.split(),
+        )
+        for row in theirs.itertuples()
     ]
     ours = md.fit_many(study, models)
     assert ours["converged"].all()
-    same = ["k", "n", "autocorrelated"]
+    same = ["k", "n", "autocorrelated", "drifting"]
     assert ours[same].to_numpy().tolist() == theirs[same].to_numpy().tolist()
     np.testing.assert_allclose(ours["loglik"], theirs["loglik"], atol=2e-4, rtol=0)
 
@@ -33,6 +39,16 @@ def check_impact(fit, folder):
 def test_salmon(salmon, ricker):
     check_fits(salmon, DATA / "simulated_salmon")
     check_impact(ricker, DATA / "simulated_salmon")
+
+
+def test_a_hatchery(hatchery):
+    check_fits(hatchery.study, DATA / "simulated_hatchery", [0, 1, 3, 5])
+    check_impact(hatchery, DATA / "simulated_hatchery")
+
+
+@pytest.mark.slow
+def test_a_hatchery_without_drift(hatchery):
+    check_fits(hatchery.study, DATA / "simulated_hatchery", [2, 4])
 
 
 @pytest.mark.slow

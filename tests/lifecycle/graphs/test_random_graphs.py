@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import maunderderiso as md
 from tests.graph_oracle import GraphOracle, random_study
+from tests.lifecycle.graphs import stocked
 
 
 def check_against_the_oracle(seed, error="lognormal"):
@@ -26,12 +27,18 @@ def check_against_the_oracle(seed, error="lognormal"):
     # Nine years cannot determine every parameter, so each has a prior at its true value.
     priors = {name: (value, 0.2) for name, value in truth.items()}
     fit = md.fit(study, md.Model(**model, priors=priors, fixed={}))
+    shares = {s: {next(iter(split["to"])): 0.15} for s, split in keys["splits"].items()}
+    check_fit(fit, keys, truth, seed, shares=shares)
+
+
+def check_fit(fit, keys, truth, seed, **scenario):
+    """Its likelihood, slope, curvature, abundances and impact. The priors are at `truth`."""
     assert fit.converged, fit.problems
-    oracle, p = GraphOracle(study, keys, fit.model), fit.parameters["estimate"].to_dict()
+    oracle, p = GraphOracle(fit.study, keys, fit.model), fit.parameters["estimate"].to_dict()
     loglik, mode, hessian = oracle.solve(p)
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
     logs = oracle.logs(p, mode).ravel()
-    np.testing.assert_allclose(fit.abundance["log_abundance"], logs, atol=1e-5)
+    np.testing.assert_allclose(fit.abundance["log_abundance"], emptied(logs), atol=1e-5)
 
     # Along a unit direction of the whitened parameters the slope is 0 and the curvature is 1.
     names, root = list(fit.covariance.index), np.linalg.cholesky(fit.covariance)
@@ -46,11 +53,9 @@ def check_against_the_oracle(seed, error="lognormal"):
     assert (up - down) / 0.04 == pytest.approx(0, abs=1e-3)
     assert (2 * middle - up - down) / 0.02**2 == pytest.approx(1, abs=0.01)
 
-    shares = {s: {next(iter(split["to"])): 0.15} for s, split in keys["splits"].items()}
-
     def derived(p, z):
-        actual, scenario = oracle.logs(p, z), oracle.logs(p, z, ["e0"], shares)
-        return np.concatenate([actual, scenario, scenario - actual]).reshape(-1, *z.shape[1:])
+        actual, changed = oracle.logs(p, z), oracle.logs(p, z, ["e0"], **scenario)
+        return np.concatenate([actual, changed, changed - actual]).reshape(-1, *z.shape[1:])
 
     by_z, by_p = oracle.slope(lambda z: derived(p, z), mode), []
     for name in names:
@@ -61,14 +66,31 @@ def check_against_the_oracle(seed, error="lognormal"):
         by_p.append(
             (derived(up, mode) - derived(down, mode) - by_z @ np.linalg.solve(hessian, pull)) / 2e-4
         )
+    precision = oracle.information(p, mode) if oracle.gauss_newton else hessian
     joint = (
-        by_z @ np.linalg.solve(hessian, by_z.T)
+        by_z @ np.linalg.solve(precision, by_z.T)
         + np.transpose(by_p) @ fit.covariance.to_numpy() @ by_p
     )
-    table = md.impact(fit, "e0", shares=shares).table
-    np.testing.assert_allclose(table["log_ratio"], derived(p, mode)[-len(logs) :], atol=1e-5)
-    ours = table[["log_abundance_se", "log_scenario_se", "log_ratio_se"]].to_numpy().T.ravel()
-    np.testing.assert_allclose(ours, np.sqrt(np.diag(joint)), rtol=2e-3, atol=1e-6)
+    table, columns = md.impact(fit, "e0", **scenario).table, ["abundance", "scenario", "ratio"]
+    ours, se = (
+        table[[f"log_{c}{end}" for c in columns]].to_numpy().T.ravel() for end in ("", "_se")
+    )
+    np.testing.assert_allclose(ours, emptied(derived(p, mode)), atol=1e-5)
+    theirs = np.where(np.isfinite(ours), np.sqrt(np.diag(joint)), 0)
+    np.testing.assert_allclose(se, theirs, rtol=2e-3, atol=1e-6)
+
+
+def emptied(logs):
+    return np.where(np.abs(logs) > 600, np.copysign(np.inf, logs), logs)
+
+
+@pytest.mark.slow
+def test_the_gauss_newton_form_with_inputs_drift_tags_and_crowding_by_another():
+    """The scenarios fill an empty stage, empty a full one, and remove more than there is."""
+    keys = stocked.stocked_keys() | {"approximation": "gauss-newton"}
+    fit = md.fit(md.Study(**keys), stocked.WITH_PRIORS)
+    for replace in ({"releases": 700, "fry": 0}, {"releases": 0, "taken": 330}):
+        check_fit(fit, keys, stocked.TRUTH, 0, replace=replace)
 
 
 @pytest.mark.slow
