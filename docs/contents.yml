@@ -9,6 +9,7 @@ subtrees:
     entries:
       - file: docs/your-own-study
       - file: docs/life-cycles
+      - file: docs/hatcheries
       - file: docs/scenarios
       - file: docs/trust
       - file: docs/posterior
