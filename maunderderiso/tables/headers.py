@@ -305,7 +305,7 @@ def _assemble(
                 raise StudyError(
                     f"{place}, row {number}: column {position + 1} holds "
                     f"'{str(cells[position])[:60]}' but has no name. Name the column in the one "
-                    "header row, or delete it."
+                    "header row, or delete it. If a cell holds a comma, put quotes round the cell."
                 )
         cells = cells + [""] * (width - len(cells))
         margin = margin or any(cells[position] != "" for position in unnamed)

@@ -224,10 +224,15 @@ def test_a_search_and_all_that_follows_from_it(tmp_path):
     assert tested.table.loc["shift", ["verdict", "knot"]].tolist() == ["established", 2004]
     assert md.average(found).coefficients["weight"]["shift"] > 0.99
     assert md.bootstrap(found, 2, null_repeats=1).effects["chosen"]["shift"] == 1
-    knots = {name: best.parameters["estimate"][name] for name in ("knot_heat", "knot_shift")}
-    held = md.fit(study, md.Model(RICKER, best.effects, knots))
-    wide, narrow = (md.intervals(fit, "equilibrium", replicates=100) for fit in (best, held))
-    assert wide["estimate"].item() == pytest.approx(narrow["estimate"].item(), rel=1e-4)
-    assert wide["multiplier"].item() != pytest.approx(narrow["multiplier"].item(), rel=1e-3)
     md.write_results(found, tmp_path / "out", [tested, md.profile(best, "knot_shift")])
     assert "The data chose that year of change" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_calibrated_intervals_allow_for_the_knot(fitted):
+    knot = fitted.parameters["estimate"]["knot_heat"]
+    held = md.fit(fitted.study, md.Model(RICKER, MODEL.effects, {"knot_heat": knot}))
+    # The effect of one fixed temperature just past the knot rests most on where the knot is.
+    impacts = (md.impact(fit, replace={"x": knot + 0.5}) for fit in (fitted, held))
+    wide, narrow = (md.intervals(own, replicates=100)["multiplier"].median() for own in impacts)
+    assert wide > 1.1 * narrow
