@@ -144,10 +144,12 @@ def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
                 f"Each stage's proportion of the samples, as counted and in the {name} model.",
             )
     for name, fit in fits.items():
+        points = "the model's estimates for each year, and are not counts"
+        points = "the broods" if contents_of(fit.study).is_brood_table else points
         page.figure(
             plots.curves(fit),
             f"Each stage against the one before it, in the {name} model. A curve that bends shows "
-            "crowding. The points are the model's estimates for each year, and are not counts."
+            f"crowding. The points are {points}."
             + " Productivity is at its mean over the years."
             * bool(findings.drifted(fit)),
         )
