@@ -75,8 +75,10 @@ def _model(fit: Fit, words: Words) -> list[str]:
         f"The numbers of {listing(map(words.stage, study.inputs))} were taken as known."
         * bool(study.inputs),
         f"In the model, {listing(crowded)}." * bool(crowded),
-        "Process errors were lognormal, and were integrated out by "
-        f"{_APPROXIMATIONS[fit.approximation]}.",
+        "Process errors were lognormal"
+        + f", and were integrated out by {_APPROXIMATIONS[fit.approximation]}"
+        * (not study.is_brood_table)
+        + ".",
         f"Parameters were estimated by maximum {'penalised ' * bool(priors)}marginal likelihood"
         + f", with normal priors on {listing(priors)}" * bool(priors)
         + ".",
