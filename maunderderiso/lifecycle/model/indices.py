@@ -132,7 +132,7 @@ def misfit(forms: np.ndarray, sighting: Sighting, x: Array) -> Array:
 
     `forms` names the error form by (rank, *state).
     """
-    xp, costs = namespace(x), []
+    xp, costs = namespace(x), list[Array]()
     for rank, names in enumerate(forms):
         error, laws = sighting.target[rank] - _expected(names, sighting, rank, x)[0], _laws(names)
         for law, own in laws.items():

@@ -273,7 +273,8 @@ class _Equations(Generic[V]):
                 states[at] = state
                 added.append(_row(steps.scale, own) * state)
             last += len(process.transitions) * process.remembers
-        output = _total([output, *added])
+        for part in added:
+            output = output + part
         self.drift.append(_total(added[1:] or [added[0] * 0.0]))
         self.output.append(output)
         self.leaving[at] = self._or_initial(stage, output)

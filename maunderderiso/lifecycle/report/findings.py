@@ -64,9 +64,10 @@ def drifted(fit: Fit) -> list[str]:
 def _drift(fit: Fit, stage: str, words: Words) -> str:
     years = contents_of(fit.study).informed_years(stage)
     logs, se = estimates_of(fit).drift(stage).loc[years[-1]]
+    ratio, lower, upper = map(float, with_interval(logs, se))
     return (
         f"Productivity from {words.transition(stage)} drifts, and in {years[-1]} was "
-        f"{ranged(*with_interval(logs, se))} times that of {years[0]}."
+        f"{ranged(ratio, lower, upper)} times that of {years[0]}."
     )
 
 

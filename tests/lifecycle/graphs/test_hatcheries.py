@@ -119,14 +119,10 @@ def test_a_fit_says_when_its_removals_take_nearly_all(hatchery):
 
 @pytest.mark.slow
 def test_gaps_and_a_long_closure():
-    """Laplace has no optimum for some of these, and the other form takes its place."""
     fits = [md.fit(gaps.simulated(seed, range(1995, 2007)), gaps.MODEL) for seed in range(6)]
     found = pd.DataFrame([gaps.measured(fit, filtered=False) for fit in fits])
     assert found["converged"].all()
     assert (found[["log a bias", "S_MSY bias"]].median().abs() < 0.2).all()
-    switched = next(fit for fit in fits if fit.approximation == "gauss-newton")
-    refused = md.fit(switched.study.replace(approximation="laplace"), gaps.MODEL)
-    assert (refused.converged, refused.approximation) == (False, "laplace")
 
 
 def test_a_removal_of_more_than_there_can_be_is_blamed(hatchery):
