@@ -41,6 +41,8 @@ class Shaped:
     sample: np.ndarray
     read: np.ndarray
     moved_to: float | None = None
+    # In place of the sample's own, where several series share one scale.
+    scaled_by: Moments | None = None
 
     @property
     def knot(self) -> float:
@@ -61,7 +63,7 @@ class Shaped:
 
     @cached_property
     def moments(self) -> Moments:
-        return Moments.of(self.of(self.sample))
+        return self.scaled_by or Moments.of(self.of(self.sample))
 
     def allows(self, knot: float) -> bool:
         """Whether a knot lies within the data, and leaves the effect something to vary with."""

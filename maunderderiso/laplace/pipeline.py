@@ -25,6 +25,8 @@ class Pipeline:
     lags: tuple[int, ...]
     observed: int
     linear: int = 0
+    # Further arguments, after the arrivals, that `bordered` supplies.
+    channels: int = 0
 
     @property
     def sent(self) -> int:

@@ -4,8 +4,10 @@ An output is *waiting* from the year that sends it until its lag has passed. V i
 later years' cost with respect to the waiting outputs. Years are on the first axis.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -47,7 +49,7 @@ def _bordered(matrix: Array, corner: Array, side: Array) -> Array:
     return matrix
 
 
-def _eliminate(block: Array) -> tuple[Array, Array]:
+def eliminate(block: Array) -> tuple[Array, Array]:
     """The inverse of L and the diagonal of D, in block = L D Lᵀ."""
     size = len(block)
 
@@ -72,7 +74,7 @@ def factorize(
         ahead = v[:sent]
         pulled = slope.T @ ahead
         corner, side = own + pulled[:, :sent] @ slope, pulled[:, sent:]
-        root, pivot = _eliminate(corner[:errors, :errors])
+        root, pivot = eliminate(corner[:errors, :errors])
         # A nearly exact index makes these blocks large, and an explicit inverse would lose digits.
         half = root @ jnp.hstack([corner[:errors, errors:], side[:errors]])
         scaled = half / pivot[:, None]
@@ -116,6 +118,16 @@ def solve(
     free = jnp.pad(-(root * half[..., None]).sum(axis=1), [(0, 0), (0, sent)])
     arguments, following = lax.scan(forward, empty, (slope, response, free, gap))[1]
     return arguments, following[:, :sent], v + (ahead * following[:, None]).sum(axis=2)
+
+
+def solve_many(
+    pipeline: Pipeline,
+    factors: Factors,
+    gradient: Float[Array, "year argument side"],
+    gap: Float[Array, "year sent side"],
+) -> tuple[Array, Array, Array]:
+    """`solve` for many right-hand sides, which are on the last axis so that they vectorise."""
+    return jax.vmap(partial(solve, pipeline, factors), -1, -1)(gradient, gap)
 
 
 def covariances(

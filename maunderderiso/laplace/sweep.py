@@ -11,8 +11,8 @@ slope of what is observed in the errors, and W is the observations' information.
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ _LONGEST_STEP = 1.5
 _MOST_SWEEPS = 50
 _SMALLEST_PIVOT = 1e-3
 
+T = TypeVar("T")
+
 
 class System(NamedTuple):
     """The numbers that define a model: its year, and the inputs of its misfit g."""
@@ -41,7 +43,7 @@ class System(NamedTuple):
     data: Tree
 
 
-class _Expansion(NamedTuple):
+class Expansion(NamedTuple):
     """A model near a point. `gap` is what its outputs lack of what the year makes."""
 
     sums: Float[Array, "row year"]
@@ -58,7 +60,15 @@ class _Expansion(NamedTuple):
     curvature: Float[Array, "observed year"]
 
 
-def _total(parts: Iterable[Array]) -> Array:
+class Determinant(NamedTuple):
+    """A Hessian, to which each row adds its `bend`, and its factors."""
+
+    bend: Float[Array, "row year"]
+    hessian: Float[Array, "argument argument year"]
+    factors: Factors
+
+
+def total(parts: Iterable[Array]) -> Array:
     """Written out, a sum is vectorised along the years. XLA's own reduction is not."""
     return reduce(jnp.add, parts)
 
@@ -73,12 +83,19 @@ def _on_outputs(network: Network, values: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(rows, values, len(rows) - len(values), 0)
 
 
-def _expand(
-    pipeline: Pipeline, misfit: Law, system: System, state: Array, lam: Array, exact: Array
-) -> tuple[_Expansion, Factors]:
-    """With the Hessian of the Lagrangian factorised; unless `exact`, that of Gauss and Newton."""
+def expand(
+    pipeline: Pipeline,
+    misfit: Law,
+    system: System,
+    state: Array,
+    lam: Array,
+    exact: Array,
+    channels: Array | None = None,
+) -> tuple[Expansion, Determinant]:
+    """With the Hessian of the Lagrangian; unless `exact`, that of Gauss and Newton."""
     network, outputs, size = system.network, state[pipeline.errors :], system.network.arguments
-    sums = network.sums(pipeline.arguments(state))
+    arguments = pipeline.arguments(state)
+    sums = network.sums(arguments if channels is None else jnp.concatenate([arguments, channels]))
     first, second = taylor(Network.values, network, sums)[1:]
     tangent = network.forward(first, jnp.tile(jnp.eye(len(sums), size)[..., None], sums.shape[1]))
     adjoint = network.backward(first, _on_outputs(network, lam))
@@ -86,47 +103,66 @@ def _expand(
     curvature = jnp.where(exact, curvature, jnp.abs(curvature))
     bend = exact * adjoint * second + _on_outputs(network, curvature)
     gap = sums[network.curved.stop :] - outputs
-    expansion = _Expansion(sums, gap, tangent, adjoint, first, second, bend, g, score, curvature)
+    expansion = Expansion(sums, gap, tangent, adjoint, first, second, bend, g, score, curvature)
     return expansion, _factorize(pipeline, network, tangent, bend, network.curved)
+
+
+def gauss_newton(
+    pipeline: Pipeline, information: Law, system: System, at: Expansion, state: Array
+) -> Determinant:
+    bend = _on_outputs(system.network, information(system.data, state[-pipeline.observed :]))
+    return _factorize(pipeline, system.network, at.tangent, bend, slice(0, 0))
 
 
 def _factorize(
     pipeline: Pipeline, network: Network, tangent: Array, bend: Array, curved: slice
-) -> Factors:
-    """Of the Hessian to which the observed rows, and those that are `curved`, add their `bend`."""
-    rows = np.r_[curved, len(bend) - pipeline.observed : len(bend)]
+) -> Determinant:
+    """The Hessian to which the observed rows, and those that are `curved`, add their `bend`."""
+    rows, core = (
+        np.r_[curved, len(bend) - pipeline.observed : len(bend)],
+        pipeline.errors + pipeline.sent,
+    )
     if pipeline.small:
-        hessian = _total((bend[r] * tangent[r])[:, None] * tangent[r] for r in rows.tolist())
+        hessian = total((bend[r] * tangent[r])[:, None] * tangent[r] for r in rows.tolist())
     else:
         hessian = jnp.einsum("rit,rjt->ijt", bend[rows, None] * tangent[rows], tangent[rows])
     hessian += np.diag(1.0 * (np.arange(network.arguments) < pipeline.errors))[..., None]
-    slope = tangent[network.curved.stop :][: pipeline.sent]
-    return riccati.factorize(pipeline, *(jnp.moveaxis(a, -1, 0) for a in (slope, hessian)))
+    slope = tangent[network.curved.stop :][: pipeline.sent, :core]
+    by_year = (jnp.moveaxis(a, -1, 0) for a in (slope, hessian[:core, :core]))
+    return Determinant(bend, hessian, riccati.factorize(pipeline, *by_year))
 
 
-def _solve(
-    pipeline: Pipeline, at: _Expansion, factors: Factors, by_argument: Float[Array, "argument year"]
+def pulled(pipeline: Pipeline, at: Expansion, by_argument: Array) -> Float[Array, "argument year"]:
+    """`by_argument`, the gradient of the costs that go through no output, plus the misfit's."""
+    pull = at.score + at.curvature * at.gap[pipeline.sent :]
+    return by_argument + total(at.tangent[-pipeline.observed :] * pull[:, None])
+
+
+def completed(
+    pipeline: Pipeline, at: Expansion, arguments: Array, sent: Array, lam: Array
 ) -> tuple[Array, Array]:
-    """The change in the state and the new λ that solve the linearised stationarity conditions.
-
-    `by_argument` is the gradient of the costs that do not go through an output.
-    """
-    sent, seen = pipeline.sent, at.tangent[-pipeline.observed :]
-    pull = at.score + at.curvature * at.gap[sent:]
-    own = by_argument + _total(seen * pull[:, None])
-    found = riccati.solve(pipeline, factors, own.T, at.gap[:sent].T)
-    arguments, made, lam = (part.T for part in found)
-    observed = at.gap[sent:] + _along_arguments(seen, arguments)
+    """The change in the whole state and all of the new λ, from the recursion's part of them."""
+    seen = at.tangent[-pipeline.observed :]
+    observed = at.gap[pipeline.sent :] + _along_arguments(seen, arguments)
     return (
-        jnp.concatenate([arguments[: pipeline.errors], made, observed]),
+        jnp.concatenate([arguments[: pipeline.errors], sent, observed]),
         jnp.concatenate([lam, at.score + at.curvature * observed]),
     )
 
 
-class _Newton(NamedTuple):
+def _solve(
+    pipeline: Pipeline, at: Expansion, factors: Factors, by_argument: Float[Array, "argument year"]
+) -> tuple[Array, Array]:
+    """The change in the state and the new λ that solve the linearised stationarity conditions."""
+    gradient = pulled(pipeline, at, by_argument)
+    found = riccati.solve(pipeline, factors, gradient.T, at.gap[: pipeline.sent].T)
+    return completed(pipeline, at, *(part.T for part in found))
+
+
+class Newton(NamedTuple):
     """`length` is that of the step that led here, and `exact` is for the next."""
 
-    state: Array
+    state: Tree
     lam: Array
     length: Array
     exact: Array
@@ -134,48 +170,42 @@ class _Newton(NamedTuple):
     found: Array
 
 
-_Carry = tuple[_Newton, _Expansion, Factors]
+def find_mode(
+    start: tuple[Tree, Array],
+    expanded: Callable[[Tree, Array, Array], T],
+    smallest_pivot: Callable[[T], Array],
+    solve: Callable[[T, Tree], tuple[Tree, Array, Array]],
+) -> tuple[Newton, T]:
+    """Damped Newton steps. Where the Hessian is not positive, one Gauss-Newton step is taken.
 
+    `solve` gives the change in the state, the new λ, and the length of that change.
+    """
 
-def _find_mode(
-    pipeline: Pipeline, expand: Callable[[_Newton], tuple[_Expansion, Factors]], start: Mode
-) -> _Carry:
-    """Damped Newton steps. Where the Hessian is not positive, one Gauss-Newton step is taken."""
-
-    def sweep(carry: _Carry) -> _Carry:
+    def sweep(carry: tuple[Newton, T]) -> tuple[Newton, T]:
         at = carry[0]
-        expansion, factors = expand(at)
-        positive = jnp.min(factors.pivot) > _SMALLEST_PIVOT
+        expansion = expanded(at.state, at.lam, at.exact)
+        positive = smallest_pivot(expansion) > _SMALLEST_PIVOT
         found = positive & at.exact & (at.length <= _LAST_STEP)
 
-        def step() -> tuple[Array, Array, Array]:
-            change, new = _solve(pipeline, expansion, factors, pipeline.only_errors(at.state))
-            length = jnp.max(jnp.abs(change[pipeline.errors + pipeline.linear :]))
+        def step() -> tuple[Tree, Array, Array]:
+            change, new, length = solve(expansion, at.state)
             share = jnp.minimum(1.0, _LONGEST_STEP / length)
-            length = jnp.where(at.exact, length, 1.0 + length)
-            return at.state + share * change, at.lam + share * (new - at.lam), length
+            state = jax.tree.map(lambda old, more: old + share * more, at.state, change)
+            return state, at.lam + share * (new - at.lam), jnp.where(at.exact, length, 1.0 + length)
 
         state, lam, length = lax.cond(
             positive & ~found, step, lambda: (at.state, at.lam, jnp.ones(()))
         )
         lost = ~jnp.isfinite(length) | ~(positive | at.exact)
         sweeps = jnp.where(lost, _MOST_SWEEPS, at.sweeps + 1)
-        return _Newton(state, lam, length, positive, sweeps, found), expansion, factors
+        return Newton(state, lam, length, positive, sweeps, found), expansion
 
-    def unfinished(carry: _Carry) -> Array:
+    def unfinished(carry: tuple[Newton, T]) -> Array:
         return ~carry[0].found & (carry[0].sweeps < _MOST_SWEEPS)
 
-    first = _Newton._make(map(jnp.asarray, (*pipeline.unpack(*start[:2]), 1.0, True, 0, False)))
-    expansion, factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, first))
-    return lax.while_loop(unfinished, sweep, (first, expansion, factors))
-
-
-class _Determinant(NamedTuple):
-    """The Hessian whose determinant is taken: the true one, unless there is `information`."""
-
-    bend: Float[Array, "row year"]
-    factors: Factors
-    information: Law | None
+    first = jax.tree.map(jnp.asarray, Newton(*start, 1.0, True, 0, False))  # type: ignore[arg-type]
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(expanded, *start, first.exact))
+    return lax.while_loop(unfinished, sweep, (first, empty))
 
 
 def marginal(
@@ -186,97 +216,138 @@ def marginal(
     The value is infinite where no mode was found or the stationary point is a saddle. With the
     `information` of each observed output, it is the Gauss-Newton form.
     """
-    expand = jax.jit(lambda at: _expand(pipeline, misfit, system, at.state, at.lam, at.exact))
-    end, at, factors = _find_mode(pipeline, expand, start)
-    spread = _Determinant(at.bend, factors, None)
-    if information:
-        weight = information(system.data, end.state[-pipeline.observed :])
-        bend = _on_outputs(system.network, weight)
-        own = _factorize(pipeline, system.network, at.tangent, bend, slice(0, 0))
-        spread = _Determinant(bend, own, information)
-    value = jnp.sum(at.misfit) + 0.5 * jnp.sum(end.state[: pipeline.errors] ** 2)
+
+    def step(there: tuple[Expansion, Determinant], state: Array) -> tuple[Array, Array, Array]:
+        change, new = _solve(pipeline, there[0], there[1].factors, pipeline.only_errors(state))
+        return change, new, jnp.max(jnp.abs(change[pipeline.errors + pipeline.linear :]))
+
+    end, (at, true) = find_mode(
+        pipeline.unpack(*start[:2]),
+        jax.jit(partial(expand, pipeline, misfit, system)),
+        lambda there: jnp.min(there[1].factors.pivot),
+        step,
+    )
+    state = end.state
+    spread = gauss_newton(pipeline, information, system, at, state) if information else true
+    value = jnp.sum(at.misfit) + 0.5 * jnp.sum(state[: pipeline.errors] ** 2)
     value += jnp.sum(end.lam * at.gap) + 0.5 * jnp.sum(jnp.log(spread.factors.pivot))
-    gradient = _gradient(pipeline, misfit, system, end.state, at, factors, spread)
-    mode = Mode(end.state.ravel(), end.lam.ravel(), jnp.min(spread.factors.pivot))
+
+    # The log-determinant moves with the mode. One more solve, with the same factorisation, gives
+    # the adjoint of that dependence; it is the gradient through one Newton step. The mode answers
+    # to the true Hessian, whichever gives the determinant.
+    given = (pipeline, misfit, information, system, state, at)
+    pulls, moved, by_argument = pull_determinant(
+        *given, spread.bend, *covariances(pipeline, spread)
+    )
+    change, new = _solve(pipeline, moved, true.factors, by_argument + pipeline.only_errors(state))
+    gradient = pull_system(*given, pulls, pipeline.arguments(change), change, new)
+    mode = Mode(state.ravel(), end.lam.ravel(), jnp.min(spread.factors.pivot))
     return jnp.where(end.found & jnp.isfinite(value), value, jnp.inf), gradient, mode
 
 
-def _third(law: Law, inputs: Tree, x: Array) -> Array:
-    return jax.jvp(lambda z: taylor(law, inputs, z)[2], (x,), (jnp.ones_like(x),))[1]
+def covariances(pipeline: Pipeline, spread: Determinant) -> tuple[Array, Array]:
+    """Of the arguments, and of the λ of what is sent with them. Years are on the last axis."""
+    among, with_lam = riccati.covariances(pipeline, spread.factors)
+    return jnp.moveaxis(among, 0, -1), jnp.moveaxis(with_lam, 0, -1)
 
 
-def _gradient(
+class Pulls(NamedTuple):
+    """The derivatives of half the log-determinant, at a fixed mode, by parts of `expand`."""
+
+    by_tangent: Float[Array, "row argument year"]
+    by_adjoint: Float[Array, "row year"]
+    by_first: Float[Array, "row year"]
+    by_second: Float[Array, "row year"]
+    by_sum: Float[Array, "row year"]
+    by_curvature: Float[Array, "observed year"]
+
+
+def _of_data(misfit: Law, information: Law | None, data: Tree, x: Array) -> tuple[Array, ...]:
+    """The misfit and its slope, and the curvature that it gives the determinant."""
+    g, score, curvature = taylor(misfit, data, x)
+    return g, score, information(data, x) if information else curvature
+
+
+def _slope(function: Callable[[Array], Array], x: Array) -> Array:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def pull_determinant(
     pipeline: Pipeline,
     misfit: Law,
+    information: Law | None,
     system: System,
     state: Array,
-    at: _Expansion,
-    factors: Factors,
-    spread: _Determinant,
-) -> System:
-    """Reverse mode by hand through `_expand`: `by_x` is the derivative with respect to x."""
-    network, tangent, adjoint = system.network, at.tangent, at.adjoint
+    at: Expansion,
+    bend: Array,
+    covariance: Array,
+    with_lam: Array,
+) -> tuple[Pulls, Expansion, Array]:
+    """Reverse mode by hand through `expand`: `by_x` is the derivative with respect to x.
+
+    Also returns the expansion and the gradient by argument whose Newton step carries the rest.
+    """
+    network, tangent, adjoint, first, second = system.network, *at[2:6]
     outputs, observed = network.curved.stop, state[-pipeline.observed :]
-    first, second = at.first, at.second
+
+    # Half the log-determinant depends on each row's bend through its conditional variance, and on
+    # its tangent through its covariance with the arguments.
+    if pipeline.small:
+        shared = total(tangent[:, k, None] * row for k, row in enumerate(covariance))
+    else:
+        shared = jnp.einsum("rit,ijt->rjt", tangent, covariance)
+    by_bend = 0.5 * _along_arguments(shared, tangent)
+    direct = lax.dynamic_update_slice_in_dim(bend[:, None] * shared, with_lam, outputs, 0)
+    by_tangent, by_value_tangent = network.pulled(first, direct)
+    by_curvature = by_bend[-pipeline.observed :]
+    by_adjoint: Array
+    by_sum_adjoint: Array
+    if information:  # then the equations' own second derivatives are not in the determinant
+        by_bend = by_adjoint = by_sum_adjoint = jnp.zeros_like(by_bend)
+    else:
+        by_adjoint, by_sum_adjoint = network.pushed(first, by_bend * second)
+    by_first = _along_arguments(by_value_tangent, tangent) + by_sum_adjoint * adjoint
+    by_second = by_bend * adjoint
+    third = _slope(lambda x: taylor(Network.values, network, x)[2], at.sums)
+    by_sum = by_first * second + by_second * third
+    steepening = _slope(lambda x: _of_data(misfit, information, system.data, x)[2], observed)
+    moved = at._replace(
+        gap=at.gap + by_sum_adjoint[outputs:], score=at.score + by_curvature * steepening
+    )
+    pulls = Pulls(by_tangent, by_adjoint, by_first, by_second, by_sum, by_curvature)
+    return pulls, moved, network.pulled(first, by_sum)[0][: network.arguments]
+
+
+def pull_system(
+    pipeline: Pipeline,
+    misfit: Law,
+    information: Law | None,
+    system: System,
+    state: Array,
+    at: Expansion,
+    pulls: Pulls,
+    arguments: Array,
+    change: Array,
+    new: Array,
+) -> System:
+    """The gradient, given that Newton step's change in the `arguments` and the state, and its λ."""
+    network, tangent, adjoint, first, second = system.network, *at[2:6]
     (value, _, _), through_laws = jax.vjp(
         lambda inputs: taylor(Network.values, replace(network, inputs=inputs), at.sums),
         network.inputs,
     )
-
-    third = _third(Network.values, network, at.sums)
-
-    # Half the log-determinant depends on each row's bend through its conditional variance, and on
-    # its tangent through its covariance with the arguments.
-    covariance, with_lam = (
-        jnp.moveaxis(a, 0, -1) for a in riccati.covariances(pipeline, spread.factors)
-    )
-    if pipeline.small:
-        shared = _total(tangent[:, k, None] * row for k, row in enumerate(covariance))
-    else:
-        shared = jnp.einsum("rit,ijt->rjt", tangent, covariance)
-    by_bend = 0.5 * _along_arguments(shared, tangent)
-    direct = spread.bend[:, None] * shared
-    direct = lax.dynamic_update_slice_in_dim(direct, with_lam, outputs, 0)
-    by_tangent, by_value_tangent = network.pulled(first, direct)
-    by_adjoint: Array
-    by_sum_adjoint: Array
-    by_curvature = by_bend[-pipeline.observed :]
-    if spread.information:  # then the equations' own second derivatives are not in the determinant
-        by_bend = by_adjoint = by_sum_adjoint = jnp.zeros_like(by_bend)
-    else:
-        by_adjoint, by_sum_adjoint = network.pushed(first, by_bend * second)
-
-    def of_data(data: Tree, x: Array) -> tuple[Array, Array, Array]:
-        g, score, curvature = taylor(misfit, data, x)
-        return g, score, spread.information(data, x) if spread.information else curvature
-
-    ones = jnp.ones_like(observed)
-    steepening = jax.jvp(lambda x: of_data(system.data, x)[2], (observed,), (ones,))[1]
-    by_first = _along_arguments(by_value_tangent, tangent) + by_sum_adjoint * adjoint
-    by_second = by_bend * adjoint
-    by_sum = by_first * second + by_second * third
-
-    # The log-determinant moves with the mode. One more solve, with the same factorisation,
-    # gives the adjoint of that dependence; it is the gradient through one Newton step. The mode
-    # answers to the true Hessian, whichever gives the determinant.
-    moved = at._replace(
-        gap=at.gap + by_sum_adjoint[outputs:],
-        score=at.score + by_curvature * steepening,
-    )
-    by_argument = network.pulled(first, by_sum)[0][: network.arguments]
-    change, new = _solve(pipeline, moved, factors, by_argument + pipeline.only_errors(state))
-    step = _along_arguments(tangent, pipeline.arguments(change))
+    step, observed = _along_arguments(tangent, arguments), state[-pipeline.observed :]
     by_sum, by_value = network.pulled(
-        first, by_sum + adjoint * second * step + _on_outputs(network, new)
+        first, pulls.by_sum + adjoint * second * step + _on_outputs(network, new)
     )
-
     source, target = np.array(network.source), np.array(network.target)
     by_weight = by_sum[target] * value[source] + first[source] * _along_arguments(
-        by_tangent[target], tangent[source]
+        pulls.by_tangent[target], tangent[source]
     )
-    by_weight += (first * adjoint)[target] * (by_adjoint + first * step)[source]
-    (by_inputs,) = through_laws((by_value, by_first + adjoint * step, by_second))
-    (by_data,) = jax.vjp(lambda data: of_data(data, observed), system.data)[1](
-        (ones, change[-pipeline.observed :], by_curvature)
+    by_weight += (first * adjoint)[target] * (pulls.by_adjoint + first * step)[source]
+    (by_inputs,) = through_laws((by_value, pulls.by_first + adjoint * step, pulls.by_second))
+    through_data = jax.vjp(lambda data: _of_data(misfit, information, data, observed), system.data)
+    (by_data,) = through_data[1](
+        (jnp.ones_like(observed), change[-pipeline.observed :], pulls.by_curvature)
     )
     return System(replace(network, weight=by_weight, constant=by_sum, inputs=by_inputs), by_data)

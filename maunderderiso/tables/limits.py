@@ -4,6 +4,7 @@ from maunderderiso.errors import StudyError
 
 YEARS = 1000
 STAGES = 50
+POPULATIONS = 300
 RISK_STAGES = 12
 LAG = 30
 SUMMED_LAGS = 1000

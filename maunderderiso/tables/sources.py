@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,9 +37,33 @@ class Checked(NamedTuple):
     frame: pd.DataFrame
 
 
+def parts(table: Table, column: str) -> dict[str, tuple[Table, list[int]]]:
+    """For each label in a column: a table of its rows without that column, and their positions."""
+    at, positions = table.header.index(column), dict[str, list[int]]()
+    for row, label in enumerate(table.labels(column)):
+        if not label:
+            raise table.error(row, column, "the cell is empty. Give every row its population.")
+        positions.setdefault(label, []).append(row)
+
+    def part(rows: list[int]) -> Table:
+        kept = (table.rows[row] for row in rows)
+        cut = [row._replace(cells=[*row.cells[:at], *row.cells[at + 1 :]]) for row in kept]
+        return replace(
+            table, header=[name for name in table.header if name != column], rows=cut, used=set()
+        )
+
+    return {label: (part(rows), rows) for label, rows in positions.items()}
+
+
+def listed_sources(given: object) -> list[object]:
+    """Of a key that takes one table or a list of them."""
+    several = isinstance(given, list | tuple) and not isinstance(given, Checked)
+    return [] if given is None else list(given) if several else [given]  # type: ignore[call-overload]
+
+
 def source_options(source: object, extra_keys: Sequence[str], place: str) -> Settings:
     """A table's source in its long form: a `file` with the options for reading it."""
-    if isinstance(source, str | os.PathLike | pd.DataFrame | Checked):
+    if isinstance(source, str | os.PathLike | pd.DataFrame | Checked | Table):
         return {"file": source}
     if isinstance(source, pd.Series):
         return {"file": source.to_frame()}

@@ -16,6 +16,9 @@ _PLAIN = re.compile(
     re.I,
 )
 _POSSIBLE = re.compile(rf"({_TOTAL}|sum|all|overall|combined|mean|average)\b.*", re.I)
+_TOGETHER = re.compile(
+    r"(all|both|combined|aggregate|overall)([ _](stocks|populations|rivers))?", re.I
+)
 
 
 class TotalRows(NamedTuple):
@@ -29,6 +32,11 @@ class TotalRows(NamedTuple):
 
 def is_summary(text: str) -> bool:
     return len(text) < 80 and bool(_PLAIN.fullmatch(text))
+
+
+def names_a_total(label: str) -> bool:
+    """Of a label that is only such a word: "All Saints Creek" is a place."""
+    return is_summary(label) or bool(_TOGETHER.fullmatch(label))
 
 
 def off_their_whole(sums: np.ndarray, rounding: float) -> tuple[float, np.ndarray]:

@@ -9,20 +9,17 @@ import pandas as pd
 from covariates.shapes import knot_name
 from maunderderiso.compute.arrays import take
 from maunderderiso.lifecycle.fitted.knot_intervals import KnotInterval, knot_interval
+from maunderderiso.lifecycle.fitted.parameter_table import NOT_CONVERGED, ParameterTable
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitting import failures
 from maunderderiso.lifecycle.fitting.knot_search import Tried
-from maunderderiso.lifecycle.fitting.quick_fits import internal_estimates
 from maunderderiso.lifecycle.fitting.surface import slot_names, units
 from maunderderiso.lifecycle.model import kinds, parameters
 from maunderderiso.lifecycle.model.indices import of_forms
-from maunderderiso.lifecycle.model.natural import share_names
 from maunderderiso.lifecycle.model.transitions import next_state
 from maunderderiso.lifecycle.model.year import Made, is_capped, is_empty
 from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.optimize.uncertainty import Z95
-
-NOT_CONVERGED = "the fit did not converge"
 
 
 def exponential(logs: np.ndarray) -> np.ndarray:
@@ -36,13 +33,20 @@ def with_interval(logs: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndar
     return exponential(logs), exponential(logs - Z95 * se), exponential(logs + Z95 * se)
 
 
-class Estimates(Solved):
+class Estimates(Solved, ParameterTable):
+    @property
+    def described(self) -> dict[str, kinds.Parameter]:
+        return self.prepared.parameters
+
+    @property
+    def offset(self) -> np.ndarray:
+        return self.prepared.offset
+
     @property
     def names(self) -> list[str]:
         return slot_names(self.prepared, self.layout, self.spec.effects)
 
     def boundaries(self) -> dict[str, float]:
-        """The reported value of each parameter that is on a boundary."""
         optimum = self.optimum
         values = failures.boundary_values(
             self.batch, optimum.theta[None], optimum.at_boundary[None]
@@ -69,10 +73,11 @@ class Estimates(Solved):
         return [at for at, own in enumerate(ends) if free[at] and own & set().union(*lost)]
 
     def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Estimates, their Jacobian, and which of them have a standard error."""
         optimum, layout, problem = self.optimum, self.layout, self.problem
         offset, scale = units(self.prepared, self.batch.models.effects[0])
-        values = internal_estimates(self.batch, optimum.theta[None], optimum.at_boundary[None])[0]
+        values = failures.internal_estimates(
+            self.batch, optimum.theta[None], optimum.at_boundary[None]
+        )[0]
         _, jacobian = optimum.linearisation.jacobian(
             lambda theta, _: np.asarray(parameters.reported(layout, problem, self.rates(theta)))
         )
@@ -82,49 +87,6 @@ class Estimates(Solved):
         regular[gamma] = self.batch.free[0, gamma] & np.isfinite(values[gamma])
         regular[self.inseparable()] = False
         return offset + scale * values, scale * jacobian, regular
-
-    def parameters(self) -> pd.DataFrame:
-        return self._parameters.copy()
-
-    @cached_property
-    def _parameters(self) -> pd.DataFrame:
-        estimates, jacobian, regular = self._reported()
-        errors = np.hypot(self.standard_error(jacobian), np.sqrt(np.diag(self.knot_covariance)))
-        errors = np.where(regular, errors, np.nan)
-        names, boundaries, rows = self.names, self.boundaries(), {}
-        inseparable = self.inseparable()
-        offset, _ = units(self.prepared, self.batch.models.effects[0])
-        for i in self._order():
-            name, estimate, se, note = names[i], estimates[i], errors[i], ""
-            if name in self.spec.fixed:
-                estimate, se, note = self.spec.fixed[name], 0.0, "fixed"
-            elif self.optimum.failure:
-                note = NOT_CONVERGED
-            elif name in boundaries:
-                note = "at its boundary"
-            elif i in inseparable:
-                note = "not separately estimable"
-            elif not regular[i]:
-                note = "has no effect at this boundary" if np.isnan(estimate) else "grows with b"
-            elif name in self.spec.priors:
-                note = "prior: normal({:g}, {:g})".format(*self.spec.priors[name])
-            lower, upper = estimate - Z95 * se, estimate + Z95 * se
-            own = self.prepared.parameters.get(name)
-            if own and own.kind.fold is kinds.DEVIATION and self.converged and name in boundaries:
-                # A standard deviation of zero still has an interval, on its own scale.
-                spread = Z95 / np.sqrt(self.optimum.curvature[i])
-                lower, upper = -np.inf, offset[i] + np.log(spread)
-            natural, label = [estimate, lower, upper], name
-            if own:
-                if own.kind is kinds.SHARE:
-                    natural = self._share(name, estimates, jacobian)
-                middle, *ends = map(own.natural, natural)
-                natural, label = [middle, *sorted(ends)], own.natural_name
-            rows[name] = (estimate, se, lower, upper, label, *natural, note)
-        rows |= dict(map(self._knot_row, self.optimum.knots or ()))
-        columns = ["estimate", "se", "lower", "upper", "natural_name", "natural"]
-        columns += ["natural_lower", "natural_upper", "note"]
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
 
     @cached_property
     def knot_covariance(self) -> np.ndarray:
@@ -139,6 +101,9 @@ class Estimates(Solved):
         shaped, tried = self.contents.design.shaped, self.converged and self.optimum.knots_tried
         return {n: knot_interval(n, shaped[n], Tried(*t), level) for n, t in (tried or {}).items()}
 
+    def _further_rows(self) -> dict[str, tuple[object, ...]]:
+        return dict(map(self._knot_row, self.optimum.knots or ()))
+
     def _knot_row(self, effect: str) -> tuple[str, tuple[object, ...]]:
         name, knot = knot_name(effect), self.contents.design.knots[effect]
         se, ends, note = np.nan, (np.nan, np.nan), NOT_CONVERGED
@@ -148,24 +113,6 @@ class Estimates(Solved):
             found = self.knot_intervals()[effect]
             ends, note = found[:2], "profile interval" + ", cut off" * found.is_open
         return name, (knot, se, *ends, name, knot, *ends, note)
-
-    def covariance(self) -> pd.DataFrame:
-        _, jacobian, regular = self._reported()
-        kept, names = [i for i in self._order() if regular[i]], self.names
-        matrix = jacobian[:, kept].T @ self.optimum.covariance @ jacobian[:, kept]
-        matrix += self.knot_covariance[np.ix_(kept, kept)]
-        labels = pd.Index([names[i] for i in kept], name="parameter")
-        return pd.DataFrame(0.5 * (matrix + matrix.T), labels, labels.rename(None))
-
-    def _share(self, name: str, estimates: np.ndarray, jacobian: np.ndarray) -> list[float]:
-        """A share's logit against all the other destinations together, and its interval."""
-        names = self.names
-        rivals = [names.index(n) for n in next(s for s in share_names(self.prepared) if name in s)]
-        own = rivals.pop(rivals.index(names.index(name)))
-        rest = np.logaddexp.reduce([0.0, *estimates[rivals]])
-        slope = jacobian[:, own] - jacobian[:, rivals] @ np.exp(estimates[rivals] - rest)
-        half = Z95 * self.standard_error(slope[:, None])[0]
-        return [estimates[own] - rest + side for side in (0.0, -half, half)]
 
     @cached_property
     def _abundance(self) -> pd.DataFrame:
@@ -352,6 +299,9 @@ class Estimates(Solved):
         return table[
             ~self.contents.empty()[source, np.searchsorted(self.contents.years, table.index)]
         ]
+
+    def usual_steepness(self) -> pd.Series:
+        return self.steepness()["estimate"]
 
     def steepness(self) -> pd.DataFrame:
         sources = list(self.layout.graph.crowders)

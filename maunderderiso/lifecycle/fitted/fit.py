@@ -1,7 +1,8 @@
 """Fitting one model, and the Fit that results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,17 @@ import pandas as pd
 from maunderderiso.compute.resources import Bar
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import Code, StudyError, code_of, spans
-from maunderderiso.lifecycle.fitted.estimates import NOT_CONVERGED, Estimates
+from maunderderiso.lifecycle.fitted.estimates import Estimates
 from maunderderiso.lifecycle.fitted.knot_intervals import knot_problems
+from maunderderiso.lifecycle.fitted.parameter_table import NOT_CONVERGED, ParameterTable
+from maunderderiso.lifecycle.fitted.pooled_estimates import PooledEstimates
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import DOUBTFUL_PIVOT, OF_LAPLACE, boundary_label
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
 from maunderderiso.lifecycle.fitting.quick_fits import Knots
 from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.models import Model, as_model, resolve
-from maunderderiso.lifecycle.model.prepared import Prepared, prepare
+from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.contents import AUTO, GAUSS_NEWTON, LAPLACE
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
@@ -26,6 +29,7 @@ from maunderderiso.lifecycle.study.study import (
     Study,
     at_knots,
     contents_of,
+    require_one_population,
     study_from_record,
     study_record,
     with_approximation,
@@ -67,7 +71,11 @@ class Fit(Result):
         self.device = device
         study = at_knots(study, optimum.knots or {})
         self._study, self._spec, self._optimum, self._software = study, spec, optimum, software
-        self._estimates = Estimates(study, spec, optimum)
+        self._estimates: Estimates | PooledEstimates = (
+            PooledEstimates(study, spec, optimum, device)
+            if study.populations
+            else Estimates(study, spec, optimum)
+        )
 
     @property
     def study(self) -> Study:
@@ -125,7 +133,7 @@ class Fit(Result):
     @property
     def problems(self) -> list[str]:
         """Why the fit did not converge, if it did not; then its boundaries and other cautions."""
-        found, prepared = list[str](), self._estimates.prepared
+        found, known = list[str](), self._estimates.described
         if not self.converged:
             fewer = ["a simpler density form"] * bool(self.model.density)
             fewer += ["fewer effects"] * bool(self.effects)
@@ -134,12 +142,12 @@ class Fit(Result):
                 f"Not converged: {self._optimum.failure}. Do not use these numbers. {first} a "
                 "parameter or give it a prior."
                 + " First check that no year's removal is more than the animals there could be."
-                * any(term.removes for term in prepared.layout.graph.terms)
+                * any(term.removes for term in self._estimates.layout.graph.terms)
             )
         for name, value in self._estimates.boundaries().items():
-            label, meaning = boundary_label(prepared, name, value), _meaning(prepared, name, value)
+            label, meaning = boundary_label(known, name, value), _meaning(known, name, value)
             found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning))
-        for stage, h in self._estimates.steepness()["estimate"].items():
+        for stage, h in self._estimates.usual_steepness().items():
             if h > MAX_STEEPNESS:
                 firmer = "firmer " * (kinds.B.name(str(stage)) in self._spec.priors)
                 found.append(
@@ -167,6 +175,18 @@ class Fit(Result):
     def parameters(self) -> pd.DataFrame:
         """By name: estimate, se, lower, upper, the same on the natural scale, and a note."""
         return self._estimates.parameters()
+
+    @property
+    def populations(self) -> pd.DataFrame:
+        """With several populations, each one's own value of every parameter, as in `parameters`."""
+        return pooled_of(self, "Fit.populations").populations()
+
+    @property
+    def common_errors(self) -> pd.DataFrame:
+        """By year and synchronous stage, the standardised error ε that the populations share."""
+        if not self._spec.processes.synchronous:
+            raise StudyError("Fit.common_errors: no stage of this model is synchronous.")
+        return pooled_of(self, "Fit.common_errors").common_errors()
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -217,8 +237,9 @@ class Fit(Result):
     @property
     def variance_explained(self) -> pd.DataFrame:
         """By stage, 1 − σ²(with effects) / σ²(without), which needs one more fit."""
+        require_one_population(self._study, "Fit.variance_explained")
         base = self._without_effects
-        without, with_ = (f._estimates.rates(f._optimum.theta).variance for f in (base, self))
+        without, with_ = (estimates_of(f).rates(f._optimum.theta).variance for f in (base, self))
         notes = np.where(without > 0, "", "there is no process variance to explain").tolist()
         if not (self.converged and base.converged):
             which = "the fit without effects did not converge" if self.converged else NOT_CONVERGED
@@ -263,12 +284,50 @@ def described(fit: Fit) -> str:
     lines = [f"Density dependence: {density_label(model.density)}"]
     named = Processes.of(model).named()
     lines += [f"{PROCESS_WORDS[key].heading}: {' '.join(own)}" for key, own in named if own]
+    lines += [f"Pooling: {density_label(model.pooling)}"] * bool(model.pooling)
     lines.append(f"Effects: {' '.join(fit.effects) or 'none'}")
     return "\n".join(lines + ["Approximation: Gauss-Newton"] * (fit.approximation == GAUSS_NEWTON))
 
 
 def estimates_of(fit: Fit) -> Estimates:
+    require_one_population(fit.study)
+    return cast(Estimates, fit._estimates)
+
+
+def tables_of(fit: Fit) -> ParameterTable:
+    """What a fit has whether it is of one population or of several."""
     return fit._estimates
+
+
+def pooled_of(fit: Fit, place: str = "") -> PooledEstimates:
+    if not isinstance(fit._estimates, PooledEstimates):
+        raise StudyError(
+            f"{place}: this is a fit of one population. Its `parameters` has them all."
+        )
+    return fit._estimates
+
+
+def strongest_rows(fit: Fit, effects: Sequence[str]) -> pd.DataFrame:
+    """Each effect's row of the parameters. Of one that has several, the furthest from zero."""
+    table, known = fit.parameters, fit._estimates.described
+    owner = [
+        known[name].about[0] if name in known and known[name].kind is kinds.EFFECT else name
+        for name in table.index
+    ]
+    order = np.argsort(
+        -(table["estimate"] / table["se"]).abs().fillna(0.0).to_numpy(), kind="stable"
+    )
+    table = table.set_axis(pd.Index(owner, name="parameter")).iloc[order]
+    return table[~table.index.duplicated()].loc[list(effects)]
+
+
+def fits_of(fit: Fit) -> dict[str, Fit]:
+    """Each population of a fit of several, for analyses that refit nothing."""
+    found = {}
+    for name, own in pooled_of(fit).members.items():
+        found[name] = Fit(own.study, own.spec, own.optimum, device=fit.device)
+        found[name]._estimates = own
+    return found
 
 
 def fit_record(fit: Fit) -> Record:
@@ -290,17 +349,20 @@ def fit_from_record(study: Study, record: Record, software: dict[str, str]) -> F
     return loaded
 
 
-def _meaning(prepared: Prepared, name: str, value: float) -> str:
-    if name not in prepared.parameters:
-        return "the data favour the other sign."
-    if (kind := prepared.parameters[name].kind) is kinds.B and value > 0:
+def _meaning(known: Mapping[str, kinds.Parameter], name: str, value: float) -> str:
+    if (kind := known[name].kind if name in known else kinds.EFFECT) is kinds.B and value > 0:
         return "the curve has reached its limiting shape, and a and b are not separately estimable."
     return kind.at_boundary
 
 
-def require_fit(given: object, place: str, *, converged: bool = False) -> Fit:
+def require_fit(
+    given: object, place: str, *, converged: bool = False, several: bool = False
+) -> Fit:
+    """Only an analysis that is for `several` populations takes a fit of them."""
     if not isinstance(given, Fit):
         raise StudyError(f"{place}: give a fit, such as result.best, not {type(given).__name__}.")
+    if not several:
+        require_one_population(given.study, place)
     if converged and not given.converged:
         raise StudyError(f"{place} needs a fit that converged. {given.problems[0]}")
     return given

@@ -37,6 +37,7 @@ class RecentPast:
     def _outputs_seen(self) -> Bool[np.ndarray, "transition year"]:
         links = self.graph.links[: self.graph.transitions]
         seen = np.array([np.pad(self._seen[to, lag:], (0, lag)) for _, to, lag in links])
+        seen[:, : self.study.first] = True  # the population was not yet followed
         for stage, year in self.study.survivals[["stage", "year"]].to_numpy():
             seen[self.graph.leaving.index(stage), np.searchsorted(self.study.years, year)] = True
         return seen
@@ -50,6 +51,21 @@ class RecentPast:
         """What no scenario can change: a count, or an arrival that a later count bears on."""
         arrives = np.isin(range(self.graph.size), [k.to for k in self.graph.links if k.lag])
         return (self._observed | (self._seen & arrives[:, None]))[:, -self.length :]
+
+
+def _common_errors(
+    solved: Solved, theta: np.ndarray, random: np.random.Generator, steps: int
+) -> Float[np.ndarray, "draw transition year+step"]:
+    """Those that a population shares with others: in the study's years, and then new ones."""
+    rate, layout = solved.rates(theta), solved.layout
+    errors = np.reshape(rate.common, (len(theta), -1, layout.years))
+    angle = rate.rho[..., None] if rate.rho.size else 0.0
+    for _ in range(steps if errors.size else 0):
+        new = np.sin(angle) * errors[..., -1:] + np.cos(angle) * random.normal(
+            size=errors[..., -1:].shape
+        )
+        errors = np.concatenate([errors, new], axis=-1)
+    return errors
 
 
 class Futures:
@@ -67,6 +83,8 @@ class Futures:
         solved, optimum = recent.solved, recent.solved.optimum
         self.recent, self.theta = recent, theta
         self.errors = random.normal(size=(len(theta), solved.layout.pipeline.errors, steps))
+
+        self._common = _common_errors(solved, theta, random, steps)
 
         def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
             return np.concatenate(solved.history(theta, mode)[:2], axis=-2)
@@ -100,6 +118,10 @@ class Futures:
                 )
                 for own, inputs in ((self._fitted, self._given), (columns, given))
             )
+            if year.common is not None:
+                common, root = self._common[..., -columns.shape[-1] :], year.common[1]
+                fitted = fitted._replace(common=(common[..., :recent], root))
+                year = year._replace(common=(common, root))
             _, sent = rerun(layout, fitted, year, self.past, 0, self.recent.settled)
         state = np.zeros((len(sent), errors + layout.pipeline.sent, columns.shape[-1]))
         state[:, :errors, recent:] = self.errors

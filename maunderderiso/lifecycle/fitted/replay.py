@@ -105,7 +105,7 @@ class Replay(NamedTuple):
         solved, column = self.solved, self.solved.problem.terms.column.copy()
         column[: len(self.changes)] += self.changes / solved.effect_spreads[:, None]
         year = solved.scenario_year(
-            theta, solved.problem.terms._replace(column=column), self.amounts
+            theta, solved.problem.terms._replace(column=column), self.amounts, dated=True
         )
         if self.held is None:
             return year

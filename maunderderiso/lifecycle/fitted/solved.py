@@ -29,7 +29,7 @@ from maunderderiso.lifecycle.model.year import (
     build_year,
     logged_inputs,
 )
-from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.study import Study, contents_of, require_one_population
 
 
 class History(NamedTuple):
@@ -49,6 +49,7 @@ class Equations:
     def __init__(self, study: Study, spec: Spec) -> None:
         self.study, self.contents, self.spec = study, contents_of(study), spec
         self.prepared = prepare(study, spec.processes)
+        require_one_population(study)
         self.batch = single(self.prepared, spec)
         self.layout: Layout = self.batch.layout
         self.engine = engine_of(self.layout)
@@ -64,15 +65,24 @@ class Equations:
         column[..., :used, :] = columns / self.effect_spreads[:, None] - terms.centre[:used, None]
         return terms._replace(column=column)
 
-    def year(self, theta: np.ndarray, terms: Terms | None = None) -> Year:
-        design = design_matrices(self.layout, self.problem.terms if terms is None else terms)
-        return build_year(self.layout, self.problem, design, self.rates(theta))
+    def year(self, theta: np.ndarray, terms: Terms | None = None, *, dated: bool = False) -> Year:
+        """Other `terms` are for no years in particular, unless they are `dated` as the study's."""
+        problem = self.problem
+        if terms is not None and not dated and problem.extras is not None:
+            problem = problem._replace(extras=problem.extras._replace(first=None))
+        design = design_matrices(self.layout, problem.terms if terms is None else terms)
+        return build_year(self.layout, problem, design, self.rates(theta))
 
     def scenario_year(
-        self, theta: np.ndarray, terms: Terms | None = None, amounts: np.ndarray | None = None
+        self,
+        theta: np.ndarray,
+        terms: Terms | None = None,
+        amounts: np.ndarray | None = None,
+        *,
+        dated: bool = False,
     ) -> Year:
         """With removals capped, and with other `amounts` of the inputs by (input, year)."""
-        year = self.year(theta, terms)._replace(most_removed=np.log([MOST_REMOVED]))
+        year = self.year(theta, terms, dated=dated)._replace(most_removed=np.log([MOST_REMOVED]))
         if amounts is None:
             return year
         return year._replace(given=logged_inputs(self.layout, self.prepared.log_unit, amounts))
@@ -178,9 +188,7 @@ class Solved(Equations):
     def standard_error(
         self, jacobian: np.ndarray, conditional: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """NaN throughout if the fit did not converge."""
-        variance = self.optimum.linearisation.variance(jacobian) + conditional
-        return np.sqrt(variance) + (0.0 if self.converged else np.nan)
+        return self.optimum.standard_error(jacobian, conditional)
 
     def log_abundance(self) -> tuple[np.ndarray, np.ndarray]:
         """In internal units and the order of `flat`, with standard errors."""

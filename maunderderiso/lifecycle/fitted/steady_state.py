@@ -96,7 +96,7 @@ class SteadyState:
         self.closed, self._spawners = bool(brood_stages(own)), spawners_of(own)
         added = self.graph is not own and not self.closed
         self._harvested = harvested(own, self._spawners) if added else set()
-        self.input_years = study.years if years is None else years
+        self.input_years = study.years[study.first :] if years is None else years
         self.stopped = [
             stage
             for stage in self.graph.inputs

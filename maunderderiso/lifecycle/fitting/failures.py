@@ -1,5 +1,7 @@
 """Why a fit did not converge, and the limits that its boundaries stand for."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from covariates.collinearity import dependent_rows
@@ -7,7 +9,8 @@ from maunderderiso.compute.arrays import take
 from maunderderiso.errors import Code, Note, listing
 from maunderderiso.lifecycle.fitting.surface import Batch, slot_names
 from maunderderiso.lifecycle.model.indices import catchability_design
-from maunderderiso.lifecycle.model.kinds import BLOCKS
+from maunderderiso.lifecycle.model.kinds import BLOCKS, Parameter
+from maunderderiso.lifecycle.model.parameters import reported
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.transitions import design_matrices
 from maunderderiso.optimize import verdict as verdicts
@@ -43,7 +46,7 @@ class Failure(Code):
     )
     NO_MODE = (
         "the process errors have no single stable mode (usually from a Ricker curve across a long "
-        "gap, or imprecise indices under normal error)"
+        "gap, imprecise indices under normal error, or a possible outlier under student error)"
     )
     FLAT = verdicts.FLATNESS
     NO_PEAK = "{why}"
@@ -93,13 +96,19 @@ def failure(prepared: Prepared, batch: Batch, solution: Solution, row: int) -> N
         return Failure.UNBOUNDED(tau=prepared.parameters[name].natural_name, log_tau=name)
     if saturation.max() > _SATURATED and np.isfinite(end.value[0]) and status != Status.FLAT:
         return Failure.RIDGE(stage=stage)
+    names = slot_names(prepared, batch.layout, batch.models.effects[row].tolist())
+    return without_peak(Solution(end, verdict), batch.free[[row]], names, batch.layout.gauss_newton)
+
+
+def without_peak(one: Solution, free: np.ndarray, names: Sequence[str], gauss_newton: bool) -> Note:
+    """The failure of one fit, where nothing about its model explains that."""
+    (end, verdict), status = one, one.verdict.status[0]
     if status == Status.NO_MODE:
-        return Failure.NO_MODE() if batch.layout.gauss_newton else Failure.SPIKE()
+        return Failure.NO_MODE() if gauss_newton else Failure.SPIKE()
     if status != Status.FLAT and end.mode.smallest_pivot[0] < DOUBTFUL_PIVOT:
         return Failure.SPIKE()
-    used = batch.free[[row]] & ~verdict.inert
+    used = free & ~verdict.inert
     loadings = np.abs(verdicts.weakest_direction(end.hessian, used)[0]) * used[0]
-    names = slot_names(prepared, batch.layout, batch.models.effects[row].tolist())
     order = np.argsort(-loadings)[:4]
     suspects = [names[i] for i in order if loadings[i] >= _SUSPECT_LOADING * loadings.max()]
     if status == Status.FLAT:
@@ -120,10 +129,21 @@ def boundary_values(batch: Batch, theta: np.ndarray, at_boundary: np.ndarray) ->
     return np.where(batch.free & ~batch.idle(theta, at_boundary), values, np.nan)
 
 
-def boundary_label(prepared: Prepared, name: str, value: float) -> str:
+def internal_estimates(batch: Batch, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
+    """Reported values in internal units, with the limits of those on a boundary."""
+    parts, limits = batch.layout.slices, boundary_values(batch, theta, at_boundary)
+    # With b infinite, only a / b is finite.
+    unbounded = (limits[:, parts.b] == np.inf) & ~np.array(batch.layout.logistic)
+    limits[:, parts.a][unbounded & batch.free[:, parts.a]] = np.inf
+    values = reported(batch.layout, batch.problem, batch.rates(theta))
+    values = np.where(np.isnan(limits), values, limits)
+    return np.where(batch.inert(theta, at_boundary) & batch.free, np.nan, values)
+
+
+def boundary_label(parameters: Mapping[str, Parameter], name: str, value: float) -> str:
     """For example 'sigma_larvae = 0', from the reported name and value."""
-    if name not in prepared.parameters:
+    if name not in parameters:
         return f"{name} = 0"
-    parameter = prepared.parameters[name]
+    parameter = parameters[name]
     natural = parameter.natural(value)
     return f"{parameter.natural_name} = {'infinity' if np.isinf(natural) else f'{natural:g}'}"

@@ -17,6 +17,7 @@ from maunderderiso.lifecycle.model.engines import CHAIN, engine_of
 from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, density_of, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.model.sharing import names_estimated
 from maunderderiso.lifecycle.model.spec import estimated_names
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
@@ -87,7 +88,14 @@ def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -
     for key, stages in spec.processes.named():
         if stages or (key == "autocorrelated" and engine_of(prepared.layout) is not CHAIN):
             row[key] = " ".join(stages)
-    if estimates and summary.estimates:
+    if spec.pooling:
+        row["pooling"] = density_label(dict(spec.pooling))
+    if estimates and summary.estimates and prepared.members:
+        values = summary.estimates[len(prepared.names) + len(spec.effects) :]
+        row |= {
+            f"estimate_{n}": v for n, v in zip(names_estimated(prepared, spec), values, strict=True)
+        }
+    elif estimates and summary.estimates:
         for at, name in estimated_names(prepared, spec).items():
             row[f"estimate_{name}"] = summary.estimates[at]
         knots = dict(summary.knots)
@@ -96,7 +104,7 @@ def _row(position: int, _: Study, job: Job, summary: Summary, estimates: bool) -
 
 
 def _filled(table: pd.DataFrame) -> pd.DataFrame:
-    return table.fillna(dict.fromkeys(Processes._fields, ""))
+    return table.fillna(dict.fromkeys([*Processes._fields, "pooling"], ""))
 
 
 def fit_many(

@@ -59,7 +59,7 @@ def singles(
     )
     sound = (verdict.status == verdicts.Status.CONVERGED) & ~batch.running_away(end)
     sound &= (np.linalg.eigvalsh(matrix)[:, 0] > verdicts.SURELY_CURVED) & ~batch.rugged(
-        Step.CAPACITY | Step.NOISE & plan
+        Step.CAPACITY | (Step.NOISE & plan)
     )
     sound &= ~(verdict.inert & ~batch.nuisance).any(axis=1) & used[:, -1]
     matrix[~sound], scale = np.eye(order.shape[1]), scale * used

@@ -8,20 +8,30 @@ import numpy as np
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting import failures, knot_search
-from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent, maximize, start_at
+from maunderderiso.lifecycle.fitting import (
+    failures,
+    knot_search,
+    pooled_fits,
+    pooled_surface,
+    starts,
+)
+from maunderderiso.lifecycle.fitting.pooled_surface import PooledBatch
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent, maximize
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
-from maunderderiso.lifecycle.model import parameters
 from maunderderiso.lifecycle.model.knots import free_knots, held_knots, moved
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.spec import Spec, estimated_names
+from maunderderiso.lifecycle.model.sharing import names_estimated
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver, uncertainty
+from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.plan import PRECISE, Step, in_words
+from maunderderiso.optimize.solver import Solution
 from maunderderiso.optimize.verdict import Status
 from maunderderiso.reporting.archives import Record
 
 # Moving onto a boundary may cost this much log-likelihood.
 _SNAP_LOSS = 1e-4
+_NONE = np.zeros(0)
 
 
 class Optimum(NamedTuple):
@@ -46,6 +56,11 @@ class Optimum(NamedTuple):
     knots: Mapping[str, float] | None = None
     knots_tried: Mapping[str, knot_search.Tried] | None = None
     knot_covariance: np.ndarray | None = None
+    # For several populations, `random` is their z and then the common errors. These have their
+    # covariance as in `bordered.Joint`, and each population's own `random`.
+    of_own: np.ndarray = _NONE
+    of_common: np.ndarray = _NONE
+    modes: np.ndarray = _NONE
 
     @property
     def linearisation(self) -> uncertainty.Linearisation:
@@ -59,6 +74,13 @@ class Optimum(NamedTuple):
         whole = np.zeros((*self.theta.shape, self.theta.shape[-1]))
         whole[..., self.positions[:, None], self.positions] = self.covariance
         return whole
+
+    def standard_error(
+        self, jacobian: np.ndarray, conditional: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """NaN throughout if the fit did not converge."""
+        variance = self.linearisation.variance(jacobian) + conditional
+        return np.sqrt(variance) + (np.nan if self.failure else 0.0)
 
     @classmethod
     def from_record(cls, record: Record) -> "Optimum":
@@ -78,12 +100,33 @@ def single(prepared: Prepared, spec: Spec) -> Batch:
     return encode(prepared, layout_for(prepared, spec), [spec])
 
 
+def _first_starts(batch: Batch | PooledBatch, theta: Sequence[float]) -> dict[Step, list[Start]]:
+    known = [starts.at(batch.start(), [theta])] if len(theta) else []
+    return {Step.KNOWN: known, Step.DATA: batch.starts(Step.DATA)}
+
+
+def _of_one(
+    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float]
+) -> tuple[Batch, Solution]:
+    batch = single(prepared, spec)
+    if collinear := failures.collinear_effects(prepared, batch, 0):
+        raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
+    return batch, maximize(batch, device, _first_starts(batch, theta), PRECISE)
+
+
+def _of_populations(
+    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float]
+) -> tuple[PooledBatch, Solution]:
+    batch = pooled_surface.encode(pooled_surface.shape_for(prepared, spec), [(prepared, spec)])
+    return batch, solver.maximize(batch, batch.suited(device), _first_starts(batch, theta), PRECISE)
+
+
 def find_optimum(
     prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float] = (), knots: Knots = ()
 ) -> Optimum:
     """Fit from the usual starts, and from `theta` and `knots` if a search has been here before."""
     free, held = free_knots(prepared, spec), held_knots(prepared, spec)
-    if prepared.n <= (k := len(estimated_names(prepared, spec)) + len(free)) + 1:
+    if prepared.n <= (k := len(names_estimated(prepared, spec)) + len(free)) + 1:
         reason = failures.too_few_observations(k, prepared.n)
         raise StudyError(f"Model: {reason}. Use fewer effects, or fix some parameters.")
     if not free:
@@ -98,13 +141,8 @@ def find_optimum(
 def _at_knots(
     prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float], knots: dict[str, float]
 ) -> Optimum:
-    batch = single(prepared := moved(prepared, knots), spec)
-    if collinear := failures.collinear_effects(prepared, batch, 0):
-        raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
-    known = [start_at(batch, [theta])] if len(theta) else []
-    solution = maximize(
-        batch, device, {Step.KNOWN: known, Step.DATA: batch.starts(Step.DATA)}, PRECISE
-    )
+    solve = _of_populations if prepared.members else _of_one
+    batch, solution = solve(prepared := moved(prepared, knots), spec, device, theta)
     end, verdict = take(solution, 0)
     converged = verdict.status == Status.CONVERGED
     positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)
@@ -119,22 +157,27 @@ def _at_knots(
         )
         if around.value[0] <= end.value + _SNAP_LOSS:
             break
-    random = np.hstack([around.mode.state, around.mode.multiplier])
+    mode, failure, pooled = around.mode, "", {}
+    random = np.concatenate([mode.state, mode.multiplier], axis=-1)
+    present = [name.partition("[")[0] for name in names_estimated(prepared, spec)]
+    if isinstance(batch, PooledBatch):
+        pooled = {"of_own": mode.of_own[0], "of_common": mode.of_common[0], "modes": random[0]}
+        random = np.hstack([mode.own.reshape(len(points), -1), mode.common])
+        failure = "" if converged else pooled_fits.failure(prepared, spec, batch, solution, 0)
+    elif not converged:
+        failure = failures.failure(prepared, batch, solution, 0)
     hessian = 0.5 * (end.hessian + end.hessian.T)
     covariance = np.full((len(positions),) * 2, np.nan)
     if converged:
         covariance = np.linalg.inv(hessian[np.ix_(positions, positions)])
-    cost = float(
-        np.sum(parameters.prior_cost(batch.layout, batch.problem, batch.rates(centre[None])))
-    )
-    present = estimated_names(prepared, spec).values()
+    cost = float(batch.prior_cost(centre[None])[0])
     constant = sum(
-        np.log(sd * np.sqrt(2 * np.pi)) for name, (_, sd) in spec.priors.items() if name in present
+        np.log(spec.priors[n][1] * np.sqrt(2 * np.pi)) for n in present if n in spec.priors
     )
     return Optimum(
         loglik=float(prepared.constant - around.value[0] + cost),
         log_prior=float(0.0 - cost - constant),
-        failure="" if converged else failures.failure(prepared, batch, solution, 0),
+        failure=failure,
         largest_gradient=float(np.abs(end.gradient).max()),
         smallest_pivot=float(end.mode.smallest_pivot),
         theta=centre,
@@ -146,4 +189,5 @@ def _at_knots(
         sensitivity=uncertainty.differenced(random),
         found_by=in_words(int(verdict.found_by)),
         knots=knots or None,
+        **pooled,
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from maunderderiso.compute.arrays import put, take
 from maunderderiso.compute.runtime import Device
-from maunderderiso.lifecycle.fitting import failures, pairs, starts
+from maunderderiso.lifecycle.fitting import failures, pairs, pooled_fits, pooled_surface, starts
 from maunderderiso.lifecycle.fitting.failures import Failure
 from maunderderiso.lifecycle.fitting.pairs import Single
 from maunderderiso.lifecycle.fitting.rotation import Starts, conditioned
@@ -33,8 +33,6 @@ from maunderderiso.optimize.plan import THOROUGH, Step
 from maunderderiso.optimize.solver import Solution
 from selection.criteria import aicc
 
-# A parent's flattest directions are trusted no further than this, as a child's may differ.
-_INHERITED_CURVATURE = 0.01
 # Each effect that has a knot to choose, with the value that it has in a fit.
 Knots: TypeAlias = Sequence[tuple[str, float]]
 
@@ -110,11 +108,7 @@ def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
 
 
 def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
-    """A start at known parameters, with the states still to be found."""
-    start = batch.start()
-    for row, theta in enumerate(thetas):
-        start.theta[row, : len(theta)] = theta
-    return start
+    return starts.at(batch.start(), thetas)
 
 
 def start_near(batch: Batch, theta: np.ndarray, inverse: np.ndarray) -> Start:
@@ -133,7 +127,7 @@ def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, beside: boo
     end = solver.locate(
         parents, parents.suited(device), start_at(parents, [p.theta for _, p in distinct.values()])
     )
-    inverse = verdicts.positive_inverse(end.hessian, parents.free, _INHERITED_CURVATURE)
+    inverse = verdicts.positive_inverse(end.hessian, parents.free, starts.INHERITED_CURVATURE)
     position = {key: row for row, key in enumerate(distinct)}
     rows = np.array([position[key] for key in keys])
     distance, fresh = parents.boundary_distance(end.theta), batch.start()
@@ -159,10 +153,14 @@ def _layout(job: Job) -> Layout:
     return layout_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
 
 
+def _kind_of(job: Job) -> tuple[object, ...]:
+    return id(job.parent), job.wanted_as_kin, not job.kin, not job.prepared.members
+
+
 def _runs(jobs: Sequence[Job]) -> Iterator[tuple[slice, Job]]:
     """Consecutive jobs of one kind that have one parent, and the first of them."""
     first = 0
-    for _, run in groupby(jobs, key=lambda job: (id(job.parent), job.wanted_as_kin, not job.kin)):
+    for _, run in groupby(jobs, key=_kind_of):
         yield (rows := slice(first, first + len(list(run)))), jobs[first]
         first = rows.stop
 
@@ -172,6 +170,9 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
     found: list[Summary | None] = []
     for rows, first in _runs(jobs):
         found += _from_kin(jobs[rows], device) if first.kin else [None] * len(jobs[rows])
+    for rows, first in _runs(jobs):
+        if first.prepared.members:
+            found[rows] = _of_populations(jobs[rows], device)
     rest = iter(_in_full([j for j, done in zip(jobs, found, strict=True) if not done], device))
     return [summary or next(rest) for summary in found]
 
@@ -192,6 +193,61 @@ def _from_kin(jobs: Sequence[Job], device: Device) -> list[Summary | None]:
 @cache
 def _without_parent(plan: Step) -> Step:
     return plan & ~(Step.KNOWN | Step.BESIDE) | Step.DATA
+
+
+def _of_populations(jobs: Sequence[Job], device: Device) -> list[Summary]:
+    """For jobs that have one parent, or none."""
+    found: list[Summary] = []
+
+    def key(job: Job) -> tuple[int, pooled_surface.Shape, Step]:
+        shape = pooled_surface.shape_for(
+            job.prepared, job.spec, *job.parent[:1] if job.parent else ()
+        )
+        return id(job.prepared), shape, job.plan if job.parent else _without_parent(job.plan)
+
+    for (_, shape, plan), run in groupby(jobs, key):
+        prepared, _, parent, *_ = (own := list(run))[0]
+        specs, first = [job.spec for job in own], dict[Step, list[Start]]()
+        batch = pooled_surface.encode(shape, [job[:2] for job in own])
+        if parent:
+            first[Step.KNOWN] = [
+                pooled_fits.from_parent(batch, shape, prepared, specs, parent, device)
+            ]
+        if Step.DATA in plan:
+            first[Step.DATA] = batch.starts(Step.DATA)
+        solution = solver.maximize(batch, batch.suited(device), first, plan)
+        found += [
+            _pooled_summary(job, batch.rows(np.array([row])), take(solution, [row]))
+            for row, job in enumerate(own)
+        ]
+    return found
+
+
+def _pooled_summary(job: Job, batch: pooled_surface.PooledBatch, solution: Solution) -> Summary:
+    """Its `estimates` have a value for each effect where one population's do, and then them all."""
+    (prepared, spec), (end, verdict), k = job[:2], take(solution, 0), int(batch.free.sum())
+    if prepared.n <= k + 1 and not spec.is_bound:
+        return too_few(k, prepared.n)
+    reporter = pooled_fits.Reporter(prepared, spec, batch)
+    loglik = float(prepared.constant - end.value + batch.prior_cost(solution.end.theta)[0])
+    why = pooled_fits.failure(prepared, spec, batch, solution, 0) if verdict.status else None
+    estimates = reporter.estimates(end.theta, verdict.at_boundary)
+    described = {entry.parameter.name: entry.parameter for entry in reporter.entries}
+    reached = reporter.boundaries(end.theta, verdict.at_boundary).items()
+    return Summary(
+        k,
+        prepared.n,
+        loglik,
+        aicc(loglik, k, prepared.n),
+        why.code.name if why else "",
+        str(why or ""),
+        "; ".join(failures.boundary_label(described, *pair) for pair in reached),
+        batch.steepness(solution.end.theta, solution.end.mode)[0].tolist(),
+        reporter.for_search(prepared, spec, estimates) + estimates[batch.free[0]].tolist(),
+        end.theta[: len(reporter.entries)].tolist(),
+        int(end.evaluations),
+        int(verdict.found_by),
+    )
 
 
 def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
@@ -230,23 +286,12 @@ def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
     return [results[number] for number in range(len(jobs))]
 
 
-def internal_estimates(batch: Batch, theta: np.ndarray, at_boundary: np.ndarray) -> np.ndarray:
-    """Reported values in internal units, with the limits of those on a boundary."""
-    parts, limits = batch.layout.slices, failures.boundary_values(batch, theta, at_boundary)
-    # With b infinite, only a / b is finite.
-    unbounded = (limits[:, parts.b] == np.inf) & ~np.array(batch.layout.logistic)
-    limits[:, parts.a][unbounded & batch.free[:, parts.a]] = np.inf
-    values = parameters.reported(batch.layout, batch.problem, batch.rates(theta))
-    values = np.where(np.isnan(limits), values, limits)
-    return np.where(batch.inert(theta, at_boundary) & batch.free, np.nan, values)
-
-
 def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Summary]:
     (end, verdict), layout = solution, batch.layout
     rate = batch.rates(end.theta)
     misfit = (end.value - parameters.prior_cost(layout, batch.problem, rate)).tolist()
     steepness = batch.steepness(end.theta, end.mode).tolist()
-    estimates = internal_estimates(batch, end.theta, verdict.at_boundary)
+    estimates = failures.internal_estimates(batch, end.theta, verdict.at_boundary)
     limits = failures.boundary_values(batch, end.theta, verdict.at_boundary)
     sizes, status = batch.free.sum(axis=1).tolist(), verdict.status.tolist()
     bounded = np.count_nonzero(verdict.at_boundary, axis=1).tolist()
@@ -271,7 +316,7 @@ def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Su
             names = slot_names(prepared, layout, spec.effects)
             named = zip(names, limits[row].tolist(), strict=True)
             boundaries = "; ".join(
-                failures.boundary_label(prepared, n, v) for n, v in named if v == v
+                failures.boundary_label(prepared.parameters, n, v) for n, v in named if v == v
             )
         used = len(prepared.names) + len(spec.effects)
         verdict_of = (aicc(loglik, k, prepared.n), failure, cause, boundaries)

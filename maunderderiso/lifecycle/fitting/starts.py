@@ -1,5 +1,7 @@
 """Where a fit begins: from the data alone, or from a related model's optimum."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from maunderderiso.compute.arrays import Array
@@ -13,20 +15,18 @@ from maunderderiso.optimize.plan import Step
 
 # Zero is always a stationary point of a folded parameter, so no fit starts there.
 _OFF_BOUNDARY, _CLOSE = 0.15, 0.01
-
+# A parent's flattest directions are trusted no further than this, as a child's may differ.
+INHERITED_CURVATURE = 0.01
 
 FIRST_GUESSES = (Guess(0.3, 0.4, 0.5), Guess(0.85, 0.9, 0.25, rho=0.5, spread=0.25))
 RESCUE_GUESSES = (
     Guess(0.05, 0.1, 0.8, rho=0.0, spread=0.8),
-    Guess(0.6, 0.97, 0.4, 0.3, rho=-0.6),
     Guess(0.6, 0.6, 0.15, -0.3, rho=0.85, spread=0.15),
 )
 # Density dependence that bites only in the extreme years of a capacity effect is often a second
 # optimum, in either direction.
 CAPACITY_GUESSES = tuple(
-    Guess(strength, 0.4, 0.4, 0.0, capacity)
-    for strength, size in ((0.02, 1.5), (0.3, 0.5))
-    for capacity in ((size,), (-size,), (size, -size), (-size, size))
+    Guess(0.02, 0.4, 0.4, 0.0, capacity) for capacity in ((1.5,), (-1.5,), (1.5, -1.5), (-1.5, 1.5))
 )
 # With no standard errors, the noise in a series may be all observation error, all process error,
 # or the process error of either of two transitions. Each is often an optimum.
@@ -127,6 +127,13 @@ def cold(
     theta[:, parts.a] = np.where(layout.logistic, np.sqrt(np.maximum(mortality, 0.1)), level)
     inverse = np.broadcast_to(np.diag(_spread(layout)), (*free.shape, layout.size))
     return Start(np.where(free, theta, held), inverse, mode)
+
+
+def at(start: Start, thetas: Sequence[Sequence[float]]) -> Start:
+    """A start moved to known parameters, with the states still to be found."""
+    for row, theta in enumerate(thetas):
+        start.theta[row, : len(theta)] = theta
+    return start
 
 
 def off_boundaries(

@@ -22,7 +22,7 @@ from maunderderiso.lifecycle.model.layout import (
     Problem,
 )
 from maunderderiso.lifecycle.model.likelihood import Likelihood
-from maunderderiso.lifecycle.model.parameters import Rates, rates, steepness
+from maunderderiso.lifecycle.model.parameters import Rates, prior_cost, rates, steepness
 from maunderderiso.lifecycle.model.prepared import Prepared, Rough
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS
@@ -103,6 +103,9 @@ class Batch:
         rows = list(map(layout.watched.index, layout.graph.crowders))
         logs = self.engine.watched(layout, mode)[:, rows]
         return np.asarray(steepness(layout, self.problem, self.rates(theta), logs))
+
+    def prior_cost(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros(len(theta)) + prior_cost(self.layout, self.problem, self.rates(theta))
 
     def boundary_distance(self, theta: np.ndarray) -> np.ndarray:
         parts, gamma = self.layout.slices, self.problem.minus_gamma
@@ -188,7 +191,7 @@ class Batch:
         return found
 
 
-def _is_centred(prepared: Prepared, name: str) -> bool:
+def is_centred(prepared: Prepared, name: str) -> bool:
     """Whether the internal parameter depends on others, so that holding this one takes work."""
     layout, kind = (
         prepared.layout,
@@ -208,7 +211,7 @@ def layout_for(prepared: Prepared, *specs: Spec) -> Layout:
         if len(spec.effects) > layout.effect_slots:
             slots = min(len(prepared.effect_names), 16 * -(-len(spec.effects) // 16))
             layout = replace(layout, effect_slots=slots)
-        if spec.priors or (spec.fixed and any(_is_centred(prepared, name) for name in spec.fixed)):
+        if spec.priors or (spec.fixed and any(is_centred(prepared, name) for name in spec.fixed)):
             layout = replace(layout, constrained=True)
     return layout
 
@@ -276,7 +279,7 @@ def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: 
             rows.held[row, at] = value
         elif (kind := prepared.parameters[name].kind) is kinds.GAMMA:
             rows.problem.minus_gamma[row, at - parts.gamma.start] = np.exp(value)
-        elif constraints is not None and _is_centred(prepared, name):
+        elif constraints is not None and is_centred(prepared, name):
             constraints.held[row, at], constraints.centre[row, at] = True, max(value, -1e3)
         else:
             rows.held[row, at] = kind.fold.theta(value)

@@ -171,7 +171,7 @@ _ENGINES = {engine.name: engine for engine in (CHAIN, YEARLY)}
 
 
 def choose_engine(study: Contents, room: Processes) -> Engine:
-    beyond = any(room) or study.compositions or study.approximation == GAUSS_NEWTON
+    beyond = study.whole or any(room) or study.compositions or study.approximation == GAUSS_NEWTON
     return CHAIN if study.graph.is_chain and not (beyond or len(study.survivals)) else YEARLY
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from maunderderiso.compute.arrays import Array, namespace
 from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.density_forms import DensityForm
+from maunderderiso.lifecycle.study.pooling import SEPARATE, SHARED, VARYING
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.posterior.target import Form
 
@@ -88,6 +89,14 @@ SINE = Fold(
     lambda x: x % np.pi - 0.5 * np.pi,
     lambda x: np.copysign(np.inf, np.sin(x)),
 )
+# The rate is an angle, whose squared sine is the natural value.
+SQUARED_SINE = Fold(
+    _same,
+    lambda x: floored_log(namespace(x).sin(x) ** 2) - floored_log(namespace(x).cos(x) ** 2),
+    lambda x: math.atan(_exp(0.5 * x)),
+    lambda x: (x + 0.25 * np.pi) % (0.5 * np.pi) - 0.25 * np.pi,
+    lambda x: np.where(np.sin(x) ** 2 > 0.5, np.inf, -np.inf),
+)
 # a, b and γ together make one curve, so parameters.py has their maps and surface.py their limits.
 CURVE = Fold(_same, _same, float, np.asarray, lambda _: -np.inf)
 
@@ -161,16 +170,19 @@ class Kind(NamedTuple):
     process: str = ""
     # A block at whose zero this has no effect.
     idle_without: str = ""
+    # How populations share it by default, and whether it may vary among them or by group.
+    pooling: str = SHARED
+    may_vary: bool = False
     # Its variance in the first inverse Hessian, by the number of years.
     variance: Callable[[int], float] = lambda years: 0.3 / years
 
     def name(self, *about: str) -> str:
-        return "_".join([self.scale.prefix + self.symbol, *about])
+        return "_".join(filter(None, [self.scale.prefix + self.symbol, *about]))
 
     def reaches(self, limit: float) -> bool:
         """Whether it may be held at this infinite reported value."""
         vanishes = bool(self.at_boundary) and self.scale is not LOGIT and limit == -math.inf
-        return vanishes or (self.fold is SINE and math.isinf(limit))
+        return vanishes or (self.fold in (SINE, SQUARED_SINE) and math.isinf(limit))
 
 
 def _initial(units: Units) -> Iterable[Member]:
@@ -214,6 +226,7 @@ INITIAL = Kind(
     None,
     _VAGUE,
     "First abundance{arriving}",
+    pooling=SEPARATE,
     variance=lambda _: 0.05,
 )
 A = Kind(
@@ -229,6 +242,8 @@ A = Kind(
     None,
     _VAGUE,
     "Rate at low abundance, a, from {transition}",
+    pooling=VARYING,
+    may_vary=True,
 )
 LOGISTIC_A = Kind(
     "a",
@@ -240,6 +255,8 @@ LOGISTIC_A = Kind(
     DefaultPrior("uniform on survival", Form.SURVIVAL),
     "Survival at low abundance, a, from {transition}",
     "survival has reached 1. Check the catchabilities.",
+    pooling=VARYING,
+    may_vary=True,
 )
 B = Kind(
     "b",
@@ -255,6 +272,8 @@ B = Kind(
     "Strength of crowding, b, from {transition}",
     "the data show no density dependence there.",
     in_form=lambda form: form.crowded,
+    pooling=SEPARATE,
+    may_vary=True,
 )
 GAMMA = Kind(
     "gamma",
@@ -267,6 +286,7 @@ GAMMA = Kind(
     "Shape of the curve, γ, from {transition}",
     "the curve is a Ricker, which needs one parameter fewer.",
     in_form=lambda form: form.estimates_gamma,
+    pooling=SEPARATE,
     variance=lambda _: 0.1,
 )
 SIGMA = Kind(
@@ -289,6 +309,7 @@ Q = Kind(
     None,
     _VAGUE,
     "Catchability of survey {survey}",
+    pooling=SEPARATE,
 )
 TAU = Kind(
     "tau",
@@ -310,6 +331,7 @@ SHARE = Kind(
     None,
     DefaultPrior("normal(0, 2.5)", sd=2.5),
     "Share of {0} that become {1}",
+    may_vary=True,
 )
 SPREAD = Kind(
     "spread",
@@ -370,8 +392,61 @@ DRIFT = Kind(
     process="drifting",
     variance=lambda years: 0.1 / years,
 )
+SYNCHRONY = Kind(
+    "synchrony",
+    "synchrony",
+    LOGIT,
+    SQUARED_SINE,
+    lambda u: _each(u.room.synchronous),
+    lambda guess: 0.6,
+    DefaultPrior("uniform on synchrony", Form.ANGLE),
+    "Correlation between populations' errors, from {transition}",
+    "the populations share either none of their good and bad years, or all of them.",
+    process="synchronous",
+    idle_without="sigma",
+)
+# To one population by itself, the errors that it shares with the others are parameters.
+COMMON = Kind(
+    "common",
+    "common",
+    PLAIN,
+    OPEN,
+    lambda u: [((s, str(year)), 0.0) for s in u.room.synchronous for year in u.study.years],
+    None,
+    DefaultPrior("normal(0, 1)", sd=1.0),
+    "Common error from {transition}, in {1}",
+    process="synchronous",
+)
+# These two are in no block. They describe parameters of several populations together.
+BETWEEN = Kind(
+    "between",
+    "between",
+    LOG,
+    DEVIATION,
+    lambda _: (),
+    None,
+    _half_normal("between"),
+    "Variation between populations in {0}",
+    "the data show no difference between the populations in it.",
+)
+EFFECT = Kind(
+    "effects",
+    "",
+    PLAIN,
+    OPEN,
+    lambda _: (),
+    None,
+    _VAGUE,
+    "{0}",
+    "the data favour the other sign.",
+    pooling=VARYING,
+    may_vary=True,
+)
 # A saved result holds θ in this order, so a new kind goes last.
-KINDS = (INITIAL, A, LOGISTIC_A, B, GAMMA, SIGMA, Q, TAU, SHARE, SPREAD, WEIGHT, POWER, RHO, DRIFT)
+KINDS = (
+    *(INITIAL, A, LOGISTIC_A, B, GAMMA, SIGMA, Q, TAU, SHARE, SPREAD, WEIGHT, POWER, RHO, DRIFT),
+    *(SYNCHRONY, COMMON),
+)
 for _kind in KINDS:
     if not _kind.at_boundary and _kind.fold not in (OPEN, CURVE):
         raise ValueError(f"the kind {_kind.symbol} has a boundary, so needs `at_boundary`")
@@ -385,14 +460,16 @@ class Parameter(NamedTuple):
     kind: Kind
     about: tuple[str, ...]
     offset: float
+    # In brackets, the population or group whose own it is.
+    whose: str = ""
 
     @property
     def name(self) -> str:
-        return self.kind.name(*self.about)
+        return self.kind.name(*self.about) + self.whose
 
     @property
     def natural_name(self) -> str:
-        return "_".join([self.kind.symbol, *self.about])
+        return "_".join(filter(None, [self.kind.symbol, *self.about])) + self.whose
 
     def natural(self, value: float) -> float:
         """For a share, `value` is its logit against all the other destinations together."""

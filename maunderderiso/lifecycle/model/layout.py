@@ -17,6 +17,8 @@ T = TypeVar("T")
 A = TypeVar("A", bound=Array)
 
 BEFORE, AFTER, CAPACITY, CATCHABILITY = range(4)
+# A channel changes what one of the first three does, a logistic a, or a share's logit.
+ODDS, SHARE = 4, 5
 # In `Layout.unit_q`: N̄ is the stage's mean index, or its mean fitted abundance.
 MEAN_INDEX, MEAN_FITTED = -1, -2
 
@@ -96,6 +98,8 @@ class Layout:
     # Empty unless an effect acts on catchability. Surveys with an estimated q are numbered by it.
     survey_of: Grid[int]
     censored: bool
+    # Where errors that differ among populations enter a year: (what they change, its number).
+    channels: tuple[tuple[int, int], ...] = ()
 
     def __hash__(self) -> int:
         """A search hashes each job's layout, and these few fields nearly always tell two apart."""
@@ -151,7 +155,7 @@ class Layout:
         remembered = sum(len(p.transitions) for p in self.processes if p.remembers)
         lags = (1,) * remembered + tuple(self.graph.links[at].lag for at in self.graph.lagged)
         observed = len(self.watched) + sum(map(len, self.counted))
-        return Pipeline(self.slots.size, lags, observed, remembered)
+        return Pipeline(self.slots.size, lags, observed, remembered, len(self.channels))
 
 
 class Observations(NamedTuple):
@@ -196,6 +200,8 @@ class Extras(NamedTuple):
     sample_size: Float[Array, "*fit counted year"]
     # The logarithm of each input.
     given: Float[Array, "*fit input year"]
+    # The years from the study's first to the population's, if it is one of several.
+    first: Float[Array, "*fit 1"] | None = None
 
 
 class Problem(NamedTuple):

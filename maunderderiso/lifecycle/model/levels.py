@@ -21,8 +21,11 @@ class Levels(NamedTuple):
     weights: Float[np.ndarray, "weighted"]
 
 
-def rough_levels(study: Contents) -> Levels:
-    """The levels that come nearest to the surveys' means, the mean shares and a balance."""
+def rough_levels(study: Contents, ratios: np.ndarray | None = None) -> Levels:
+    """The levels that come nearest to the surveys' means, the mean shares and a balance.
+
+    `ratios` are each transition's log output for its input, as other populations have them.
+    """
     graph, table = study.graph, study.abundances
     means = table.groupby(["survey", "stage"], as_index=False)[["index"]].mean().to_numpy().tolist()
     surveyed = [
@@ -37,7 +40,8 @@ def rough_levels(study: Contents) -> Levels:
     free = [name for name, survey in study.surveys.items() if survey.catchability == ESTIMATE]
     counted = [
         ([study.stages.index(str(s)) for s in counts], np.log(counts.sum().to_numpy() + 0.5))
-        for counts in study.compositions
+        for own, whole in zip(study.compositions, (study.whole or study).compositions, strict=True)
+        for counts in [own if len(own) else whole]
     ]
     ends = np.cumsum([graph.size, len(graph.links), len(graph.weighted), len(free)])
 
@@ -59,7 +63,8 @@ def rough_levels(study: Contents) -> Levels:
             found.append(_BALANCE * (whole - np.logaddexp.reduce(parts)))
         for at, name in enumerate(graph.leaving):
             strength = 1.0 if name in study.logistic else _GUESS
-            found.append(strength * (flows[at] - x[graph.links[at].source] + 0.5))
+            strength, usual = (strength, -0.5) if ratios is None else (0.5, ratios[at])
+            found.append(strength * (flows[at] - x[graph.links[at].source] - usual))
         for source, links, _ in graph.splits:
             own = flows[list(links)]
             found += [

@@ -10,9 +10,11 @@ from maunderderiso.lifecycle.model import refusals
 from maunderderiso.lifecycle.model.knots import knots_in, read_knots
 from maunderderiso.lifecycle.model.natural import read_fixed, refuse_whole_memory
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
-from maunderderiso.lifecycle.model.spec import Spec, estimated_names, parameters_of
+from maunderderiso.lifecycle.model.sharing import check_rules, names_estimated, read_rules
+from maunderderiso.lifecycle.model.spec import Spec, parameters_of
 from maunderderiso.lifecycle.study.density_forms import MOST_FLEXIBLE, NONE, density_form
 from maunderderiso.lifecycle.study.graph import Graph
+from maunderderiso.lifecycle.study.pooling import read_pooling
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import (
     read_density,
@@ -38,6 +40,9 @@ class Model:
         priors: Normal priors, as (mean, sd), by parameter name.
         autocorrelated: Stages whose process errors have memory, besides the study's own.
         drifting: Stages whose log productivity is a random walk, besides the study's own.
+        synchronous: Stages whose process errors populations partly share, besides the study's own.
+        pooling: For several populations, "shared", "varying", "grouped" or "separate", by family
+            (`effects`), parameter (`b_spawners`) or effect. It overrides the study's.
     """
 
     density: Mapping[str, str] = field(default_factory=dict)
@@ -46,6 +51,8 @@ class Model:
     priors: Mapping[str, Prior] = field(default_factory=dict)
     autocorrelated: Sequence[str] = ()
     drifting: Sequence[str] = ()
+    synchronous: Sequence[str] = ()
+    pooling: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         density = settings.mapping(self.density, "Model, density").items()
@@ -56,6 +63,7 @@ class Model:
             "effects": settings.names(self.effects, "Model, effects"),
             "fixed": {n: settings.number(v, f"Model, fixed.{n}", infinite=True) for n, v in fixed},
             "priors": {n: settings.normal_prior(v, f"Model, priors.{n}") for n, v in priors},
+            "pooling": read_pooling(self.pooling, "Model, pooling"),
             **{k: settings.names(getattr(self, k), f"Model, {k}") for k in Processes._fields},
         }
         for name, value in checked.items():
@@ -91,6 +99,12 @@ def resolve(study: Study, model: Model) -> Spec:
         spec = _with_values(study, model, spec, named)
         named += [name for name in spec.fixed if name in candidates]
     spec = spec.with_effects(map(candidates.index, set(named)))
+    if own.members:
+        stated = read_rules(own.pooling, prepared, own.at("pooling"))
+        rules = stated | read_rules(model.pooling, prepared, "Model, pooling")
+        check_rules(prepared, spec := spec._replace(pooling=tuple(sorted(rules.items()))))
+    elif model.pooling or model.synchronous:
+        raise StudyError("Model: pooling and synchronous are for a study of several populations.")
     refusals.check_effects(own, spec, set(named))
     refusals.check_surveys(own, prepared, spec)
     return spec
@@ -130,7 +144,8 @@ def check_settings(study: Study) -> Spec:
     """Refuse what would stop every search of a study. Returns the most flexible bare model."""
     prepared = prepare(study)
     flexible = resolve(study, Model(dict.fromkeys(prepared.leaving, MOST_FLEXIBLE)))
-    k = len(estimated_names(prepared, flexible._replace(forms=(NONE,) * len(prepared.leaving))))
+    simplest = flexible._replace(forms=(NONE,) * len(prepared.leaving))
+    k = len(names_estimated(prepared, simplest))
     if prepared.n <= k + 1:
         raise StudyError(
             f"{contents_of(study).at('indices')}: too few observations for AICc. Even the "
@@ -162,7 +177,7 @@ def density_of(prepared: Prepared, spec: Spec) -> dict[str, str]:
 
 def bare(model: Model) -> Model:
     """With its density forms and error processes, and nothing else."""
-    return Model(model.density, **Processes.of(model)._asdict())
+    return Model(model.density, pooling=model.pooling, **Processes.of(model)._asdict())
 
 
 def as_model(prepared: Prepared, spec: Spec) -> Model:
@@ -177,5 +192,6 @@ def as_model(prepared: Prepared, spec: Spec) -> Model:
         effects=[name for name in effects if name not in spec.fixed],
         fixed={name: value for name, value in spec.fixed.items() if name in present},
         priors={name: prior for name, prior in spec.priors.items() if name in present},
+        pooling=dict(spec.pooling),
         **spec.processes._asdict(),
     )

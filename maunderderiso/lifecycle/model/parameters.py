@@ -163,15 +163,20 @@ def rates(layout: Layout, problem: Problem, theta: Array) -> Rates:
     return rate
 
 
+def logit_a(layout: Layout, problem: Problem, rate: Rates) -> Array:
+    """Of a logistic stage, with its covariates at zero."""
+    before = _centring(layout, problem, rate.effects).before
+    return floored_log(rate.survival) - floored_log(1 - rate.survival) - before
+
+
 def reported(layout: Layout, problem: Problem, rate: Rates) -> Array:
     """The parameters on the scales that their names state, in the order of `Blocks`."""
     xp, curve = namespace(rate.level), rate.curve
     centring = _centring(layout, problem, rate.effects)
     gain = _gain_before(layout, centring, rate.survival)
     log_a = rate.level + 0.5 * rate.variance + _loss_at_mean(curve) - gain - centring.after
-    logit_a = floored_log(rate.survival) - floored_log(1 - rate.survival) - centring.before
     parts = {block: kind.fold.reported(rate[block]) for block, kind in BLOCKS.items()} | {
-        "a": xp.where(np.array(layout.logistic), logit_a, log_a),
+        "a": xp.where(np.array(layout.logistic), logit_a(layout, problem, rate), log_a),
         "b": floored_log(curve.kappa)
         - floored_log(curve.rest)
         - _crowding_gain(layout, centring, gain),

@@ -6,7 +6,7 @@ the optimiser meets the same numbers whatever units the study uses.
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -38,10 +38,12 @@ from maunderderiso.lifecycle.model.year import NO_INPUT, logged_inputs
 from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, Contents
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS
 from maunderderiso.lifecycle.study.processes import Processes
-from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.study import Study, contents_of, members_of
 from maunderderiso.lifecycle.study.surveys import ESTIMATE, SURVIVAL, form_of
 
 _USUAL_EFFECT_SLOTS, _FEW_TRANSITIONS = 16, 5
+# Each slot of a varying effect widens the border of every population.
+_POOLED_EFFECT_SLOTS = 6
 _PLAIN_NOISE = Processes()
 
 
@@ -50,6 +52,17 @@ class Rough(NamedTuple):
 
     theta: Float[np.ndarray, "*fit parameter"]
     outputs: Float[np.ndarray, "*fit output year"]
+
+
+class Roster(NamedTuple):
+    """Of several populations: each one's name, group, log size, and surveys."""
+
+    names: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
+    log_sizes: tuple[float, ...] = ()
+    surveys: tuple[tuple[str, ...], ...] = ()
+    # For each candidate, the survey whose catchability it acts on, or "".
+    acted_on: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -77,6 +90,9 @@ class Prepared:
     # The study, if it leaves any knot open, and the rows of `terms` made so far for other knots.
     knotted: Contents | None = None
     knot_rows: dict[tuple[object, ...], tuple[Terms, np.ndarray]] = field(default_factory=dict)
+    # Each population's, in a study of several.
+    members: tuple["Prepared", ...] = ()
+    roster: Roster = field(default_factory=Roster)
     _present: dict[tuple[tuple[str, ...], Processes], list[bool]] = field(default_factory=dict)
 
     @cached_property
@@ -104,7 +120,7 @@ class Prepared:
     def present(self, forms: tuple[str, ...], processes: Processes) -> list[bool]:
         """Which of the parameters a model has."""
 
-        def has(kind: kinds.Kind, about: tuple[str, ...], _: float) -> bool:
+        def has(kind: kinds.Kind, about: tuple[str, ...], *_: object) -> bool:
             if kind.in_form:
                 return kind.in_form(DENSITY_FORMS[forms[self.leaving.index(about[0])]])
             return not kind.process or about[0] in getattr(processes, kind.process)
@@ -142,8 +158,12 @@ class Prepared:
         """Equal for two studies only if every model of them has the same likelihood."""
         arrays = (*self.observations, *self.terms, self.spread, self.sign, self.offset)
         raw = [own.read for own in self.knotted.design.knotted.values()] if self.knotted else []
-        data = (np.asarray(array).tobytes() for array in (*arrays, *(self.extras or ()), *raw))
-        words = json.dumps([asdict(self.layout), self.constant, self.effect_names, self.names])
+        extras = (array for array in self.extras or () if array is not None)
+        data = [np.asarray(array).tobytes() for array in (*arrays, *extras, *raw)]
+        data += [member.digest for member in self.members]
+        words = json.dumps(
+            [asdict(self.layout), self.constant, self.effect_names, self.names, self.roster]
+        )
         return hashlib.sha256(b"".join([words.encode(), *data])).digest()
 
 
@@ -161,10 +181,50 @@ def prepare(study: Study, processes: Processes = _PLAIN_NOISE) -> Prepared:
     cheap = choose_engine(own, wanted) is not CHAIN and own.graph.transitions <= _FEW_TRANSITIONS
     # The sweep needs something to send ahead, which without a lag can only be the last errors.
     remembers = bool(wanted.autocorrelated or cheap or not own.graph.lagged)
-    room = Processes(own.graph.leaving * remembers, own.graph.leaving * bool(wanted.drifting))
+    together = bool(wanted.synchronous and (own.members or own.whole))
+    room = Processes(
+        *(own.graph.leaving * has for has in (remembers, bool(wanted.drifting), together))
+    )
     if room not in known:
-        known[room] = _prepare(own, room)
+        known[room] = _prepare_all(own, room) if own.members else _prepare(own, room)
     return known[room]
+
+
+def _prepare_all(study: Contents, room: Processes) -> Prepared:
+    """The first population's, which has every name and shape, with all of theirs as `members`."""
+    members = tuple(prepare(member, room) for member in members_of(study).values())
+    n, constant = sum(own.n for own in members), sum(own.constant for own in members)
+    about, seen = (
+        study.about,
+        (tuple(own.indices["survey"].unique()) for own in study.members.values()),
+    )
+    roster = Roster(
+        tuple(about.index),
+        tuple(about["group"]),
+        tuple(np.log(about["size"])),
+        tuple(seen),
+        tuple(e.survey or "" for e in study.design.effects.values()),
+    )
+    # A coefficient is in units of its column's usual spread, and its bound holds for their mean.
+    terms = members[0].terms._replace(bound=_bounds(study, members[0].sign))
+    spread = np.median([own.spread for own in members], axis=0)
+    whole = {"n": n, "constant": constant, "terms": terms, "spread": spread}
+    return replace(members[0], members=members, roster=roster, **whole)
+
+
+_RATIOS: WeakKeyDictionary[Contents, np.ndarray] = WeakKeyDictionary()
+
+
+def _usual_ratios(whole: Contents) -> np.ndarray:
+    """Each transition's median log output for its input, in the best observed populations."""
+    if whole not in _RATIOS:
+        members, graph = list(whole.members.values()), whole.graph
+        seen = [len(own.indices[["stage", "survey"]].drop_duplicates()) for own in members]
+        best = [rough_levels(own) for own, n in zip(members, seen, strict=True) if n == max(seen)]
+        sources = [link.source for link in graph.links[: graph.transitions]]
+        ratios = [own.flows[: graph.transitions] - own.stages[sources] for own in best]
+        _RATIOS[whole] = np.median(ratios, axis=0)
+    return _RATIOS[whole]
 
 
 def _survey_order(study: Contents) -> list[str]:
@@ -206,7 +266,8 @@ def _layout(
         q_of=positions(with_q),
         tau_of=positions(study.estimating("extra_sd")),
         unit_q=tuple(map(unit_q, graph.crowders)),
-        effect_slots=min(len(effects), _USUAL_EFFECT_SLOTS) or 1,
+        effect_slots=min(len(effects), _POOLED_EFFECT_SLOTS if study.whole else _USUAL_EFFECT_SLOTS)
+        or 1,
         constrained=False,
         graph=graph,
         initial_sd=tuple(study.initial_sd.values()),
@@ -219,28 +280,39 @@ def _layout(
     return layout, grid
 
 
+def _subjects(study: Contents) -> tuple[np.ndarray, np.ndarray]:
+    """What each index is of, numbered as in `Layout.watched`; and its survey."""
+    graph, rows = study.graph, study.indices[["stage", "survey"]].to_numpy().tolist()
+    subjects = [
+        graph.size + graph.leaving.index(stage)
+        if study.surveys[name].measures == SURVIVAL
+        else study.stages.index(stage)
+        for stage, name in rows
+    ]
+    return np.array(subjects), np.array([name for _, name in rows])
+
+
 def _prepare(study: Contents, room: Processes) -> Prepared:
-    stages, table = study.stages, study.indices
-    survey, graph = np.array(table["survey"].tolist()), study.graph
-    # What each index is of, numbered as in `Layout.watched`.
-    stage = np.array(
-        [
-            graph.size + graph.leaving.index(of)
-            if study.surveys[name].measures == SURVIVAL
-            else stages.index(of)
-            for of, name in table[["stage", "survey"]].to_numpy().tolist()
-        ]
-    )
+    table, graph = study.indices, study.graph
+    stage, survey = _subjects(study)
+    # A population has a place for every survey of the study, so that all share one layout.
+    of_all, in_all = _subjects(study.whole) if study.whole else (stage, survey)
     by_stage = [
-        sorted(set(survey[stage == s].tolist())) for s in range(graph.size + graph.transitions)
+        sorted(set(in_all[of_all == s].tolist())) for s in range(graph.size + graph.transitions)
     ]
     engine = choose_engine(study, room)
     # A chain with every stage surveyed needs no steady state, for its units or for its start.
-    levels = None if engine is CHAIN and all(by_stage[: graph.size]) else rough_levels(study)
+    levels = (
+        None
+        if engine is CHAIN and all(by_stage[: graph.size])
+        else rough_levels(study, study.whole and _usual_ratios(study.whole))
+    )
     mean, q = _units(study, stage, survey, levels)
     unit = mean[stage] * np.array([q[name] for name in survey.tolist()])
     tau_unit = {
-        name: 1.0 if form_of(study.surveys[name]).on_log_scale else unit[survey == name].mean()
+        name: 1.0
+        if form_of(study.surveys[name]).on_log_scale or name not in survey
+        else unit[survey == name].mean()
         for name in study.estimating("extra_sd")
     }
     log_unit, with_q = (
@@ -270,6 +342,7 @@ def _prepare(study: Contents, room: Processes) -> Prepared:
             counts,
             sample_size,
             logged_inputs(layout, log_unit, study.amounts()),
+            np.array([float(study.first)]) if study.whole else None,
         ),
         rough=_rough(study, layout, levels, log_unit, offset)
         if levels and engine is not CHAIN
@@ -317,14 +390,18 @@ def _units(
             mean[s] = given[given > 0].mean() if given.any() else 1.0
         elif scaled.any():
             mean[s] = scaled.mean()
-        elif levels is None or (study.graph.is_chain and index[stage == s].any()):
+        elif levels is None or (
+            study.graph.is_chain and not study.whole and index[stage == s].any()
+        ):
             mean[s] = index[stage == s].mean()
         else:
             mean[s] = np.exp(levels.stages[s])
     source, to, _ = np.array(study.graph.links[: study.graph.transitions]).T
     mean = np.append(mean, mean[to] / mean[source])
     for name in with_q:
-        q[name] = float((index / mean[stage])[survey == name].mean()) or 1.0
+        q[name] = (
+            float((index / mean[stage])[survey == name].mean() or 1.0) if name in survey else 1.0
+        )
     return mean, q
 
 
@@ -358,12 +435,17 @@ def _rough(
     return Rough(theta, np.concatenate(outputs))
 
 
+def _bounds(study: Contents, sign: np.ndarray) -> np.ndarray:
+    return sign * np.array([e.bounded for e in study.design.effects.values()] + [False], float)
+
+
 def terms_of(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, np.ndarray]:
     effects, surveys = list(study.design.effects.values()), _survey_order(study)
     columns = study.design.columns(study.covariates, list(study.design.effects), study.years)
     read = np.zeros(columns.shape, bool)
     for row, effect in zip(read, effects, strict=True):
         row[np.searchsorted(study.years, study.acting_years(effect))] = True
+        row |= not row.any()  # a population may lack the survey that it acts on
     mean, spread = columns.mean(axis=1, where=read), columns.std(axis=1, where=read)
     spread = np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
     # A known catchability has no parameter to take up the centre.
@@ -376,6 +458,6 @@ def terms_of(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, 
         centre=np.append(mean / spread, 0.0),
         place=np.array([*place, -1]),
         timing=np.array([TIMINGS.index(effect.timing) for effect in effects] + [0]),
-        bound=sign * np.array([effect.bounded for effect in effects] + [False], float),
+        bound=_bounds(study, sign),
     )
     return terms, np.append(spread, 1.0)

@@ -22,19 +22,20 @@ class Steps(NamedTuple):
 
 
 def _noise(rate: Rates, year: np.ndarray) -> Steps:
-    """AR(1), and stationary from the study's first year, which remembers nothing."""
+    """AR(1), and stationary from the first year. With synchrony it is the population's own part."""
     xp, angle = namespace(rate.sigma), rate.rho[..., None]
     carried, fresh = xp.where(year > 0, xp.sin(angle), 0.0), xp.where(year > 0, xp.cos(angle), 1.0)
-    return Steps(rate.sigma[..., None], carried, fresh)
+    own = rate.sigma * xp.cos(rate.synchrony) if rate.synchrony.shape[-1] else rate.sigma
+    return Steps(own[..., None], carried, fresh)
 
 
 def _drift(rate: Rates, year: np.ndarray) -> Steps:
     """A random walk that is at zero in the study's first year."""
-    moving = np.broadcast_to(1.0 * (year > 0), (rate.drift.shape[-1], year.shape[-1]))
+    moving = namespace(year).broadcast_to(1.0 * (year > 0), (rate.drift.shape[-1], year.shape[-1]))
     return Steps(rate.drift[..., None], moving, moving)
 
 
-# Each takes the years counted from the study's first.
+# Each takes the years counted from the population's first.
 STEPS: dict[str, Callable[[Rates, np.ndarray], Steps]] = {"noise": _noise, "drift": _drift}
 
 

@@ -19,6 +19,8 @@ class Spec(NamedTuple):
     # held near or under this.
     bound_steepness: float | None = None
     processes: Processes = Processes()
+    # For several populations: the rule of each family, parameter or effect that is given one.
+    pooling: tuple[tuple[str, str], ...] = ()
 
     @property
     def is_bound(self) -> bool:

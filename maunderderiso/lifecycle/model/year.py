@@ -14,12 +14,22 @@ import numpy as np
 from jaxtyping import Float
 
 from maunderderiso.compute.arrays import Array, T, namespace, take
-from maunderderiso.compute.kernels import log
+from maunderderiso.compute.kernels import log, log_expit
 from maunderderiso.laplace.network import Network, Recorder, Sum
 from maunderderiso.lifecycle.model import transitions
-from maunderderiso.lifecycle.model.layout import Layout, Problem, by_year
+from maunderderiso.lifecycle.model.kinds import floored_log
+from maunderderiso.lifecycle.model.layout import (
+    AFTER,
+    BEFORE,
+    CAPACITY,
+    ODDS,
+    SHARE,
+    Layout,
+    Problem,
+    by_year,
+)
 from maunderderiso.lifecycle.model.observation_sets import SETS
-from maunderderiso.lifecycle.model.parameters import Rates
+from maunderderiso.lifecycle.model.parameters import Rates, logit_a
 from maunderderiso.lifecycle.model.processes import STEPS, Steps
 from maunderderiso.lifecycle.model.transitions import DesignMatrices, Transition
 from maunderderiso.lifecycle.study.graph import Split
@@ -75,6 +85,7 @@ class Year(NamedTuple):
     """The numbers in the equations. The last axis has one element where every year is alike."""
 
     transition: Transition
+    sigma: Float[Array, "*fit transition year"]
     # For each of the layout's processes.
     steps: tuple[Steps, ...]
     logit: Float[Array, "*fit share year"]
@@ -89,10 +100,10 @@ class Year(NamedTuple):
     held: Float[np.ndarray, "*fit link year"] | None = None
     # The largest log share that a removal may take, outside a fit.
     most_removed: Float[np.ndarray, "1"] | None = None
-
-    @property
-    def sigma(self) -> Float[Array, "*fit transition year"]:
-        return self.steps[0].scale
+    # With synchrony: the standardised errors that the populations share, and the root of c.
+    common: tuple[Float[Array, "*fit transition year"], Array] | None = None
+    # Where channels change a logistic survival: its logit in each year, and that of a itself.
+    odds: tuple[Float[Array, "*fit transition year"], Array] | None = None
 
 
 class Made(NamedTuple):
@@ -114,9 +125,12 @@ def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: R
     sums = transitions.summed(design, rate.effects)
     sums = jax.tree.map(lambda flat: by_year(flat, layout.transitions, layout.before), sums)
     year = np.arange(sums.shift.shape[-1])[None] - layout.before
+    first = None if problem.extras is None else problem.extras.first
+    year = year if first is None else year - first.ravel()[0]
     log_unit = np.zeros(layout.graph.size) if problem.extras is None else problem.extras.log_unit
     return Year(
         transitions.build_transition(layout, sums, rate, lambda values: values[..., None]),
+        rate.sigma[..., None],
         tuple(STEPS[process.name](rate, year) for process in layout.processes),
         rate.share[..., None],
         rate.spread[..., None],
@@ -125,7 +139,27 @@ def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: R
         log_unit[:, None],
         1.0 * (year < 0),
         np.zeros((0, 1)) if problem.extras is None else problem.extras.given,
+        common=_common(layout, rate, dated=first is not None) if rate.synchrony.shape[-1] else None,
+        odds=_odds(layout, problem, rate, sums)
+        if layout.channels and any(layout.logistic)
+        else None,
     )
+
+
+def _common(layout: Layout, rate: Rates, *, dated: bool) -> tuple[Array, Array]:
+    """In years other than the study's own, the common errors are left at zero."""
+    xp, lead = namespace(rate.common), rate.common.shape[:-1]
+    errors = rate.common.reshape(*lead, layout.transitions, layout.years)
+    errors = xp.pad(errors, [(0, 0)] * (len(lead) + 1) + [(layout.before, 0)])
+    kept = errors if dated else 0 * errors[..., :1]
+    return kept, xp.sin(rate.synchrony)[..., None]
+
+
+def _odds(
+    layout: Layout, problem: Problem, rate: Rates, sums: DesignMatrices
+) -> tuple[Array, Array]:
+    at_means = floored_log(rate.survival) - floored_log(1 - rate.survival)
+    return at_means[..., None] + sums.logistic, logit_a(layout, problem, rate)[..., None]
 
 
 class _Functions(NamedTuple, Generic[V]):
@@ -137,6 +171,7 @@ class _Functions(NamedTuple, Generic[V]):
     # The log share that is left, from the log share that is removed.
     left: Callable[[V], V]
     constant: Callable[[Array], V]
+    log_expit: Callable[[V], V]
 
 
 def _row(array: Array, row: int) -> Array:
@@ -170,7 +205,11 @@ class _Equations(Generic[V]):
         self.arguments: Sequence[V] = arguments
         self.functions: _Functions[V] = functions
         first = layout.slots.size + layout.pipeline.linear
-        self.arriving: dict[int, V] = dict(zip(self.graph.lagged, arguments[first:], strict=True))
+        self.arriving: dict[int, V] = dict(zip(self.graph.lagged, arguments[first:], strict=False))
+        last = first + len(self.graph.lagged)
+        self.channels: dict[tuple[int, int], V] = dict(
+            zip(layout.channels, arguments[last:], strict=True)
+        )
         self.leaving: dict[int, V] = {}
         self.logs: list[V] = []
         # Each process's state, by transition.
@@ -254,11 +293,31 @@ class _Equations(Generic[V]):
             return output + early * self.layout.initial_sd[at] * self.arguments[slots.early[stage]]
         return output
 
+    def _departures(self, at: int) -> tuple[list[V], list[V]]:
+        """What the channels add to a transition's log output, and to the log of what crowds it."""
+        before, after, capacity, odds = (
+            [self.channels[kind, at]] if (kind, at) in self.channels else []
+            for kind in (BEFORE, AFTER, CAPACITY, ODDS)
+        )
+        crowding = before
+        if self.layout.logistic[at] and self.year.odds is not None and (before or odds):
+            # Equation 7: a·g follows this year's logit, and g is that divided by a.
+            now, usual = (_row(part, at) for part in self.year.odds)
+            before = [self.functions.log_expit(_total(before + odds) + now) - log_expit(now)]
+            of_a = [-self.functions.log_expit(own + usual) + log_expit(usual) for own in odds]
+            crowding = before + of_a
+        return before + after, crowding * self.graph.self_crowded[at] + capacity
+
     def _transition(self, at: int, stage: int) -> None:
         layout, crowder = self.layout, self.graph.crowders[at]
-        output = self.functions.curve(at, self.logs[crowder])
-        if crowder != stage:
-            output = output + self.logs[stage] - self.logs[crowder]
+        gain, crowding = self._departures(at)
+        output = self.functions.curve(at, crowd := _total([self.logs[crowder], *crowding]))
+        if crowder != stage or crowding:
+            output = output + self.logs[stage] - crowd
+        output = _total([output, *gain])
+        if self.year.common is not None:
+            errors, root = (_row(part, at) for part in self.year.common)
+            output = output + _row(self.year.sigma, at) * root * errors
         last = layout.slots.size
         added: list[V] = []
         for process, steps, first, states in zip(
@@ -283,8 +342,14 @@ class _Equations(Generic[V]):
         graph, year = self.graph, self.year
         logits = [_row(year.logit, graph.shares.index(at)) for at in split.links[:-1]]
         shares: Sequence[V | Array]
-        if split.vary:
-            shares = _log_shares(self._varied(split, logits), self.functions, year, split)
+        moved = [self.channels.get((SHARE, graph.shares.index(at))) for at in split.links[:-1]]
+        if split.vary or any(own is not None for own in moved):
+            varied = (
+                self._varied(split, logits) if split.vary else map(self.functions.constant, logits)
+            )
+            pairs = zip(varied, moved, strict=True)
+            both = [logit if own is None else logit + own for logit, own in pairs]
+            shares = _log_shares(both, self.functions, year, split)
         else:
             shares = _log_shares(logits, _arrays(year), year, split)
         output = self._or_initial(split.source, self.logs[split.source])
@@ -332,7 +397,7 @@ def _arrays(year: Year) -> _Functions[Array]:
             removed = np.where(removed.real < year.most_removed, removed, year.most_removed)
         return _left(None, removed)
 
-    return _Functions(namespace(year.sigma).exp, log, curve, left, lambda values: values)
+    return _Functions(namespace(year.sigma).exp, log, curve, left, lambda values: values, log_expit)
 
 
 def advance(
@@ -344,6 +409,9 @@ def advance(
     """A year's abundances from its errors and arrivals. `correct` may alter each before use."""
     made = _Equations[Array](layout, year, _rows(arguments), _arrays(year), correct)
     epsilon = list(made.states[0].values())
+    if year.common is not None:
+        errors, root = year.common
+        epsilon = _rows(_stacked(epsilon) * (1 - root**2) ** 0.5 + root * errors)
     return Made(*map(_stacked, (made.logs, made.sent, epsilon, made.output, made.drift)))
 
 
@@ -369,6 +437,10 @@ def _log(_: None, x: Array) -> Array:
     return log(x)
 
 
+def _log_expit(_: None, x: Array) -> Array:
+    return log_expit(x)
+
+
 def _left(_: None, removed: Array) -> Array:
     """log(1 − eˣ), continued along its tangent where nearly all would be removed."""
     xp, edge = namespace(removed), np.log(_NEARLY_ALL)
@@ -378,13 +450,16 @@ def _left(_: None, removed: Array) -> Array:
 
 def network(layout: Layout, year: Year) -> Network:
     """`outputs`, recorded for the sweep."""
-    recorder = Recorder(layout.pipeline.errors + layout.pipeline.sent, year.early.shape[-1])
+    recorder = Recorder(
+        layout.pipeline.errors + layout.pipeline.sent + len(layout.channels), year.early.shape[-1]
+    )
     functions = _Functions[Sum](
         partial(recorder.apply, _exp, None),
         partial(recorder.apply, _log, None),
         lambda _, x: recorder.apply(transitions.next_state, year.transition, x),
         partial(recorder.apply, _left, None),
         lambda values: Sum({}, values),
+        partial(recorder.apply, _log_expit, None),
     )
     made = _Equations(layout, year, recorder.arguments, functions)
     return recorder.network(made.sent + made.shown())

@@ -10,11 +10,12 @@ import pandas as pd
 from maunderderiso.errors import StudyError, find_name, fold, listing, spans, words_of
 from maunderderiso.lifecycle.study import headings
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS
+from maunderderiso.lifecycle.study.pooling import POPULATION, by_population
 from maunderderiso.tables import settings
 from maunderderiso.tables.files import Row
 from maunderderiso.tables.headers import NoHeaderError
 from maunderderiso.tables.settings import Settings
-from maunderderiso.tables.sources import Checked, read_table, source_options
+from maunderderiso.tables.sources import Checked, listed_sources, parts, read_table, source_options
 from maunderderiso.tables.table import Table
 
 SPAWNERS, RECRUITS = STAGES = ("spawners", "recruits")
@@ -61,9 +62,10 @@ def written_out(given: Settings, at: Callable[[str], str], notes: dict[str, list
     columns = {role: _column(table, role, options) for role in STAGES}
     if columns[SPAWNERS] == columns[RECRUITS]:
         raise StudyError(f"{at('broods')}: spawners and recruits need a column each.")
-    _require_one_population(table)
     step = settings.whole_number(given["year_step"], at("year_step"), least=1)
-    broods = _broods(table, year, columns, step)
+    table = _with_population(table)
+    several = POPULATION in table.used and POPULATION not in columns.values()
+    broods = (_of_each if several else _broods)(table, year, columns, step)
     source = given["covariates"]
     if source is None and (given["candidates"] is not None or given["components"]):
         source = {"file": table, "year": year}
@@ -80,7 +82,7 @@ def written_out(given: Settings, at: Callable[[str], str], notes: dict[str, list
         | brood_keys()
         | {
             "indices": Checked(indices.assign(stage=RECRUITS)),
-            "covariates": with_spawners(
+            "covariates": (_beside_spawners if several else with_spawners)(
                 source, broods, at("covariates"), notes["covariates"], table
             ),
             "surveys": {RECRUITS: {"error": "exact"} | survey},
@@ -127,15 +129,41 @@ def _column(table: Table, role: str, options: Settings) -> str:
     )
 
 
-def _require_one_population(table: Table) -> None:
+def _with_population(table: Table) -> Table:
+    """With a column that names several populations under its usual heading, and marked as used."""
     for name in (name for name in table.header if _POPULATION.fullmatch(words_of(name))):
-        found = list(dict.fromkeys(filter(None, table.labels(name))))
+        found = set(replace(table, used=set(), notes=[]).labels(name))
         # "Stock" is also a word for the number of spawners.
-        if 1 < len(found) < len(table.rows):
-            raise StudyError(
-                f"{table.place}, column '{name}': it holds {len(found)} populations "
-                f"({listing(found, 3)}), and a study is of one. Give each its own table."
-            )
+        if 1 < len(found) <= len(table.rows) / 2:
+            table.used.add(POPULATION)
+            return replace(table, header=[POPULATION if n == name else n for n in table.header])
+    return table
+
+
+def _of_each(table: Table, year: str, columns: dict[str, str], step: int) -> pd.DataFrame:
+    own = {name: replace(part, notes=[]) for name, (part, _) in parts(table, POPULATION).items()}
+    found = {name: _broods(part, year, columns, step) for name, part in own.items()}
+    table.notes.extend(by_population({name: part.notes for name, part in own.items()}))
+    table.used.update({year, *columns.values()})
+    return pd.concat(found, names=[POPULATION])
+
+
+def _beside_spawners(
+    source: object, broods: pd.DataFrame, place: str, notes: list[str], sheet: Table
+) -> list[object]:
+    """As `with_spawners`, for several populations: their tables of covariates are joined later."""
+    found: list[object] = [Checked(broods[SPAWNERS].reset_index())]
+    for one in listed_sources(source):
+        options = source_options(one, ("year", "columns"), place)
+        table, year = _read(options, "covariates", notes)
+        table = _with_population(table)
+        own = [year, POPULATION, table.find(SPAWNERS) or year]
+        if POPULATION in table.used and "columns" not in options:
+            rows = zip(table.labels(POPULATION), table.years(year).tolist(), strict=True)
+            own += _made_of_recruits(table, broods.reindex(list(rows)), own)
+        columns = options.get("columns", [name for name in table.header if name not in own])
+        found.append({"file": table, "year": year, "columns": columns})
+    return found
 
 
 def _broods(table: Table, year: str, columns: dict[str, str], step: int) -> pd.DataFrame:

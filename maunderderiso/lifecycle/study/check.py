@@ -10,7 +10,8 @@ import pandas as pd
 from covariates import collinearity
 from maunderderiso.errors import listing, spans
 from maunderderiso.lifecycle.study.description import described
-from maunderderiso.lifecycle.study.study import Study, contents_of, require_study
+from maunderderiso.lifecycle.study.pooling import POPULATION
+from maunderderiso.lifecycle.study.study import Study, contents_of, members_of, require_study
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from maunderderiso.reporting.display import Part, Summarised
 
@@ -51,6 +52,9 @@ class StudyCheck(Summarised):
             f"Candidate effects: {listing(counts, len(counts)) if effects else 'none'}",
         ]
         extras = {
+            "Populations": study.populations,
+            "Synchronous": contents_of(study).processes.synchronous,
+            "Pooling": tuple(f"{key} {rule}" for key, rule in contents_of(study).pooling.items()),
             "Logistic survival": contents_of(study).logistic,
             "Forced effects": contents_of(study).forced,
         }
@@ -122,6 +126,9 @@ def unlinked_surveys(study: Study) -> list[str]:
 
 
 def _surveys(study: Study) -> pd.DataFrame:
+    if each := members_of(contents_of(study)):
+        tables = pd.concat({name: _surveys(own) for name, own in each.items()}, names=[POPULATION])
+        return tables.reset_index(POPULATION).reset_index(drop=True)
     rows, table, step = [], contents_of(study).indices, contents_of(study).graph.step
     for stage in study.stages:
         for name, seen in table[table["stage"] == stage].groupby("survey"):
@@ -135,6 +142,9 @@ def _surveys(study: Study) -> pd.DataFrame:
 
 def _series(study: Study, effect: str, offset: int = 0) -> np.ndarray:
     own = contents_of(study)
+    if own.members:  # each population's about its own mean, end to end
+        each = (_series(member, effect, offset) for member in members_of(own).values())
+        return np.concatenate([values - values.mean() for values in each])
     return own.design.at_knots({}).unscaled(own.covariates, effect, own.years + offset)
 
 

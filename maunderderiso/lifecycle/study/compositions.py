@@ -8,7 +8,7 @@ from maunderderiso.lifecycle.study import headings
 from maunderderiso.lifecycle.study.graph import Graph, reachable
 from maunderderiso.tables import limits, settings, totals
 from maunderderiso.tables.headers import names_a_brood
-from maunderderiso.tables.sources import Checked, read_table, source_options
+from maunderderiso.tables.sources import listed_sources, read_table, source_options
 from maunderderiso.tables.table import Table
 
 # Rounding leaves proportions or percentages this far from their whole.
@@ -27,8 +27,7 @@ def read_compositions(
     Also the tables as they were read, whose other columns may serve something else, and the
     columns that describe the samples, so that none is taken for a covariate.
     """
-    several = isinstance(given, list | tuple) and not isinstance(given, Checked)
-    sources = [] if given is None else list(given) if several else [given]  # type: ignore[call-overload]
+    sources = listed_sources(given)
     remedy = "Add up the samples of each year."
     limits.require_at_most(len(sources), limits.COMPOSITIONS, "tables", place, remedy)
     found, tables, samples = list[pd.DataFrame](), [], dict[str, np.ndarray]()

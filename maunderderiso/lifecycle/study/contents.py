@@ -16,8 +16,8 @@ from covariates.design import Design
 from covariates.effects import Effect
 from covariates.shapes import YEAR
 from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans
-from maunderderiso.lifecycle.study import broods, covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import candidates as candidate_table
+from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study import inputs as known
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
@@ -25,6 +25,7 @@ from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
 from maunderderiso.lifecycle.study.indices import Observation
 from maunderderiso.lifecycle.study.labels import read_labels
+from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import (
     ImpactScenario,
@@ -61,12 +62,20 @@ TABLES = ("indices", "covariates", "candidates", "compositions")
 class Contents:
     """Made from every argument of `Study`, and never changed afterwards."""
 
-    def __init__(self, given: Settings) -> None:
+    # A study of several populations has their `members`. Each of those has the `whole`, and the
+    # number of its own `first` year among the study's.
+    members: Mapping[str, "Contents"] = {}
+    whole: "Contents | None" = None
+    first = 0
+    pooling: Mapping[str, str] = {}
+    # By population, its group and size.
+    about: pd.DataFrame
+
+    def __init__(self, given: Settings, table_notes: dict[str, list[str]]) -> None:
         self.origin = ORIGIN.get()
         self.notes: list[str] = []
         # These cannot be worked out again from the tables as they are kept.
-        self.table_notes: dict[str, list[str]] = {role: [] for role in TABLES}
-        given = broods.written_out(given, self.at, self.table_notes)
+        self.table_notes = table_notes
         years = given["years"]
         years = None if years is None else list(settings.year_range(years, self.at("years")))
         # What `replace` must not take from the values that were inferred.
@@ -83,18 +92,14 @@ class Contents:
         self.logistic = read_leaving(given["logistic"], self.graph, self.at("logistic"))
         self.processes = read_processes(given, self.graph, self.origin)
         table, taken = self._read_indices(given)
-        place, notes = self.at("compositions"), self.table_notes["compositions"]
-        self.compositions, counted, samples = read_compositions(
-            given["compositions"], self.graph, self.years, place, notes
-        )
-        require_some_of_each(self.compositions, self.graph, set(self.abundances["stage"]), place)
-        self.doubts = cross_checks.doubts(
-            self.graph, self.abundances, self.surveys, self.compositions
-        )
+        counted, samples = self._read_counts(given["compositions"])
+        surveyed = set(self.abundances["stage"])
+        require_some_of_each(self.compositions, self.graph, surveyed, self.at("compositions"))
+        self.doubts = self.doubted()
         self.notes += self.doubts
         effects = given["covariates"], given["candidates"], given["components"]
         covariates = self._read_covariates(*effects, taken, samples)
-        self._check_observed(table.place)
+        self.check_observed(table.place)
         read = [(table, index_table.LONG_COLUMNS), *((own, ("n",)) for own in counted)]
         _account(read + ([(covariates, ())] if covariates else []))
         named = [*self.stages, *self.covariates.columns, *self.design.components]
@@ -109,7 +114,7 @@ class Contents:
             key: settings.number(value, self.at(f"fixed.{key}"), infinite=True)
             for key, value in settings.mapping(given["fixed"], self.at("fixed")).items()
         }
-        self.initial_sd = self._read_initial_sd(given["initial_sd"])
+        self.initial_sd = self.read_initial_sd(given["initial_sd"])
         self.priors = {
             key: settings.normal_prior(value, self.at(f"priors.{key}"))
             for key, value in settings.mapping(given["priors"], self.at("priors")).items()
@@ -145,13 +150,7 @@ class Contents:
         self.indices = index_table.as_frame(
             observed, self.stages, table.place, every_stage=not self.has_graph_keys
         )
-        stated = ((name, survey.catchability) for name, survey in self.surveys.items())
-        fixed_q = {name: q for name, q in stated if not isinstance(q, str)}
-        remedy = 'catchability = "estimate" under [surveys.{}]'
-        self.notes += levels.unlike_levels(self.abundances, fixed_q, remedy)
-        year = table.require(options.get("year", "year"))
-        numbers = [item for item in observed if self.surveys[item.survey].measures != SURVIVAL]
-        headings.note_indices(table, year, numbers, self.graph, fixed_q)
+        self._note_indices(table, table.require(options.get("year", "year")), observed)
         self.stated |= {"error": form, "surveys": {}}
         for name, stated in settings.keyed(given["surveys"], self.surveys, place).items():
             read = asdict(self.surveys[name])
@@ -159,7 +158,24 @@ class Contents:
             self.stated["surveys"][name] = {key: read[key] for key in keys}
         return table, {fold(name): table.rough(name) for name in taken}
 
-    def _check_observed(self, place: str) -> None:
+    def _note_indices(self, table: Table, year: str, observed: list[Observation]) -> None:
+        stated = ((name, survey.catchability) for name, survey in self.surveys.items())
+        fixed_q = {name: q for name, q in stated if not isinstance(q, str)}
+        remedy = 'catchability = "estimate" under [surveys.{}]'
+        self.notes += levels.unlike_levels(self.abundances, fixed_q, remedy)
+        numbers = [item for item in observed if self.surveys[item.survey].measures != SURVIVAL]
+        headings.note_indices(table, year, numbers, self.graph, fixed_q)
+
+    def _read_counts(self, given: object) -> tuple[list[Table], dict[str, np.ndarray]]:
+        """Returns the tables as they were read, and the columns that describe the samples."""
+        place, notes = self.at("compositions"), self.table_notes["compositions"]
+        self.compositions, *read = read_compositions(given, self.graph, self.years, place, notes)
+        return read[0], read[1]
+
+    def doubted(self) -> list[str]:
+        return cross_checks.doubts(self.graph, self.abundances, self.surveys, self.compositions)
+
+    def check_observed(self, place: str) -> None:
         for stage, name in self.survivals[["stage", "survey"]].drop_duplicates().to_numpy():
             if stage not in self.graph.leaving:
                 raise StudyError(
@@ -198,7 +214,10 @@ class Contents:
 
     def amounts(self) -> np.ndarray:
         """Of each input, by year."""
-        return known.amounts(self.inputs, self.covariates, self.years)
+        given = known.amounts(self.inputs, self.covariates, self.years)
+        # Before a population's first year, any value serves that leaves no stage empty.
+        given[:, : self.first] = np.where(given.any(axis=1), given.max(axis=1), 1.0)[:, None]
+        return given
 
     def empty(self) -> np.ndarray:
         """By stage and year, where the inputs leave nothing."""
@@ -236,10 +255,10 @@ class Contents:
             )
         return [item for item in observed if item.year in kept]
 
-    def _read_initial_sd(self, given: object) -> dict[int, float]:
+    def read_initial_sd(self, given: object) -> dict[int, float]:
         """An output that is a parameter could match a first index exactly as its τ falls to 0."""
         graph, place, table = self.graph, self.at("initial_sd"), self.abundances
-        bare = table[(table["year"] == self.years[0]) & table["se"].isna()]
+        bare = table[(table["year"] == self.years[self.first]) & table["se"].isna()]
         exact = graph.feeding(
             self.stages.index(stage)
             for stage, name in bare[["stage", "survey"]].to_numpy()
@@ -265,7 +284,7 @@ class Contents:
 
     def informed_years(self, stage: str) -> np.ndarray:
         """Those in which what leaves a stage arrives within the study, or has its survival seen."""
-        arriving = self.years[: len(self.years) - self.graph.transition_from(stage).lag]
+        arriving = self.years[self.first : len(self.years) - self.graph.transition_from(stage).lag]
         tagged = self.survivals
         return np.union1d(arriving, tagged["year"][tagged["stage"] == stage]).astype(int)
 
@@ -296,11 +315,12 @@ class Contents:
             if candidates is None:
                 return None
             given = pd.DataFrame({"year": self.years})  # for effects of the year alone
-        place, notes = self.at("covariates"), self.table_notes["covariates"]
-        options = source_options(given, ("year", "columns"), place)
-        table = read_table(options, "covariates", options.get("year", "year"), notes)
+        place = self.at("covariates")
+        table, options = self._covariates_table(given)
         year = table.require(options.get("year", "year"))
         columns, plain = covariate_table.offered(table, year, options, taken, samples, place)
+        whose = table.find(POPULATION) if POPULATION in self.indices else None
+        columns, plain = ([name for name in own if name != whose] for own in (columns, plain))
         others = [column for column in table.header if column != year]
         for stage, value in self.inputs.items():
             if isinstance(value, str):
@@ -329,24 +349,37 @@ class Contents:
             effects = candidate_table.read_effects(listed, columns + derived, self.graph, surveyed)
         needed = {*members, *supplied, *(effect.source for effect in effects.values())} - {YEAR}
         columns = [c for c in columns if c in plain or c in needed]
-        frame = yearly.read_values(table, year, columns, needed, self.years, notes)
-        table.used = {year, *columns}
-        gaps_noted = known.check_values(self.inputs, self.graph, table, frame, self.years)
-        self.notes += [] if brood_stages(self.graph) else gaps_noted
+        frame = self.read_values(table, year, columns, needed)
+        table.used = {year, whose or year, *columns}
         calendar = np.arange(self.years[0], self.years[-1] + 1)
         self.design = covariate_table.build_design(
             table, frame, effects, self.components, calendar, self.acting_years, self.notes
         )
         self.covariates = frame.sort_index()
-        self.notes += covariate_table.gap_notes(
-            self.design, self.covariates, self.acting_years, table.place
-        )
+        self.notes += self._gap_notes(table.place)
         if effects and (unread := covariate_table.unread_years(self.design, frame, calendar)):
             self.notes.append(f"Covariates of {spans(unread)} are outside the fitted years.")
         idle = [name for name in columns if name in frame and name not in needed]
         if idle:
             self.notes.append(f"No effect uses {listing(idle, len(idle))}.")
         return table
+
+    def _covariates_table(self, given: object) -> tuple[Table, Settings]:
+        options = source_options(given, ("year", "columns"), self.at("covariates"))
+        year, notes = options.get("year", "year"), self.table_notes["covariates"]
+        return read_table(options, "covariates", year, notes), options
+
+    def read_values(
+        self, table: Table, year: str, columns: Sequence[str], needed: set[str]
+    ) -> pd.DataFrame:
+        years, notes = self.years[self.first :], self.table_notes["covariates"]
+        frame = yearly.read_values(table, year, columns, needed, years, notes)
+        gaps_noted = known.check_values(self.inputs, self.graph, table, frame, years)
+        self.notes += [] if brood_stages(self.graph) else gaps_noted
+        return frame
+
+    def _gap_notes(self, place: str) -> list[str]:
+        return covariate_table.gap_notes(self.design, self.covariates, self.acting_years, place)
 
     @property
     def span(self) -> list[int]:
@@ -409,6 +442,8 @@ class Contents:
             "initial_sd": initial_sd if self.has_graph_keys else initial_sd[self.stages[-1]],
             **(graph_keys(self.graph) if self.has_graph_keys else dict.fromkeys(GRAPH_KEYS)),
             "inputs": dict(self.inputs),
+            "populations": None,
+            "pooling": None,
             "approximation": self.approximation,
             "year_step": self.graph.step,
             "compositions": [table.reset_index() for table in self.compositions] or None,

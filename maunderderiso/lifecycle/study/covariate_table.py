@@ -2,6 +2,7 @@
 
 import fnmatch
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -204,17 +205,62 @@ def unread_years(design: Design, frame: pd.DataFrame, years: np.ndarray) -> set[
     return set(frame.index).difference(*((years + offset).tolist() for offset in offsets))
 
 
+def pooled_designs(
+    design: Design, values: Mapping[str, tuple[Table, pd.DataFrame]], years: np.ndarray
+) -> dict[str, Design]:
+    """Each population's: with its own means, and the root of the mean of all their variances."""
+    frames = {name: frame for name, (_, frame) in values.items()}
+
+    def pooled(source: str, shape: Callable[[np.ndarray], np.ndarray], sd: float) -> list[Moments]:
+        own = [Moments.of(shape(design.raw(frame, source, years))) for frame in frames.values()]
+        for name in (name for name, found in zip(frames, own, strict=True) if np.isnan(found.mean)):
+            raise StudyError(
+                f"{values[name][0].place}, column '{source}': {name} has no values over "
+                f"{spans(years)}. Fill them in, or remove it from the table or the candidates."
+            )
+        sd = float(np.sqrt(np.mean([found.sd**2 for found in own]))) or sd
+        return [Moments(found.mean, sd) for found in own]
+
+    for name in design.knotted:
+        raise StudyError(
+            f"The knot of {name} cannot be estimated for several populations. State it, as "
+            "above(flow, 1200), and list a candidate for each value that you want to try."
+        )
+    plain = {n: pooled(n, np.asarray, own.sd) for n, own in design.moments.items()}
+    shaped = {
+        n: pooled(design.effects[n].source, own.of, own.moments.sd)
+        for n, own in design.shaped.items()
+    }
+    designs = {
+        name: replace(
+            design,
+            moments={n: own[at] for n, own in plain.items()},
+            shaped={n: replace(design.shaped[n], scaled_by=own[at]) for n, own in shaped.items()},
+        )
+        for at, name in enumerate(frames)
+    }
+    for name, (table, frame) in values.items():
+        for effect in (effect for effect in design.effects.values() if not effect.main_effects):
+            if effect.shape and effect.shape.form == LOG:
+                _check_positive(table, frame, effect, design)
+            _check_scaling(table, frame, effect, designs[name])
+    return designs
+
+
 def gap_notes(
-    design: Design, frame: pd.DataFrame, acting: Callable[[Effect], np.ndarray], place: str
+    design: Design, frame: pd.DataFrame, acting: Callable[[Effect], np.ndarray], place: str | None
 ) -> list[str]:
-    """For each covariate, the years in which an effect reads a gap, and so the mean."""
+    """For each covariate, the years in which an effect reads a gap, and so the mean.
+
+    With a `place` to name, an effect that never varies is refused.
+    """
     filled: dict[tuple[str, str], set[int]] = {}
     for effect in design.effects.values():
         if effect.main_effects:
             continue
         leaving = acting(effect)
         read = leaving + effect.year_offset
-        if Moments.of(design.column(frame, effect.name, leaving)).constant:
+        if place and Moments.of(design.column(frame, effect.name, leaving)).constant:
             raise _never_varies(effect, read, place)
         for source in design.sources(effect.name):
             gaps = read[np.isnan(design.raw(frame, source, read))]

@@ -1,15 +1,18 @@
 """The indices of abundance, long or wide."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from maunderderiso.errors import StudyError, fold, listing, match_name, spans, suggestion
+from maunderderiso.errors import StudyError, find_name, fold, listing, match_name, spans, suggestion
+from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.tables import limits, precision, settings
 from maunderderiso.tables.columns import choice
+from maunderderiso.tables.sources import parts
 from maunderderiso.tables.table import Table
 
 LONG_COLUMNS = ("year", "stage", "survey", "index", "se", "cv")
@@ -25,6 +28,21 @@ class Observation(NamedTuple):
     index_column: str
     error_column: str
     cv: float
+    population: str = ""
+
+
+def population_column(table: Table, options: dict[str, Any]) -> str | None:
+    """If it names several. The same word may head a wide table's column of counts."""
+    if not (column := table.find(POPULATION)):
+        return None
+    entries = options.get("columns", [options])
+    mapped = (
+        v for e in entries if isinstance(e, Mapping) for v in e.values() if isinstance(v, str)
+    )
+    labels = {fold(text) for text in replace(table, used=set()).texts(column) if text}
+    # Every population has at least a few rows, which a column of measurements does not give.
+    several = 1 < len(labels) <= len(table.rows) / 2
+    return column if several and not find_name(column, list(mapped)) else None
 
 
 def read_observations(
@@ -41,13 +59,16 @@ def read_observations(
     else:
         blocks = [_long_block(table, options, stages, notes)]
     found = [item for block in blocks for item in _observations(table, years, block)]
+    if column := population_column(table, options):
+        whose = {row: name for name, (_, rows) in parts(table, column).items() for row in rows}
+        found = [item._replace(population=whose[item.row]) for item in found]
     observed = [item for item in found if not math.isnan(item.value)]
     if len(observed) < len(found) and "columns" not in options:
         empty = [table.rows[item.row].number for item in found if math.isnan(item.value)]
         notes.append(f"Rows {spans(empty)} of the indices have no index, and count as gaps.")
-    seen: dict[tuple[int, str, str], Observation] = {}
+    seen: dict[tuple[int, str, str, str], Observation] = {}
     for item in observed:
-        first = seen.setdefault(item[:3], item)
+        first = seen.setdefault((*item[:3], item.population), item)
         if first is not item and first.row == item.row:
             raise StudyError(
                 f"{place}.columns: two entries, for '{first.index_column}' and "
@@ -93,7 +114,11 @@ def _long_block(
             f"{table.place}: no column '{absent}'. {suggestion(absent, table.header)} A table with "
             "a column for each survey needs [[indices.columns]] in the study file."
         )
-    others = [name for name in table.header if name not in found.values()]
+    others = [
+        name
+        for name in table.header
+        if name not in found.values() and name != table.find(POPULATION)
+    ]
     if others and not (found["se"] or found["cv"]):
         notes.append(
             f"The indices have no column 'se' or 'cv'. If {listing(others)} holds standard errors, "
@@ -246,4 +271,9 @@ def as_frame(
             "A survey keeps one name in every year; combine stations into one index.",
         )
     ordered = sorted(observed, key=lambda item: (item.year, stages.index(item.stage), item.survey))
-    return pd.DataFrame([item[:5] for item in ordered], columns=list(LONG_COLUMNS[:5]))
+    frame = pd.DataFrame([item[:5] for item in ordered], columns=list(LONG_COLUMNS[:5]))
+    if any(item.population for item in ordered):
+        order = {name: at for at, name in enumerate(dict.fromkeys(i.population for i in observed))}
+        frame.insert(0, POPULATION, [item.population for item in ordered])
+        frame = frame.sort_values(POPULATION, key=lambda c: c.map(order), kind="stable")
+    return frame.reset_index(drop=True)

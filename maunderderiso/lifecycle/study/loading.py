@@ -24,7 +24,7 @@ def load_study(source: str | os.PathLike[str]) -> Study:
             f"{path} describes a '{given['model']}' model, not a life-cycle study. "
             "'maunderderiso --help' lists the command for it."
         )
-    arguments = arguments_for(Study, given, path, (*TABLES, "broods"))
+    arguments = arguments_for(Study, given, path, (*TABLES, "broods", "populations"))
     arguments.setdefault("name", path.resolve().parent.name)
     token = ORIGIN.set(str(path))
     try:

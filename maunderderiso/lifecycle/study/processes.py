@@ -9,6 +9,7 @@ class Processes(NamedTuple):
 
     autocorrelated: tuple[str, ...] = ()
     drifting: tuple[str, ...] = ()
+    synchronous: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, holder: object) -> "Processes":
@@ -20,6 +21,10 @@ class Processes(NamedTuple):
 
     def joined(self, other: "Processes") -> "Processes":
         return Processes(*(tuple(dict.fromkeys(a + b)) for a, b in zip(self, other, strict=True)))
+
+
+# Those that one population can have.
+ALONE = ("autocorrelated", "drifting")
 
 
 class ProcessWords(NamedTuple):
@@ -34,4 +39,7 @@ PROCESS_WORDS = {
         "memory", "Memory in process errors", "first-order autocorrelated errors"
     ),
     "drifting": ProcessWords("drift", "Drifting productivity", "a random walk in log productivity"),
+    "synchronous": ProcessWords(
+        "synchrony", "Errors shared between populations", "errors that the populations partly share"
+    ),
 }

@@ -1,7 +1,7 @@
 """Density scenarios and impact scenarios, as a study lists them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,8 @@ class ImpactScenario:
     fixed: dict[str, float] = field(default_factory=dict)
     description: str = ""
     shares: Shares = field(default_factory=dict)
+    # In a study of several: those that it is for, or else all.
+    populations: tuple[str, ...] = ()
 
 
 def read_removed(given: object, effects: Iterable[str], place: str) -> tuple[str, ...] | str:
@@ -80,7 +82,9 @@ def read_impact(
     inputs: Inputs,
 ) -> ImpactScenario:
     given = vars(given) if isinstance(given, ImpactScenario) else given
-    options = settings.keyed(given, ("remove", "replace", "fixed", "description", "shares"), place)
+    options = settings.keyed(given, [own.name for own in fields(ImpactScenario)], place)
+    if options.get("populations"):
+        raise StudyError(f"{place}, populations: this study has only one. Leave that out.")
     fixed = settings.keyed(options.get("fixed"), design.effects, f"{place}, fixed", "effect")
     used = [name for name in frame.columns if name in design.moments or name in inputs.values()]
     scenario = ImpactScenario(

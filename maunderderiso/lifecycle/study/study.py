@@ -3,7 +3,8 @@
 import copy
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import pandas as pd
 
@@ -12,6 +13,7 @@ from maunderderiso.lifecycle.study import broods
 from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study.contents import TABLES, Contents
 from maunderderiso.lifecycle.study.labels import Remark
+from maunderderiso.lifecycle.study.populations import Populations, read_contents
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario
 from maunderderiso.lifecycle.study.surveys import Survey
 from maunderderiso.reporting.archives import Record
@@ -21,7 +23,7 @@ from maunderderiso.tables.sources import Checked, verbatim
 
 
 class Study:
-    """One population's data and the questions to ask of it. A study never changes.
+    """The data of one population or several, and the questions to ask of it. A study never changes.
 
     The arguments are the keys of a study file, which docs/study-file.md describes. A table is a
     data frame, a path, or a dict of `file` and reading options.
@@ -45,6 +47,9 @@ class Study:
         autocorrelated: Stages whose process errors have memory in every model.
         drifting: Stages whose productivity is a random walk in every model.
         approximation: "laplace", "gauss-newton", or "auto" for the second where the first fails.
+        populations: With a `population` column in the indices: each one's group and size.
+        synchronous: Stages whose process errors the populations partly share, in every model.
+        pooling: "shared", "varying", "grouped" or "separate", by family, parameter or effect.
         name: A title for reports.
         credit: Who made the data.
         years: The first and last year. By default, those of the indices.
@@ -99,9 +104,12 @@ class Study:
         drifting: Sequence[str] = (),
         approximation: str = "auto",
         broods: Any = None,
+        populations: Any = None,
+        synchronous: Sequence[str] = (),
+        pooling: Mapping[str, str] | None = None,
     ) -> None:
         given = locals()
-        self._contents = Contents({key: given[key] for key in KEYS})
+        self._contents = read_contents({key: given[key] for key in KEYS})
 
     @property
     def name(self) -> str:
@@ -119,6 +127,11 @@ class Study:
     def years(self) -> tuple[int, ...]:
         """Every year from the first to the last, by `year_step`, surveyed or not."""
         return tuple(self._contents.years.tolist())
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        """Their names, if there are several."""
+        return tuple(self._contents.members)
 
     @property
     def indices(self) -> pd.DataFrame:
@@ -226,6 +239,22 @@ def contents_of(study: Study) -> Contents:
     return study._contents
 
 
+def members_of(contents: Contents) -> dict[str, Study]:
+    """Each population of a study as a study of its own, with the whole's years and scaling."""
+    if contents not in _MEMBERS:
+        _MEMBERS[contents] = {name: study_of(own) for name, own in contents.members.items()}
+    return _MEMBERS[contents]
+
+
+_MEMBERS: WeakKeyDictionary[Contents, dict[str, Study]] = WeakKeyDictionary()
+
+
+def study_of(contents: Contents) -> Study:
+    study = object.__new__(Study)
+    study._contents = contents
+    return study
+
+
 def with_data(study: Study, indices: pd.DataFrame, compositions: Sequence[pd.DataFrame]) -> Study:
     """The same study with rows redrawn or left out, and so not checked again."""
     other = copy.copy(study)
@@ -233,11 +262,22 @@ def with_data(study: Study, indices: pd.DataFrame, compositions: Sequence[pd.Dat
     return other
 
 
+def with_members(study: Study, members: Sequence[Study]) -> Study:
+    """The same populations with other data, and so not checked again."""
+    own = dict(zip(study.populations, map(contents_of, members), strict=True))
+    return study_of(cast(Populations, study._contents).with_members(own))
+
+
 def with_approximation(study: Study, approximation: str) -> Study:
     """A fit's own study names the approximation that it needed, so that its refits use it too."""
     other = copy.copy(study)
     other._contents = copy.copy(study._contents)
     other._contents.approximation = approximation
+    other._contents.members = {
+        name: copy.copy(own) for name, own in study._contents.members.items()
+    }
+    for own in other._contents.members.values():
+        own.approximation = approximation
     return other
 
 
@@ -274,6 +314,14 @@ def study_from_record(record: Record) -> Study:
     own.table_notes = dict.fromkeys(TABLES, on_tables)
     own.notes, own.stated = list(record["notes"]), record["stated"]
     return study
+
+
+def require_one_population(study: Study, analysis: str = "This analysis") -> None:
+    if study.populations:
+        raise StudyError(
+            f"{analysis} is for a study of one population, and this one has "
+            f"{len(study.populations)}. Run it on a study of one population's rows."
+        )
 
 
 def require_study(study: object) -> Study:

@@ -17,7 +17,7 @@ from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, scenario_label
-from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
+from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of, require_one_population
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
@@ -154,10 +154,13 @@ def average(
     """
     if not 0 < (share := settings.number(share, "share")) <= 1:
         raise StudyError(f"share: give a fraction, such as 0.95, not {share!r}.")
-    if not isinstance(models, Selection):
+    if isinstance(models, Selection):
+        require_one_population(models.study, "average")
+    else:
         listed = models.values() if isinstance(models, Mapping) else models
         given = list(listed) if isinstance(listed, Iterable) else [listed]
         compare(given)
+        require_one_population(given[0].study, "average")
         _common_study(given)
         distinct = list({_identity(fit): fit for fit in given}.values())
         return _of(distinct, [fit for fit in distinct if fit.converged], "did not converge")

@@ -51,6 +51,10 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     for key in Processes._fields:
         if any(stages := [" ".join(getattr(fit.model, key)) for fit in checked.values()]):
             table.insert(list(table).index("k"), key, stages)
+    if any(
+        rules := [density_label(f.model.pooling) * bool(f.model.pooling) for f in checked.values()]
+    ):
+        table.insert(list(table).index("k"), "pooling", rules)
     table["delta_aicc"] = table["aicc"] - table["aicc"][table["converged"]].min()
     table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
     return table

@@ -19,13 +19,16 @@ from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import Code, StudyError, listing
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.additions import Added, Additions
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fit_spec, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, fit_spec, require_fit, tables_of
+from maunderderiso.lifecycle.fitted.pooled_additions import PooledAdditions
+from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.spec import Spec, estimated_names
+from maunderderiso.lifecycle.model.sharing import names_estimated
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
 from maunderderiso.optimize import solver
 from maunderderiso.reporting.display import Part, Summarised
@@ -123,10 +126,18 @@ class _Chunk(NamedTuple):
     device: str | None
 
 
+def _additions(
+    study: Study, spec: Spec, theta: Sequence[float], candidates: Sequence[int], device: Device
+) -> Additions | PooledAdditions:
+    if study.populations:
+        return PooledAdditions(PooledEquations(study, spec), theta, candidates, device)
+    return Additions(Equations(study, spec), theta, candidates, device)
+
+
 def _largest_ratios(chunk: _Chunk) -> list[float]:
-    model, device = Equations(chunk.study, chunk.spec), Device.choose(chunk.device)
+    additions = _additions(*chunk[:4], Device.choose(chunk.device))
     randoms = [generator(chunk.seed, _STREAM, len(chunk.spec.effects), n) for n in chunk.numbers]
-    return list(Additions(model, chunk.theta, chunk.candidates, device).simulated(randoms).tolist())
+    return list(additions.simulated(randoms).tolist())
 
 
 def _identity(chunk: _Chunk) -> bytes:
@@ -165,6 +176,8 @@ class _StepDown:
         mains = [main for name in held & set(effects) for main in effects[name].main_effects]
         bare = replace(model, effects=sorted(set(mains)), priors=priors)
         stages = {effect.from_stage for effect in effects.values() if not effect.survey}
+        if self.study.members:
+            bare = replace(bare, synchronous=[*stages, *bare.synchronous])
         spec = resolve(
             self.best.study, replace(bare, autocorrelated=[*stages, *bare.autocorrelated])
         )
@@ -176,7 +189,7 @@ class _StepDown:
     def _has_room(self, spec: Spec) -> bool:
         """Whether a model with one more effect could be fitted."""
         prepared = prepare(self.best.study, spec.processes)
-        k = len(estimated_names(prepared, spec)) + len(free_knots(prepared, spec))
+        k = len(names_estimated(prepared, spec)) + len(free_knots(prepared, spec))
         return prepared.n > k + 2 + bool(prepared.choices)
 
     def _open(self, spec: Spec) -> list[int]:
@@ -194,7 +207,7 @@ class _StepDown:
         ]
 
     def _maxima(self, fit: Fit, candidates: list[int], statistic: float) -> Maxima:
-        solved, found = estimates_of(fit), list[float]()
+        solved, found = tables_of(fit), list[float]()
         shared = (fit.study, solved.spec, solved.optimum.theta.tolist(), candidates, self.seed)
         for total in self.totals:
             numbers = (
@@ -220,14 +233,15 @@ class _StepDown:
         spec, floor, device = self.base, 0.0, self.fitter.local_device
         while (candidates := self._open(spec)) and self._has_room(spec):
             fit = fit_spec(self.best.study, spec, device)
-            solved = estimates_of(fit)
+            solved = tables_of(fit)
             if not fit.converged:
                 self.notes.append(
                     f"The model with {listing(fit.effects) or 'no effects'}, which chance was "
                     f"simulated from, did NOT CONVERGE: {solved.optimum.failure}. Treat the "
                     "p-values as rough, and try simpler density forms."
                 )
-            added = Additions(solved, solved.optimum.theta.tolist(), candidates, device).observed()
+            theta = solved.optimum.theta.tolist()
+            added = _additions(fit.study, spec, theta, candidates, device).observed()
             ratios = np.nan_to_num(added.ratio)
             strongest = int(np.argmax(ratios.round(4)))
             maxima = self._maxima(fit, candidates, ratios[strongest])
@@ -263,20 +277,21 @@ class _StepDown:
 
     def _stand_ins(self, fit: Fit, candidates: list[int], added: Added, own: int) -> str:
         """The candidates in whose company this one would no longer pass even a test of its own."""
-        solved, ratios = estimates_of(fit), np.nan_to_num(added.ratio)
+        solved, ratios = tables_of(fit), np.nan_to_num(added.ratio)
         near = [
             k for k, ratio in enumerate(ratios) if k != own and ratio > max(ratios[own] - _ALONE, 0)
         ]
         if ratios[own] < _ALONE or not near:
             return ""
         spec = solved.spec._replace(effects=(*solved.spec.effects, candidates[own]))
-        theta = solved.optimum.theta[: len(solved.prepared.names) + len(solved.spec.effects)]
-        knots = solved.contents.design.knots
+        theta = solved.optimum.theta[: len(list(filter(None, solved.names)))]
+        knots = contents_of(fit.study).design.knots
         if not np.isnan(added.knot[own]):
             knots[self.names[candidates[own]]] = float(added.knot[own])
         # The start is not the optimum, which `Additions` goes on to find.
-        with_it = Additions(
-            Equations(at_knots(fit.study, knots), spec),
+        with_it = _additions(
+            at_knots(fit.study, knots),
+            spec,
             [*theta, 0.1],
             [candidates[k] for k in near],
             self.fitter.local_device,
@@ -323,6 +338,8 @@ def study_as_tested(result: Evidence) -> Study:
 def crowding(study: Study) -> list[str]:
     """A caution if there are too many candidates for the years."""
     effects, years = contents_of(study).design.effects.values(), len(study.years)
+    if study.populations:
+        return []
     most = max(
         Counter(effect.survey or effect.from_stage for effect in effects).values(), default=0
     )
@@ -368,7 +385,10 @@ def evidence(
         progress, device, threads, client, checkpoint: As for `fit_many`.
     """
     best = require_fit(
-        result.best if isinstance(result, Selection) else result, "evidence", converged=True
+        result.best if isinstance(result, Selection) else result,
+        "evidence",
+        converged=True,
+        several=True,
     )
     totals = TOTALS if replicates is None else (count(replicates, "replicates", 20),)
     resources = Resources(device, None, threads, client, checkpoint, progress).following(

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.special import expit
 
 from maunderderiso.errors import StudyError, listing, match_name, spans
+from maunderderiso.lifecycle.analysis.scenarios.each_population import table_of_each
 from maunderderiso.lifecycle.fitted.estimates import Estimates, with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.mean_conditions import read_years
@@ -55,8 +56,12 @@ def equilibrium(
     Raises:
         StudyError: If the population would die out or grow without limit.
     """
-    steady = steady_state(require_fit(fit, "equilibrium", converged=True), maximize, shares, years)
-    return equilibrium_table(steady, np.full(steady.graph.size + 1, Z95))
+
+    def table(own: Fit) -> pd.DataFrame:
+        steady = steady_state(own, maximize, shares, years)
+        return equilibrium_table(steady, np.full(steady.graph.size + 1, Z95))
+
+    return table_of_each(require_fit(fit, "equilibrium", converged=True, several=True), table)
 
 
 def _near_collapse(

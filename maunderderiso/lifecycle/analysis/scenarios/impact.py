@@ -11,9 +11,11 @@ from covariates.extrapolation import outside_data
 from covariates.shapes import knot_name
 from maunderderiso.errors import StudyError, listing, match_name, spans
 from maunderderiso.lifecycle.fitted.estimates import with_interval
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fit, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fit, fits_of, require_fit
+from maunderderiso.lifecycle.fitted.pooled_estimates import stacked
 from maunderderiso.lifecycle.fitted.replay import Altered, Replay
 from maunderderiso.lifecycle.study.inputs import amounts, columns_of
+from maunderderiso.lifecycle.study.pooling import POPULATION, by_population
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
 from maunderderiso.lifecycle.study.shares import held_shares, in_words
 from maunderderiso.lifecycle.study.study import Study, contents_of
@@ -54,13 +56,16 @@ class Impact(Summarised):
     def _parts(self) -> list[Part]:
         stage = contents_of(self.fit.study).followed
         last = self._table[self._table["stage"] == stage]
+        columns = ["year", "ratio", "lower", "upper"]
+        if POPULATION in last:
+            last, columns = last.groupby(POPULATION, sort=False).tail(1), [POPULATION, *columns]
         verdict = (
             "" if self.fit.converged else "\nThe fit did NOT CONVERGE. Do not use these numbers."
         )
         return [
             f"Impact analysis for {self.fit.study.name}: {self.description}{verdict}\n"
             f"Abundance of {stage} in the scenario, as a ratio of that fitted (95% interval):",
-            last[["year", "ratio", "lower", "upper"]],
+            last[columns],
             list(self.notes),
         ]
 
@@ -72,6 +77,7 @@ def impact(
     *,
     shares: Mapping[str, Mapping[str, object]] | None = None,
     scenario: str | None = None,
+    populations: Sequence[str] = (),
 ) -> Impact:
     """Run the population again with the same errors, but other effects, covariates or shares.
 
@@ -86,12 +92,15 @@ def impact(
         shares: By the stage that splits, the share that goes to a destination, as one number or by
             year: {"run": {"catch": 0}}. The others divide the rest in their fitted proportions.
         scenario: The name of one of the study's impact scenarios, in place of the above.
+        populations: In a study of several, those that the scenario is for. By default, all.
 
     Raises:
         StudyError: If the model does not hold what is to be removed or replaced.
     """
-    asked = read_scenario(require_fit(fit, "impact").study, remove, replace, shares, scenario)
-    study = fit.study
+    study = require_fit(fit, "impact", several=True).study
+    asked = read_scenario(study, remove, replace, shares, scenario)
+    if settings.names(populations, "impact, populations"):
+        asked = contents_of(study).read_impact(vars(asked) | {"populations": populations}, "impact")
     if scenario is not None:
         result = run_scenario(fit, asked)
         if result is None:
@@ -132,6 +141,8 @@ class Change(NamedTuple):
 
 def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
     """None if the scenario changes nothing that the model holds."""
+    if original.study.populations:
+        return _of_populations(original, scenario)
     change = change_for(original, scenario)
     if change is None:
         return None
@@ -143,6 +154,19 @@ def run_scenario(original: Fit, scenario: ImpactScenario) -> Impact | None:
             "would have been too few animals for the removals, which take 99% of them instead.",
         ]
     return Impact(change.fit, change.description, _table(change), change.replay, notes)
+
+
+def _of_populations(original: Fit, scenario: ImpactScenario) -> Impact | None:
+    """No population affects another, so the table has only those that the scenario is for."""
+    used = _refit(original, scenario.fixed) if scenario.fixed else original
+    each, found = fits_of(used), {}
+    for name in scenario.populations or each:
+        if (result := run_scenario(each[name], changed(scenario, fixed={}))) is None:
+            return None
+        found[name] = result
+    table = stacked({name: own.table for name, own in found.items()}, used.study)
+    notes = by_population({name: own.notes for name, own in found.items()})
+    return Impact(used, next(iter(found.values())).description, table, None, notes)
 
 
 def replay_of(result: Impact) -> Replay:

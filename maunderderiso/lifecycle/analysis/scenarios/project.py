@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.lifecycle.analysis.scenarios.conditions import Conditions
 from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePosterior, pasts
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fits_of, require_fit
 from maunderderiso.lifecycle.fitted.futures import Futures, RecentPast
+from maunderderiso.lifecycle.fitted.pooled_estimates import stacked
 from maunderderiso.lifecycle.fitted.solved import History
 from maunderderiso.lifecycle.model.year import is_capped
+from maunderderiso.lifecycle.study.pooling import by_population
 from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.posterior.result import require_mixed
@@ -37,7 +40,8 @@ class Projection(Summarised):
         risks: By scenario, for `stage`: p_growth, that it ends above the last fitted year;
             p_below, that it is under `threshold` in any year; and the median ratio of its final
             abundance to the first scenario's, draw by draw, with 95% lower and upper.
-        log_abundance: By scenario, the draws as (draw, year, stage).
+        log_abundance: By scenario, the draws as (draw, year, stage). With several populations,
+            their axis is second, the tables have a column for them, and `threshold` is in `risks`.
         from_posterior: Whether the parameters were those that `sample` drew.
         notes: Which years the covariates were drawn from, and any cautions.
     """
@@ -55,10 +59,23 @@ class Projection(Summarised):
         draws = len(next(iter(self.log_abundance.values())))
         heading = (
             f"Projection of {self.stage} for {self.fit.study.name}, {spans(self.table['year'])}: "
-            f"{draws:,} draws{' from the posterior' * self.from_posterior}, with a "
-            f"threshold of {self.threshold:.4g}"
+            f"{draws:,} draws{' from the posterior' * self.from_posterior}, with "
+        )
+        heading += (
+            "each one's threshold"
+            if np.isnan(self.threshold)
+            else f"a threshold of {self.threshold:.4g}"
         )
         return [heading, self.risks.reset_index(), list(self.notes)]
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """A population's parameters may be tied together, and their covariance singular."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 class _Scenario(NamedTuple):
@@ -88,7 +105,7 @@ class _Future:
             return pasts(self.uncertain, random, draws)
         optimum, theta = self.solved.optimum, np.tile(self.solved.optimum.theta, (draws, 1))
         shifts = self.uncertain * random.normal(size=(draws, len(optimum.positions)))
-        theta[:, optimum.positions] += shifts @ np.linalg.cholesky(optimum.covariance).T
+        theta[:, optimum.positions] += shifts @ _root(optimum.covariance).T
         return theta, None
 
     def simulate(
@@ -143,6 +160,24 @@ class _Future:
         return found
 
 
+def _together(fit: Fit, each: dict[str, Projection]) -> Projection:
+    first = next(iter(each.values()))
+    table = stacked({name: own.table for name, own in each.items()}, fit.study)
+    chances = stacked(
+        {n: own.risks.assign(threshold=own.threshold) for n, own in each.items()}, fit.study
+    )
+    paths = {
+        scenario: np.stack([own.log_abundance[scenario] for own in each.values()], axis=1)
+        for scenario in first.log_abundance
+    }
+    notes = by_population({name: own.notes for name, own in each.items()})
+    notes.append(
+        "Each population's futures are drawn apart from the others', so they do not give the risk "
+        "that several fail together, nor the spread of their total."
+    )
+    return Projection(fit, first.stage, np.nan, table, chances, paths, False, tuple(notes))
+
+
 def project(
     fit: Fit | LifeCyclePosterior,
     years: int = 10,
@@ -185,7 +220,27 @@ def project(
         if not uncertain:
             raise StudyError("project: to leave out parameter_uncertainty, give the fit itself.")
         uncertain, fit = require_mixed(fit, "project"), fit.fit
-    study = require_fit(fit, "project", converged=True).study
+    study = require_fit(fit, "project", converged=True, several=True).study
+    if study.populations:
+        if threshold is not None:
+            raise StudyError(
+                "threshold: each population is compared with its own lowest abundance. For other "
+                "thresholds, use the draws in `log_abundance`."
+            )
+        ask = partial(
+            project,
+            years=years,
+            scenarios=scenarios,
+            shares=shares,
+            stage=stage,
+            resample=resample,
+            parameter_uncertainty=parameter_uncertainty,
+            draws=draws,
+            progress=progress,
+        )
+        seeds = generator(seed, 6).integers(2**31, size=len(study.populations)).tolist()
+        each = zip(fits_of(fit).items(), seeds, strict=True)
+        return _together(fit, {name: ask(own, seed=apart) for (name, own), apart in each})
     years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
     limits.require_at_most(years, limits.PROJECTED_YEARS, "years", "project", "Project fewer.")
     stage = (
@@ -209,7 +264,7 @@ def project(
     limits.require_at_most(
         size, limits.PROJECTED_STATES, "projected abundances", "project", "Use fewer draws."
     )
-    fitted = fit.abundance
+    fitted = fit.abundance[len(study.stages) * contents_of(study).first :]
     lowest = float(fitted["estimate"][(fitted["stage"] == stage) & (fitted["estimate"] > 0)].min())
     threshold = lowest if threshold is None else settings.number(threshold, "threshold")
     if threshold <= 0:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError, listing
+from maunderderiso.lifecycle.analysis.scenarios.each_population import table_of_each
 from maunderderiso.lifecycle.analysis.scenarios.equilibrium import (
     UNSTABLE,
     equilibrium_table,
@@ -46,8 +47,10 @@ def reference_points(fit: Fit, *, years: Sequence[int] | None = None) -> pd.Data
     Raises:
         StudyError: If the population has no such points, with the reason.
     """
-    found = benchmarks(require_fit(fit, _PLACE, converged=True), years)
-    return reference_table(found, np.full(len(NAMES), Z95))
+    return table_of_each(
+        require_fit(fit, _PLACE, converged=True, several=True),
+        lambda own: reference_table(benchmarks(own, years), np.full(len(NAMES), Z95)),
+    )
 
 
 def benchmarks(fit: Fit, years: object = None) -> Benchmarks:

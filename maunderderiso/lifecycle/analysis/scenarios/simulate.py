@@ -9,7 +9,7 @@ import numpy as np
 from covariates.shapes import knot_name
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, pooled_of, require_fit
 from maunderderiso.lifecycle.fitted.simulation import Replicate, replicates
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.model.knots import free_knots, held_knots
@@ -52,6 +52,14 @@ def simulate(
     """
     number = 1 if n is None else count(n, "n")
     stated = dict(Model(fixed={} if parameters is None else parameters).fixed)
+    study = (
+        source if isinstance(source, Study) else require_fit(source, "simulate", several=True).study
+    )
+    if study.populations and (isinstance(source, Study) or stated):
+        raise StudyError(
+            "simulate: several populations are simulated from a fit, at its estimates. For other "
+            "values, fit a Model with those as `fixed`, and simulate that fit."
+        )
     if isinstance(source, Study):
         made = _from_values(source, model or Model(), stated, number, seed)
     elif model is not None:
@@ -63,6 +71,10 @@ def simulate(
         # A parameter that a boundary left without meaning has no estimate.
         values = {str(n): value for n, value in fit.parameters["estimate"].fillna(0.0).items()}
         made = _from_values(fit.study, plain, values | {**changes}, number, seed)
+    elif study.populations:
+        pool = pooled_of(require_fit(source, "simulate", converged=True, several=True))
+        studies = [pool.replicate(pool.optimum.theta, own) for own in _randoms(number, seed, 0)]
+        return studies[0] if n is None else studies
     else:
         made = replicates_of(require_fit(source, "simulate", converged=True), number, seed)
     return made[0].study if n is None else [replicate.study for replicate in made]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS, NONE
-from maunderderiso.lifecycle.study.processes import Processes
+from maunderderiso.lifecycle.study.processes import ALONE, Processes
 from maunderderiso.lifecycle.study.scenarios import scenario_label
 from selection.criteria import akaike_weights
 from selection.trials import Outcome
@@ -61,7 +61,10 @@ class Screen(NamedTuple):
         table = pd.DataFrame(
             {s: [own.density.get(s, NONE) for own in self.scenarios] for s in stages}
         )
-        for key in Processes._fields if len(self.choices) > len(stages) else ():
+        offered = any(own.processes.synchronous for own in self.scenarios)
+        for key in (
+            (Processes._fields if offered else ALONE) if len(self.choices) > len(stages) else ()
+        ):
             table[key] = [", ".join(getattr(own.processes, key)) for own in self.scenarios]
         for name in ("k", "loglik", "aicc", "converged"):
             table[name] = [getattr(outcome, name) for outcome in self.outcomes]

@@ -24,7 +24,7 @@ from maunderderiso.lifecycle.model.models import Model, check_settings, resolve
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS, NONE
-from maunderderiso.lifecycle.study.processes import Processes
+from maunderderiso.lifecycle.study.processes import ALONE
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.plan import MENDS, QUICK, THOROUGH, Step
 from selection.trials import Outcome, Pool, Request
@@ -76,12 +76,16 @@ class Searcher:
         found = []
         for stage in leaving:
             forms = [name for name, f in DENSITY_FORMS.items() if f.crowded or stage not in crowded]
+            # A γ for each population would hardly ever be worth its parameters.
+            forms = [n for n in forms if not (study.members and DENSITY_FORMS[n].estimates_gamma)]
             given = None if density is None else [density.get(stage, NONE)]
             found.append(Choice(stage, False, tuple(given or forms)))
         for stage in leaving if memory else ():
             # Memory and drift explain the same slow change, so one is added at a time.
             always = [key for key, stages in study.processes.named() if stage in stages]
-            added = ("", *(key for key in Processes._fields if key not in always))
+            added = ["", *(key for key in ALONE if key not in always)]
+            if study.members and "synchronous" not in always:
+                added += [f"{key} synchronous" for key in added]
             found.append(Choice(stage, True, tuple(" ".join([*always, key]) for key in added)))
         return found
 

@@ -12,7 +12,7 @@ from maunderderiso.lifecycle.analysis.search import screening
 from maunderderiso.lifecycle.analysis.search.screening import Scenario, Screen
 from maunderderiso.lifecycle.analysis.search.searcher import Searcher
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
-from maunderderiso.lifecycle.fitted.fit import MAX_STEEPNESS, Fit, fit_spec
+from maunderderiso.lifecycle.fitted.fit import MAX_STEEPNESS, Fit, fit_spec, strongest_rows
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.engines import engine_of
 from maunderderiso.lifecycle.study.contents import AUTO, GAUSS_NEWTON
@@ -94,8 +94,8 @@ def select(
         scenarios: Density forms by scenario name, or some of the study's scenario names. By
             default the study's or, if it lists none, the best supported in the screen.
         forced: Effects to put in every model, besides the study's own.
-        memory: Also choose which stages' process errors are autocorrelated, and which drift. By
-            default this is done for every life cycle but the annual chain.
+        memory: Also choose which stages' process errors are autocorrelated, and which drift or
+            are synchronous. By default this is done for all but one population's annual chain.
         stop_delta: Stop when a step's best AICc is this far above the lowest so far.
         alternative_delta: The alternative has the fewest parameters this close to the best.
         max_steepness: Exclude a model if any stage's h(0.05) is above this.
@@ -114,7 +114,7 @@ def select(
     rules = Rules(
         method=match_name(method, METHODS, "method", "method"),
         max_steepness=float(max_steepness),
-        memory=not contents_of(study).graph.is_chain
+        memory=bool(study.populations) or not contents_of(study).graph.is_chain
         if memory is None
         else settings.flag(memory, "memory"),
         max_steps=None if max_steps is None else settings.whole_number(max_steps, "max_steps", 1),
@@ -333,7 +333,7 @@ class _FinalCheck:
             self.notes.append(
                 Distortion.OPTIMA(title=title, final=fit.aicc, searched=trial.outcome.aicc)
             )
-        table = fit.parameters.loc[list(trial.effects)]
+        table = strongest_rows(fit, trial.effects)
         # An effect on its bound has no interval, and is the first to go.
         doubtful = table[~((table["lower"] > 0) | (table["upper"] < 0))]
         weakest_first = (

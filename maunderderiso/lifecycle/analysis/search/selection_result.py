@@ -83,6 +83,11 @@ class Selection(Result):
         return {name: list(processes_in(self, name).drifting) for name in self.scenarios}
 
     @property
+    def synchronous(self) -> dict[str, list[str]]:
+        """By scenario, the stages whose errors the populations partly share."""
+        return {name: list(processes_in(self, name).synchronous) for name in self.scenarios}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The method and thresholds of the search."""
         return dict(self._details["settings"])

@@ -1,0 +1,250 @@
+"""The Laplace approximation for a row of yearly sweeps that share some standard normal errors.
+
+Each member's year has further arguments, its *channels*, which are `loadings` times a vector u. The
+first `own` elements of u belong to the member alone, and the rest are common to all. Given u the
+members are independent, so the Hessian is a row of sweeps with a border:
+
+    log det H = Σ log det H[member] + log det(I + Σ what each member adds to the border)
+
+The cost is linear in the members. docs/method.md has the derivation.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from maunderderiso.compute.arrays import Array, Tree
+from maunderderiso.laplace import riccati, sweep
+from maunderderiso.laplace.network import Law
+from maunderderiso.laplace.pipeline import Pipeline
+from maunderderiso.laplace.sweep import Determinant, Expansion, System
+
+
+class Row(NamedTuple):
+    """Every array has the members on its first axis."""
+
+    systems: System
+    loadings: Float[Array, "member channel year u"]
+
+
+class Shape(NamedTuple):
+    pipeline: Pipeline
+    own: int
+
+
+class Joint(NamedTuple):
+    """The mode of a row, with the covariance of u given the data."""
+
+    state: Float[Array, "*fit member state"]
+    multiplier: Float[Array, "*fit member multiplier"]
+    smallest_pivot: Float[Array, "*fit"]
+    own: Float[Array, "*fit member own"]
+    common: Float[Array, "*fit common"]
+    # Of each member's own u with all of its u, and of the common u among themselves.
+    of_own: Float[Array, "*fit member own u"]
+    of_common: Float[Array, "*fit common common"]
+
+
+class _Responses(NamedTuple):
+    """How a member's mode follows each element of its u, and the curvature that this leaves."""
+
+    arguments: Float[Array, "argument year u"]
+    sent: Float[Array, "sent year u"]
+    lam: Float[Array, "sent year u"]
+    # The cost's slope in each channel.
+    force: Float[Array, "channel year u"]
+    # With the member's own u eliminated: their covariance given the common u, how they follow
+    # those, and the curvature that is left in the common u.
+    inverse: Float[Array, "own own"]
+    following: Float[Array, "own common"]
+    left: Float[Array, "common common"]
+    pivot: Float[Array, "own"]
+
+
+class _Border(NamedTuple):
+    members: _Responses
+    inverse: Float[Array, "common common"]
+    pivot: Float[Array, "common"]
+
+    def smallest(self) -> Array:
+        return jnp.min(jnp.concatenate([self.pivot, self.members.pivot.ravel(), jnp.ones(1)]))
+
+
+def _inverted(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of I plus a symmetric matrix, and its pivots."""
+    if not len(matrix):
+        return matrix, jnp.zeros(0)
+    root, pivot = riccati.eliminate(matrix + np.eye(len(matrix)))
+    return root.T @ (root / pivot[:, None]), pivot
+
+
+def _respond(shape: Shape, at: Expansion, spread: Determinant, loadings: Array) -> _Responses:
+    pipeline, own = shape.pipeline, shape.own
+    core, hessian = pipeline.errors + pipeline.sent, spread.hessian
+    slope = at.tangent[-pipeline.outputs :][: pipeline.sent, core:]
+
+    def through(matrix: Array, vectors: Array) -> Array:
+        return sweep.total(matrix[:, k, :, None] * row for k, row in enumerate(vectors))
+
+    gradient, gap = through(hessian[:core, core:], loadings), through(slope, loadings)
+    found = riccati.solve_many(
+        pipeline, spread.factors, gradient.swapaxes(0, 1), gap.swapaxes(0, 1)
+    )
+    arguments, sent, lam = (part.swapaxes(0, 1) for part in found)
+    arguments = jnp.concatenate([arguments, loadings])
+    force = through(hessian[core:], arguments) + through(slope.swapaxes(0, 1), lam)
+    size = loadings.shape[-1]
+    added = loadings.reshape(-1, size).T @ force.reshape(-1, size)
+    inverse, pivot = _inverted(added[:own, :own])
+    following = -inverse @ added[:own, own:]
+    left = added[own:, own:] + added[own:, :own] @ following
+    return _Responses(arguments, sent, lam, force, inverse, following, left, pivot)
+
+
+def _border(members: _Responses) -> _Border:
+    return _Border(members, *_inverted(members.left.sum(axis=0)))
+
+
+def _whole(own: Array, common: Array) -> Float[Array, "member u"]:
+    return jnp.hstack([own, jnp.broadcast_to(common, (len(own), len(common)))])
+
+
+class _Expanded(NamedTuple):
+    at: Expansion
+    true: Determinant
+    border: _Border
+
+
+def _expand(
+    shape: Shape, misfit: Law, row: Row, point: Tree, lam: Array, exact: Array
+) -> _Expanded:
+    def member(given: Tree) -> tuple[Expansion, Determinant, _Responses]:
+        (system, loadings), state, lam, u = given
+        at, true = sweep.expand(shape.pipeline, misfit, system, state, lam, exact, loadings @ u)
+        return at, true, _respond(shape, at, true, loadings)
+
+    at, true, members = lax.map(member, (row, point[0], lam, _whole(*point[1:])))
+    return _Expanded(at, true, _border(members))
+
+
+def _solve(
+    shape: Shape, row: Row, there: _Expanded, by_argument: Array, point: Tree
+) -> tuple[Tree, Array, Array]:
+    """As the sweep's solve, with u free: the change in the point, λ, and that in the arguments."""
+    pipeline, (members, inverse, _) = shape.pipeline, there.border
+    core, own = pipeline.errors + pipeline.sent, shape.own
+
+    def given_u(given: Tree) -> tuple[Array, Array, Array, Array]:
+        at, true, by_argument, loadings = given
+        gradient = sweep.pulled(pipeline, at, by_argument)
+        found = riccati.solve(pipeline, true.factors, gradient[:core].T, at.gap[: pipeline.sent].T)
+        arguments, sent, lam = (part.T for part in found)
+        slope = at.tangent[-pipeline.outputs :][: pipeline.sent, core:]
+        force = gradient[core:] + (true.hessian[core:, :core] * arguments).sum(axis=1)
+        force += (slope * lam[:, None]).sum(axis=0)
+        return arguments, sent, lam, force.ravel() @ loadings.reshape(force.size, -1)
+
+    arguments, sent, lam, slope = lax.map(
+        given_u, (there.at, there.true, by_argument, row.loadings)
+    )
+    of_own = slope[:, :own] + point[1]
+    of_common = (
+        point[2] + slope[:, own:].sum(axis=0) + (of_own[..., None] * members.following).sum((0, 1))
+    )
+    common = -inverse @ of_common
+    moved = (members.following * common).sum(axis=2) - (members.inverse * of_own[:, None]).sum(
+        axis=2
+    )
+
+    def finished(given: Tree) -> tuple[Array, Array, Array]:
+        at, response, u, arguments, sent, lam = given
+        arguments = jnp.pad(arguments, [(0, pipeline.channels), (0, 0)]) + response.arguments @ u
+        made = (arguments, sent + response.sent @ u, lam + response.lam @ u)
+        return (*sweep.completed(pipeline, at, *made), arguments)
+
+    given = (there.at, members, _whole(moved, common), arguments, sent, lam)
+    change, new, arguments = lax.map(finished, given)
+    return (change, moved, common), new, arguments
+
+
+def _only_errors(pipeline: Pipeline, states: Array) -> Array:
+    return jnp.pad(jax.vmap(pipeline.only_errors)(states), [(0, 0), (0, pipeline.channels), (0, 0)])
+
+
+def _covariance(member: _Responses, common: Array) -> Float[Array, "u u"]:
+    side = member.following @ common
+    return jnp.block([[member.inverse + side @ member.following.T, side], [side.T, common]])
+
+
+def marginal(
+    shape: Shape, misfit: Law, row: Row, start: Joint, information: Law | None = None
+) -> tuple[Array, Row, Joint]:
+    """As `sweep.marginal`."""
+    pipeline = shape.pipeline
+
+    def step(there: _Expanded, point: Tree) -> tuple[Tree, Array, Array]:
+        change, new, _ = _solve(shape, row, there, _only_errors(pipeline, point[0]), point)
+        return change, new, jnp.max(jnp.abs(change[0][:, pipeline.errors + pipeline.linear :]))
+
+    def smallest(there: _Expanded) -> Array:
+        return jnp.minimum(jnp.min(there.true.factors.pivot), there.border.smallest())
+
+    expand = jax.jit(partial(_expand, shape, misfit, row))
+    states, lam = pipeline.unpack(start.state, start.multiplier)
+    end, there = sweep.find_mode(((states, start.own, start.common), lam), expand, smallest, step)
+    (states, own, common), spread, border = end.state, there.true, there.border
+    if information:
+
+        def member(given: Tree) -> tuple[Determinant, _Responses]:
+            (system, loadings), at, state = given
+            found = sweep.gauss_newton(pipeline, information, system, at, state)
+            return found, _respond(shape, at, found, loadings)
+
+        spread, members = lax.map(member, (row, there.at, states))
+        border = _border(members)
+    pivots = (spread.factors.pivot, border.members.pivot, border.pivot)
+    value = jnp.sum(there.at.misfit) + jnp.sum(end.lam * there.at.gap)
+    value += 0.5 * sum(jnp.sum(part**2) for part in (states[:, : pipeline.errors], own, common))
+    value += 0.5 * sum(jnp.sum(jnp.log(pivot)) for pivot in pivots)
+
+    def before(given: Tree) -> Tree:
+        """The covariances are each member's own, plus a correction of the border's rank."""
+        system, state, at, spread, response = given
+        among, with_lam = sweep.covariances(pipeline, spread)
+        covariance = _covariance(response, border.inverse)
+        scaled, wider = response.arguments @ covariance, (0, pipeline.channels)
+        among = jnp.pad(among, [wider, wider, (0, 0)]) + (response.arguments[:, None] * scaled).sum(
+            -1
+        )
+        with_lam = jnp.pad(with_lam, [(0, 0), wider, (0, 0)]) + (
+            response.lam[:, None] * scaled
+        ).sum(-1)
+        given = (pipeline, misfit, information, system, state, at, spread.bend, among, with_lam)
+        return sweep.pull_determinant(*given), response.force @ covariance, covariance
+
+    given = (row.systems, states, there.at, spread, border.members)
+    (pulls, moved, by_argument), by_loadings, covariances = lax.map(before, given)
+    by_argument += _only_errors(pipeline, states)
+    change, new, arguments = _solve(shape, row, there._replace(at=moved), by_argument, end.state)
+
+    def after(given: Tree) -> System:
+        return sweep.pull_system(pipeline, misfit, information, *given)
+
+    by_systems = lax.map(after, (row.systems, states, there.at, pulls, arguments, change[0], new))
+    channels = slice(
+        pipeline.errors + pipeline.sent, pipeline.errors + pipeline.sent + pipeline.channels
+    )
+    by_loadings += (
+        by_systems.network.constant[:, channels, :, None] * _whole(own, common)[:, None, None]
+    )
+    by_loadings += there.at.adjoint[:, channels, :, None] * _whole(*change[1:])[:, None, None]
+    flat = (part.reshape(len(part), -1) for part in (states, end.lam))
+    pivot = jnp.minimum(jnp.min(pivots[0]), border.smallest())
+    mode = Joint(*flat, pivot, own, common, covariances[:, : shape.own], border.inverse)
+    value = jnp.where(end.found & jnp.isfinite(value), value, jnp.inf)
+    return value, Row(by_systems, by_loadings), mode

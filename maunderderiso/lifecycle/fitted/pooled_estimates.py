@@ -1,0 +1,197 @@
+"""The tables of a fit of several populations, and each population as a fit of its own.
+
+Given its z and the common errors, a population is a model of one. Those join its parameters, with
+their covariance given the data, so that whatever is worked out for one population serves here.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from maunderderiso.compute.arrays import take
+from maunderderiso.compute.runtime import Device
+from maunderderiso.laplace.chain import Mode
+from maunderderiso.lifecycle.fitted.estimates import Estimates
+from maunderderiso.lifecycle.fitted.parameter_table import ParameterTable
+from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
+from maunderderiso.lifecycle.fitting.precise_fit import Optimum, single
+from maunderderiso.lifecycle.model import kinds
+from maunderderiso.lifecycle.model.kinds import Parameter
+from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.study.pooling import POPULATION
+from maunderderiso.lifecycle.study.study import Study, contents_of, members_of
+from maunderderiso.optimize import solver, uncertainty
+from maunderderiso.optimize.uncertainty import Z95
+
+
+def stacked(tables: Mapping[str, pd.DataFrame], study: Study) -> pd.DataFrame:
+    """One table with a population column, in which each starts in its own first year."""
+    members, kept = contents_of(study).members, {}
+    for name, table in tables.items():
+        first = members[name].years[members[name].first]
+        kept[name] = table[table["year"] >= first] if "year" in table else table
+    whole = pd.concat(kept, names=[POPULATION]).reset_index(POPULATION)
+    return whole if whole.index.name else whole.reset_index(drop=True)
+
+
+class PooledEstimates(PooledEquations, ParameterTable):
+    def __init__(self, study: Study, spec: Spec, optimum: Optimum, device: str | None) -> None:
+        super().__init__(study, spec)
+        self.optimum, self.device, self.converged = optimum, device, not optimum.failure
+        pipeline, years = self.layout.pipeline, self.layout.before + self.layout.years
+        states = (pipeline.errors + pipeline.outputs) * years
+        self._modes = Mode(*np.split(optimum.modes, [states], axis=1), np.ones(len(optimum.modes)))
+
+    @cached_property
+    def described(self) -> dict[str, Parameter]:
+        return {entry.parameter.name: entry.parameter for entry in self.reporter.entries}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.described)
+
+    @property
+    def offset(self) -> np.ndarray:
+        return self.reporter.offset
+
+    def boundaries(self) -> dict[str, float]:
+        return self.reporter.boundaries(self.optimum.theta, self.optimum.at_boundary)
+
+    def _order(self) -> list[int]:
+        """The first abundances are many and of little interest, so they come last."""
+        listed = enumerate(self.reporter.entries)
+        kept = [
+            (e.parameter.kind is kinds.INITIAL, at)
+            for at, e in listed
+            if e.free or e.parameter.name in self.spec.fixed
+        ]
+        return [at for _, at in sorted(kept)]
+
+    def inseparable(self) -> list[int]:
+        """A population's outputs from before the study, if any of those is redundant."""
+        entries, among = self.reporter.entries, np.flatnonzero(self.batch.nuisance[0]).tolist()
+        lost = {entries[at].members for at in among if at not in self.optimum.positions}
+        return [at for at in among if entries[at].members in lost]
+
+    def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        optimum = self.optimum
+        values = self.reporter.estimates(optimum.theta, optimum.at_boundary)
+        _, jacobian = optimum.linearisation.jacobian(lambda theta, _: self.reporter.reported(theta))
+        regular = self.batch.free[0] & np.isfinite(values) & ~optimum.at_boundary
+        regular[self.inseparable()] = False
+        return values, jacobian, regular
+
+    def _random(self, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each population's z, and the common errors before any memory."""
+        count, own = self.batch.models.ties.column.shape[1:3]
+        z = random[..., : count * own].reshape(*random.shape[:-1], count, own)
+        return z, random[..., count * own :]
+
+    def _linearised(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """A population's θ and its covariance: through the pool's θ, and through u given that."""
+        optimum = self.optimum
+
+        def errors(random: np.ndarray) -> np.ndarray:
+            z, common = self._random(random)
+            return np.concatenate([z[..., member, :], common], axis=-1)
+
+        theta, by_pool = optimum.linearisation.jacobian(
+            lambda theta, random: self.own_theta(member, theta, errors(random))
+        )
+        u = errors(optimum.random)
+        points = uncertainty.nudged(u, np.arange(len(u)))
+        same = np.broadcast_to(optimum.theta, (len(points), len(optimum.theta)))
+        by_u = uncertainty.differenced(self.own_theta(member, same, points))
+        of_own, own = optimum.of_own[member], len(optimum.of_own[member])
+        of_common = np.reshape(optimum.of_common, (len(u) - own,) * 2)
+        given = np.vstack([of_own, np.hstack([of_own[:, own:].T, of_common])])
+        return theta, by_pool.T @ optimum.covariance @ by_pool + by_u.T @ given @ by_u
+
+    def _member(self, member: int, study: Study) -> Estimates:
+        optimum, parts = self.optimum, self.layout.slices
+        spec = self.own_spec(member)
+        batch, (theta, covariance) = (
+            single(self.prepared.members[member], spec),
+            self._linearised(member),
+        )
+        tied, index = self.batch.models.tied[0, member], self.batch.models.ties.index[0, member]
+        at_boundary, varies = (
+            optimum.at_boundary[index] & tied,
+            np.isin(index, optimum.positions) & tied,
+        )
+        # The mean of an effect may be at its bound, while a population's own is not.
+        moved = ~(np.diag(covariance)[parts.effects] == 0) & tied[parts.effects]
+        at_boundary[parts.effects], varies[parts.effects] = False, moved
+        varies[parts.common] = batch.free[0, parts.common]
+        positions = np.flatnonzero(varies)
+        points = uncertainty.nudged(theta, positions)
+        rows = np.zeros(len(points), int)
+        mode = take(self._modes, rows + member)
+        device = batch.suited(Device.choose(self.device, 1))
+        around = solver.evaluate(batch.rows(rows), device, points, mode)
+        random = np.hstack(around.mode[:2])
+        scale = np.where(
+            tied & ~self.batch.models.ties.squared[0, member],
+            self.batch.models.ties.scale[0, member],
+            np.nan,
+        )
+        own = Optimum(
+            *optimum[:5],
+            theta,
+            at_boundary,
+            optimum.curvature[index] / scale**2,
+            random[0],
+            positions,
+            covariance[np.ix_(positions, positions)],
+            uncertainty.differenced(random),
+        )
+        return Estimates(study, spec, own)
+
+    @cached_property
+    def members(self) -> dict[str, Estimates]:
+        studies = members_of(contents_of(self.study)).items()
+        return {name: self._member(at, study) for at, (name, study) in enumerate(studies)}
+
+    def of_each(self, table: Callable[[Estimates], pd.DataFrame]) -> pd.DataFrame:
+        return stacked({name: table(own) for name, own in self.members.items()}, self.study)
+
+    def populations(self) -> pd.DataFrame:
+        def own(member: Estimates) -> pd.DataFrame:
+            at = list(self.members.values()).index(member)
+            listed = (e for e in self.reporter.entries if at in e.members)
+            names = {e.parameter.kind.name(*e.parameter.about) for e in listed}
+            table = member.parameters()
+            return table[table.index.isin(names)]
+
+        table = self.of_each(own).reset_index()
+        return table[[POPULATION, *table.columns.drop(POPULATION)]]
+
+    def common_errors(self) -> pd.DataFrame:
+        first, layout = next(iter(self.members.values())), self.layout
+        theta, covariance = first.optimum.theta, first.optimum.whole_covariance
+        rate, grid = first.rates(theta), (layout.transitions, layout.years)
+        sign = np.sign(rate.sigma * np.sin(rate.synchrony))[:, None]
+        values = (sign * rate.common.reshape(grid)).T.ravel()
+        se = np.sqrt(np.diag(covariance)[layout.slices.common]).reshape(grid).T.ravel()
+        bounds = {"lower": values - Z95 * se, "upper": values + Z95 * se}
+        table = first.by_year(self.prepared.leaving, epsilon=values, epsilon_se=se, **bounds)
+        return table[table["stage"].isin(self.spec.processes.synchronous)].reset_index(drop=True)
+
+    def abundance(self) -> pd.DataFrame:
+        return self.of_each(Estimates.abundance)
+
+    def process_errors(self) -> pd.DataFrame:
+        return self.of_each(Estimates.process_errors)
+
+    def productivity(self) -> pd.DataFrame:
+        return self.of_each(Estimates.productivity)
+
+    def usual_steepness(self) -> pd.Series:
+        """That of the median population, by stage."""
+        found = self.batch.steepness(self.optimum.theta[None], take(self._modes, None))
+        return pd.Series(found[0], self.prepared.leaving)
+
+    def steepness(self) -> pd.DataFrame:
+        return self.of_each(Estimates.steepness)

@@ -1,0 +1,113 @@
+"""The marginal likelihood of several populations, as the optimiser's objective.
+
+Each population has the θ of one population, taken from the θ of them all. What makes it depart
+from that, its z and the common errors, enters its years through channels (laplace/bordered.py).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from maunderderiso.compute.arrays import Array, Tree, namespace
+from maunderderiso.laplace import bordered
+from maunderderiso.laplace.bordered import Joint
+from maunderderiso.lifecycle.model.cycle import cycle_laws
+from maunderderiso.lifecycle.model.engines import YEARLY
+from maunderderiso.lifecycle.model.indices import variance_cost
+from maunderderiso.lifecycle.model.kinds import floored_log
+from maunderderiso.lifecycle.model.layout import AFTER, Constraints, Layout, Problem
+from maunderderiso.lifecycle.model.parameters import Rates, prior_cost, rates
+from maunderderiso.lifecycle.model.transitions import design_matrices
+
+
+class Ties(NamedTuple):
+    """A population's value is scale · θ[index] + shift, after any square and logarithm of θ."""
+
+    index: Int[Array, "*fit member parameter"]
+    scale: Float[Array, "*fit member parameter"]
+    shift: Float[Array, "*fit member parameter"]
+    squared: Bool[Array, "*fit member parameter"]
+    logged: Bool[Array, "*fit member parameter"]
+    # Whether that is the reported value, which the population holds, and not its own θ.
+    centred: Bool[Array, "*fit member parameter"]
+    # For each z: where its `between` is in θ, the channel that it enters, and what it multiplies.
+    between: Int[Array, "*fit own"]
+    channel: Float[Array, "*fit own channel"]
+    column: Float[Array, "*fit member own year"]
+
+
+class Pool(NamedTuple):
+    """`members` has the populations on an axis after the fits'."""
+
+    members: Problem
+    ties: Ties
+
+
+def unfolded(pool: Pool, theta: Array) -> tuple[Problem, Array]:
+    """Each population's problem and θ, with every z at zero. θ may have more axes than `pool`."""
+    xp, ties, given = namespace(theta), pool.ties, pool.members.constraints
+    index = xp.broadcast_to(ties.index, (*theta.shape[:-1], *ties.index.shape[-2:]))
+    value = xp.take_along_axis(theta[..., None, :], index, axis=-1)
+    value = xp.where(ties.squared, value**2, value)
+    value = ties.scale * xp.where(ties.logged, floored_log(value), value) + ties.shift
+    held = Constraints(
+        given.held | ties.centred, xp.where(ties.centred, value, given.centre), *given[2:]
+    )
+    return pool.members._replace(constraints=held), xp.where(ties.centred, 1.0, value)
+
+
+def memory(angle: Array, years: int) -> Float[Array, "*fit year year"]:
+    """What turns standard normal errors into a stationary AR(1) series with ρ = sin(angle)."""
+    xp, lag = namespace(angle), np.subtract.outer(*[np.arange(years)] * 2)
+    powers = xp.sin(angle)[..., None] ** np.arange(years)
+    fresh = xp.where(np.arange(years) > 0, xp.cos(angle)[..., None], 1.0)
+    return powers[..., np.maximum(lag, 0)] * (lag >= 0) * fresh[..., None, :]
+
+
+@dataclass(frozen=True)
+class PooledLikelihood:
+    layout: Layout
+    # The transitions that have common errors.
+    synchronous: tuple[int, ...]
+
+    def _loadings(self, ties: Ties, theta: Array, rate: Rates) -> Array:
+        layout = self.layout
+        own = ties.column.swapaxes(1, 2) * theta[ties.between]
+        parts = [own[:, None] * ties.channel.T[:, None]]
+        for at in self.synchronous:
+            into = np.eye(len(layout.channels))[layout.channels.index((AFTER, at))]
+            size = rate.sigma[:, at] * jnp.sin(rate.synchrony[:, at])
+            series = memory(rate.rho[0, at] if rate.rho.size else jnp.zeros(()), layout.years)
+            parts.append((size[:, None] * into)[..., None, None] * series)
+        early = [(0, 0), (0, 0), (layout.before, 0), (0, 0)]
+        return jnp.pad(jnp.concatenate(parts, axis=-1), early)
+
+    def __call__(self, pool: Pool) -> Callable[[Array, Joint], tuple[Array, Array, Joint]]:
+        layout, laws = self.layout, cycle_laws(self.layout)
+        shape = bordered.Shape(layout.pipeline, len(pool.ties.between))
+
+        def member(stated: Problem, problem: Problem, theta: Array) -> tuple[Tree, Array, Tree]:
+            rate = rates(layout, problem, theta)
+            cost = variance_cost(layout, problem, rate) + prior_cost(layout, stated, rate)
+            built = YEARLY.build(layout, problem, design_matrices(layout, problem.terms), rate)
+            return built, cost, {name: rate[name] for name in ("sigma", "synchrony", "rho")}
+
+        def build(theta: Array) -> tuple[bordered.Row, Array]:
+            systems, cost, rate = jax.vmap(member)(pool.members, *unfolded(pool, theta))
+            return bordered.Row(
+                systems, self._loadings(pool.ties, theta, Rates(**rate))
+            ), cost.sum()
+
+        def evaluate(theta: Array, start: Joint) -> tuple[Array, Array, Joint]:
+            (row, cost), pull_back = jax.vjp(build, theta)
+            value, by_row, mode = bordered.marginal(
+                shape, laws.misfit, row, start, laws.information
+            )
+            return value + cost, pull_back((by_row, jnp.ones_like(cost)))[0], mode
+
+        return evaluate
