@@ -10,6 +10,7 @@ subtrees:
       - file: docs/your-own-study
       - file: docs/life-cycles
       - file: docs/hatcheries
+      - file: docs/populations
       - file: docs/scenarios
       - file: docs/trust
       - file: docs/posterior

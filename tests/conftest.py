@@ -28,7 +28,13 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Tests that share compiled programs go to one process."""
     for item in items:
-        family = item.path.parent.name in ("entrainment", "surveys", "individual", "graphs")
+        family = item.path.parent.name in (
+            "entrainment",
+            "surveys",
+            "individual",
+            "graphs",
+            "populations",
+        )
         item.add_marker(
             pytest.mark.xdist_group(item.path.parent.name if family else item.path.stem)
         )

@@ -9,7 +9,10 @@ from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.lifecycle.study.surveys import form_of
 from selection.criteria import akaike_weights
+
+UNLIKE_ERRORS = "Laplace's error differs between these error forms: compare their exact_loglik"
 
 
 def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
@@ -57,4 +60,8 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
         table.insert(list(table).index("k"), "pooling", rules)
     table["delta_aicc"] = table["aicc"] - table["aicc"][table["converged"]].min()
     table["weight"] = akaike_weights(table["aicc"].tolist(), table["converged"].tolist())
-    return table
+    laws = {
+        frozenset(form_of(s).distribution for s in f.study.surveys.values())
+        for f in checked.values()
+    }
+    return table.assign(note=UNLIKE_ERRORS) if len(laws) > 1 else table
