@@ -48,11 +48,17 @@ class Pool(NamedTuple):
     ties: Ties
 
 
+def _picked(theta: Array, index: Array) -> Array:
+    """θ[index] along the last axis. The gradient of JAX's own would not compile as one kernel."""
+    if namespace(theta) is np:
+        return np.take_along_axis(theta, np.broadcast_to(index, (*theta.shape[:-2], *index.shape[-2:])), -1)
+    return jnp.where(index[..., None] == np.arange(theta.shape[-1]), theta, 0.0).sum(axis=-1)
+
+
 def unfolded(pool: Pool, theta: Array) -> tuple[Problem, Array]:
     """Each population's problem and θ, with every z at zero. θ may have more axes than `pool`."""
     xp, ties, given = namespace(theta), pool.ties, pool.members.constraints
-    index = xp.broadcast_to(ties.index, (*theta.shape[:-1], *ties.index.shape[-2:]))
-    value = xp.take_along_axis(theta[..., None, :], index, axis=-1)
+    value = _picked(theta[..., None, :], ties.index)
     value = xp.where(ties.squared, value**2, value)
     value = ties.scale * xp.where(ties.logged, floored_log(value), value) + ties.shift
     held = Constraints(
@@ -64,9 +70,9 @@ def unfolded(pool: Pool, theta: Array) -> tuple[Problem, Array]:
 def memory(angle: Array, years: int) -> Float[Array, "*fit year year"]:
     """What turns standard normal errors into a stationary AR(1) series with ρ = sin(angle)."""
     xp, lag = namespace(angle), np.subtract.outer(*[np.arange(years)] * 2)
-    powers = xp.sin(angle)[..., None] ** np.arange(years)
+    powers = xp.sin(angle)[..., None, None] ** np.maximum(lag, 0)
     fresh = xp.where(np.arange(years) > 0, xp.cos(angle)[..., None], 1.0)
-    return powers[..., np.maximum(lag, 0)] * (lag >= 0) * fresh[..., None, :]
+    return powers * (lag >= 0) * fresh[..., None, :]
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class PooledLikelihood:
 
     def _loadings(self, ties: Ties, theta: Array, rate: Rates) -> Array:
         layout = self.layout
-        own = ties.column.swapaxes(1, 2) * theta[ties.between]
+        own = ties.column.swapaxes(1, 2) * _picked(theta, ties.between)
         parts = [own[:, None] * ties.channel.T[:, None]]
         for at in self.synchronous:
             into = np.eye(len(layout.channels))[layout.channels.index((AFTER, at))]

@@ -107,6 +107,12 @@ def test_simulated_indices_scatter_about_their_median():
     assert stats.kstest(z, stats.t(4).cdf).pvalue > 0.01
 
 
+def test_a_comparison_with_another_distribution_is_marked(fit):
+    other = md.fit(md.Study(**arguments() | {"surveys": {}}), MODEL)
+    assert "exact_loglik" in md.compare(fit, other)["note"].iloc[0]
+    assert "note" not in md.compare(fit, fit)
+
+
 def test_the_report_and_the_saved_fit(fit, tmp_path):
     shown = estimates_of(fit).with_errors(fit.study.indices).iloc[OUTLIER]
     ends = error_of("s0", np.log(shown["index"])).interval(0.95)
