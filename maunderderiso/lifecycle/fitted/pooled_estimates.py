@@ -188,6 +188,13 @@ class PooledEstimates(PooledEquations, ParameterTable):
     def productivity(self) -> pd.DataFrame:
         return self.of_each(Estimates.productivity)
 
+    def overdrawn_years(self) -> list[int]:
+        """In any population."""
+        if not any(term.removes for term in self.layout.graph.terms):
+            return []
+        found = ((own.overdrawn_years(), own.contents) for own in self.members.values())
+        return sorted({y for years, own in found for y in years if y >= own.years[own.first]})
+
     def usual_steepness(self) -> pd.Series:
         """That of the median population, by stage."""
         found = self.batch.steepness(self.optimum.theta[None], take(self._modes, None))

@@ -51,7 +51,9 @@ class Pool(NamedTuple):
 def _picked(theta: Array, index: Array) -> Array:
     """θ[index] along the last axis. The gradient of JAX's own would not compile as one kernel."""
     if namespace(theta) is np:
-        return np.take_along_axis(theta, np.broadcast_to(index, (*theta.shape[:-2], *index.shape[-2:])), -1)
+        return np.take_along_axis(
+            theta, np.broadcast_to(index, (*theta.shape[:-2], *index.shape[-2:])), -1
+        )
     return jnp.where(index[..., None] == np.arange(theta.shape[-1]), theta, 0.0).sum(axis=-1)
 
 
