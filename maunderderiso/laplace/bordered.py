@@ -243,8 +243,8 @@ def marginal(
         by_systems.network.constant[:, channels, :, None] * _whole(own, common)[:, None, None]
     )
     by_loadings += there.at.adjoint[:, channels, :, None] * _whole(*change[1:])[:, None, None]
-    flat = (part.reshape(len(part), -1) for part in (states, end.lam))
+    state, lam = (part.reshape(len(part), -1) for part in (states, end.lam))
     pivot = jnp.minimum(jnp.min(pivots[0]), border.smallest())
-    mode = Joint(*flat, pivot, own, common, covariances[:, : shape.own], border.inverse)
+    mode = Joint(state, lam, pivot, own, common, covariances[:, : shape.own], border.inverse)
     value = jnp.where(end.found & jnp.isfinite(value), value, jnp.inf)
     return value, Row(by_systems, by_loadings), mode

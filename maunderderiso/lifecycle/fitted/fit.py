@@ -23,6 +23,7 @@ from maunderderiso.lifecycle.model.models import Model, as_model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.contents import AUTO, GAUSS_NEWTON, LAPLACE
+from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.scenarios import density_label
 from maunderderiso.lifecycle.study.study import (
@@ -178,15 +179,20 @@ class Fit(Result):
 
     @property
     def populations(self) -> pd.DataFrame:
-        """With several populations, each one's own value of every parameter, as in `parameters`."""
-        return pooled_of(self, "Fit.populations").populations()
+        """Each population's own value of every parameter, with the columns of `parameters`."""
+        if isinstance(self._estimates, PooledEstimates):
+            return self._estimates.populations()
+        table = self.parameters.reset_index()
+        table.insert(0, POPULATION, self._study.name)
+        return table
 
     @property
     def common_errors(self) -> pd.DataFrame:
         """By year and synchronous stage, the standardised error ε that the populations share."""
-        if not self._spec.processes.synchronous:
-            raise StudyError("Fit.common_errors: no stage of this model is synchronous.")
-        return pooled_of(self, "Fit.common_errors").common_errors()
+        if self._spec.processes.synchronous:
+            return pooled_of(self).common_errors()
+        columns = ["year", "stage", "epsilon", "epsilon_se", "lower", "upper", "converged"]
+        return pd.DataFrame(columns=columns)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -299,12 +305,9 @@ def tables_of(fit: Fit) -> ParameterTable:
     return fit._estimates
 
 
-def pooled_of(fit: Fit, place: str = "") -> PooledEstimates:
-    if not isinstance(fit._estimates, PooledEstimates):
-        raise StudyError(
-            f"{place}: this is a fit of one population. Its `parameters` has them all."
-        )
-    return fit._estimates
+def pooled_of(fit: Fit) -> PooledEstimates:
+    """For a fit of several populations."""
+    return cast(PooledEstimates, fit._estimates)
 
 
 def strongest_rows(fit: Fit, effects: Sequence[str]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from maunderderiso.lifecycle.fitting.pooled_fits import Reporter
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.lifecycle.model.kinds import floored_log
 from maunderderiso.lifecycle.model.layout import Layout, Problem
-from maunderderiso.lifecycle.model.pooled import Pool, Ties, memory, unfolded
+from maunderderiso.lifecycle.model.pooled import Pool, Ties, constraints_of, memory, unfolded
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.study import Study, contents_of, members_of, with_members
@@ -70,7 +70,7 @@ class PooledEquations:
         held[parts.a] = held[parts.q] = True
         held[parts.b] = self.batch.models.members.crowded[0, member]
         problem = problem._replace(
-            constraints=problem.constraints._replace(held=held, centre=values),
+            constraints=constraints_of(problem)._replace(held=held, centre=values),
             terms=problem.terms._replace(bound=0 * problem.terms.bound),
         )
         return _unheld(layout, problem, own)

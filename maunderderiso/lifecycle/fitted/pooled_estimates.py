@@ -42,7 +42,8 @@ class PooledEstimates(PooledEquations, ParameterTable):
         self.optimum, self.device, self.converged = optimum, device, not optimum.failure
         pipeline, years = self.layout.pipeline, self.layout.before + self.layout.years
         states = (pipeline.errors + pipeline.outputs) * years
-        self._modes = Mode(*np.split(optimum.modes, [states], axis=1), np.ones(len(optimum.modes)))
+        modes = optimum.modes
+        self._modes = Mode(modes[:, :states], modes[:, states:], np.ones(len(modes)))
 
     @cached_property
     def described(self) -> dict[str, Parameter]:
@@ -116,7 +117,7 @@ class PooledEstimates(PooledEquations, ParameterTable):
             single(self.prepared.members[member], spec),
             self._linearised(member),
         )
-        tied, index = self.batch.models.tied[0, member], self.batch.models.ties.index[0, member]
+        tied, index = self.batch.models.tied[0, member], self.batch.models.ties.source[0, member]
         at_boundary, varies = (
             optimum.at_boundary[index] & tied,
             np.isin(index, optimum.positions) & tied,

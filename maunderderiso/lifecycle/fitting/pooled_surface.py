@@ -17,7 +17,13 @@ from maunderderiso.lifecycle.model import kinds, parameters
 from maunderderiso.lifecycle.model.engines import YEARLY
 from maunderderiso.lifecycle.model.kinds import BETWEEN, Guess
 from maunderderiso.lifecycle.model.layout import AFTER, CAPACITY, ODDS, SHARE, Layout
-from maunderderiso.lifecycle.model.pooled import Pool, PooledLikelihood, Ties, unfolded
+from maunderderiso.lifecycle.model.pooled import (
+    Pool,
+    PooledLikelihood,
+    Ties,
+    constraints_of,
+    unfolded,
+)
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.sharing import Entry, effect_rules, entries
 from maunderderiso.lifecycle.model.spec import Spec
@@ -89,14 +95,14 @@ class PooledBatch:
         return np.take_along_axis(values.reshape(len(self.free), -1), self.models.owner, axis=1)
 
     def scattered(self, values: np.ndarray) -> np.ndarray:
-        found = np.take_along_axis(values[:, None], self.models.ties.index, axis=2)
+        found = np.take_along_axis(values[:, None], self.models.ties.source, axis=2)
         return np.asarray(_merged(found * self.models.tied))
 
     def _averaged(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Over the members that have each parameter, and how many they are."""
         ties, (total, count) = self.models.ties, np.zeros((2, *self.free.shape))
-        at = (np.arange(len(total))[:, None, None], ties.index)
-        np.add.at(total, at, np.where(self.models.tied, values.reshape(ties.index.shape), 0.0))
+        at = (np.arange(len(total))[:, None, None], ties.source)
+        np.add.at(total, at, np.where(self.models.tied, values.reshape(ties.source.shape), 0.0))
         np.add.at(count, at, self.models.tied)
         return total / np.maximum(count, 1), np.maximum(count, 1)
 
@@ -121,7 +127,7 @@ class PooledBatch:
         curvature = self.scattered(np.diagonal(end.hessian, axis1=1, axis2=2))
         diagonal = np.broadcast_to(curvature[..., None], (*own.shape, own.shape[1]))
         found = members.unbounded(end._replace(theta=own, hessian=diagonal))
-        return found.reshape(len(self.free), -1).any(axis=1)
+        return np.asarray(found.reshape(len(self.free), -1).any(axis=1))
 
     def running_away(self, end: End) -> np.ndarray:
         """One population's curve may well reach its limit, and the fit is no worse for it."""
@@ -130,7 +136,7 @@ class PooledBatch:
     def steepness(self, theta: np.ndarray, mode: Joint | Mode) -> np.ndarray:
         """h(0.05) of the median population, by (fit, transition)."""
         members, own = self.members(theta)
-        found = members.steepness(own, Mode(*_merged(mode[:2]), mode.smallest_pivot))
+        found = members.steepness(own, Mode._make((*_merged(mode[:2]), mode.smallest_pivot)))
         return np.median(found.reshape(len(theta), -1, found.shape[-1]), axis=1)
 
     def prior_cost(self, theta: np.ndarray) -> np.ndarray:
@@ -155,11 +161,8 @@ class PooledBatch:
         variance = np.where(self.models.is_between, between**2 / populations, variance)
         common = len(self.objective.synchronous) * self.layout.years
         sizes = [(populations, z), (common,), (populations, z, z + common), (common, common)]
-        mode = Joint(
-            *(part.reshape(fits, populations, -1) for part in own.mode[:2]),
-            np.ones(fits),
-            *(np.zeros((fits, *size)) for size in sizes),
-        )
+        first = (part.reshape(fits, populations, -1) for part in own.mode[:2])
+        mode = Joint._make((*first, np.ones(fits), *(np.zeros((fits, *size)) for size in sizes)))
         theta = np.where(self.models.is_between, between, theta) * self.free
         return Start(theta, variance[..., None] * np.eye(theta.shape[1]), mode)
 
@@ -167,7 +170,7 @@ class PooledBatch:
         return [self.start(guess) for guess in starts.GUESSES[step]]
 
     def rugged(self, step: Step) -> np.ndarray:
-        return self._members().rugged(step).reshape(len(self.free), -1).all(axis=1)
+        return np.asarray(self._members().rugged(step).reshape(len(self.free), -1).all(axis=1))
 
 
 def own_spec(prepared: Prepared, spec: Spec, member: int) -> Spec:
@@ -265,7 +268,7 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
         for p, member in enumerate(prepared.members)
     )
     members: Rows = join(list(own))
-    terms, constraints = members.problem.terms, members.problem.constraints
+    terms, constraints = members.problem.terms, constraints_of(members.problem)
     if not spec.is_bound:
         terms.bound[:] = prepared.terms.bound[members.effects] * members.free[:, first:]
     terms.bound[:, len(spec.effects) - unbounded :] = 0.0
@@ -274,7 +277,9 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
         np.zeros(grid, int),
         np.zeros(grid),
         members.held.copy(),
-        *np.zeros((3, *grid), bool),
+        np.zeros(grid, bool),
+        np.zeros(grid, bool),
+        np.zeros(grid, bool),
         np.zeros(shape.own, int),
         np.zeros((shape.own, len(layout.channels))),
         np.zeros((grid[0], shape.own, layout.years)),
@@ -297,7 +302,7 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
                 ]
             z += 1
         elif entry.free:
-            ties.index[place], rows.tied[place], counted[entry.members[0], entry.at] = (
+            ties.source[place], rows.tied[place], counted[entry.members[0], entry.at] = (
                 index,
                 True,
                 True,

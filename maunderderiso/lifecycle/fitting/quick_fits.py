@@ -211,7 +211,7 @@ def _of_populations(jobs: Sequence[Job], device: Device) -> list[Summary]:
         batch = pooled_surface.encode(shape, [job[:2] for job in own])
         if parent:
             first[Step.KNOWN] = [
-                pooled_fits.from_parent(batch, shape, prepared, specs, parent, device)
+                pooled_fits.from_parent(batch, shape, prepared, specs, parent[:2], device)
             ]
         if Step.DATA in plan:
             first[Step.DATA] = batch.starts(Step.DATA)

@@ -3,7 +3,9 @@
 These functions take JAX arrays of one fit, or NumPy arrays with any leading axes.
 """
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -141,7 +143,7 @@ def misfit(forms: np.ndarray, sighting: Sighting, x: Array) -> Array:
                 below = sighting.below[rank]
                 cost = cost + xp.where(below > 0, -law.log_cdf(kernels, below * error), 0.0)
             costs.append(cost if len(laws) == 1 else xp.where(own, cost, 0.0))
-    return sum(costs[1:], costs[0])
+    return reduce(operator.add, costs)
 
 
 def variance_cost(layout: Layout, problem: Problem, rate: Rates) -> Array | float:

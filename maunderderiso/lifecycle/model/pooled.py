@@ -6,7 +6,7 @@ from that, its z and the common errors, enters its years through channels (lapla
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,19 +26,19 @@ from maunderderiso.lifecycle.model.transitions import design_matrices
 
 
 class Ties(NamedTuple):
-    """A population's value is scale · θ[index] + shift, after any square and logarithm of θ."""
+    """A population's value is scale · θ[source] + shift, after any square and logarithm of θ."""
 
-    index: Int[Array, "*fit member parameter"]
-    scale: Float[Array, "*fit member parameter"]
-    shift: Float[Array, "*fit member parameter"]
-    squared: Bool[Array, "*fit member parameter"]
-    logged: Bool[Array, "*fit member parameter"]
+    source: Int[np.ndarray, "*fit member parameter"]
+    scale: Float[np.ndarray, "*fit member parameter"]
+    shift: Float[np.ndarray, "*fit member parameter"]
+    squared: Bool[np.ndarray, "*fit member parameter"]
+    logged: Bool[np.ndarray, "*fit member parameter"]
     # Whether that is the reported value, which the population holds, and not its own θ.
-    centred: Bool[Array, "*fit member parameter"]
+    centred: Bool[np.ndarray, "*fit member parameter"]
     # For each z: where its `between` is in θ, the channel that it enters, and what it multiplies.
-    between: Int[Array, "*fit own"]
-    channel: Float[Array, "*fit own channel"]
-    column: Float[Array, "*fit member own year"]
+    between: Int[np.ndarray, "*fit own"]
+    channel: Float[np.ndarray, "*fit own channel"]
+    column: Float[np.ndarray, "*fit member own year"]
 
 
 class Pool(NamedTuple):
@@ -46,6 +46,11 @@ class Pool(NamedTuple):
 
     members: Problem
     ties: Ties
+
+
+def constraints_of(members: Problem) -> Constraints:
+    """The layout of several populations is always constrained."""
+    return cast(Constraints, members.constraints)
 
 
 def _picked(theta: Array, index: Array) -> Array:
@@ -59,8 +64,8 @@ def _picked(theta: Array, index: Array) -> Array:
 
 def unfolded(pool: Pool, theta: Array) -> tuple[Problem, Array]:
     """Each population's problem and θ, with every z at zero. θ may have more axes than `pool`."""
-    xp, ties, given = namespace(theta), pool.ties, pool.members.constraints
-    value = _picked(theta[..., None, :], ties.index)
+    xp, ties, given = namespace(theta), pool.ties, constraints_of(pool.members)
+    value = _picked(theta[..., None, :], ties.source)
     value = xp.where(ties.squared, value**2, value)
     value = ties.scale * xp.where(ties.logged, floored_log(value), value) + ties.shift
     held = Constraints(
@@ -95,11 +100,13 @@ class PooledLikelihood:
         early = [(0, 0), (0, 0), (layout.before, 0), (0, 0)]
         return jnp.pad(jnp.concatenate(parts, axis=-1), early)
 
-    def __call__(self, pool: Pool) -> Callable[[Array, Joint], tuple[Array, Array, Joint]]:
+    def __call__(self, pool: Pool) -> Callable[[Array, Joint], tuple[jax.Array, jax.Array, Joint]]:
         layout, laws = self.layout, cycle_laws(self.layout)
         shape = bordered.Shape(layout.pipeline, len(pool.ties.between))
 
-        def member(stated: Problem, problem: Problem, theta: Array) -> tuple[Tree, Array, Tree]:
+        def member(
+            stated: Problem, problem: Problem, theta: Array
+        ) -> tuple[Tree, Array | float, Tree]:
             rate = rates(layout, problem, theta)
             cost = variance_cost(layout, problem, rate) + prior_cost(layout, stated, rate)
             built = YEARLY.build(layout, problem, design_matrices(layout, problem.terms), rate)
@@ -107,15 +114,15 @@ class PooledLikelihood:
 
         def build(theta: Array) -> tuple[bordered.Row, Array]:
             systems, cost, rate = jax.vmap(member)(pool.members, *unfolded(pool, theta))
-            return bordered.Row(
-                systems, self._loadings(pool.ties, theta, Rates(**rate))
-            ), cost.sum()
+            return bordered.Row(systems, self._loadings(pool.ties, theta, Rates(**rate))), jnp.sum(
+                cost
+            )
 
-        def evaluate(theta: Array, start: Joint) -> tuple[Array, Array, Joint]:
+        def evaluate(theta: Array, start: Joint) -> tuple[jax.Array, jax.Array, Joint]:
             (row, cost), pull_back = jax.vjp(build, theta)
             value, by_row, mode = bordered.marginal(
                 shape, laws.misfit, row, start, laws.information
             )
-            return value + cost, pull_back((by_row, jnp.ones_like(cost)))[0], mode
+            return jnp.add(value, cost), pull_back((by_row, jnp.ones_like(cost)))[0], mode
 
         return evaluate

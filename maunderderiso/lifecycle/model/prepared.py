@@ -208,8 +208,15 @@ def _prepare_all(study: Contents, room: Processes) -> Prepared:
     # A coefficient is in units of its column's usual spread, and its bound holds for their mean.
     terms = members[0].terms._replace(bound=_bounds(study, members[0].sign))
     spread = np.median([own.spread for own in members], axis=0)
-    whole = {"n": n, "constant": constant, "terms": terms, "spread": spread}
-    return replace(members[0], members=members, roster=roster, **whole)
+    return replace(
+        members[0],
+        members=members,
+        roster=roster,
+        n=n,
+        constant=constant,
+        terms=terms,
+        spread=spread,
+    )
 
 
 _RATIOS: WeakKeyDictionary[Contents, np.ndarray] = WeakKeyDictionary()
@@ -305,7 +312,7 @@ def _prepare(study: Contents, room: Processes) -> Prepared:
     levels = (
         None
         if engine is CHAIN and all(by_stage[: graph.size])
-        else rough_levels(study, study.whole and _usual_ratios(study.whole))
+        else rough_levels(study, _usual_ratios(study.whole) if study.whole else None)
     )
     mean, q = _units(study, stage, survey, levels)
     unit = mean[stage] * np.array([q[name] for name in survey.tolist()])

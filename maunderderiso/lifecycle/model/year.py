@@ -140,8 +140,8 @@ def build_year(layout: Layout, problem: Problem, design: DesignMatrices, rate: R
         1.0 * (year < 0),
         np.zeros((0, 1)) if problem.extras is None else problem.extras.given,
         common=_common(layout, rate, dated=first is not None) if rate.synchrony.shape[-1] else None,
-        odds=_odds(layout, problem, rate, sums)
-        if layout.channels and any(layout.logistic)
+        odds=_odds(layout, problem, rate, sums.logistic)
+        if layout.channels and sums.logistic is not None
         else None,
     )
 
@@ -155,11 +155,9 @@ def _common(layout: Layout, rate: Rates, *, dated: bool) -> tuple[Array, Array]:
     return kept, xp.sin(rate.synchrony)[..., None]
 
 
-def _odds(
-    layout: Layout, problem: Problem, rate: Rates, sums: DesignMatrices
-) -> tuple[Array, Array]:
+def _odds(layout: Layout, problem: Problem, rate: Rates, effects: Array) -> tuple[Array, Array]:
     at_means = floored_log(rate.survival) - floored_log(1 - rate.survival)
-    return at_means[..., None] + sums.logistic, logit_a(layout, problem, rate)[..., None]
+    return at_means[..., None] + effects, logit_a(layout, problem, rate)[..., None]
 
 
 class _Functions(NamedTuple, Generic[V]):
@@ -293,28 +291,38 @@ class _Equations(Generic[V]):
             return output + early * self.layout.initial_sd[at] * self.arguments[slots.early[stage]]
         return output
 
-    def _departures(self, at: int) -> tuple[list[V], list[V]]:
-        """What the channels add to a transition's log output, and to the log of what crowds it."""
-        before, after, capacity, odds = (
-            [self.channels[kind, at]] if (kind, at) in self.channels else []
-            for kind in (BEFORE, AFTER, CAPACITY, ODDS)
-        )
-        crowding = before
-        if self.layout.logistic[at] and self.year.odds is not None and (before or odds):
-            # Equation 7: a·g follows this year's logit, and g is that divided by a.
-            now, usual = (_row(part, at) for part in self.year.odds)
-            before = [self.functions.log_expit(_total(before + odds) + now) - log_expit(now)]
-            of_a = [-self.functions.log_expit(own + usual) + log_expit(usual) for own in odds]
-            crowding = before + of_a
-        return before + after, crowding * self.graph.self_crowded[at] + capacity
+    def _channel(self, kind: int, at: int) -> list[V]:
+        return [self.channels[kind, at]] if (kind, at) in self.channels else []
+
+    def _before(self, at: int, *, crowding: bool) -> list[V]:
+        """What channels add before density dependence: to log a·g, or to log g if `crowding`."""
+        if not (self.layout.logistic[at] and self.year.odds is not None):
+            return self._channel(BEFORE, at)
+        # Equation 7: a·g follows this year's logit, and g is that divided by a.
+        now, usual = (_row(part, at) for part in self.year.odds)
+        moves = [(self._channel(BEFORE, at) + self._channel(ODDS, at), now, 1.0)]
+        moves += [(self._channel(ODDS, at), usual, -1.0)] * crowding
+        return [
+            (self.functions.log_expit(_total(own) + logit) - log_expit(logit)) * sign
+            for own, logit, sign in moves
+            if own
+        ]
+
+    def _mean_output(self, at: int, stage: int) -> V:
+        crowd = plain = self.logs[self.graph.crowders[at]]
+        for part in self._before(at, crowding=True) if self.graph.self_crowded[at] else ():
+            crowd = crowd + part
+        for part in self._channel(CAPACITY, at):
+            crowd = crowd + part
+        output = self.functions.curve(at, crowd)
+        if crowd is not plain or not self.graph.self_crowded[at]:
+            output = output + self.logs[stage] - crowd
+        for part in self._before(at, crowding=False) + self._channel(AFTER, at):
+            output = output + part
+        return output
 
     def _transition(self, at: int, stage: int) -> None:
-        layout, crowder = self.layout, self.graph.crowders[at]
-        gain, crowding = self._departures(at)
-        output = self.functions.curve(at, crowd := _total([self.logs[crowder], *crowding]))
-        if crowder != stage or crowding:
-            output = output + self.logs[stage] - crowd
-        output = _total([output, *gain])
+        layout, output = self.layout, self._mean_output(at, stage)
         if self.year.common is not None:
             errors, root = (_row(part, at) for part in self.year.common)
             output = output + _row(self.year.sigma, at) * root * errors

@@ -118,7 +118,7 @@ class Words:
             return self.effect(name)
         for effect in (effect for effect in self.shapes if knot_name(effect) == name):
             return f"{capital(self.shapes[effect].knot_word)} of {self.effects([effect])}"
-        kind, about, _ = estimates_of(fit).prepared.parameters[name]
+        kind, about, *_ = estimates_of(fit).prepared.parameters[name]
         first = next(iter(about), "")
         return kind.words.format(
             *map(self.stage, about),

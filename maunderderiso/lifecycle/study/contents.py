@@ -169,8 +169,9 @@ class Contents:
     def _read_counts(self, given: object) -> tuple[list[Table], dict[str, np.ndarray]]:
         """Returns the tables as they were read, and the columns that describe the samples."""
         place, notes = self.at("compositions"), self.table_notes["compositions"]
-        self.compositions, *read = read_compositions(given, self.graph, self.years, place, notes)
-        return read[0], read[1]
+        found = read_compositions(given, self.graph, self.years, place, notes)
+        self.compositions = found[0]
+        return found[1:]
 
     def doubted(self) -> list[str]:
         return cross_checks.doubts(self.graph, self.abundances, self.surveys, self.compositions)

@@ -102,7 +102,9 @@ class Populations(Contents):
         table.used.add(column)
         return found
 
-    def _note_indices(self, table: Table, *_: object) -> None:
+    def _note_indices(
+        self, table: Table, year: str, observed: list[index_table.Observation]
+    ) -> None:
         """The checks of one series' levels and headings would mix the populations."""
         column = table.require(POPULATION)
         remedy = "Fit them in sets, such as regions."
@@ -159,7 +161,7 @@ class Populations(Contents):
         """Several tables are joined by year, and by population where they have that."""
         if len(sources := listed_sources(given)) == 1:
             return super()._covariates_table(sources[0])
-        frames, notes = [], self.table_notes["covariates"]
+        frames, notes = list[pd.DataFrame](), self.table_notes["covariates"]
         for source in sources:
             table, options = super()._covariates_table(source)
             year = table.require(options.get("year", "year"))

@@ -118,6 +118,21 @@ def test_a_fit_says_when_its_removals_take_nearly_all(hatchery):
 
 
 @pytest.mark.slow
+def test_where_laplace_has_no_peak_a_fit_and_a_search_turn_to_gauss_newton():
+    study = gaps.simulated(13)
+    alone = md.fit(study.replace(approximation="laplace"), gaps.MODEL)
+    assert (alone.converged, alone.approximation) == (False, "laplace")
+    fit = md.fit(study, gaps.MODEL)
+    assert (fit.converged, fit.approximation) == (True, "gauss-newton")
+    with pytest.raises(md.StudyError, match="cannot be ranked"):
+        md.compare(alone, fit)
+    listed = study.replace(autocorrelated=["spawners"], scenarios={"r": gaps.MODEL.density})
+    result = md.select(listed, memory=False)
+    assert "whole search uses the Gauss-Newton" in " ".join(result.notes)
+    assert result.best.loglik == pytest.approx(fit.loglik, abs=1e-5)
+
+
+@pytest.mark.slow
 def test_gaps_and_a_long_closure():
     fits = [md.fit(gaps.simulated(seed, range(1995, 2007)), gaps.MODEL) for seed in range(6)]
     found = pd.DataFrame([gaps.measured(fit, filtered=False) for fit in fits])

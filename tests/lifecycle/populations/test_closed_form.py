@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import maunderderiso as md
 from tests.lifecycle.populations.conftest import ABOUT, MODEL, NAMES, YEARS
@@ -11,28 +11,39 @@ from tests.lifecycle.populations.conftest import ABOUT, MODEL, NAMES, YEARS
 
 class MixedModel:
     def __init__(self, rows, estimates):
-        rows, value = rows.merge(ABOUT), estimates
-        by = rows.groupby("population")["heat"]
-        self.x = ((rows["heat"] - by.transform("mean")) / by.var().mean() ** 0.5).to_numpy()
-        self.own = 1.0 * (rows["population"].to_numpy()[:, None] == np.array(NAMES))
+        rows, value = rows if "x" in rows else self.design(rows), dict(estimates.items())
+        self.x, years, group = (rows[name].to_numpy() for name in ("x", "year", "group"))
+        spawners, recruits, size = (
+            rows[name].to_numpy() for name in ("spawners", "recruits", "size")
+        )
+        self.own = 1.0 * (rows["number"].to_numpy()[:, None] == np.arange(len(NAMES)))
         sigma, rho = np.exp(value["log_sigma_spawners"]), np.tanh(value["atanh_rho_spawners"])
         c, same = 1 / (1 + np.exp(-value["logit_synchrony_spawners"])), self.own @ self.own.T
-        years = rows["year"].to_numpy()
         self.between = np.exp(2 * value["log_between_warm"])
         self.covariance = (
             sigma**2 * rho ** np.abs(years[:, None] - years) * (c + (1 - c) * same)
             + same * np.exp(2 * value["log_between_a_spawners"])
             + same * self.between * np.outer(self.x, self.x)
         )
-        mean = value["log_a_spawners"] - sigma**2 / 2
-        mean = mean - np.exp(value["log_b_spawners"]) * rows["spawners"] / rows["size"]
-        mean += self.x * [value[f"warm[{group}]"] for group in rows["group"]]
-        self.residuals = (np.log(rows["recruits"] / rows["spawners"]) - mean).to_numpy()
-        density = stats.multivariate_normal(cov=self.covariance).logpdf(self.residuals)
-        self.loglik = density - np.log(rows["recruits"]).sum()
-        self.weights = np.linalg.solve(self.covariance, self.residuals)
+        mean = (
+            value["log_a_spawners"]
+            - sigma**2 / 2
+            - np.exp(value["log_b_spawners"]) * spawners / size
+        )
+        mean += self.x * [value[f"warm[{own}]"] for own in group]
+        self.residuals = np.log(recruits / spawners) - mean
+        root = linalg.cho_factor(self.covariance)
+        self.weights = linalg.cho_solve(root, self.residuals)
+        scale = np.log(np.diag(root[0]) * recruits * np.sqrt(2 * np.pi)).sum()
+        self.loglik = -0.5 * self.residuals @ self.weights - scale
         self.means = np.array([value[f"warm[{group}]"] for group in ABOUT["group"]])
         self.with_common = sigma * c**0.5 * rho ** np.abs(YEARS[:, None] - years)
+
+    @staticmethod
+    def design(rows):
+        rows = rows.merge(ABOUT.assign(number=range(len(NAMES))))
+        by = rows.groupby("population")["heat"]
+        return rows.assign(x=(rows["heat"] - by.transform("mean")) / by.var().mean() ** 0.5)
 
     def slopes(self):
         """Each population's coefficient given the data, and its variance."""
@@ -47,7 +58,7 @@ def slopes_in(function, estimates, step=1e-4):
 
 
 def test_the_likelihood_and_its_curvature(rows, pooled):
-    estimates = pooled.parameters["estimate"]
+    estimates, rows = pooled.parameters["estimate"], MixedModel.design(rows)
     assert pooled.converged
     assert (pooled.k, pooled.n, pooled.boundaries) == (9, len(rows), [])
     assert pooled.loglik == pytest.approx(MixedModel(rows, estimates).loglik, abs=1e-4)

@@ -68,7 +68,6 @@ def test_each_brood_that_is_not_fitted_is_named():
         (changed(spawners=([4], 0)), {}, "row 5, column 'spawners'.*no spawners"),
         (changed(spawners=([4], -3)), {}, "row 5, column 'spawners'.*negative"),
         (changed(year=([4], 1990)), {}, "row 5.*duplicate of row 1"),
-        (BROODS.assign(population=["a", "b"] * 10), {}, "2 populations"),
         (BROODS.drop(columns="recruits"), {}, "no column 'recruits'"),
         (BROODS.set_axis(["year", "Esc", "Returns"], axis=1).assign(Escapement=1), {}, "each be"),
         (BROODS, {"stages": ["a"]}, "'stages' cannot be given"),

@@ -51,7 +51,6 @@ MISTAKES = {
         [("indices.csv", "1265,155", "1265,0")],
         "row 3, column 'se': the standard error is 0",
     ),
-    "one se missing": ([("indices.csv", "1265,155", "1265,")], "row 3, column 'se'.*extra_sd"),
     "text index": (
         [("indices.csv", ",1265,", ",<10,")],
         "row 3, column 'index': '<10' is not a number",
@@ -262,3 +261,10 @@ def test_a_format_1_study_file_opens():
     assert (len(study.indices), len(study.candidates)) == (90, 5)
     assert study.surveys["beach"].catchability == "estimate"
     assert study.impacts["cooler"].replace == {"temperature": {"add": -1.0}}
+
+
+def test_a_blank_standard_error_gets_its_surveys_median_cv():
+    table = {"year": range(2001, 2005), "index": [10, 20, 30, 40], "se": [1, 4, None, 24]}
+    study = md.Study(["adults"], pd.DataFrame(table))
+    assert study.indices["se"].tolist() == pytest.approx([1, 4, 0.2 * 30, 24])
+    assert "no standard error in 2003, and is given its median cv" in " ".join(study.notes)
