@@ -276,9 +276,15 @@ class SteadyState:
 
     def at(self, theta: np.ndarray) -> Float[np.ndarray, "stage"]:
         """Log abundances for parameters far from the estimates, at the share that is chosen."""
+        return self.along(self._solution[0], theta)[:, 0]
+
+    def along(
+        self, logits: np.ndarray, theta: np.ndarray | None = None
+    ) -> Float[np.ndarray, "stage share"]:
+        """Log abundances at each of these logits of the chosen share."""
         with np.errstate(all="ignore"):
-            logs = self._from_the_mean(self._solution[0], theta)[1][:, 0]
-        return np.where(logs < _LOST, -np.inf, logs + self._log_unit)
+            logs = self._from_the_mean(logits, theta)[1]
+        return np.where(logs < _LOST, -np.inf, logs + self._log_unit[:, None])
 
     def unstable(self) -> Bool[np.ndarray, "stage"]:
         """Whether a small disturbance would grow, as it does past the top of a steep Ricker."""

@@ -53,8 +53,8 @@ def reference_points(fit: Fit, *, years: Sequence[int] | None = None) -> pd.Data
     )
 
 
-def benchmarks(fit: Fit, years: object = None) -> Benchmarks:
-    """They are refused in words if there are none."""
+def benchmarks(fit: Fit, years: object = None, *, checked: bool = True) -> Benchmarks:
+    """They are refused in words if there are none. Unless `checked`, a stock may never settle."""
     solved, caught = estimates_of(fit), list(catches(fit.study))
     graph = solved.contents.graph
     spawners = spawners_of(graph)
@@ -77,7 +77,8 @@ def benchmarks(fit: Fit, years: object = None) -> Benchmarks:
     chosen = to_catch if own else [len(graph.links)]
     span = read_years(years, solved.contents, f"{_PLACE}, years")
     found = Benchmarks(solved, Regime(held, chosen, span, natural=True))
-    require_equilibrium(fit, found.best)
+    if checked:
+        require_equilibrium(fit, found.best)
     return found
 
 
