@@ -53,7 +53,7 @@ def add_to(commands: shared.Commands) -> None:
         sub.add_argument(
             "study",
             metavar="STUDY",
-            help="a study file, its folder, delta-smelt or simulated-salmon",
+            help="a study file, its folder, delta-smelt, simulated-salmon or simulated-stocks",
         )
     init = command(
         _init, "write a commented starter study", "my-study --life-cycle salmon --ages 3 4 5"
@@ -62,8 +62,12 @@ def add_to(commands: shared.Commands) -> None:
     init.add_argument(
         "--life-cycle",
         metavar="NAME",
-        default="annual",
         help="annual (the default), age-structured, salmon, salmon-with-smolts or brood-table",
+    )
+    init.add_argument(
+        "--populations",
+        action="store_true",
+        help="write an example of several populations, which is a brood table",
     )
     init.add_argument(
         "--ages",
@@ -144,6 +148,13 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
         ("--effects", "NAME", "candidate effects to estimate"),
         ("--autocorrelated", "STAGE", "stages whose process errors have memory"),
         ("--drifting", "STAGE", "stages whose productivity is a random walk"),
+        ("--synchronous", "STAGE", "stages whose process errors the populations partly share"),
+        (
+            "--pooling",
+            "KEY=RULE",
+            "shared, varying, grouped or separate, for a family, parameter or effect of several "
+            "populations",
+        ),
         ("--fixed", "NAME=VALUE", "parameters or effects to hold at a value"),
         ("--priors", "NAME=MEAN,SD", "normal priors"),
     ):
@@ -203,7 +214,10 @@ def _extras(
     diagnose = partial(md.diagnose, fit, seed=options.seed, **where)
     if not options.diagnose:
         diagnose = partial(diagnose, leave_one_out=False, peels=0, jitters=0, replicates=0)
-    wanted: list[Callable[[], object]] = [diagnose]
+    # Several populations have no diagnostics. The report says so, and only asking is an error.
+    wanted: list[Callable[[], object]] = [diagnose] * (
+        options.diagnose or not fit.study.populations
+    )
     if selection and options.evidence and len(fit.study.candidates):
         wanted.insert(0, partial(md.evidence, selection, seed=options.seed, **where))
     if options.intervals:
@@ -262,7 +276,7 @@ def _pairs(
 
 def _get_ready(options: argparse.Namespace, study: "md.Study") -> None:
     """What comes after the search, and can be done on another core while that compiles."""
-    if options.evidence and len(study.candidates) and not options.scheduler:
+    if options.evidence and len(study.candidates) and not (options.scheduler or study.populations):
         from maunderderiso.lifecycle.analysis.choice.evidence import compile_ahead
 
         compile_ahead(study, options.device)
@@ -304,6 +318,8 @@ def _fit(options: argparse.Namespace) -> int:
         effects=options.effects,
         autocorrelated=options.autocorrelated,
         drifting=options.drifting,
+        synchronous=options.synchronous,
+        pooling=_pairs(options.pooling, "--pooling", "effects=shared", str),
         fixed=_pairs(options.fixed, "--fixed", "Aent_AB=1", float),
         priors=_pairs(
             options.priors,
@@ -336,18 +352,28 @@ def _init(options: argparse.Namespace) -> int:
     from maunderderiso.lifecycle.study.shorthand import ANNUAL, BROOD_TABLE, life_cycle_name
     from maunderderiso.lifecycle.study.starter import write_starter
 
-    kind = life_cycle_name(options.life_cycle)
-    if kind == BROOD_TABLE:
-        if options.ages or options.smolt_age is not None:
-            raise StudyError("init: a brood table has no ages. Leave them out.")
+    usual = BROOD_TABLE if options.populations else ANNUAL
+    kind = life_cycle_name(usual if options.life_cycle is None else options.life_cycle)
+    if options.populations and kind != BROOD_TABLE:
+        raise StudyError(
+            "init: the example of several populations is a brood table. For another life cycle, "
+            "leave out --populations, and add a column 'population' to the tables."
+        )
+    if kind == BROOD_TABLE and (options.ages or options.smolt_age is not None):
+        raise StudyError("init: a brood table has no ages. Leave them out.")
+    if kind == BROOD_TABLE and not options.populations:
         tables = {"broods": starter.simulated_broods()}
         return shared.write_starter(options.folder, starter.text_of("broods.toml"), tables, "run")
-    keys = md.life_cycle(kind, options.ages, smolt_age=options.smolt_age)
-    if kind != ANNUAL:
+    keys = (
+        {}
+        if kind == BROOD_TABLE
+        else md.life_cycle(kind, options.ages, smolt_age=options.smolt_age)
+    )
+    if kind not in (ANNUAL, BROOD_TABLE):
         study = starter.simulated_study(keys)
         text = starter.study_file(kind, keys, study)
         return shared.write_starter(options.folder, text, starter.tables_of(study), "run")
-    names = write_starter(options.folder)
+    names = write_starter(options.folder, several=options.populations)
     print(
         f"Wrote {', '.join(names)} in {options.folder}. The numbers are simulated: put in your own."
     )

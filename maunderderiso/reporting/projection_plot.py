@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from maunderderiso.errors import StudyError
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import GREY, panels, short, styled
 
@@ -34,6 +35,11 @@ class _Projected(Protocol):
 @styled
 def projection(result: _Projected) -> Figure:
     """The fitted abundance, then each scenario's median and 95% interval."""
+    if "population" in result.table:
+        raise StudyError(
+            "plots.projection draws one population. For several, plot the rows of the "
+            "projection's `table`, which has a column for them."
+        )
     fitted, table = (t[t["stage"] == result.stage] for t in (result.fit.abundance, result.table))
     figure, (ax,) = panels(1, 1, 2.4, below=0.3, above=0.1)
     past = fitted["estimate"].where(fitted["estimate"] > 0)

@@ -11,7 +11,9 @@ from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection, distorting_notes
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
 from maunderderiso.lifecycle.fitted.fit import Finding, Fit
+from maunderderiso.lifecycle.report import population_words
 from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.mean_effects import mean_effects
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.check import unlinked_surveys
@@ -44,10 +46,14 @@ class Cautions(NamedTuple):
 
 
 def _on_effects(fit: Fit, words: Words) -> list[str]:
-    found, effects, correlations = [], contents_of(fit.study).design.effects, fit.correlations
-    estimated = [name for name in fit.effects if name in correlations.index]
+    found, effects, (table, covariance) = (
+        [],
+        contents_of(fit.study).design.effects,
+        mean_effects(fit),
+    )
+    estimated = [name for name in fit.effects if name in covariance and covariance[name][name] != 0]
     for position, name in enumerate(estimated):
-        size = fit.parameters["estimate"][name]
+        size = table["estimate"][name]
         if (
             words.is_turned(name)
             and not effects[name].main_effects
@@ -59,7 +65,8 @@ def _on_effects(fit: Fit, words: Words) -> list[str]:
                 "scenario that takes those estimates at face value."
             )
         for other in estimated[position + 1 :]:
-            if abs(r := correlations[name][other]) > _ENTANGLED:
+            r = covariance[name][other] / (covariance[name][name] * covariance[other][other]) ** 0.5
+            if abs(r) > _ENTANGLED:
                 found.append(
                     f"The data can hardly separate {words.effects([name, other])} (correlation "
                     f"{r:.2f}). Read the two together, and do not rely on either's own size."
@@ -92,12 +99,16 @@ def cautions(
     main = next(iter(fits.values()))
     words, found = Words(main.study), Cautions([], [], [])
     usual = main.converged and extras.calibrated.of(main, PARAMETERS) is None
-    remedy = " Run with --intervals to widen them." * usual
-    short = " and are too short if the years are few" * bool(remedy)
+    remedy = " Run with --intervals to widen them." * (usual and not main.study.populations)
+    few = "years or the populations" if main.study.populations else "years"
+    short = f" and are too short if the {few} are few" * usual
     found.major.append(
         "These are associations, and do not prove cause: weigh them with what is known of the "
         f"biology. The intervals leave out the choice of model{short}.{remedy}"
     )
+    if main.study.populations:
+        screened = bool(selection and selection.settings.get("memory"))
+        found.major.extend(population_words.cautions(main, screened=screened))
     if contents_of(main.study).is_brood_table:
         found.major.append(
             "The brood table is taken as exact. Errors in its spawners tend to overstate "

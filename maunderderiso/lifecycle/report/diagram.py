@@ -14,6 +14,7 @@ from matplotlib.patches import Rectangle
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.choice.evidence import ESTABLISHED
 from maunderderiso.lifecycle.fitted.fit import Fit
+from maunderderiso.lifecycle.report.mean_effects import by_group
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.description import years_words
@@ -226,17 +227,17 @@ def _acting_on(
         (f"Crowded by {words.stage(crowder)}" * (crowder != stage and bool(form or not fit)), 0),
         ("Errors with memory" * (stage in processes.autocorrelated), 0),
         ("Drifting productivity" * (stage in processes.drifting), 0),
+        ("Errors partly shared" * (stage in processes.synchronous), 0),
     ]
     if fit is None:
         for survey, count in sorted(Counter(effect.survey for effect in own).items()):
             where = f"the catchability of {short(survey, 18)}" if survey else "its transition"
             found.append((f"{count} on {where}", 0))
     else:
-        sizes = words.changes(fit.parameters.loc[list(fit.effects)])["estimate"][
-            [e.name for e in own]
-        ]
-        for effect, size in zip(own, sizes, strict=True):
-            mark = "▲" if size > 0 else "▼" if size < 0 else "•"
+        for effect in own:
+            each = by_group(fit, effect.name).values()
+            sizes = [words.changes(table)["estimate"][effect.name] for table, _ in each]
+            mark = "▲" * int(max(sizes) > 0) + "▼" * int(min(sizes) < 0) or "•"
             on = {"capacity": " (on crowding)", "catchability": " (on catchability)"}
             text = f"{mark} {short(words.label(effect.name), 76)}{on.get(effect.timing, '')}"
             found.append((text, verdicts.get(effect.name) == ESTABLISHED))

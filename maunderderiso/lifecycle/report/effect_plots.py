@@ -11,9 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from covariates.shapes import YEAR, knot_name
 from maunderderiso.compute.runtime import Device
-from maunderderiso.errors import StudyError, match_name
+from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.fitted.partial_residuals import partial_residuals
+from maunderderiso.lifecycle.report.mean_effects import by_group
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting import canvas
@@ -58,19 +59,24 @@ def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
     """The effects with 95% intervals, for one fit or several by name.
 
     Each is the change for a round rise in its covariate of about one standard deviation, so that
-    sizes compare. A mortality that harms is a fall, though its coefficient is positive.
+    sizes compare. A mortality that harms is a fall, though its coefficient is positive. With
+    several populations it is their mean, or each group's.
     """
     named = named_fits(fits)
-    rows = {
-        n: with_rise(Words(f.study), n).replace("\n", ": ")
-        for _, f, _, _ in named
-        for n in f.effects
-    }
+    rows, tables = dict[tuple[str, str], str](), []
+    for _, fit, _, _ in named:
+        words, sizes = Words(fit.study), {}
+        for name in fit.effects:
+            for group, own in by_group(fit, name).items():
+                text = with_rise(words, name).replace("\n", ": ")
+                rows[name, group] = text + f", in {group}" * bool(group)
+                sizes[name, group] = words.changes(*own).loc[name]
+        tables.append(sizes)
     names = list(rows)
     figure, (ax,) = panels(1, 1, 0.2 + 0.42 * len(names), across=4.8, left=0.2, above=0.05)
-    for number, (label, fit, colour, marker) in enumerate(named):
-        table = Words(fit.study).changes(fit.parameters.loc[list(fit.effects)], fit.covariance)
-        rank = [names.index(n) + 0.45 * (number + 0.5) / len(named) for n in fit.effects]
+    for number, (label, _, colour, marker) in enumerate(named):
+        table = pd.DataFrame(list(tables[number].values()), columns=["estimate", "lower", "upper"])
+        rank = [names.index(n) + 0.45 * (number + 0.5) / len(named) for n in tables[number]]
         ax.hlines(rank, table["lower"], table["upper"], color=colour)
         ax.plot(table["estimate"], rank, marker, color=colour, ms=4, label=label)
     if not names:
@@ -155,16 +161,3 @@ def behind(fit: Fit, name: str, years: pd.DataFrame) -> Figure:
     ax.set_title(f"Change in {short(words.acts_on(name, fit.model.density)[0], 36)}")
     canvas.legend(figure, ax)
     return figure
-
-
-def effect(fit: Fit, name: str) -> Figure:
-    """The data behind one effect: each year's residual against the covariate, with years marked.
-
-    A residual is what that year's data alone say of the rate, given the other effects. Its bar is
-    one standard error. A year that says almost nothing is left out.
-
-    Raises:
-        StudyError: If the fit did not converge, or the effect is exactly zero.
-    """
-    name = match_name(name, require_fit(fit, "plots.effect").effects, "effect", "plots.effect")
-    return behind(fit, name, years_behind(fit, name))

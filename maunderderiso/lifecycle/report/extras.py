@@ -142,7 +142,10 @@ class Extras:
             "strong if this one did nothing. In this test an effect has only the established ones "
             "beside it, so its change differs from that in the model. This study would establish "
             "the smallest change shown four times in five, and could well miss a lesser one. The "
-            "file evidence.csv has every candidate.",
+            "file evidence.csv has every candidate."
+            + " The test takes an effect to be the same in every population, or in every group. If "
+            "groups or populations have their own, the change is that of the clearest."
+            * bool(result.fit.study.populations),
             pd.DataFrame(columns),
         )
 
@@ -222,4 +225,5 @@ class Extras:
             "Growth is ending above the last fitted year. Falling below the threshold counts in "
             "any year. The ratio is that of the last year's abundance to the baseline's.",
         )
-        page.figure(projection_plot.projection(result), projection_plot.CAPTION)
+        if not result.fit.study.populations:
+            page.figure(projection_plot.projection(result), projection_plot.CAPTION)

@@ -19,7 +19,9 @@ from maunderderiso.lifecycle.analysis.uncertainty.intervals import IMPACT, PARAM
 from maunderderiso.lifecycle.fitted.estimates import with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
 from maunderderiso.lifecycle.model.kinds import DRIFT, RHO, B
+from maunderderiso.lifecycle.report import population_words
 from maunderderiso.lifecycle.report.calibrated import Calibrated
+from maunderderiso.lifecycle.report.mean_effects import Effects, groups_of, mean_effects, rows_of
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS
 from maunderderiso.lifecycle.study.study import contents_of
@@ -34,34 +36,42 @@ def headline(fit: Fit, title: str) -> str:
             f"The {title} did NOT CONVERGE, and the numbers for it in this "
             "report are not estimates."
         )
-    words, natural = Words(fit.study), fit.parameters.filter(like="natural")
-    curves = {s: f for s, f in fit.model.density.items() if natural["natural"][B.name(s)] > 0}
+    words, several = Words(fit.study), len(fit.study.populations)
+    curves = {s: f for s, f in fit.model.density.items() if rows_of(fit, B, s)["natural"].max() > 0}
     forms = " and from ".join(
         f"{words.transition(s)} ({form.title()})" for s, form in curves.items()
     )
     said = [
-        f"The {title} has {counted(len(fit.effects), 'covariate effect')}.".replace(" 0 ", " no "),
+        f"The {title}{f' of {several} populations' * bool(several)} has "
+        f"{counted(len(fit.effects), 'covariate effect')}.".replace(" 0 ", " no "),
         f"It has crowding (density dependence) from {forms}."
         if forms
         else "It has no crowding (density dependence).",
     ]
     for stage in fit.model.autocorrelated:
-        rho, lower, upper = natural.loc[[RHO.name(stage)]].to_numpy()[0, 1:]
+        rows = rows_of(fit, RHO, stage)
+        rho, lower, upper = (
+            rows["natural"].median(),
+            rows["natural_lower"].min(),
+            rows["natural_upper"].max(),
+        )
         how = "come in streaks" if rho > 0 else "alternate"
         sure = "tend to" if lower * upper > 0 else "may"
         said += [f"From {words.transition(stage)}, good and bad years {sure} {how}."] * bool(
             abs(rho) > 0
         )
+    said += population_words.synchrony(fit, words)
     return " ".join(said + [_drift(fit, stage, words) for stage in drifted(fit)])
 
 
 def drifted(fit: Fit) -> list[str]:
     """The stages whose productivity has drift, other than at its boundary of zero."""
-    natural = fit.parameters["natural"]
-    return [stage for stage in fit.model.drifting if natural[DRIFT.name(stage)] > 0]
+    return [s for s in fit.model.drifting if rows_of(fit, DRIFT, s)["natural"].max() > 0]
 
 
 def _drift(fit: Fit, stage: str, words: Words) -> str:
+    if fit.study.populations:
+        return f"Productivity from {words.transition(stage)} drifts, in each population on its own."
     years = contents_of(fit.study).informed_years(stage)
     logs, se = estimates_of(fit).drift(stage).loc[years[-1]]
     ratio, lower, upper = map(float, with_interval(logs, se))
@@ -88,16 +98,27 @@ def limits_of(fit: Fit, calibrated: Calibrated) -> pd.DataFrame:
     return fit.parameters if better is None else better
 
 
+def effects_of(fit: Fit, calibrated: Calibrated) -> Effects:
+    """A row for each effect, with calibrated intervals if there are any."""
+    found, better = mean_effects(fit), calibrated.of(fit, PARAMETERS)
+    return found if better is None else found._replace(table=better.loc[list(fit.effects)])
+
+
 def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> dict[str, str]:
     """For each effect that `verdicts` has."""
     words, density, found = Words(fit.study), fit.model.density, {}
     table, effects = limits_of(fit, calibrated), contents_of(fit.study).design.effects
-    for name, logs in words.changes(table.loc[list(fit.effects)], fit.covariance).iterrows():
+    for name, logs in words.changes(*effects_of(fit, calibrated)).iterrows():
         said = words.finding(name := str(name), density, logs)
+        if groups_of(fit, name):
+            said = population_words.in_groups(fit, name, words)
         if any(name in effects[other].main_effects for other in fit.effects):
             said += ", starting from average conditions"
-        note, untested = table["note"][name], evidence.table["note"][name] if evidence else ""
-        found[name] = f"{said}." + f" Its size is {note}." * (note in ("fixed", "at its boundary"))
+        untested = evidence.table["note"][name] if evidence else ""
+        found[name] = f"{said}." + " Its size is fixed." * (name in fit.model.fixed)
+        found[name] += " Its size is at its boundary." * (name in fit.boundaries)
+        if fit.study.populations and name not in fit.model.fixed:
+            found[name] += f" {population_words.variation(fit, name, words)}"
         if (knot := knot_name(name)) in table.index and knot not in fit.model.fixed:
             found[name] += words.shapes[name].estimated(table["lower"][knot], table["upper"][knot])
         if evidence and untested and evidence.table["verdict"][name] == SUGGESTED:
@@ -108,8 +129,8 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
         if name not in found:
             logs = words.sizes(tested.loc[[name]], ["estimate"]).iloc[0]
             found[name] = (
-                f"{words.finding(name, density, logs)}. It is not in the best model, where other "
-                "effects take its place."
+                f"{words.finding(name, density, logs)}{population_words.where_tested(fit, name)}. "
+                "It is not in the best model, where other effects take its place."
             )
         if rivals := tested["stand_ins"][name].split():
             found[name] += f" The data cannot tell this from {words.effects(rivals)}."
@@ -125,7 +146,8 @@ def strongest(evidence: Evidence) -> str:
     name, (size, least) = top.index[0], words.sizes(top, ["estimate", "detectable"]).iloc[0]
     return (
         "The strongest was no more than chance "
-        f"({words.finding(name, fit.model.density, [size])}). A real change could have gone unseen "
+        f"({words.finding(name, fit.model.density, [size])}"
+        f"{population_words.where_tested(fit, name)}). A real change could have gone unseen "
         f"unless it was beyond {words.detectable(name, least)}."
     )
 
@@ -136,6 +158,13 @@ def without_catch(scenarios: ScenarioSet, model: str, calibrated: Calibrated) ->
     for (name, own), result in scenarios.impacts.items():
         study = result.fit.study
         if own == model and result.fit.converged and scenarios_of(study)[name].shares:
+            if study.populations:
+                found.append(
+                    f"{capital(result.description)}: the last year's "
+                    f"{Words(study).stage(contents_of(study).followed)} in the median population "
+                    f"would be multiplied by {population_words.impact_sizes(result)[1]}."
+                )
+                continue
             better, stage = (
                 calibrated.of(result.fit, IMPACT, result.description),
                 contents_of(study).followed,
@@ -186,8 +215,11 @@ def impacts(
         typical = rounded(float(np.median(last["ratio"])))
         latest = ranged(*last[["ratio", "lower", "upper"]].iloc[-1])
         latest += ", calibrated" * (better is not None)
+        if study.populations:
+            typical, latest = population_words.impact_sizes(result)
         if not result.fit.converged:
             typical = latest = "NOT CONVERGED"
         rows.append((capital(Words(study).explained(result.description)), model, typical, latest))
-    columns = ["Scenario", "Model", "In a typical year", f"In {study.years[-1]} (95% interval)"]
+    last_year = "In its last year" if study.populations else f"In {study.years[-1]} (95% interval)"
+    columns = ["Scenario", "Model", "In a typical year", last_year]
     return pd.DataFrame(rows, columns=columns)

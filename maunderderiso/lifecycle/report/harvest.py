@@ -13,6 +13,7 @@ from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.lifecycle.study.spawning import spawning
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital, percent, ranged
@@ -31,7 +32,11 @@ class Equilibria(NamedTuple):
 
 def _whole(table: pd.DataFrame) -> pd.DataFrame:
     whole = table.reindex(columns=_COLUMNS).assign(note=table.get("note", ""))
-    return whole.join(table.filter(["conditions"]))
+    if "conditions" in table:
+        whole["conditions"] = table["conditions"]
+    if POPULATION in table:
+        whole.insert(0, POPULATION, table[POPULATION])
+    return whole
 
 
 def equilibria(fits: Mapping[str, Fit]) -> Equilibria:
@@ -74,6 +79,8 @@ def _warnings(table: pd.DataFrame, words: Words, spawners: Sequence[str]) -> lis
 
 def yields(found: Equilibria, model: str, fit: Fit, calibrated: Calibrated) -> list[str]:
     """A sentence on the maximum sustainable yield of each catch."""
+    if fit.study.populations:
+        return []
     words, spawners, said = Words(fit.study), list(spawning(contents_of(fit.study).graph)), []
     for catch in (catch for own, catch in found.tables if own == model and catch):
         table = _by_stage(found.tables[model, catch], calibrated.of(fit, EQUILIBRIUM, catch))
@@ -103,6 +110,13 @@ def add_equilibria(
         return
     page.heading("Equilibrium and maximum sustainable yield")
     main = next(iter(fits.values()))
+    if main.study.populations:
+        where = (
+            "The file equilibrium.csv says where each population would settle, at the fitted "
+            "shares and at those that give it the largest catch."
+        )
+        page.add(where * bool(found.tables), found.refusals)
+        return
     words, rows = Words(main.study), []
     spawners, caught = spawning(contents_of(main.study).graph), catches(main.study)
     stages, warnings = [*spawners, *caught], []

@@ -12,10 +12,11 @@ from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
 from maunderderiso.lifecycle.fitted.fit import Fit
+from maunderderiso.lifecycle.report import population_words
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria
 from maunderderiso.lifecycle.report.words import Words
-from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, LAPLACE
+from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, LAPLACE, Contents
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS, Processes
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.lifecycle.study.surveys import form_of
@@ -27,6 +28,15 @@ _APPROXIMATIONS = {
     GAUSS_NEWTON: "a Gauss-Newton approximation, which takes their curvature at the mode from the "
     "observations' expected information",
 }
+
+
+def _by_spread(study: Contents, surveys: list[str]) -> dict[str, list[str]]:
+    """By the word for their error's size. A Student-t's scale is not its standard deviation."""
+    found: dict[str, list[str]] = {}
+    for name in surveys:
+        word = "scale" if study.surveys[name].error == "student" else "standard deviation"
+        found.setdefault(word, []).append(name)
+    return found
 
 
 def _model(fit: Fit, words: Words) -> list[str]:
@@ -44,11 +54,14 @@ def _model(fit: Fit, words: Words) -> list[str]:
         for stage in model.density
         if study.graph.crowder_of(stage) != stage
     ]
+    # A b that varies between populations is not linear in its random effect.
+    exact = study.is_brood_table and not study.members
     counts = sum(map(len, study.compositions))
     forms = listing(sorted({form_of(survey).words for survey in study.surveys.values()}))
     extra = [name for name, survey in study.surveys.items() if survey.extra_sd == "estimate"]
-    stated = [
-        f"{s.extra_sd:g} for {n}" for n, s in study.surveys.items() if n not in extra and s.extra_sd
+    stated = [name for name, s in study.surveys.items() if name not in extra and s.extra_sd]
+    spreads = [
+        f"a {word} estimated for {listing(n)}" for word, n in _by_spread(study, extra).items()
     ]
     scaled = [name for name, survey in study.surveys.items() if survey.catchability == "estimate"]
 
@@ -65,19 +78,20 @@ def _model(fit: Fit, words: Words) -> list[str]:
         f"{counted(len(study.surveys), 'survey')}, {study.years[0]}–{study.years[-1]}"
         + f", and to {counted(counts, 'multinomial sample')} of composition" * bool(counts)
         + ".",
-        "The data were a brood table, so the model is a regression of log recruits per spawner, "
-        "and its likelihood is exact." * study.is_brood_table,
-        f"Observation errors were {forms}"
-        + f", with a standard deviation estimated for {listing(extra)}" * bool(extra)
-        + ".",
-        f"We assumed an extra standard deviation of {listing(stated)}." * bool(stated),
+        "The data were a brood table, so the model is a regression of log recruits per spawner"
+        f"{', and its likelihood is exact' * exact}." * study.is_brood_table,
+        f"Observation errors were {forms}" + f", with {listing(spreads)}" * bool(extra) + ".",
+        *(
+            f"We assumed an extra {word} of "
+            f"{listing(f'{study.surveys[name].extra_sd:g} for {name}' for name in names)}."
+            for word, names in _by_spread(study, stated).items()
+        ),
         f"Catchability was estimated for {listing(scaled)}." * bool(scaled),
         f"The numbers of {listing(map(words.stage, study.inputs))} were taken as known."
         * bool(study.inputs),
         f"In the model, {listing(crowded)}." * bool(crowded),
         "Process errors were lognormal"
-        + f", and were integrated out by {_APPROXIMATIONS[fit.approximation]}"
-        * (not study.is_brood_table)
+        + f", and were integrated out by {_APPROXIMATIONS[fit.approximation]}" * (not exact)
         + ".",
         f"Parameters were estimated by maximum {'penalised ' * bool(priors)}marginal likelihood"
         + f", with normal priors on {listing(priors)}" * bool(priors)
@@ -102,10 +116,13 @@ def _search(selection: Selection, words: Words) -> list[str]:
     )
     screened = len(selection.density)
     failed = sum(int((~table["converged"]).sum()) for table in (models, selection.density))
+    processes = (
+        "autocorrelation, drift and synchrony" if study.members else "autocorrelation and drift"
+    )
     return [
         "Models were compared by AICc (Burnham and Anderson 2002).",
         f"We first fitted {counted(screened, 'combination')} of density dependence"
-        f"{', autocorrelation and drift' * bool(rules.get('memory'))}." * bool(screened),
+        f"{f', {processes}' * bool(rules.get('memory'))}." * bool(screened),
         f"Under {counted(len(selection.scenarios), 'form')} of density dependence, we searched "
         f"{counted(tried, 'candidate effect')} {how}." * bool(tried),
         f"Every model held {words.effects(study.forced)}." * bool(study.forced),
@@ -138,6 +155,8 @@ def _further(result: object) -> str:
         memory = ", with autocorrelated process errors" * (
             Limit.NO_ROOM_FOR_MEMORY not in map(code_of, result.notes)
         )
+        if result.fit.study.populations:
+            memory = f"{memory or ', with process errors'} that the populations partly share"
         return (
             "To allow for the search, the likelihood ratio of each candidate that could be added "
             "was compared with the largest among all candidates in data simulated without "
@@ -172,6 +191,7 @@ def methods(
     refits = "" if better is None else f" of {better['replicates'].iloc[0]:,} refits"
     return [
         *_model(fit, words),
+        *(population_words.methods(fit, words) if fit.study.populations else []),
         *(_search(selection, words) if selection else []),
         *_chosen(fit, title, words),
         *map(_further, extras.others),

@@ -13,6 +13,7 @@ from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report import diagram, findings
 from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.mean_effects import groups_of
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import counted
@@ -94,6 +95,8 @@ def add_opening(
                 page.add((brackets + given) * bool(verdicts or harvest))
         key = " Yellow ones are known." * bool(contents_of(main.study).inputs)
         key += " As its covariate rises, ▲ adds and ▼ takes away." * bool(main.effects)
+        grouped = any(groups_of(main, name) for name in main.effects)
+        key += " Both mean that groups differ in that." * grouped
         key += " Bold is established." * (ESTABLISHED in map(verdicts.get, main.effects))
         acting = "".join(f" {words.effect(n)} acts on {words.place(n)}." for n in main.effects)
         page.figure(

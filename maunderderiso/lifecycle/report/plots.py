@@ -1,4 +1,7 @@
-"""The plots, as `maunderderiso.plots`. Each returns a matplotlib Figure."""
+"""The plots, as `maunderderiso.plots`. Each returns a matplotlib Figure.
+
+For a fit of several populations, most have a small panel for each.
+"""
 
 import textwrap
 from collections.abc import Mapping
@@ -7,13 +10,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from maunderderiso.errors import StudyError, match_name
+from maunderderiso.lifecycle.analysis.scenarios import reference_points as points
 from maunderderiso.lifecycle.analysis.scenarios.impact import Impact
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.estimates import with_interval
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.report import effect_plots, population_plots, reference_plot
+from maunderderiso.lifecycle.report.alone import Alone
 from maunderderiso.lifecycle.report.diagram import life_cycle
-from maunderderiso.lifecycle.report.effect_plots import coefficients, effect, named_fits
-from maunderderiso.lifecycle.report.reference_plot import reference_points
+from maunderderiso.lifecycle.report.effect_plots import coefficients, named_fits
+from maunderderiso.lifecycle.report.fishery import fishery
+from maunderderiso.lifecycle.report.last_seen import last_seen
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
     bootstrap,
@@ -22,7 +29,7 @@ from maunderderiso.lifecycle.report.trust_plots import (
     simulations,
 )
 from maunderderiso.lifecycle.report.words import Words
-from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.lifecycle.study.study import contents_of, require_one_population
 from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
@@ -61,6 +68,8 @@ def surveys(fit: Fit) -> Figure:
     The axis is logarithmic if a survey's errors are and its indices span more than a factor of 50,
     and where a long interval would otherwise flatten the rest.
     """
+    if fit.study.populations:
+        return population_plots.surveys(fit, population_plots.series_of(fit))
     words = Words(fit.study)
     shown = estimates_of(fit).with_errors(fit.study.indices)
     groups = [
@@ -103,6 +112,7 @@ def surveys(fit: Fit) -> Figure:
 @styled
 def compositions(fit: Fit) -> Figure:
     """Each stage's proportion in the tables of counts, as sampled and as fitted."""
+    require_one_population(fit.study, "plots.compositions")
     counted = [
         (table, stage) for table in contents_of(fit.study).compositions for stage in table.columns
     ]
@@ -121,37 +131,23 @@ def compositions(fit: Fit) -> Figure:
     return figure
 
 
-def _last_seen(fit: Fit, stage: str) -> float:
-    """The last year of leaving whose output is observed. Later broods are forecasts, not data."""
-    study = contents_of(fit.study)
-    graph, last = study.graph, np.full(len(study.stages), -np.inf)
-    surveyed = study.abundances.groupby("stage")["year"].max().items()
-    for name, year in (*surveyed, *((s, t.index[-1]) for t in study.compositions for s in t)):
-        at = study.stages.index(str(name))
-        last[at] = max(last[at], year)
-    joins = [*graph.links, *((part, total, 0) for part, total, _ in graph.terms)]
-    for source, to, lag in joins * graph.size:
-        last[source] = max(last[source], last[to] - lag * graph.step)
-    _, to, lag = graph.transition_from(stage)
-    tagged = study.survivals["year"][study.survivals["stage"] == stage]
-    return float(max([last[to] - lag * graph.step, *tagged]))
-
-
 @styled
 def curves(fit: Fit) -> Figure:
     """Each stage against the one before, with the curve at zero effects (Figures 2 and 3).
 
     The last years are left out if nothing has yet been observed of what they produced.
     """
-    graph, estimates = contents_of(fit.study).graph, estimates_of(fit)
-    stages, words = graph.leaving, Words(fit.study)
+    graph = contents_of(fit.study).graph
+    if names := fit.study.populations:
+        return population_plots.curves(fit, [(n, s) for s in graph.leaving for n in names])
+    stages, words, estimates = graph.leaving, Words(fit.study), estimates_of(fit)
     figure, axes = panels(
         len(stages), 2 if len(stages) == 4 else 3, 1.8, converged=fit.converged, below=0.5
     )
     for ax, stage in zip(axes, stages, strict=True):
         (_, to, lag), points = graph.transition_from(stage), estimates.outputs(stage)
         grid = np.linspace(1e-3, 1.05, 100) * points["before"].max()
-        points = points[points.index <= _last_seen(fit, stage)]
+        points = points[points.index <= last_seen(fit, stage)]
         ax.plot(grid, estimates.curve(stage, grid), color=BLUE, label="Curve, effects at zero")
         ax.plot(points["before"], points["after"], "o", color="black", label="Estimated")
         if fit.effects:
@@ -177,8 +173,15 @@ def curves(fit: Fit) -> Figure:
 
 @styled
 def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
-    """exp(σε − σ²/2) for each transition, for one fit or several by name (Figure 6)."""
+    """exp(σε − σ²/2) for each transition, for one fit or several by name (Figure 6).
+
+    For one fit of several populations, it is each one's ε and the part that they have in common.
+    """
     named = named_fits(fits)
+    if len(named) == 1 and named[0][1].study.populations:
+        return population_plots.errors(named[0][1])
+    for _, fit, _, _ in named:
+        require_one_population(fit.study, "plots.process_errors of more than one fit")
     words = Words(named[0][1].study)
     stages, tables = (
         contents_of(named[0][1].study).graph.leaving,
@@ -189,7 +192,7 @@ def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
     for ax, stage in zip(axes, stages, strict=True):
         ax.axhline(1, color=GREY, lw=0.6)
         for (label, fit, colour, marker), table in zip(named, tables, strict=True):
-            rows = table[(table["stage"] == stage) & (table["year"] <= _last_seen(fit, stage))]
+            rows = table[(table["stage"] == stage) & (table["year"] <= last_seen(fit, stage))]
             ax.plot(
                 rows["year"],
                 rows["multiplier"],
@@ -215,6 +218,8 @@ def productivity(fit: Fit) -> Figure:
             "plots.productivity: nothing drifts in this model, so productivity is the same in "
             "every year. Name a stage in the model's or the study's 'drifting'."
         )
+    if fit.study.populations:
+        return population_plots.productivity(fit, fit.model.drifting, fit.study.populations)
     stages, table, words = fit.model.drifting, fit.productivity, Words(fit.study)
     figure, axes = panels(len(stages), 2, 1.6, converged=fit.converged, below=0.3)
     for ax, stage in zip(axes, stages, strict=True):
@@ -229,6 +234,37 @@ def productivity(fit: Fit) -> Figure:
         ax.set_ylabel(axis)
         canvas.year_axis(ax, min(len(stages), 2))
     return figure
+
+
+def effect(fit: Fit, name: str) -> Figure:
+    """The data behind one effect: each year's residual against the covariate, with years marked.
+
+    A residual is what that year's data alone say of the rate, given the other effects. Its bar is
+    one standard error. A year that says almost nothing is left out.
+
+    With several populations, it is each one's own effect beside what it gives when fitted alone,
+    which takes a fit of each. A dagger marks one whose fit alone failed.
+
+    Raises:
+        StudyError: If the fit did not converge, or one population's effect is exactly zero.
+    """
+    effects = require_fit(fit, "plots.effect", several=True).effects
+    name = match_name(name, effects, "effect", "plots.effect")
+    if require_fit(fit, "plots.effect", converged=True, several=True).study.populations:
+        return population_plots.effect(fit, name, Alone(fit), population_plots.in_order(fit, name))
+    return effect_plots.behind(fit, name, effect_plots.years_behind(fit, name))
+
+
+def reference_points(fit: Fit, *, years: tuple[int, int] | None = None) -> Figure:
+    """What spawners give in one generation with no fishing, with S_gen, S_MSY and S_eq marked.
+
+    `years` are as for `reference_points`. A brood table's broods are drawn too. With several
+    populations, it is their total yield and the share that is overfished, as a common rate rises.
+    """
+    if require_fit(fit, "plots.reference_points", converged=True, several=True).study.populations:
+        table = points.reference_points(fit, years=years)
+        return population_plots.trade_off(fishery(fit, table, years))
+    return reference_plot.reference_points(fit, years=years)
 
 
 @styled
@@ -299,6 +335,8 @@ def impact(result: Impact, stage: str | None = None) -> Figure:
     """
     stages, followed = result.fit.study.stages, contents_of(result.fit.study).followed
     stage = followed if stage is None else match_name(stage, stages, "stage", "plots.impact")
+    if names := result.fit.study.populations:
+        return population_plots.impact(result, stage, names)
     table = result.table[result.table["stage"] == stage]
     figure, (left, right) = panels(2, 2, 1.5, converged=result.fit.converged, below=0.3, above=0.25)
     # A logarithmic axis has no place for the years in which the stage is empty.

@@ -19,10 +19,7 @@ _MARKS = {"S_gen": (ORANGE, ":"), "S_MSY": (GREEN, "-"), "S_eq": ("black", "-.")
 
 @styled
 def reference_points(fit: Fit, *, years: tuple[int, int] | None = None) -> Figure:
-    """What spawners give in one generation with no fishing, with S_gen, S_MSY and S_eq marked.
-
-    `years` are as for `reference_points`. A brood table's broods are drawn too.
-    """
+    """For one population."""
     found = benchmarks(require_fit(fit, "plots.reference_points", converged=True), years)
     points = reference_table(found, np.full(len(NAMES), Z95))["estimate"]
     stages, words, graph = fit.study.stages, Words(fit.study), found.best.solved.layout.graph

@@ -21,7 +21,7 @@ from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital, percent, ranged
 from maunderderiso.reporting.page import Page
 
-_MEANINGS = {
+MEANINGS = {
     "S_MSY": "the spawners that give the largest lasting catch",
     "U_MSY": "the share caught to get that catch",
     "MSY": "that catch, each year",
@@ -30,7 +30,7 @@ _MEANINGS = {
 }
 
 
-def _shown(table: pd.DataFrame) -> dict[str, str]:
+def shown(table: pd.DataFrame) -> dict[str, str]:
     rows = table[["estimate", "lower", "upper"]].iterrows()
     return {
         str(n): ranged(a, b, c, percent) if n == "U_MSY" else ranged(a, b, c)
@@ -79,12 +79,12 @@ class References:
                 f"The {self.title} model has no reference points. Their section says why, and "
                 "gives those of any other curve that has them."
             ]
-        shown, name = _shown(self._main_table()), Words(self.main.study).stage(self.spawners)
+        said, name = shown(self._main_table()), Words(self.main.study).stage(self.spawners)
         return [
-            f"The maximum sustainable yield (MSY) is {shown['MSY']} a year. It takes "
-            f"{shown['U_MSY']} of the fish, and leaves {shown['S_MSY']} {name}, which is S_MSY. "
-            f"With no fishing, {shown['S_gen']} {name} would reach that in one generation (S_gen), "
-            f"and the long-run level is {shown['S_eq']}.",
+            f"The maximum sustainable yield (MSY) is {said['MSY']} a year. It takes "
+            f"{said['U_MSY']} of the fish, and leaves {said['S_MSY']} {name}, which is S_MSY. "
+            f"With no fishing, {said['S_gen']} {name} would reach that in one generation (S_gen), "
+            f"and the long-run level is {said['S_eq']}.",
             " ".join(["Other curves give other values.", *self._cautions(self._main_table())]),
         ]
 
@@ -125,10 +125,10 @@ class References:
             + " An AICc within 2 means that the data can hardly choose between two curves."
             * (len(tables) > len(self.tables)),
             pd.DataFrame(
-                {"Point": {name: name for name in _MEANINGS}}
-                | {label: _shown(table) for label, table in tables.items()}
+                {"Point": {name: name for name in MEANINGS}}
+                | {label: shown(table) for label, table in tables.items()}
             ).reset_index(drop=True),
-            [f"{name} is {meaning}." for name, meaning in _MEANINGS.items()],
+            [f"{name} is {meaning}." for name, meaning in MEANINGS.items()],
         )
         label, first = next(iter(tables.items()))
         if said := self._cautions(first):

@@ -20,6 +20,11 @@ class Rival(NamedTuple):
     fit: Fit
 
 
+def _steepest(fit: Fit) -> float:
+    """With several populations, each stage's is that of the median one."""
+    return float(fit.steepness.groupby("stage")["estimate"].median().max())
+
+
 def rivals_of(main: Fit) -> list[Rival]:
     """For the stage that spawns and each that has a curve: those that are admissible."""
     study, density, found = contents_of(main.study), dict(main.model.density), []
@@ -33,6 +38,6 @@ def rivals_of(main: Fit) -> list[Rival]:
             with contextlib.suppress(StudyError):
                 model = replace(main.model, density=density | {stage: form})
                 other = refit(main, model)
-                if other.converged and other.steepness["estimate"].max() <= MAX_STEEPNESS:
+                if other.converged and _steepest(other) <= MAX_STEEPNESS:
                     found.append(Rival(stage, form, other))
     return found

@@ -16,6 +16,7 @@ def _screen(page: Page, selection: Selection, words: Words) -> None:
     top = density.sort_values("weight", ascending=False, kind="stable").head(_DENSITY_ROWS)
     headers = {s: f"From {words.stage(s)}" for s in selection.study.stages}
     headers |= {"autocorrelated": "Memory in", "drifting": "Drift in", "reason": "Why excluded"}
+    headers["synchronous"] = "Synchrony in"
     page.heading("Density dependence, before any search for effects", 3)
     page.add(
         f"These are the best supported of {len(density):,} combinations of curves, of which "

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from covariates.shapes import knot_name
@@ -10,13 +9,16 @@ from maunderderiso.errors import StudyError, spans
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.fit import Fit
-from maunderderiso.lifecycle.report import effect_plots, findings, plots
+from maunderderiso.lifecycle.report import effect_plots, findings, plots, population_sections
+from maunderderiso.lifecycle.report.alone import Alone
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.cautions import cautions
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria, yields
+from maunderderiso.lifecycle.report.mean_effects import by_group
 from maunderderiso.lifecycle.report.methods import methods
 from maunderderiso.lifecycle.report.opening import add_opening
+from maunderderiso.lifecycle.report.population_words import change
 from maunderderiso.lifecycle.report.reference_section import References
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.search_section import add_search
@@ -24,7 +26,7 @@ from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.check import check
 from maunderderiso.lifecycle.study.description import described
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.reporting.display import capital, change_text, ranged
+from maunderderiso.reporting.display import capital, ranged
 from maunderderiso.reporting.page import Page
 
 
@@ -36,6 +38,7 @@ def build_report(
     rivals: Sequence[Rival],
     selection: Selection | None,
     extras: Extras,
+    alone: Alone | None,
 ) -> bytes:
     """`fits` are the distinct models to show, by name, with the main one first."""
     title, main = next(iter(fits.items()))
@@ -50,9 +53,13 @@ def build_report(
     _impacts(page, fits, scenarios, extras.calibrated)
     add_equilibria(page, settled, fits, rivals, extras.calibrated)
     references.add_to(page, rivals)
-    _effects(page, fits, selection)
+    _effects(page, fits, selection, alone)
     extras.add_to(page, title)
-    _fits(page, fits)
+    page.heading("How well the model fits")
+    if main.study.populations:
+        population_sections.add_fits(page, title, main)
+    else:
+        _fits(page, fits)
     if selection is not None:
         add_search(page, selection, limits.remarks)
     page.heading("Estimates")
@@ -69,7 +76,7 @@ def build_report(
 def _impacts(
     page: Page, fits: Mapping[str, Fit], scenarios: ScenarioSet, calibrated: Calibrated
 ) -> None:
-    study = next(iter(fits.values())).study
+    title, study = next((name, fit.study) for name, fit in fits.items())
     words = Words(study)
     broods = contents_of(study).is_brood_table
     if broods and not (scenarios.impacts or study.impacts):
@@ -82,6 +89,9 @@ def _impacts(
             f"{words.stage(contents_of(study).followed)} that there would then have been, as a "
             "multiple of those fitted: 2 is twice as many. Where an interval holds 1, the data "
             "do not settle the size of the impact. A scenario is no surer than what it changes."
+            + " The table has the median population, and the lowest and the highest. "
+            "Each is shown up to its last index."
+            * bool(study.populations)
             + " Each brood stands alone here: more recruits do not become more spawners." * broods
             + " The figures have the usual intervals, which are shorter than calibrated ones."
             * bool(calibrated),
@@ -90,10 +100,15 @@ def _impacts(
     page.add(scenarios.skipped)
     for (_, model), result in scenarios.impacts.items():
         caption = f"{capital(words.explained(result.description))}, in the {model} model."
-        page.figure(plots.impact(result), " ".join([caption, *result.notes]))
+        if not study.populations:
+            page.figure(plots.impact(result), " ".join([caption, *result.notes]))
+        elif model == title:
+            population_sections.add_impact(page, result, caption)
 
 
-def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -> None:
+def _effects(
+    page: Page, fits: Mapping[str, Fit], selection: Selection | None, alone: Alone | None
+) -> None:
     title, main = next(iter(fits.items()))
     if not any(fit.effects for fit in fits.values()):
         return
@@ -102,9 +117,13 @@ def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -
     page.figure(
         plots.coefficients({name.capitalize(): fit for name, fit in fits.items()}),
         "The change that goes with a rise in each covariate, with its 95% interval. An interval "
-        "that crosses 0% is consistent with no effect.",
+        "that crosses 0% is consistent with no effect."
+        + " Each is the mean of the populations, or of a group."
+        * bool(main.study.populations),
     )
-    if not (main.converged and main.effects):
+    if alone:
+        population_sections.add_effects(page, title, main, alone)
+    if main.study.populations or not (main.converged and main.effects):
         return
     page.add(
         f"Below, each dot is what one year's data say in the {title} model, once the other effects "
@@ -129,7 +148,6 @@ def _effects(page: Page, fits: Mapping[str, Fit], selection: Selection | None) -
 
 
 def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
-    page.heading("How well the model fits")
     for name, fit in fits.items():
         if contents_of(fit.study).is_brood_table:  # the fitted recruits are the counts themselves
             continue
@@ -168,26 +186,41 @@ def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
     )
 
 
+def _effect_rows(fit: Fit, calibrated: Calibrated, interval: str) -> pd.DataFrame:
+    words, rows = Words(fit.study), []
+    for name in fit.effects:
+        for group, own in by_group(fit, name).items():
+            table, covariance = own if group else findings.effects_of(fit, calibrated)
+            # A prior's mean is in the other sign from a coefficient that is turned.
+            turned = words.is_turned(name) and name in fit.model.priors
+            rows.append(
+                {
+                    "Effect": words.effect(name),
+                    "Group": group,
+                    "Acts on": words.acts_on(name, fit.model.density)[0],
+                    "For a rise of": words.rise(name).amount,
+                    f"Change ({interval})": change(words.changes(table, covariance).T[name]),
+                    "Coefficient": words.oriented(table)["estimate"][name],
+                    "se": table["se"][name],
+                    "note": "has a prior"
+                    if turned and table["se"][name] > 0
+                    else table["note"][name],
+                }
+            )
+    return pd.DataFrame(rows)
+
+
 def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
     words, table = Words(fit.study), findings.limits_of(fit, calibrated)
     interval = f"{'calibrated ' * ('multiplier' in table)}95% interval"
-    effects, others = table.loc[list(fit.effects)], table.drop(index=list(fit.effects))
+    apart = population_sections.tabled_apart(fit) if fit.study.populations else fit.effects
+    others = table[~table.index.isin(apart)]
     verdict = "converged" if fit.converged else "did NOT CONVERGE"
     page.heading(f"{name.capitalize()} model", 3)
-    changes = np.exp(words.changes(effects, fit.covariance).clip(-50, 50).to_numpy())
-    by_effect = {
-        "Effect": [words.effect(effect) for effect in fit.effects],
-        "Acts on": [words.acts_on(effect, fit.model.density)[0] for effect in fit.effects],
-        "For a rise of": [words.rise(effect).amount for effect in fit.effects],
-        f"Change ({interval})": [ranged(a, b, c, change_text) for a, b, c in changes],
-        "Coefficient": words.oriented(effects)["estimate"],
-        "se": effects["se"],
-        "note": effects["note"],
-    }
     page.add(
         f"The fit {verdict}. It has {fit.k} parameters for {fit.n:,} observations, a "
         f"log-likelihood of {fit.loglik:.2f} and an AICc of {fit.aicc:.2f}.",
-        pd.DataFrame(by_effect),
+        _effect_rows(fit, calibrated, interval),
     )
     if any(map(words.is_turned, fit.effects)):
         with page.group("aside"):
@@ -205,6 +238,10 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
         "Name": others["natural_name"],
         "note": others["note"],
     }
+    page.add(pd.DataFrame(by_parameter))
+    if fit.study.populations:
+        population_sections.add_own_parameters(page, fit)
+        return
     h, explained = fit.steepness, fit.variance_explained
     by_stage = {
         "From": [words.transition(stage) for stage in h.index],
@@ -215,7 +252,6 @@ def _estimates(page: Page, name: str, fit: Fit, calibrated: Calibrated) -> None:
         "note": explained["note"],
     }
     page.add(
-        pd.DataFrame(by_parameter),
         "Steepness is the share of a stage's usual output that is left at 5% of its usual "
         "abundance. It is 0.05 with no crowding, and is not the steepness of stock assessments, "
         "which is taken at 20% of the unfished level. σ is the unexplained variation, on the log "

@@ -13,7 +13,7 @@ from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.uncertainty.profile import Profile
 from maunderderiso.lifecycle.report.effect_plots import changes_along, with_rise
 from maunderderiso.lifecycle.report.words import Words
-from maunderderiso.lifecycle.study.study import Study, contents_of
+from maunderderiso.lifecycle.study.study import Study, contents_of, require_one_population
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
 
@@ -199,6 +199,7 @@ def bootstrap(result: Bootstrap) -> Figure:
 @styled
 def simulations(real: Study, simulated: Sequence[Study]) -> Figure:
     """Each survey's real indices over those of simulated studies."""
+    require_one_population(real, "plots.simulations")
     surveys = contents_of(real).indices[["stage", "survey"]].drop_duplicates().to_numpy().tolist()
     figure, axes = panels(len(surveys), 1 if len(surveys) <= 4 else 2, 1.2, below=0.3, above=0.25)
     for ax, (stage, survey) in zip(axes, surveys, strict=True):

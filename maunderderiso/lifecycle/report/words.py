@@ -1,22 +1,25 @@
 """A study's stages, effects and parameters in the report's words, and an effect's size in them."""
 
+import copy
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from covariates.effects import SIGNS
-from covariates.scaling import scale
+from covariates.scaling import Moments, scale
 from covariates.shapes import YEAR, knot_name
 from maunderderiso.errors import listing
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
+from maunderderiso.lifecycle.fitted.fit import Fit, tables_of
+from maunderderiso.lifecycle.model.kinds import BETWEEN, EFFECT
 from maunderderiso.lifecycle.report.shape_words import ShapeWords, round_near
 from maunderderiso.lifecycle.study.candidates import labelled
+from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
 from maunderderiso.lifecycle.study.study import Study, contents_of
@@ -38,9 +41,29 @@ class Rise(NamedTuple):
     step: float
 
 
+def _as_one(study: Contents) -> Contents:
+    """Several populations are spoken of as one whose covariates have the mean of their means."""
+    if not study.members:
+        return study
+
+    def usual(moments: Iterable[Moments]) -> Moments:
+        return Moments(*np.mean(list(map(astuple, moments)), axis=0).tolist())
+
+    designs, one = [own.design for own in study.members.values()], copy.copy(study)
+    one.design = replace(
+        study.design,
+        moments={n: usual(own.moments[n] for own in designs) for n in study.design.moments},
+        shaped={
+            name: replace(shaped, scaled_by=usual(own.moments_of(name) for own in designs))
+            for name, shaped in study.design.shaped.items()
+        },
+    )
+    return one
+
+
 class Words:
     def __init__(self, study: Study) -> None:
-        self._study = own = contents_of(study)
+        self._study = own = _as_one(contents_of(study))
         self._effects = {name: labelled(e, own.labels) for name, e in own.design.effects.items()}
         self.shapes = {
             name: ShapeWords(shaped, own.labels.get(shaped.shape.source), self._effects[name].unit)
@@ -118,14 +141,19 @@ class Words:
             return self.effect(name)
         for effect in (effect for effect in self.shapes if knot_name(effect) == name):
             return f"{capital(self.shapes[effect].knot_word)} of {self.effects([effect])}"
-        kind, about, *_ = estimates_of(fit).prepared.parameters[name]
+        known = tables_of(fit)
+        kind, about, _, whose = known.described.get(name) or known.prepared.parameters[name]
+        if kind is EFFECT:
+            return f"{self.effect(about[0])}, in {whose[1:-1]}"
+        if kind is BETWEEN:
+            return kind.words.format(self.effects(about) if about[0] in self._effects else about[0])
         first = next(iter(about), "")
         return kind.words.format(
             *map(self.stage, about),
             survey=first,
             transition=self.transition(first) if first in self._study.graph.leaving else "",
             arriving=first and f" arriving from {self.stage(first)}",
-        )
+        ) + f", in {whose[1:-1]}" * bool(whose)
 
     def is_turned(self, name: str) -> bool:
         """Whether a coefficient has the opposite sign to its effect, as a mortality's has."""
@@ -235,10 +263,6 @@ class Words:
     def oriented(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table by parameter, with a mortality's coefficient as that of −log(1 − u)."""
         turned, table = [self.is_turned(str(name)) for name in table.index], table.copy()
-        if "note" in table:  # a prior's mean is in the other sign
-            table.loc[turned, "note"] = table["note"].str.replace(
-                r"prior: .*", "has a prior", regex=True
-            )
         ends = -table.loc[turned, ["estimate", "upper", "lower"]].to_numpy(float)
         table.loc[turned, ["estimate", "lower", "upper"]] = ends
         return table
@@ -271,6 +295,15 @@ class Words:
         start = "the survey" if own.survey else f"the year of the {self.stage(own.from_stage)}"
         return f", {years} {'after' if own.year_offset > 0 else 'before'} {start}"
 
+    def opening(self, name: str) -> str:
+        """The rise that a finding is for, as "1 °C warmer in July"."""
+        effect, phrase = self._effects[name], self.rise(name).phrase
+        labelled = all(
+            self.shapes[own].is_worded if own in self.shapes else self._effects[own].label
+            for own in effect.main_effects or (name,)
+        )
+        return (capital(phrase) if labelled else phrase) + self._when(name)
+
     def finding(self, name: str, density: Mapping[str, str], logs: Iterable[float]) -> str:
         """As "1 °C warmer in July: 18% fewer juveniles (8% to 27%)", from a row of `sizes`."""
         what, more, fewer = self.acts_on(name, density)
@@ -279,12 +312,7 @@ class Words:
         def amount(value: float, *, worded: bool = True) -> str:
             return percent(abs(value)) + f" {fewer if value < 0 else more}" * worded
 
-        effect, opening = self._effects[name], self.rise(name).phrase
-        labelled = all(
-            self.shapes[own].is_worded if own in self.shapes else self._effects[own].label
-            for own in effect.main_effects or (name,)
-        )
-        opening = (capital(opening) if labelled else opening) + self._when(name)
+        opening = self.opening(name)
         if np.isnan(change) or not change:
             return f"{opening}: no {'measurable ' * bool(change)}change in {what}"
         interval = ""

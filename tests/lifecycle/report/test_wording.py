@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 import maunderderiso as md
 from maunderderiso.lifecycle.report.effect_plots import years_behind
 from maunderderiso.lifecycle.report.findings import headline
+from maunderderiso.lifecycle.report.methods import _by_spread
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.study import contents_of
 from tests.conftest import BEST, DATA, JRABH
 
 
@@ -156,6 +158,21 @@ def test_the_headline_follows_the_estimates(smelt):
     said = headline(md.fit(smelt, model), "model")
     assert "tend to alternate" in said
     assert "Ricker" not in said
+
+
+def test_a_fixed_size_and_a_turned_prior_are_told_from_the_model(smelt, tmp_path):
+    model = md.Model(JRABH, ["Aent_AB"], fixed={"TpJul_LA": -0.1}, priors={"Aent_AB": (1, 0.5)})
+    page = report_of(md.fit(smelt, model), tmp_path)
+    assert page.count("Its size is fixed.") == 1
+    assert "has a prior" in page
+    assert "prior: normal(1" not in page
+
+
+def test_a_student_error_has_a_scale_and_no_standard_deviation(smelt):
+    first, second, *_ = smelt.surveys
+    study = smelt.replace(surveys={first: {"error": "student"}})
+    found = _by_spread(contents_of(study), [first, second])
+    assert found == {"scale": [first], "standard deviation": [second]}
 
 
 def test_no_interval_is_cut_off(best, alternative):
