@@ -13,7 +13,7 @@ from maunderderiso.errors import Code, StudyError, code_of, spans
 from maunderderiso.lifecycle.fitted.estimates import Estimates
 from maunderderiso.lifecycle.fitted.knot_intervals import knot_problems
 from maunderderiso.lifecycle.fitted.parameter_table import NOT_CONVERGED, ParameterTable
-from maunderderiso.lifecycle.fitted.pooled_estimates import PooledEstimates
+from maunderderiso.lifecycle.fitted.pooled_estimates import PooledEstimates, stacked
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import DOUBTFUL_PIVOT, OF_LAPLACE, boundary_label
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, find_optimum
@@ -243,20 +243,12 @@ class Fit(Result):
     @property
     def variance_explained(self) -> pd.DataFrame:
         """By stage, 1 − σ²(with effects) / σ²(without), which needs one more fit."""
-        require_one_population(self._study, "Fit.variance_explained")
         base = self._without_effects
-        without, with_ = (estimates_of(f).rates(f._optimum.theta).variance for f in (base, self))
-        notes = np.where(without > 0, "", "there is no process variance to explain").tolist()
-        if not (self.converged and base.converged):
-            which = "the fit without effects did not converge" if self.converged else NOT_CONVERGED
-            notes = [which] * len(notes)
-        columns = {
-            "sigma_without": np.sqrt(without),
-            "sigma_with": np.sqrt(with_),
-            "explained": 1 - with_ / np.where(without > 0, without, np.nan),
-            "note": notes,
-        }
-        return pd.DataFrame(columns, pd.Index(self._estimates.prepared.leaving, name="stage"))
+        if not self._study.populations:
+            return _explained(base, self)
+        without = fits_of(base)
+        each = {name: _explained(without[name], own) for name, own in fits_of(self).items()}
+        return stacked(each, self._study)
 
     def _record(self) -> Record:
         return {"study": study_record(self._study), "fit": fit_record(self)}
@@ -282,6 +274,21 @@ class Fit(Result):
             table[["parameter", "estimate", "se", "lower", "upper", "natural", "note"]],
             list(self._study.notes),
         ]
+
+
+def _explained(base: Fit, fit: Fit) -> pd.DataFrame:
+    without, with_ = (estimates_of(f).rates(f._optimum.theta).variance for f in (base, fit))
+    notes = np.where(without > 0, "", "there is no process variance to explain").tolist()
+    if not (fit.converged and base.converged):
+        which = "the fit without effects did not converge" if fit.converged else NOT_CONVERGED
+        notes = [which] * len(notes)
+    columns = {
+        "sigma_without": np.sqrt(without),
+        "sigma_with": np.sqrt(with_),
+        "explained": 1 - with_ / np.where(without > 0, without, np.nan),
+        "note": notes,
+    }
+    return pd.DataFrame(columns, pd.Index(fit._estimates.prepared.leaving, name="stage"))
 
 
 def described(fit: Fit) -> str:

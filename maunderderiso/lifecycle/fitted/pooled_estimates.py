@@ -16,6 +16,7 @@ from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitted.estimates import Estimates
 from maunderderiso.lifecycle.fitted.parameter_table import ParameterTable
 from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
+from maunderderiso.lifecycle.fitting.failures import Failure
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum, single
 from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.kinds import Parameter
@@ -111,42 +112,31 @@ class PooledEstimates(PooledEquations, ParameterTable):
         return theta, by_pool.T @ optimum.covariance @ by_pool + by_u.T @ given @ by_u
 
     def _member(self, member: int, study: Study) -> Estimates:
-        optimum, parts = self.optimum, self.layout.slices
-        spec = self.own_spec(member)
-        batch, (theta, covariance) = (
-            single(self.prepared.members[member], spec),
-            self._linearised(member),
-        )
-        tied, index = self.batch.models.tied[0, member], self.batch.models.ties.source[0, member]
-        at_boundary, varies = (
-            optimum.at_boundary[index] & tied,
-            np.isin(index, optimum.positions) & tied,
-        )
+        optimum, parts, spec = self.optimum, self.layout.slices, self.own_spec(member)
+        batch = single(self.prepared.members[member], spec)
+        theta, covariance = self._linearised(member)
+        source, scale, _, squared, *_ = take(self.batch.models.ties[:4], (0, member))
+        tied = self.batch.models.tied[0, member]
+        at_boundary = optimum.at_boundary[source] & tied
+        varies = np.isin(source, optimum.positions) & tied
         # The mean of an effect may be at its bound, while a population's own is not.
-        moved = ~(np.diag(covariance)[parts.effects] == 0) & tied[parts.effects]
-        at_boundary[parts.effects], varies[parts.effects] = False, moved
+        at_boundary[parts.effects] = False
+        varies[parts.effects] = (np.diag(covariance) != 0)[parts.effects] & tied[parts.effects]
         varies[parts.common] = batch.free[0, parts.common]
-        positions = np.flatnonzero(varies)
-        points = uncertainty.nudged(theta, positions)
-        rows = np.zeros(len(points), int)
-        mode = take(self._modes, rows + member)
-        device = batch.suited(Device.choose(self.device, 1))
-        around = solver.evaluate(batch.rows(rows), device, points, mode)
+        points = uncertainty.nudged(theta, positions := np.flatnonzero(varies))
+        rows, device = np.zeros(len(points), int), batch.suited(Device.choose(self.device, 1))
+        around = solver.evaluate(batch.rows(rows), device, points, take(self._modes, rows + member))
+        lost = "" if np.isfinite(around.value).all() else Failure.NO_MODE()
         random = np.hstack(around.mode[:2])
-        scale = np.where(
-            tied & ~self.batch.models.ties.squared[0, member],
-            self.batch.models.ties.scale[0, member],
-            np.nan,
-        )
-        own = Optimum(
-            *optimum[:5],
-            theta,
-            at_boundary,
-            optimum.curvature[index] / scale**2,
-            random[0],
-            positions,
-            covariance[np.ix_(positions, positions)],
-            uncertainty.differenced(random),
+        own = optimum._replace(
+            failure=optimum.failure or lost,
+            theta=theta,
+            at_boundary=at_boundary,
+            curvature=optimum.curvature[source] / np.where(tied & ~squared, scale, np.nan) ** 2,
+            random=random[0],
+            positions=positions,
+            covariance=covariance[np.ix_(positions, positions)],
+            sensitivity=uncertainty.differenced(random),
         )
         return Estimates(study, spec, own)
 
@@ -159,14 +149,12 @@ class PooledEstimates(PooledEquations, ParameterTable):
         return stacked({name: table(own) for name, own in self.members.items()}, self.study)
 
     def populations(self) -> pd.DataFrame:
-        def own(member: Estimates) -> pd.DataFrame:
-            at = list(self.members.values()).index(member)
-            listed = (e for e in self.reporter.entries if at in e.members)
-            names = {e.parameter.kind.name(*e.parameter.about) for e in listed}
-            table = member.parameters()
-            return table[table.index.isin(names)]
-
-        table = self.of_each(own).reset_index()
+        tables = {}
+        for at, (name, member) in enumerate(self.members.items()):
+            listed = (e.parameter for e in self.reporter.entries if at in e.members)
+            names, own = {one._replace(whose="").name for one in listed}, member.parameters()
+            tables[name] = own[own.index.isin(names)]
+        table = stacked(tables, self.study).reset_index()
         return table[[POPULATION, *table.columns.drop(POPULATION)]]
 
     def common_errors(self) -> pd.DataFrame:

@@ -128,6 +128,6 @@ def failure(
     if one.verdict.status[0] == Status.UNBOUNDED:
         taus = [at for at, own in enumerate(listed) if own.kind is TAU]
         own = listed[taus[int(np.argmin(np.abs(one.end.theta[0, taus])))]]
-        return Failure.UNBOUNDED(tau=own.natural_name, log_tau=own.kind.name(*own.about))
+        return Failure.UNBOUNDED(tau=own.natural_name, log_tau=own._replace(whose="").name)
     names = [own.name for own in listed]
     return failures.without_peak(one, batch.free[[row]], names, batch.layout.gauss_newton)

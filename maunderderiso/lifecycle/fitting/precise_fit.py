@@ -20,7 +20,7 @@ from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent, maxim
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.lifecycle.model.knots import free_knots, held_knots, moved
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.sharing import names_estimated
+from maunderderiso.lifecycle.model.sharing import entries, names_estimated
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize.descent import Start
@@ -159,9 +159,10 @@ def _at_knots(
             break
     mode, failure, pooled = around.mode, "", {}
     random = np.concatenate([mode.state, mode.multiplier], axis=-1)
-    present = [name.partition("[")[0] for name in names_estimated(prepared, spec)]
+    present = names_estimated(prepared, spec)
     if isinstance(batch, PooledBatch):
         pooled = {"of_own": mode.of_own[0], "of_common": mode.of_common[0], "modes": random[0]}
+        present = [e.parameter._replace(whose="").name for e in entries(prepared, spec) if e.free]
         random = np.hstack([mode.own.reshape(len(points), -1), mode.common])
         failure = "" if converged else pooled_fits.failure(prepared, spec, batch, solution, 0)
     elif not converged:

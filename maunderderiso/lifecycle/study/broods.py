@@ -82,7 +82,7 @@ def written_out(given: Settings, at: Callable[[str], str], notes: dict[str, list
         | brood_keys()
         | {
             "indices": Checked(indices.assign(stage=RECRUITS)),
-            "covariates": (_beside_spawners if several else with_spawners)(
+            "covariates": with_spawners(
                 source, broods, at("covariates"), notes["covariates"], table
             ),
             "surveys": {RECRUITS: {"error": "exact"} | survey},
@@ -149,7 +149,7 @@ def _of_each(table: Table, year: str, columns: dict[str, str], step: int) -> pd.
 
 
 def _beside_spawners(
-    source: object, broods: pd.DataFrame, place: str, notes: list[str], sheet: Table
+    source: object, broods: pd.DataFrame, place: str, notes: list[str], *, keep: bool
 ) -> list[object]:
     """As `with_spawners`, for several populations: their tables of covariates are joined later."""
     found: list[object] = [Checked(broods[SPAWNERS].reset_index())]
@@ -157,11 +157,16 @@ def _beside_spawners(
         options = source_options(one, ("year", "columns"), place)
         table, year = _read(options, "covariates", notes)
         table = _with_population(table)
-        own = [year, POPULATION, table.find(SPAWNERS) or year]
+        own = [year, POPULATION]
+        if (spawners := table.find(SPAWNERS)) and not keep:
+            own.append(spawners)
+        elif spawners:
+            del found[0]
         if POPULATION in table.used and "columns" not in options:
             rows = zip(table.labels(POPULATION), table.years(year).tolist(), strict=True)
-            own += _made_of_recruits(table, broods.reindex(list(rows)), own)
+            own += _made_of_recruits(table, broods.reindex(list(rows)), [*own, spawners or year])
         columns = options.get("columns", [name for name in table.header if name not in own])
+        columns = [*settings.names(columns, place), *[spawners] * bool(spawners and keep)]
         found.append({"file": table, "year": year, "columns": columns})
     return found
 
@@ -255,6 +260,8 @@ def with_spawners(
 
     `sheet` is the brood table as it was read. Without it, a column of spawners is kept.
     """
+    if POPULATION in broods.index.names:
+        return _beside_spawners(source, broods, place, notes, keep=sheet is None)
     spawners = broods[SPAWNERS].dropna()
     if source is None:
         return Checked(spawners.reset_index())

@@ -374,7 +374,9 @@ class Contents:
         self, table: Table, year: str, columns: Sequence[str], needed: set[str]
     ) -> pd.DataFrame:
         years, notes = self.years[self.first :], self.table_notes["covariates"]
-        frame = yearly.read_values(table, year, columns, needed, years, notes)
+        # A population's rows may well end early. The gaps that matter are noted with its scaling.
+        expected = years[:0] if self.whole else years
+        frame = yearly.read_values(table, year, columns, needed, expected, notes)
         gaps_noted = known.check_values(self.inputs, self.graph, table, frame, years)
         self.notes += [] if brood_stages(self.graph) else gaps_noted
         return frame

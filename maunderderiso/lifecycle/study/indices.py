@@ -39,10 +39,15 @@ def population_column(table: Table, options: dict[str, Any]) -> str | None:
     mapped = (
         v for e in entries if isinstance(e, Mapping) for v in e.values() if isinstance(v, str)
     )
-    labels = {fold(text) for text in replace(table, used=set()).texts(column) if text}
-    # Every population has at least a few rows, which a column of measurements does not give.
-    several = 1 < len(labels) <= len(table.rows) / 2
-    return column if several and not find_name(column, list(mapped)) else None
+    unread = replace(table, used=set())
+    labels = {fold(text) for text in unread.texts(column) if text}
+    # Each population has a few rows at least, which a column of measurements does not give.
+    if find_name(column, list(mapped)) or not 1 < len(labels) <= len(table.rows) / 2:
+        return None
+    # Numbers that go one to a year are a measurement of that year.
+    years = unread.texts(table.require(options.get("year", "year")))
+    yearly = len(set(zip(years, unread.texts(column), strict=True))) == len(set(years))
+    return None if yearly and not np.isnan(table.rough(column)).all() else column
 
 
 def read_observations(

@@ -191,9 +191,7 @@ class Populations(Contents):
         notes = {}
         for name, part in self._parts(table, every=True).items():
             member = self._member(name)
-            # A row that is absent is a gap, and the gaps that matter are noted with the scaling.
             member.notes = notes[name] = list[str]()
-            part = replace(part, notes=[])
             self._values[name] = part, member.read_values(part, year, columns, needed)
         self.notes += by_population(notes)
         frames = [frame for _, frame in self._values.values()]

@@ -229,7 +229,7 @@ def _for_broods(old: Contents, changed: Mapping[str, Any]) -> dict[str, Any]:
         kept = {"covariates": Checked(others.reset_index()) if others.shape[1] else None}
         return dict.fromkeys(broods.IMPLIED) | kept | dict(changed)
     if "covariates" in changed and old.inputs == broods.brood_keys()["inputs"]:
-        seen = old.indices.groupby("year")["index"].mean()
+        seen = old.indices.groupby(list(old.covariates.index.names))["index"].mean()
         table, place = old.covariates.assign(recruits=seen), "Study.replace, covariates"
         return {"covariates": broods.with_spawners(changed["covariates"], table, place, [])}
     return {}

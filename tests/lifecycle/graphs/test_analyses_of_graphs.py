@@ -17,9 +17,11 @@ def search(salmon):
 
 
 def test_a_search_chooses_memory_and_finds_the_true_effects(salmon, search):
-    assert search.density["autocorrelated"].tolist() == ["", "spawners"] * 4
-    with_, without = search.density.query("spawners == 'ricker'")["aicc"][::-1]
-    assert search.autocorrelated == {"R": ["spawners"] * bool(with_ < without)}
+    assert search.density["autocorrelated"].tolist() == ["", "spawners", ""] * 4
+    assert search.density["drifting"].tolist() == ["", "", "spawners"] * 4
+    lowest = np.argmin(search.density.query("spawners == 'ricker'")["aicc"])
+    assert search.autocorrelated == {"R": ["spawners"] * int(lowest == 1)}
+    assert search.drifting == {"R": ["spawners"] * int(lowest == 2)}
     assert search.models["converged"].all()
     assert {"e0", "e2"} <= set(search.best.effects)
     assert search.best.aicc == pytest.approx(md.fit(salmon, search.best.model).aicc, abs=1e-4)

@@ -133,3 +133,26 @@ def test_a_rule_that_cannot_hold_is_refused(stocks, keys, message):
 def test_groups_are_needed_to_group_by(rows):
     with pytest.raises(md.StudyError, match="have no groups"):
         md.fit(study_of(rows, populations=None), md.Model(pooling={"a": "grouped"}))
+
+
+def test_a_yearly_number_that_is_headed_population_is_not_a_name():
+    table = pd.DataFrame({"year": np.repeat(YEARS, 2), "stage": ["young", "old"] * len(YEARS)})
+    table = table.assign(index=np.arange(len(table)) + 5.0, population=3 * table["year"])
+    assert md.Study(["young", "old"], table).populations == ()
+
+
+def test_the_covariates_of_brood_tables_can_be_replaced(rows, stocks):
+    heat = rows[["population", "year", "heat"]].assign(heat=-rows["heat"])
+    by = ["population", "year"]
+    for table, times in ((heat, 1), (heat.assign(spawners=2 * rows["spawners"]), 2)):
+        new = rows[by].merge(stocks.replace(covariates=table).covariates)
+        np.testing.assert_allclose(
+            new[["heat", "spawners"]], rows[["heat", "spawners"]] * [-1, times]
+        )
+
+
+def test_a_code_for_a_gap_is_named_by_its_row_in_the_whole_table(rows):
+    heat = rows[["population", "year", "heat"]]
+    heat = heat.assign(heat=heat["heat"].mask(heat.index == 50, -9999.0))
+    with pytest.raises(md.StudyError, match="row 51, column 'heat'"):
+        md.Study(["adults"], counts(rows), heat)
