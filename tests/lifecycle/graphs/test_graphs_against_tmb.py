@@ -22,6 +22,7 @@ def check_fits(study, folder, rows=slice(None)):
         for row in theirs.itertuples()
     ]
     ours = md.fit_many(study, models)
+    ours["drifting"] = ours.get("drifting", "")
     assert ours["converged"].all()
     same = ["k", "n", "autocorrelated", "drifting"]
     assert ours[same].to_numpy().tolist() == theirs[same].to_numpy().tolist()
