@@ -45,10 +45,10 @@ MAX_STEEPNESS = 0.8
 
 
 class Finding(Code):
-    BOUNDARY = (
-        "{name} is at its boundary ({label}): {meaning} This is a proper estimate. To see how far "
-        "from there it could be, run a profile of it."
-    )
+    BOUNDARY = "{name} is at its boundary ({label}): {meaning} This is a proper estimate.{advice}"
+
+
+_PROFILE = " To see how far from there it could be, run a profile of it."
 
 
 class Fit(Result):
@@ -147,7 +147,8 @@ class Fit(Result):
             )
         for name, value in self._estimates.boundaries().items():
             label, meaning = boundary_label(known, name, value), _meaning(known, name, value)
-            found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning))
+            advice = "" if self._study.populations else _PROFILE
+            found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning, advice=advice))
         for stage, h in self._estimates.usual_steepness().items():
             if h > MAX_STEEPNESS:
                 firmer = "firmer " * (kinds.B.name(str(stage)) in self._spec.priors)

@@ -101,7 +101,7 @@ def _observations(study: Contents, label: Callable[[str], str]) -> list[str]:
     for table in study.compositions:
         found.append(
             f"A table of counts gives the proportions of {_all(map(label, table.columns))} in "
-            f"{years_words(len(table))}."
+            f"{years_words(table.index.get_level_values(-1).nunique())}."
         )
     observed = {
         *study.inputs,

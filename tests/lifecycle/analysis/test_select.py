@@ -151,6 +151,7 @@ def test_the_exhaustive_search_equals_brute_force_on_12_candidates(smelt, option
 def test_a_rival_that_stopped_at_a_lower_optimum_is_still_chosen(selection):
     # In this study the search's own fit of the best model leaves it behind several others.
     study = list(replicates_of(selection.best, 3, 0, stream=3))[2].study
+    study = study.replace(approximation="laplace")
     effects = ["DSLth_JA" if name == "Pred1_JA" else name for name in BEST]
     best = md.select(study, scenarios=["JRABH"]).best
     assert set(best.effects) == set(effects)

@@ -19,6 +19,7 @@ from maunderderiso.lifecycle.study.shares import held_shares, read_shares
 from maunderderiso.lifecycle.study.spawning import brood_stages
 from maunderderiso.optimize.uncertainty import Z95
 
+_FIT_A_CURVE = "Fit a Ricker or a Beverton-Holt curve, if the data support one."
 UNSTABLE = "unstable: the population would not settle here"
 # Collapse is near when an interval of the log growth rate reaches this share of the way to zero.
 _NEAR_COLLAPSE = 0.5
@@ -200,7 +201,8 @@ def require_equilibrium(fit: Fit, steady: SteadyState) -> None:
         raise StudyError(
             f"{place}: this fit has no density dependence, as {why}. The population would "
             f"{'grow without limit' if grows else 'die out'} at mean conditions, and "
-            "never settle. Fit a Ricker or a Beverton-Holt curve, if the data support one."
+            "never settle. "
+            + ("Give b a prior, if one is known." if fit.model.density else _FIT_A_CURVE)
         )
     if not (grows or fed):
         harvest = ", with these shares" * bool(graph.splits)
