@@ -93,6 +93,9 @@ class ParameterTable(ABC):
                 # A standard deviation of zero still has an interval, on its own scale.
                 spread = Z95 / np.sqrt(self.optimum.curvature[i])
                 lower, upper = -np.inf, self.offset[i] + np.log(spread)
+            elif own and own.kind is kinds.BETWEEN and se > 1:
+                # So near zero, an interval of its logarithm would run to absurd sizes.
+                lower, upper = -np.inf, estimate + np.log1p(Z95 * se)
             natural, label = [estimate, lower, upper], name
             if own:
                 if own.kind is kinds.SHARE:
