@@ -1,6 +1,7 @@
 """Several populations: speed and growth on idle cores, or false findings, power and coverage.
 
 python -m benchmarks.populations speed [FOLDER_OF_THE_TMB_PEER]
+python -m benchmarks.populations growth
 python -m benchmarks.populations evidence [STUDIES]
 """
 
@@ -9,13 +10,16 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import maunderderiso as md
-from benchmarks.speed import Figures, in_new_process, median_seconds
+from benchmarks.speed import Figures, in_new_process
 
 FOLDER = Path(__file__).parents[1] / "tests" / "data" / "simulated_populations"
 RICKER, YEARS, CANDIDATES, EFFECT = {"spawners": "ricker"}, 30, 5, 0.25
@@ -52,23 +56,35 @@ def _model(study: md.Study, effects: int) -> md.Model:
     return md.Model(RICKER, study.candidates["name"][:effects], {}, {}, ["spawners"], (), together)
 
 
-def _fit_seconds(count: int) -> float:
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def _time_a_fit(count: int) -> None:
     study = stocks(count, EFFECT, 0)
-    return median_seconds(lambda: md.fit(study, _model(study, 2)), 1)
+    fit = partial(md.fit, study, _model(study, 2))
+    print(
+        f"{count} populations: converged {fit().converged}, and {_seconds(fit):.1f} s once compiled"
+    )
+
+
+def growth() -> Figures:
+    """b is separate, as it is by default."""
+    figures = {}
+    for count in (10, 100):
+        code = f"from benchmarks.populations import _time_a_fit; _time_a_fit({count})"
+        with tempfile.TemporaryDirectory() as cache:
+            figures[f"fit_{count}_gb"] = in_new_process(["-c", code], cache)[1]
+    return figures
 
 
 def speed(peer: str = "") -> Figures:
-    study, scenarios = md.load_study(FOLDER), {"ricker": RICKER}
-    figures = {
-        "select_one_step_s": median_seconds(
-            lambda: md.select(study, scenarios=scenarios, memory=False, max_steps=1), 1
-        )
-    }
-    for count in (10, 100):
-        figures[f"fit_{count}_s"] = _fit_seconds(count)
-        code = f"from benchmarks.populations import _fit_seconds; _fit_seconds({count})"
-        with tempfile.TemporaryDirectory() as cache:
-            figures[f"fit_{count}_gb"] = in_new_process(["-c", code], cache)[1]
+    study = md.load_study(FOLDER)
+    md.fit(study, md.Model(RICKER))  # to compile
+    step = partial(md.select, study, scenarios={"ricker": RICKER}, memory=False, max_steps=1)
+    figures = {"select_one_step_s": _seconds(step)}
     if peer:
         command = [sys.executable, f"{peer}/graph.py", FOLDER, "time", "spawners=ricker"]
         figures["tmb_step_s"] = float(
@@ -97,4 +113,9 @@ def evidence(studies: str = "100") -> Figures:
 
 
 if __name__ == "__main__":
-    print(json.dumps({"speed": speed, "evidence": evidence}[sys.argv[1]](*sys.argv[2:]), indent=1))
+    print(
+        json.dumps(
+            {"speed": speed, "growth": growth, "evidence": evidence}[sys.argv[1]](*sys.argv[2:]),
+            indent=1,
+        )
+    )

@@ -23,6 +23,7 @@ from maunderderiso.lifecycle.model.transitions import DesignMatrices
 from maunderderiso.lifecycle.model.year import network
 from maunderderiso.lifecycle.study.contents import GAUSS_NEWTON, Contents
 from maunderderiso.lifecycle.study.processes import Processes
+from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.optimize.descent import End
 
 
@@ -172,7 +173,8 @@ _ENGINES = {engine.name: engine for engine in (CHAIN, YEARLY)}
 
 def choose_engine(study: Contents, room: Processes) -> Engine:
     beyond = study.whole or any(room) or study.compositions or study.approximation == GAUSS_NEWTON
-    return CHAIN if study.graph.is_chain and not (beyond or len(study.survivals)) else YEARLY
+    tagged = any(survey.measures == SURVIVAL for survey in study.surveys.values())
+    return CHAIN if study.graph.is_chain and not (beyond or tagged) else YEARLY
 
 
 def engine_of(layout: Layout) -> Engine:
