@@ -260,5 +260,8 @@ class Searcher:
             frozenset([names[i] for i, v in coefficients if v == 0] if spec.is_bound else ()),
             summary.cause,
             too_steep or failure in TOO_STEEP,
-            failure in OF_LAPLACE,
+            # A chain that merely stalls is nearly always on a boundary, which no other form mends.
+            failure is Failure.SPIKE
+            if engine_of(job.prepared.layout).quick
+            else failure in OF_LAPLACE,
         )
