@@ -97,8 +97,9 @@ class PooledLikelihood:
             size = rate.sigma[:, at] * jnp.sin(rate.synchrony[:, at])
             series = memory(rate.rho[0, at] if rate.rho.size else jnp.zeros(()), layout.years)
             parts.append((size[:, None] * into)[..., None, None] * series)
+        # A population's own shares also divide its outputs from before the study.
         early = [(0, 0), (0, 0), (layout.before, 0), (0, 0)]
-        return jnp.pad(jnp.concatenate(parts, axis=-1), early)
+        return jnp.pad(jnp.concatenate(parts, axis=-1), early, mode="edge")
 
     def __call__(self, pool: Pool) -> Callable[[Array, Joint], tuple[jax.Array, jax.Array, Joint]]:
         layout, laws = self.layout, cycle_laws(self.layout)
