@@ -67,6 +67,7 @@ def test_a_season_with_no_usable_day_is_named(days):
     assert md.load(DATA / "formats" / "salvage_rule_1.json").months == (1, 2, 3, 12)
 
 
+@pytest.mark.slow
 def test_the_predictive_check_passes_the_true_model_and_fails_a_false_one():
     example = E.example("facility-counts")
     good = E.predictive_check(E.facility_counts(**example))

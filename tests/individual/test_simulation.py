@@ -270,6 +270,7 @@ def test_a_bad_table_is_named(environment, change, words):
         IBM.Environment(change(environment.conditions))
 
 
+@pytest.mark.slow
 def test_the_published_inputs_give_the_authors_pattern_of_years():
     folder = Path(__file__).parents[3] / "shared" / "data" / "individual"
     if not folder.exists():

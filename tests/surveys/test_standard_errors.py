@@ -125,6 +125,7 @@ def test_an_index_has_its_own_error_apart_from_the_shared_one(own):
     np.testing.assert_allclose(table["total_se"], index * np.hypot(own, 0.4))
 
 
+@pytest.mark.slow
 def test_regional_abundance(regional):
     """TMB's formula, from a dense Hessian of the joint density, in place of the banded engine."""
     import jax

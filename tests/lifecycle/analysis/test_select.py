@@ -148,6 +148,7 @@ def test_the_exhaustive_search_equals_brute_force_on_12_candidates(smelt, option
     assert "global optimum" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_rival_that_stopped_at_a_lower_optimum_is_still_chosen(selection):
     # In this study the search's own fit of the best model leaves it behind several others.
     study = list(replicates_of(selection.best, 3, 0, stream=3))[2].study

@@ -14,7 +14,7 @@ from maunderderiso.lifecycle.fitted.fit import estimates_of
 from maunderderiso.lifecycle.fitted.knot_refits import chosen_knots
 from maunderderiso.lifecycle.fitted.simulation import replicates
 from maunderderiso.lifecycle.fitted.solved import Equations
-from maunderderiso.lifecycle.report import effect_plots, findings
+from maunderderiso.lifecycle.report import findings
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 
 YEARS, RICKER = np.arange(1990, 2020), {"fish": "ricker"}
@@ -192,7 +192,7 @@ def test_the_report_gives_sizes_in_the_covariates_own_units():
         "Temperature higher by 10%: 10% more fish",
         "From 2004 on, compared with earlier years: 39% fewer fish",
     ]
-    x, y = effect_plots.effect(fit, "heat").axes[0].lines[1].get_data()
+    x, y = md.plots.effect(fit, "heat").axes[0].lines[1].get_data()
     np.testing.assert_allclose(y - y[0], -0.25 * np.maximum(x - 17, 0), atol=1e-9)
 
 

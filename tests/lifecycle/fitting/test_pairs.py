@@ -18,6 +18,7 @@ def test_a_steps_pairs_have_the_likelihoods_and_verdicts_of_whole_fits(smelt, se
     np.testing.assert_allclose(step["loglik"], whole["loglik"], atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_pair_that_no_data_can_separate_is_not_ranked(smelt):
     """One index of juveniles only sets their scale, so an effect acts alike on either side."""
     candidates = pd.DataFrame(
