@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import maunderderiso as md
 from tests.conftest import JRABH
