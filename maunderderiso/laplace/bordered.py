@@ -83,6 +83,14 @@ def _inverted(matrix: Array) -> tuple[Array, Array]:
     return root.T @ (root / pivot[:, None]), pivot
 
 
+def _product(shape: Shape, left: Array, right: Array) -> Array:
+    """Of wide matrices. Within one kernel XLA is ten times faster at it a row at a time."""
+    if not shape.pipeline.small:
+        return left @ right
+    rows = lax.map(lambda row: row @ right, left.reshape(-1, len(right)))
+    return rows.reshape(*left.shape[:-1], -1)
+
+
 def _respond(shape: Shape, at: Expansion, spread: Determinant, loadings: Array) -> _Responses:
     pipeline, own = shape.pipeline, shape.own
     core, hessian = pipeline.errors + pipeline.sent, spread.hessian
@@ -99,10 +107,10 @@ def _respond(shape: Shape, at: Expansion, spread: Determinant, loadings: Array) 
     arguments = jnp.concatenate([arguments, loadings])
     force = through(hessian[core:], arguments) + through(slope.swapaxes(0, 1), lam)
     size = loadings.shape[-1]
-    added = loadings.reshape(-1, size).T @ force.reshape(-1, size)
+    added = _product(shape, loadings.reshape(-1, size).T, force.reshape(-1, size))
     inverse, pivot = _inverted(added[:own, :own])
     following = -inverse @ added[:own, own:]
-    left = added[own:, own:] + added[own:, :own] @ following
+    left = added[own:, own:] + _product(shape, added[own:, :own], following)
     return _Responses(arguments, sent, lam, force, inverse, following, left, pivot)
 
 
@@ -217,7 +225,7 @@ def marginal(
         system, state, at, spread, response = given
         among, with_lam = sweep.covariances(pipeline, spread)
         covariance = _covariance(response, border.inverse)
-        scaled, wider = response.arguments @ covariance, (0, pipeline.channels)
+        scaled, wider = _product(shape, response.arguments, covariance), (0, pipeline.channels)
         among = jnp.pad(among, [wider, wider, (0, 0)]) + (response.arguments[:, None] * scaled).sum(
             -1
         )
@@ -225,7 +233,8 @@ def marginal(
             response.lam[:, None] * scaled
         ).sum(-1)
         given = (pipeline, misfit, information, system, state, at, spread.bend, among, with_lam)
-        return sweep.pull_determinant(*given), response.force @ covariance, covariance
+        by_loadings = _product(shape, response.force, covariance)
+        return sweep.pull_determinant(*given), by_loadings, covariance
 
     given = (row.systems, states, there.at, spread, border.members)
     (pulls, moved, by_argument), by_loadings, covariances = lax.map(before, given)

@@ -7,7 +7,6 @@ later years' cost with respect to the waiting outputs. Years are on the first ax
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +15,7 @@ from jaxtyping import Float
 from maunderderiso.compute.arrays import Array
 from maunderderiso.laplace.pipeline import Pipeline
 
-_UNROLLED = 4
+_UNROLLED, _IN_BOUNDS = 4, "promise_in_bounds"
 
 
 class Factors(NamedTuple):
@@ -38,7 +37,7 @@ def _reordered(array: Array, order: np.ndarray) -> Array:
     if (order == np.arange(len(order))).all():
         return array
     flat = order if array.ndim == 1 else order[:, None] * len(order) + order
-    return jnp.ravel(array).at[flat].get(mode="promise_in_bounds")
+    return jnp.ravel(array).at[flat].get(mode=_IN_BOUNDS)
 
 
 def _bordered(matrix: Array, corner: Array, side: Array) -> Array:
@@ -47,6 +46,11 @@ def _bordered(matrix: Array, corner: Array, side: Array) -> Array:
     for block, at in ((corner, (0, 0)), (side, (0, size)), (side.T, (size, 0))):
         matrix = lax.dynamic_update_slice(matrix, block, at)
     return matrix
+
+
+def _product(pipeline: Pipeline, left: Array, right: Array) -> Array:
+    """Of two small matrices. Within one kernel XLA vectorises this sum, but not its own product."""
+    return (left[..., None] * right[..., None, :, :]).sum(-2) if pipeline.small else left @ right
 
 
 def eliminate(block: Array) -> tuple[Array, Array]:
@@ -125,24 +129,50 @@ def solve_many(
     factors: Factors,
     gradient: Float[Array, "year argument side"],
     gap: Float[Array, "year sent side"],
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """`solve` for many right-hand sides, which are on the last axis so that they vectorise."""
-    return jax.vmap(partial(solve, pipeline, factors), -1, -1)(gradient, gap)
+    errors, sent, (slope, response, root, pivot, ahead) = pipeline.errors, pipeline.sent, factors
+    times = partial(_product, pipeline)
+
+    def moved_on(first: Array, waiting: Array, order: np.ndarray) -> Array:
+        return lax.dynamic_update_slice(waiting, first, (0, 0)).at[order].get(mode=_IN_BOUNDS)
+
+    def backward(v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        slope, response, ahead, own, gap = row
+        moved = v + times(ahead.T, gap)
+        q = own + times(slope.T, moved[:sent])
+        pulled = times(response[:errors].T, q[:errors])
+        earlier = moved_on(q[errors:] + pulled[:sent], moved + pulled, pipeline.leaving)
+        return earlier, (q[:errors], v[:sent])
+
+    def forward(x: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        slope, response, ahead, free, gap, v = row
+        arguments = jnp.concatenate([free + times(response[:errors], x), x[:sent]])
+        made = gap + times(slope, arguments)
+        lam = v + times(ahead, lax.dynamic_update_slice(x, made, (0, 0)))
+        return moved_on(made, x, pipeline.arriving), (arguments, made, lam)
+
+    empty: Array = jnp.zeros((pipeline.waiting, gap.shape[-1]))
+    q, v = lax.scan(backward, empty, (slope, response, ahead, gradient, gap), reverse=True)[1]
+    free = -times(root.mT, times(root, q) / pivot[..., None])
+    return lax.scan(forward, empty, (slope, response, ahead, free, gap, v))[1]
 
 
 def covariances(
     pipeline: Pipeline, factors: Factors
 ) -> tuple[Float[Array, "year argument argument"], Float[Array, "year sent argument"]]:
     """Given the data: of a year's arguments, and of the λ of what it sends with its arguments."""
-    sent = pipeline.sent
+    sent, times = pipeline.sent, partial(_product, pipeline)
 
     def step(p: Array, row: Factors) -> tuple[Array, tuple[Array, Array]]:
         slope, response, root, pivot, ahead = row
-        with_waiting = p @ response.T
-        among = response @ with_waiting + jnp.pad(root.T @ (root / pivot[:, None]), (0, sent))
-        made, side = slope @ among, slope @ with_waiting[sent:].T
-        with_lam = ahead @ lax.dynamic_update_slice(with_waiting, made, (0, 0))
-        return _reordered(_bordered(p, made @ slope.T, side), pipeline.arriving), (among, with_lam)
+        with_waiting = times(response, p)
+        own = jnp.pad(times(root.T, root / pivot[:, None]), (0, sent))
+        among = times(with_waiting, response.T) + own
+        made, side = times(slope, among), times(slope, with_waiting[:, sent:])
+        with_lam = times(ahead, lax.dynamic_update_slice(with_waiting.T, made, (0, 0)))
+        following = _bordered(p, times(made, slope.T), side)
+        return _reordered(following, pipeline.arriving), (among, with_lam)
 
     first: Array = jnp.zeros((pipeline.waiting, pipeline.waiting))
     return lax.scan(step, first, factors)[1]
