@@ -39,8 +39,8 @@ class Estimates(Solved, ParameterTable):
         return self.prepared.parameters
 
     @property
-    def offset(self) -> np.ndarray:
-        return self.prepared.offset
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        return units(self.prepared, self.batch.models.effects[0])
 
     @property
     def names(self) -> list[str]:
@@ -74,7 +74,7 @@ class Estimates(Solved, ParameterTable):
 
     def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         optimum, layout, problem = self.optimum, self.layout, self.problem
-        offset, scale = units(self.prepared, self.batch.models.effects[0])
+        offset, scale = self.units
         values = failures.internal_estimates(
             self.batch, optimum.theta[None], optimum.at_boundary[None]
         )[0]

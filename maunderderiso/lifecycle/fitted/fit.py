@@ -21,6 +21,7 @@ from maunderderiso.lifecycle.fitting.quick_fits import Knots
 from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.models import Model, as_model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
+from maunderderiso.lifecycle.model.sharing import parts_named
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.contents import AUTO, GAUSS_NEWTON, LAPLACE
 from maunderderiso.lifecycle.study.pooling import POPULATION
@@ -45,10 +46,10 @@ MAX_STEEPNESS = 0.8
 
 
 class Finding(Code):
-    BOUNDARY = "{name} is at its boundary ({label}): {meaning} This is a proper estimate.{advice}"
-
-
-_PROFILE = " To see how far from there it could be, run a profile of it."
+    BOUNDARY = (
+        "{name} is at its boundary ({label}): {meaning} This is a proper estimate. "
+        "To see how far from there it could be, run a profile of it."
+    )
 
 
 class Fit(Result):
@@ -147,8 +148,7 @@ class Fit(Result):
             )
         for name, value in self._estimates.boundaries().items():
             label, meaning = boundary_label(known, name, value), _meaning(known, name, value)
-            advice = "" if self._study.populations else _PROFILE
-            found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning, advice=advice))
+            found.append(Finding.BOUNDARY(name=name, label=label, meaning=meaning))
         for stage, h in self._estimates.usual_steepness().items():
             if h > MAX_STEEPNESS:
                 firmer = "firmer " * (kinds.B.name(str(stage)) in self._spec.priors)
@@ -235,7 +235,8 @@ class Fit(Result):
     def _without_effects(self) -> "Fit":
         if not self._spec.effects:
             return self
-        own = set(self._estimates.prepared.names)
+        own = set((prepared := self._estimates.prepared).names)
+        own |= {key for key, e in parts_named(prepared, self._spec).items() if e.subject in own}
         fixed = {name: value for name, value in self._spec.fixed.items() if name in own}
         priors = {name: prior for name, prior in self._spec.priors.items() if name in own}
         bare = self._spec._replace(effects=(), fixed=fixed, priors=priors)

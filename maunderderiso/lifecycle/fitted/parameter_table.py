@@ -12,6 +12,7 @@ from maunderderiso.lifecycle.fitting.precise_fit import Optimum
 from maunderderiso.lifecycle.model import kinds
 from maunderderiso.lifecycle.model.natural import share_names
 from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.model.sharing import fixed_by_name, priors_by_name
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize.uncertainty import Z95
 
@@ -36,8 +37,8 @@ class ParameterTable(ABC):
 
     @property
     @abstractmethod
-    def offset(self) -> np.ndarray:
-        """Each reported value less its internal one."""
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Reported value = offset + scale · internal value."""
 
     @abstractmethod
     def boundaries(self) -> dict[str, float]:
@@ -72,12 +73,13 @@ class ParameterTable(ABC):
         errors = self.optimum.standard_error(jacobian)
         errors = np.where(regular, np.hypot(errors, np.sqrt(np.diag(self.knot_covariance))), np.nan)
         names, boundaries, rows = self.names, self.boundaries(), dict[str, tuple[object, ...]]()
-        inseparable = self.inseparable()
+        inseparable, priors = self.inseparable(), priors_by_name(self.prepared, self.spec)
+        fixed = fixed_by_name(self.prepared, self.spec)
         for i in self._order():
             name, estimate, se, note = names[i], estimates[i], errors[i], ""
             own = self.described.get(name)
-            if name in self.spec.fixed:
-                estimate, se, note = self.spec.fixed[name], 0.0, "fixed"
+            if name in fixed:
+                estimate, se, note = fixed[name], 0.0, "fixed"
             elif self.optimum.failure:
                 note = NOT_CONVERGED
             elif name in boundaries:
@@ -86,13 +88,13 @@ class ParameterTable(ABC):
                 note = "not separately estimable"
             elif not regular[i]:
                 note = "has no effect at this boundary" if np.isnan(estimate) else "grows with b"
-            elif prior := self.spec.priors.get(name.removesuffix(own.whose if own else "")):
+            elif prior := priors.get(name):
                 note = "prior: normal({:g}, {:g})".format(*prior)
             lower, upper = estimate - Z95 * se, estimate + Z95 * se
             if own and own.kind.fold is kinds.DEVIATION and self.converged and name in boundaries:
                 # A standard deviation of zero still has an interval, on its own scale.
                 spread = Z95 / np.sqrt(self.optimum.curvature[i])
-                lower, upper = -np.inf, self.offset[i] + np.log(spread)
+                lower, upper = -np.inf, self.units[0][i] + np.log(spread)
             elif own and own.kind is kinds.BETWEEN and se > 1:
                 # So near zero, an interval of its logarithm would run to absurd sizes.
                 lower, upper = -np.inf, estimate + np.log1p(Z95 * se)

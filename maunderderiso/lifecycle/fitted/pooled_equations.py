@@ -11,9 +11,16 @@ from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.fitting import pooled_surface
 from maunderderiso.lifecycle.fitting.pooled_fits import Reporter
 from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.kinds import floored_log
+from maunderderiso.lifecycle.model.kinds import BETWEEN, floored_log
 from maunderderiso.lifecycle.model.layout import Layout, Problem
-from maunderderiso.lifecycle.model.pooled import Pool, Ties, constraints_of, memory, unfolded
+from maunderderiso.lifecycle.model.pooled import (
+    Pool,
+    Ties,
+    constraints_of,
+    memory,
+    spreads,
+    unfolded,
+)
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.study import Study, contents_of, members_of, with_members
@@ -44,7 +51,12 @@ class PooledEquations:
         self.synchronous = self.batch.objective.synchronous
 
     def own_spec(self, member: int) -> Spec:
-        return pooled_surface.own_spec(self.prepared, self.spec, member)._replace(priors={})
+        """A mean that is held does not hold the population's own value."""
+        spec = pooled_surface.own_spec(self.prepared, self.spec, member)
+        vary = {e.subject for e in self.reporter.entries if e.parameter.kind is BETWEEN}
+        return spec._replace(
+            fixed={n: v for n, v in spec.fixed.items() if n not in vary}, priors={}
+        )
 
     def own_theta(self, member: int, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         """From a stack of the pool's θ, and one of the population's u."""
@@ -56,7 +68,7 @@ class PooledEquations:
         for z, index in enumerate(ties.between[ties.channel.any(axis=1)].tolist()):
             at = self.reporter.entries[index].at
             unit = np.exp(self.reporter.offset[index]) / self.reporter.units[1][member, at]
-            values[:, at] += theta[:, index] * u[:, z] * unit
+            values[:, at] += spreads(ties, theta)[:, z] * u[:, z] * unit
         for block in (parts.share, parts.effects):
             own[:, block] = values[:, block]
         errors = u[:, self.shape.own :].reshape(len(theta), -1, layout.years, 1)

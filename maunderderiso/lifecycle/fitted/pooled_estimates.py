@@ -55,8 +55,16 @@ class PooledEstimates(PooledEquations, ParameterTable):
         return list(self.described)
 
     @property
-    def offset(self) -> np.ndarray:
-        return self.reporter.offset
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        offset, scale = self.reporter.offset.copy(), np.ones(self.shape.size)
+        ratio = self.batch.gathered(self.batch.models.ties.scale)[0]
+        for at, entry in enumerate(self.reporter.entries):
+            if (kind := entry.parameter.kind) is kinds.EFFECT:
+                index = self.prepared.effect_names.index(entry.subject)
+                scale[at] = 1 / self.prepared.spread[index]
+            elif kind.fold is kinds.DEVIATION and kind is not kinds.BETWEEN and entry.free:
+                offset[at] += np.log(ratio[at])
+        return offset, scale
 
     def boundaries(self) -> dict[str, float]:
         return self.reporter.boundaries(self.optimum.theta, self.optimum.at_boundary)
@@ -67,7 +75,7 @@ class PooledEstimates(PooledEquations, ParameterTable):
         kept = [
             (e.parameter.kind is kinds.INITIAL, at)
             for at, e in listed
-            if e.free or e.parameter.name in self.spec.fixed
+            if e.free or e.key in self.spec.fixed
         ]
         return [at for _, at in sorted(kept)]
 
@@ -122,6 +130,8 @@ class PooledEstimates(PooledEquations, ParameterTable):
         # The mean of an effect may be at its bound, while a population's own is not.
         at_boundary[parts.effects] = False
         varies[parts.effects] = (np.diag(covariance) != 0)[parts.effects] & tied[parts.effects]
+        # About a mean that is held, a population's own value is still uncertain.
+        varies |= batch.free[0] & ~tied & (np.diag(covariance) != 0)
         varies[parts.common] = batch.free[0, parts.common]
         points = uncertainty.nudged(theta, positions := np.flatnonzero(varies))
         rows, device = np.zeros(len(points), int), batch.suited(Device.choose(self.device, 1))

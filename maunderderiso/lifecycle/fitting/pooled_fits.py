@@ -19,7 +19,7 @@ from maunderderiso.lifecycle.model import parameters
 from maunderderiso.lifecycle.model.kinds import BETWEEN, EFFECT, TAU, floored_log
 from maunderderiso.lifecycle.model.pooled import unfolded
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.sharing import entries
+from maunderderiso.lifecycle.model.sharing import between_offset, entries
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver
 from maunderderiso.optimize import verdict as verdicts
@@ -75,8 +75,8 @@ class Reporter:
         # The logarithm of the unit of each `between`.
         self.offset = self.units[0].ravel()[self.owner] * ~self.is_between
         for at, entry in enumerate(self.entries):
-            if self.is_between[at] and (slot := entry.at - len(prepared.names)) >= 0:
-                self.offset[at] = -np.log(prepared.spread[spec.effects[slot]])
+            if self.is_between[at]:
+                self.offset[at] = between_offset(prepared, spec, entry)
 
     def _gathered(self, own: np.ndarray, theta: np.ndarray) -> np.ndarray:
         values = self.units[0] + self.units[1] * own

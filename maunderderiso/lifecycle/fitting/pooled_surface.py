@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from maunderderiso.compute.arrays import Tree, join, take
+from maunderderiso.compute.arrays import Tree, join, put, take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.bordered import Joint
 from maunderderiso.laplace.chain import Mode
@@ -20,12 +20,14 @@ from maunderderiso.lifecycle.model.layout import AFTER, CAPACITY, ODDS, SHARE, L
 from maunderderiso.lifecycle.model.pooled import (
     Pool,
     PooledLikelihood,
+    Stated,
     Ties,
     constraints_of,
+    spread_cost,
     unfolded,
 )
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.sharing import Entry, effect_rules, entries
+from maunderderiso.lifecycle.model.sharing import Entry, effect_rules, entries, of_member
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.pooling import GROUPED, SEPARATE, VARYING
 from maunderderiso.optimize.descent import End, Start
@@ -141,7 +143,8 @@ class PooledBatch:
 
     def prior_cost(self, theta: np.ndarray) -> np.ndarray:
         rate = parameters.rates(self.layout, *unfolded(self.problem, theta))
-        return np.sum(parameters.prior_cost(self.layout, self.problem.members, rate), axis=1)
+        own = np.sum(parameters.prior_cost(self.layout, self.problem.members, rate), axis=1)
+        return np.asarray(own + spread_cost(self.models.ties, theta))
 
     def start(self, guess: Guess = starts.FIRST_GUESSES[0]) -> Start:
         """Each population's own start, and the mean of those for what they share."""
@@ -176,11 +179,10 @@ class PooledBatch:
 def own_spec(prepared: Prepared, spec: Spec, member: int) -> Spec:
     """A population's size divides a b that is fixed, or that has a prior."""
     b = {name for name, own in prepared.parameters.items() if own.kind is kinds.B}
-    size = prepared.roster.log_sizes[member]
+    size, spec = prepared.roster.log_sizes[member], of_member(prepared, spec, member)
     return spec._replace(
         fixed={name: value - size * (name in b) for name, value in spec.fixed.items()},
         priors={name: (mean - size * (name in b), sd) for name, (mean, sd) in spec.priors.items()},
-        pooling=(),
     )
 
 
@@ -283,6 +285,7 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
         np.zeros(shape.own, int),
         np.zeros((shape.own, len(layout.channels))),
         np.zeros((grid[0], shape.own, layout.years)),
+        Stated(*np.zeros((4, shape.own))),
     )
     free, is_between = np.zeros((2, shape.size), bool)
     rows = PooledRows(
@@ -300,6 +303,7 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
                 ties.column[:, z] = (terms.column[:, slot] + terms.centre[:, [slot]]) * ratio[
                     :, None
                 ]
+            put(ties.stated, z, Stated.of(prepared, spec, entry))
             z += 1
         elif entry.free:
             ties.source[place], rows.tied[place], counted[entry.members[0], entry.at] = (

@@ -20,7 +20,7 @@ from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent, maxim
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.lifecycle.model.knots import free_knots, held_knots, moved
 from maunderderiso.lifecycle.model.prepared import Prepared
-from maunderderiso.lifecycle.model.sharing import entries, names_estimated
+from maunderderiso.lifecycle.model.sharing import names_estimated, priors_by_name
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver, uncertainty
 from maunderderiso.optimize.descent import Start
@@ -159,10 +159,8 @@ def _at_knots(
             break
     mode, failure, pooled = around.mode, "", {}
     random = np.concatenate([mode.state, mode.multiplier], axis=-1)
-    present = names_estimated(prepared, spec)
     if isinstance(batch, PooledBatch):
         pooled = {"of_own": mode.of_own[0], "of_common": mode.of_common[0], "modes": random[0]}
-        present = [e.parameter._replace(whose="").name for e in entries(prepared, spec) if e.free]
         random = np.hstack([mode.own.reshape(len(points), -1), mode.common])
         failure = "" if converged else pooled_fits.failure(prepared, spec, batch, solution, 0)
     elif not converged:
@@ -172,9 +170,8 @@ def _at_knots(
     if converged:
         covariance = np.linalg.inv(hessian[np.ix_(positions, positions)])
     cost = float(batch.prior_cost(centre[None])[0])
-    constant = sum(
-        np.log(spec.priors[n][1] * np.sqrt(2 * np.pi)) for n in present if n in spec.priors
-    )
+    priors = priors_by_name(prepared, spec).values()
+    constant = sum(np.log(sd * np.sqrt(2 * np.pi)) for _, sd in priors)
     return Optimum(
         loglik=float(prepared.constant - around.value[0] + cost),
         log_prior=float(0.0 - cost - constant),

@@ -1,7 +1,7 @@
 """A Model, and its resolution against a study."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from covariates.shapes import knot_name
@@ -9,8 +9,14 @@ from maunderderiso.errors import StudyError, find_name, match_name
 from maunderderiso.lifecycle.model import refusals
 from maunderderiso.lifecycle.model.knots import knots_in, read_knots
 from maunderderiso.lifecycle.model.natural import read_fixed, refuse_whole_memory
+from maunderderiso.lifecycle.model.own_values import set_apart, with_parts
 from maunderderiso.lifecycle.model.prepared import Prepared, prepare
-from maunderderiso.lifecycle.model.sharing import check_rules, names_estimated, read_rules
+from maunderderiso.lifecycle.model.sharing import (
+    check_rules,
+    names_estimated,
+    parts_named,
+    read_rules,
+)
 from maunderderiso.lifecycle.model.spec import Spec, parameters_of
 from maunderderiso.lifecycle.study.density_forms import MOST_FLEXIBLE, NONE, density_form
 from maunderderiso.lifecycle.study.graph import Graph
@@ -36,7 +42,9 @@ class Model:
         effects: Names of candidate effects whose coefficients are estimated.
         fixed: Values to hold, by a parameter's name (`log_sigma_larvae`) or its natural name
             (`sigma_larvae`). An effect named here is in the model at that coefficient.
-            `knot_EFFECT` holds the knot of an effect whose candidate has it estimated.
+            `knot_EFFECT` holds the knot of an effect whose candidate has it estimated. With
+            several populations, `log_between_NAME` is a spread, `NAME[mean]` the mean of what
+            varies, and `NAME[Alder]` a population's or a group's own parameter.
         priors: Normal priors, as (mean, sd), by parameter name.
         autocorrelated: Stages whose process errors have memory, besides the study's own.
         drifting: Stages whose log productivity is a random walk, besides the study's own.
@@ -95,17 +103,23 @@ def resolve(study: Study, model: Model) -> Spec:
         raise StudyError(f"Model, effects: '{twice}' is listed twice. List it once.")
     named += own.forced
     spec = Spec(forms, (), {}, {}, processes=processes)
+    fixed_parts, prior_parts = dict[str, float](), dict[str, Prior]()
     if model.fixed or model.priors or own.fixed or own.priors:
-        spec = _with_values(study, model, spec, named)
+        fixed, fixed_parts = set_apart(model.fixed, prepared)
+        priors, prior_parts = set_apart(model.priors, prepared)
+        spec = _with_values(study, replace(model, fixed=fixed, priors=priors), spec, named)
         named += [name for name in spec.fixed if name in candidates]
     spec = spec.with_effects(map(candidates.index, set(named)))
     if own.members:
         stated = read_rules(own.pooling, prepared, own.at("pooling"))
         rules = stated | read_rules(model.pooling, prepared, "Model, pooling")
-        check_rules(prepared, spec := spec._replace(pooling=tuple(sorted(rules.items()))))
+        spec = spec._replace(pooling=tuple(sorted(rules.items())))
+        if fixed_parts or prior_parts:
+            spec = with_parts(prepared, spec, fixed_parts, prior_parts)
+        check_rules(prepared, spec)
     elif model.pooling or model.synchronous:
         raise StudyError("Model: pooling and synchronous are for a study of several populations.")
-    refusals.check_effects(own, spec, set(named))
+    refusals.check_effects(own, spec, {candidates[at] for at in spec.effects})
     refusals.check_surveys(own, prepared, spec)
     return spec
 
@@ -186,7 +200,7 @@ def as_model(prepared: Prepared, spec: Spec) -> Model:
         (prepared.effect_names[i] for i in spec.effects),
         parameters_of(prepared, spec),
     )
-    present |= set(map(knot_name, knots_in(prepared, spec)))
+    present |= {*map(knot_name, knots_in(prepared, spec)), *parts_named(prepared, spec)}
     return Model(
         density=density_of(prepared, spec),
         effects=[name for name in effects if name not in spec.fixed],

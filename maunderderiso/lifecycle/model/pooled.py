@@ -22,7 +22,25 @@ from maunderderiso.lifecycle.model.indices import variance_cost
 from maunderderiso.lifecycle.model.kinds import floored_log
 from maunderderiso.lifecycle.model.layout import AFTER, Constraints, Layout, Problem
 from maunderderiso.lifecycle.model.parameters import Rates, prior_cost, rates
+from maunderderiso.lifecycle.model.prepared import Prepared
+from maunderderiso.lifecycle.model.sharing import Entry, between_offset
+from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.model.transitions import design_matrices
+
+
+class Stated(NamedTuple):
+    """For each z, what a model says of its `between`: that it is held, or the prior of its log."""
+
+    held: Float[np.ndarray, "*fit own"]
+    value: Float[np.ndarray, "*fit own"]
+    centre: Float[np.ndarray, "*fit own"]
+    precision: Float[np.ndarray, "*fit own"]
+
+    @classmethod
+    def of(cls, prepared: Prepared, spec: Spec, entry: Entry) -> "Stated":
+        offset, (mean, sd) = between_offset(prepared, spec, entry), entry.prior(spec) or (0, np.inf)
+        value = np.exp(spec.fixed.get(entry.key, -np.inf) - offset)
+        return cls(*np.array([entry.key in spec.fixed, value, mean - offset, sd**-2.0]))
 
 
 class Ties(NamedTuple):
@@ -39,6 +57,7 @@ class Ties(NamedTuple):
     between: Int[np.ndarray, "*fit own"]
     channel: Float[np.ndarray, "*fit own channel"]
     column: Float[np.ndarray, "*fit member own year"]
+    stated: Stated
 
 
 class Pool(NamedTuple):
@@ -74,6 +93,18 @@ def unfolded(pool: Pool, theta: Array) -> tuple[Problem, Array]:
     return pool.members._replace(constraints=held), xp.where(ties.centred, 1.0, value)
 
 
+def spreads(ties: Ties, theta: Array) -> Float[Array, "*fit own"]:
+    """Each z's `between`."""
+    free = _picked(theta[..., None, :], ties.between[..., None, :])[..., 0, :]
+    return namespace(theta).where(ties.stated.held > 0, ties.stated.value, free)
+
+
+def spread_cost(ties: Ties, theta: Array) -> Array:
+    """The negative log density of the priors on `between`s, without its constant."""
+    logs = 0.5 * floored_log(spreads(ties, theta) ** 2)
+    return 0.5 * (ties.stated.precision * (logs - ties.stated.centre) ** 2).sum(axis=-1)
+
+
 def memory(angle: Array, years: int) -> Float[Array, "*fit year year"]:
     """What turns standard normal errors into a stationary AR(1) series with ρ = sin(angle)."""
     xp, lag = namespace(angle), np.subtract.outer(*[np.arange(years)] * 2)
@@ -88,18 +119,20 @@ class PooledLikelihood:
     # The transitions that have common errors.
     synchronous: tuple[int, ...]
 
-    def _loadings(self, ties: Ties, theta: Array, rate: Rates) -> Array:
-        layout = self.layout
-        own = ties.column.swapaxes(1, 2) * _picked(theta, ties.between)
+    def loadings(
+        self, ties: Ties, theta: Array, rate: Rates
+    ) -> Float[Array, "member channel year u"]:
+        layout, xp = self.layout, namespace(theta)
+        own = ties.column.swapaxes(1, 2) * spreads(ties, theta)
         parts = [own[:, None] * ties.channel.T[:, None]]
         for at in self.synchronous:
             into = np.eye(len(layout.channels))[layout.channels.index((AFTER, at))]
-            size = rate.sigma[:, at] * jnp.sin(rate.synchrony[:, at])
-            series = memory(rate.rho[0, at] if rate.rho.size else jnp.zeros(()), layout.years)
+            size = rate.sigma[:, at] * xp.sin(rate.synchrony[:, at])
+            series = memory(rate.rho[0, at] if rate.rho.size else xp.zeros(()), layout.years)
             parts.append((size[:, None] * into)[..., None, None] * series)
         # A population's own shares also divide its outputs from before the study.
         early = [(0, 0), (0, 0), (layout.before, 0), (0, 0)]
-        return jnp.pad(jnp.concatenate(parts, axis=-1), early, mode="edge")
+        return xp.pad(xp.concatenate(parts, axis=-1), early, mode="edge")
 
     def __call__(self, pool: Pool) -> Callable[[Array, Joint], tuple[jax.Array, jax.Array, Joint]]:
         layout, laws = self.layout, cycle_laws(self.layout)
@@ -115,9 +148,8 @@ class PooledLikelihood:
 
         def build(theta: Array) -> tuple[bordered.Row, Array]:
             systems, cost, rate = jax.vmap(member)(pool.members, *unfolded(pool, theta))
-            return bordered.Row(systems, self._loadings(pool.ties, theta, Rates(**rate))), jnp.sum(
-                cost
-            )
+            row = bordered.Row(systems, self.loadings(pool.ties, theta, Rates(**rate)))
+            return row, jnp.sum(cost) + spread_cost(pool.ties, theta)
 
         def evaluate(theta: Array, start: Joint) -> tuple[jax.Array, jax.Array, Joint]:
             (row, cost), pull_back = jax.vjp(build, theta)

@@ -30,11 +30,12 @@ def check_effects(study: Contents, spec: Spec, named: set[str]) -> None:
                 f"Model: {name} is a capacity effect, which needs density dependence in "
                 f"{effect.from_stage}. Give that stage a density form, or drop the effect."
             )
-        value = spec.fixed.get(name, 0.0)
-        if effect.bounded and value * (1 if effect.sign == "positive" else -1) < 0:
-            raise StudyError(
-                f"Model: {name} is bounded to be {effect.sign}, so cannot be {value:g}."
-            )
+        for key, value in spec.fixed.items() if effect.bounded else ():
+            wrong = value * (1 if effect.sign == "positive" else -1) < 0
+            if wrong and name in (key, key.partition("[")[0]):
+                raise StudyError(
+                    f"Model: {key} is bounded to be {effect.sign}, so cannot be {value:g}."
+                )
 
 
 def check_surveys(study: Contents, prepared: Prepared, spec: Spec) -> None:
@@ -42,7 +43,9 @@ def check_surveys(study: Contents, prepared: Prepared, spec: Spec) -> None:
     for stages, surveys in prepared.unscaled:
         catchabilities = [Q.name(name) for name in surveys]
         rescaled = _rescaled(prepared, spec, stages)
-        if {*spec.fixed, *spec.priors} & {*catchabilities, *rescaled}:
+        stated = {*spec.fixed, *spec.priors}
+        stated |= {name.partition("[")[0] for name in stated}
+        if stated & {*catchabilities, *rescaled}:
             continue
         named = listing(study.stages[stage] for stage in sorted(stages))
         if surveys:

@@ -1,5 +1,6 @@
 """How a model's populations share its parameters, and so what is estimated for them all."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ _POOLED = [
     k for k in (*kinds.KINDS, EFFECT) if k not in (kinds.GAMMA, kinds.SYNCHRONY, kinds.COMMON)
 ]
 _OF_A_SURVEY = (kinds.Q, kinds.TAU, kinds.POWER)
+_MEAN = "[mean]"
 
 
 class Entry(NamedTuple):
@@ -28,6 +30,18 @@ class Entry(NamedTuple):
     members: tuple[int, ...]
     rule: str
     free: bool
+    # The name of the parameter of one population that this gives a value to, or the spread of.
+    subject: str
+
+    @property
+    def key(self) -> str:
+        """Its name in `fixed`, where the plain name of one that varies is every population's."""
+        is_mean = self.rule == VARYING and self.parameter.kind is not BETWEEN
+        return self.parameter.name + _MEAN * is_mean
+
+    def prior(self, spec: Spec) -> tuple[float, float] | None:
+        general = None if self.parameter.kind is BETWEEN else spec.priors.get(self.subject)
+        return spec.priors.get(self.key, general)
 
 
 def _effect(name: str) -> Parameter:
@@ -94,10 +108,11 @@ def _entries(
     labels = {SEPARATE: roster.names, GROUPED: roster.groups}.get(rule, [""] * len(roster.names))
     for label in dict.fromkeys(labels[p] for p in having):
         members = tuple(p for p in having if labels[p] == label)
-        yield Entry(parameter._replace(whose=label and f"[{label}]"), at, members, rule, free)
+        own = parameter._replace(whose=label and f"[{label}]")
+        yield Entry(own, at, members, rule, free, parameter.name)
     if rule in (VARYING, GROUPED):
         between = Parameter(BETWEEN, (parameter.natural_name,), 0.0)
-        yield Entry(between, at, tuple(having), rule, free)
+        yield Entry(between, at, tuple(having), rule, free, parameter.name)
 
 
 def entries(prepared: Prepared, spec: Spec) -> list[Entry]:
@@ -113,7 +128,51 @@ def entries(prepared: Prepared, spec: Spec) -> list[Entry]:
         effect, survey = _effect(prepared.effect_names[index]), prepared.roster.acted_on[index]
         free = effect.name not in spec.fixed
         found += _entries(prepared, effect, at, rule_of(effect, spec), survey, free)
-    return found
+    return [e._replace(free=False) if e.key in spec.fixed else e for e in found]
+
+
+def between_offset(prepared: Prepared, spec: Spec, entry: Entry) -> float:
+    """The logarithm of a `between`'s internal unit."""
+    slot = entry.at - len(prepared.names)
+    return -math.log(prepared.spread[spec.effects[slot]]) if slot >= 0 else 0.0
+
+
+def _stated(prepared: Prepared, spec: Spec) -> list[Entry]:
+    return entries(prepared, spec) if prepared.members and (spec.fixed or spec.priors) else []
+
+
+def parts_named(prepared: Prepared, spec: Spec) -> dict[str, Entry]:
+    """By their keys, the spreads, means and own values that a model fixes or gives a prior."""
+    named = {*spec.fixed, *spec.priors}
+    return {e.key: e for e in _stated(prepared, spec) if e.key in named and e.key != e.subject}
+
+
+def fixed_by_name(prepared: Prepared, spec: Spec) -> dict[str, float]:
+    """By the names in a fit's table of parameters, as the next is."""
+    parts = parts_named(prepared, spec)
+    return {parts[k].parameter.name if k in parts else k: v for k, v in spec.fixed.items()}
+
+
+def priors_by_name(prepared: Prepared, spec: Spec) -> dict[str, tuple[float, float]]:
+    """Of the parameters that are estimated."""
+    if not prepared.members:
+        estimated = estimated_names(prepared, spec).values()
+        return {name: spec.priors[name] for name in estimated if name in spec.priors}
+    free = (entry for entry in _stated(prepared, spec) if entry.free)
+    return {e.parameter.name: prior for e in free if (prior := e.prior(spec))}
+
+
+def of_member(prepared: Prepared, spec: Spec, member: int) -> Spec:
+    """With what is stated for a population, its group or the mean under the plain name."""
+    own = parts_named(prepared, spec).items()
+    names = {
+        k: e.subject for k, e in own if member in e.members and e.parameter.kind is not BETWEEN
+    }
+    return spec._replace(
+        fixed={**spec.fixed, **{n: spec.fixed[k] for k, n in names.items() if k in spec.fixed}},
+        priors={**spec.priors, **{n: spec.priors[k] for k, n in names.items() if k in spec.priors}},
+        pooling=(),
+    )
 
 
 def names_estimated(prepared: Prepared, spec: Spec) -> list[str]:

@@ -113,7 +113,7 @@ def impact_sizes(result: Impact) -> tuple[str, str]:
 def methods(fit: Fit, words: Words) -> list[str]:
     study, named = contents_of(fit.study), dict[str, list[str]]()
     effects: dict[str, list[str]] = {}
-    for parameter, _, _, rule, free in pooled_of(fit).reporter.entries:
+    for parameter, _, _, rule, free, _ in pooled_of(fit).reporter.entries:
         if free and parameter.kind not in (BETWEEN, INITIAL, SYNCHRONY):
             name = parameter._replace(whose="").natural_name
             own = (effects if parameter.kind is EFFECT else named).setdefault(rule, [])
