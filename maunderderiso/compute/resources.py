@@ -73,7 +73,8 @@ class Resources:
     @property
     def local(self) -> Device:
         """Where this process does its own fits. A cluster's GPU is not here."""
-        return Device.choose(self.device) if self.client is None else Device.host()
+        device = Device.choose(self.device) if self.client is None else Device.host()
+        return replace(device, threads=self.threads or cores())
 
     def bar(self, total: int | None, title: str, unit: str = "fits") -> Bar:
         """By default the bar shows on a terminal or in a notebook, and not in a log file."""

@@ -94,6 +94,8 @@ class Device:
     short_loops: bool = False
     # Whether `width` is only the most, and `sized_for` chooses from the work.
     elastic: bool = False
+    # How many threads may share a few slow descents. It changes no program and no result.
+    threads: int = 1
 
     @classmethod
     def choose(
@@ -226,7 +228,7 @@ def run(function: Callable[..., T], device: Device, *arguments: Tree) -> T:
     packed = np.asarray(flat[0] if len(flat) == 1 else np.concatenate(flat, dtype=float), float)
     with device.in_use():
         with _FINDING_LOCK:
-            compiling = _lock_for(key := (function, device, structure, shapes))
+            compiling = _lock_for(key := (function, replace(device, threads=1), structure, shapes))
         with compiling:
             program = _compiled(*key)
         return jax.tree.map(np.asarray, program(packed))

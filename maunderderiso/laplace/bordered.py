@@ -48,6 +48,19 @@ class Joint(NamedTuple):
     # Of each member's own u with all of its u, and of the common u among themselves.
     of_own: Float[Array, "*fit member own u"]
     of_common: Float[Array, "*fit common common"]
+    # Each member's slope and curvature in the common u, and how its own u follow those.
+    slope: Float[Array, "*fit member common"]
+    curvature: Float[Array, "*fit member common common"]
+    following: Float[Array, "*fit member own common"]
+
+    @classmethod
+    def at(cls, state: np.ndarray, multiplier: np.ndarray, own: int, common: np.ndarray) -> "Joint":
+        """To start from, with each member's own u at zero."""
+        (fits, members), size = state.shape[:2], common.shape[1]
+        each = [(own,), (own, own + size), (size,), (size, size), (own, size)]
+        z, of_own, *rest = (np.zeros((fits, members, *shape)) for shape in each)
+        of_common = np.zeros((fits, size, size))
+        return cls(state, multiplier, np.ones(fits), z, common, of_own, of_common, *rest)
 
 
 class _Responses(NamedTuple):
@@ -88,7 +101,7 @@ def _product(shape: Shape, left: Array, right: Array) -> Array:
     if not shape.pipeline.small:
         return left @ right
     rows = lax.map(lambda row: row @ right, left.reshape(-1, len(right)))
-    return rows.reshape(*left.shape[:-1], -1)
+    return rows.reshape(*left.shape[:-1], right.shape[1])
 
 
 def _respond(shape: Shape, at: Expansion, spread: Determinant, loadings: Array) -> _Responses:
@@ -126,18 +139,33 @@ class _Expanded(NamedTuple):
     at: Expansion
     true: Determinant
     border: _Border
+    # Each member's residuals in its state, and its slope in u.
+    by_state: Float[Array, "member state year"]
+    by_u: Float[Array, "member u"]
 
 
 def _expand(
     shape: Shape, misfit: Law, row: Row, point: Tree, lam: Array, exact: Array
 ) -> _Expanded:
-    def member(given: Tree) -> tuple[Expansion, Determinant, _Responses]:
-        (system, loadings), state, lam, u = given
-        at, true = sweep.expand(shape.pipeline, misfit, system, state, lam, exact, loadings @ u)
-        return at, true, _respond(shape, at, true, loadings)
+    pipeline = shape.pipeline
 
-    at, true, members = lax.map(member, (row, point[0], lam, _whole(*point[1:])))
-    return _Expanded(at, true, _border(members))
+    def member(given: Tree) -> Tree:
+        (system, loadings), state, lam, u = given
+        at, true = sweep.expand(pipeline, misfit, system, state, lam, exact, loadings @ u)
+        force = at.adjoint[pipeline.errors + pipeline.sent :][: pipeline.channels].ravel()
+        by_state = sweep.residuals(pipeline, at, state, lam)[0]
+        by_u = force @ loadings.reshape(len(force), -1)
+        return at, true, _respond(shape, at, true, loadings), by_state, by_u
+
+    at, true, members, *slopes = lax.map(member, (row, point[0], lam, _whole(*point[1:])))
+    return _Expanded(at, true, _border(members), *slopes)
+
+
+def _residuals(there: _Expanded, point: Tree, _: Array) -> Tree:
+    """As the sweep's."""
+    (_, own, common), size = point, point[1].shape[1]
+    by_u = own + there.by_u[:, :size], common + there.by_u[:, size:].sum(axis=0)
+    return (there.by_state, *by_u), there.at.gap
 
 
 def _solve(
@@ -190,7 +218,12 @@ def _covariance(member: _Responses, common: Array) -> Float[Array, "u u"]:
 
 
 def marginal(
-    shape: Shape, misfit: Law, row: Row, start: Joint, information: Law | None = None
+    shape: Shape,
+    misfit: Law,
+    row: Row,
+    start: Joint,
+    information: Law | None = None,
+    rough: Array | bool = False,
 ) -> tuple[Array, Row, Joint]:
     """As `sweep.marginal`."""
     pipeline = shape.pipeline
@@ -204,7 +237,8 @@ def marginal(
 
     expand = jax.jit(partial(_expand, shape, misfit, row))
     states, lam = pipeline.unpack(start.state, start.multiplier)
-    end, there = sweep.find_mode(((states, start.own, start.common), lam), expand, smallest, step)
+    first = ((states, start.own, start.common), lam)
+    end, there = sweep.find_mode(first, expand, smallest, step, _residuals, rough)
     (states, own, common), spread, border = end.state, there.true, there.border
     if information:
 
@@ -240,6 +274,7 @@ def marginal(
     (pulls, moved, by_argument), by_loadings, covariances = lax.map(before, given)
     by_argument += _only_errors(pipeline, states)
     change, new, arguments = _solve(shape, row, there._replace(at=moved), by_argument, end.state)
+    value += sweep.remainder(_residuals(there, end.state, end.lam), (change, new - end.lam))
 
     def after(given: Tree) -> System:
         return sweep.pull_system(pipeline, misfit, information, *given)
@@ -254,6 +289,8 @@ def marginal(
     by_loadings += there.at.adjoint[:, channels, :, None] * _whole(*change[1:])[:, None, None]
     state, lam = (part.reshape(len(part), -1) for part in (states, end.lam))
     pivot = jnp.minimum(jnp.min(pivots[0]), border.smallest())
-    mode = Joint(state, lam, pivot, own, common, covariances[:, : shape.own], border.inverse)
+    of_u, true = (covariances[:, : shape.own], border.inverse), there.border.members
+    coupling = there.by_u[:, shape.own :], true.left, true.following
+    mode = Joint(state, lam, pivot, own, common, *of_u, *coupling)
     value = jnp.where(end.found & jnp.isfinite(value), value, jnp.inf)
     return value, Row(by_systems, by_loadings), mode

@@ -86,10 +86,8 @@ class Integral:
     density: Density
     shape: Shape = NO_RANDOM_EFFECTS
 
-    def __call__(
-        self, problem: DataAndPrior
-    ) -> Callable[[Array, SparseMode], tuple[Array, Array, SparseMode]]:
-        return partial(self._evaluate, problem)
+    def __call__(self, problem: DataAndPrior) -> Callable[..., tuple[Array, Array, SparseMode]]:
+        return lambda theta, start, rough=False: self._evaluate(problem, theta, start)
 
     def local(self, theta: Array, random: Array, data: Tree) -> tuple[Array, Array, BandedMatrix]:
         """The value, and its gradient and Hessian in the random effects."""

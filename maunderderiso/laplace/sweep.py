@@ -12,6 +12,7 @@ slope of what is observed in the errors, and W is the observations' information.
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial, reduce
+from operator import mul
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -29,6 +30,8 @@ from maunderderiso.laplace.riccati import Factors
 
 # Newton converges quadratically, so the mode is good to about the square of its last step.
 _LAST_STEP = 1e-4
+# A rough mode may leave this much in any of its conditions. The value's error is about the square.
+_ROUGH_RESIDUAL = 3e-4
 _LONGEST_STEP = 1.5
 _MOST_SWEEPS = 50
 _SMALLEST_PIVOT = 1e-3
@@ -159,6 +162,19 @@ def _solve(
     return completed(pipeline, at, *(part.T for part in found))
 
 
+def residuals(pipeline: Pipeline, at: Expansion, state: Array, lam: Array) -> tuple[Array, Array]:
+    """The Lagrangian's slopes in the state and in λ, which are zero at the mode."""
+    errors, arrivals = pipeline.errors, enumerate(pipeline.lags, pipeline.errors)
+    sent = [jnp.pad(at.adjoint[k : k + 1, lag:], [(0, 0), (0, lag)]) for k, lag in arrivals]
+    by_output = jnp.concatenate([*(row[:, : lam.shape[1]] for row in sent), at.score]) - lam
+    return jnp.concatenate([state[:errors] + at.adjoint[:errors], by_output]), at.gap
+
+
+def remainder(slopes: Tree, changes: Tree) -> Array:
+    """What the value gains on the way to the mode, from its `residuals` and the gradient's step."""
+    return total(jnp.sum(part) for part in jax.tree.leaves(jax.tree.map(mul, slopes, changes)))
+
+
 class Newton(NamedTuple):
     """`length` is that of the step that led here, and `exact` is for the next."""
 
@@ -175,17 +191,23 @@ def find_mode(
     expanded: Callable[[Tree, Array, Array], T],
     smallest_pivot: Callable[[T], Array],
     solve: Callable[[T, Tree], tuple[Tree, Array, Array]],
+    slopes: Callable[[T, Tree, Array], Tree],
+    rough: Array | bool,
 ) -> tuple[Newton, T]:
     """Damped Newton steps. Where the Hessian is not positive, one Gauss-Newton step is taken.
 
-    `solve` gives the change in the state, the new λ, and the length of that change.
+    `solve` gives the change in the state, the new λ, and the length of that change. A `rough`
+    search stops as soon as a step has made the Lagrangian's `slopes` small.
     """
 
     def sweep(carry: tuple[Newton, T]) -> tuple[Newton, T]:
         at = carry[0]
         expansion = expanded(at.state, at.lam, at.exact)
-        positive = smallest_pivot(expansion) > _SMALLEST_PIVOT
-        found = positive & at.exact & (at.length <= _LAST_STEP)
+        positive = (pivot := smallest_pivot(expansion)) > _SMALLEST_PIVOT
+        left = jax.tree.leaves(slopes(expansion, at.state, at.lam))
+        largest = reduce(jnp.maximum, (jnp.max(jnp.abs(part), initial=0.0) for part in left))
+        close = rough & (at.sweeps > 0) & (largest < _ROUGH_RESIDUAL * jnp.minimum(pivot, 1.0))
+        found = positive & at.exact & (close | (at.length <= _LAST_STEP))
 
         def step() -> tuple[Tree, Array, Array]:
             change, new, length = solve(expansion, at.state)
@@ -209,7 +231,12 @@ def find_mode(
 
 
 def marginal(
-    pipeline: Pipeline, misfit: Law, system: System, start: Mode, information: Law | None = None
+    pipeline: Pipeline,
+    misfit: Law,
+    system: System,
+    start: Mode,
+    information: Law | None = None,
+    rough: Array | bool = False,
 ) -> tuple[Array, System, Mode]:
     """−log marginal likelihood, its exact gradient with respect to `system`, and the mode.
 
@@ -226,6 +253,8 @@ def marginal(
         jax.jit(partial(expand, pipeline, misfit, system)),
         lambda there: jnp.min(there[1].factors.pivot),
         step,
+        lambda there, state, lam: residuals(pipeline, there[0], state, lam),
+        rough,
     )
     state = end.state
     spread = gauss_newton(pipeline, information, system, at, state) if information else true
@@ -240,6 +269,7 @@ def marginal(
         *given, spread.bend, *covariances(pipeline, spread)
     )
     change, new = _solve(pipeline, moved, true.factors, by_argument + pipeline.only_errors(state))
+    value += remainder(residuals(pipeline, at, state, end.lam), (change, new - end.lam))
     gradient = pull_system(*given, pulls, pipeline.arguments(change), change, new)
     mode = Mode(state.ravel(), end.lam.ravel(), jnp.min(spread.factors.pivot))
     return jnp.where(end.found & jnp.isfinite(value), value, jnp.inf), gradient, mode

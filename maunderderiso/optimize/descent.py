@@ -15,7 +15,7 @@ from maunderderiso.compute.arrays import Tree
 T = TypeVar("T")
 
 NO_HESSIAN, ONE_SIDED, TWO_SIDED = 0, 1, 2
-_ONE_SIDED_STEP, _TWO_SIDED_STEP = 1e-6, 1e-5
+STEPS = {ONE_SIDED: 1e-6, TWO_SIDED: 1e-5}
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-11
 _SHORTEST_STEP = 1e-9
@@ -24,9 +24,9 @@ _LONGEST_STEP = 0.4
 # Late in a descent, a gradient this large means that the random effects' mode is about to vanish.
 CLIFF_GRADIENT, _LATE, _CREEPING = 1e4, 20, 1e-4
 
-# problem -> ((theta, starting mode) -> (value, gradient, mode)). The value is infinite where
-# theta is infeasible.
-Objective = Callable[[Tree], Callable[[Array, Tree], tuple[Array, Array, Tree]]]
+# problem -> ((theta, starting mode, rough=False) -> (value, gradient, mode)). The value is infinite
+# where theta is infeasible. A line search asks only for a `rough` mode, which may come sooner.
+Objective = Callable[[Tree], Callable[..., tuple[Array, Array, Tree]]]
 
 
 class Start(NamedTuple):
@@ -122,7 +122,7 @@ def descend(objective: Objective, start: Start, task: Task) -> End:
     position, turn = jnp.arange(size), jnp.cumsum(task.free) - 1
     probes = jnp.where(task.sides == NO_HESSIAN, 0, 1 + task.sides * jnp.sum(task.free))
     two_sided = task.sides == TWO_SIDED
-    width = jnp.where(two_sided, _TWO_SIDED_STEP, _ONE_SIDED_STEP)
+    width = jnp.where(two_sided, STEPS[TWO_SIDED], STEPS[ONE_SIDED])
 
     def advance(
         carry: tuple[_Point, _LineSearch, Array, Array],
@@ -131,7 +131,7 @@ def descend(objective: Objective, start: Start, task: Task) -> End:
         probed = task.free & (turn == (probe - 1) >> two_sided)
         nudge = jnp.where(two_sided & (probe % 2 == 0), -width, width)
         theta = best.theta + jnp.where(search.going, search.step, probed * nudge)
-        value, gradient, mode = evaluate(theta, best.mode)
+        value, gradient, mode = evaluate(theta, best.mode, search.going & (task.budget > 1))
         gradient = jnp.where(task.free, gradient, 0.0)
         feasible = jnp.isfinite(value + gradient @ gradient)
         trial = _Point(theta, jnp.where(feasible, value, jnp.inf), gradient, mode)

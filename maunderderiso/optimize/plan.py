@@ -30,6 +30,8 @@ MENDS = Step.HOP | Step.POLISH
 QUICK = Step.KNOWN | Step.KIN | Step.CAPACITY | Step.NOISE | Step.RESCUE | Step.LBFGS | MENDS
 THOROUGH = QUICK & ~Step.KIN | Step.DATA | Step.RUNAWAYS
 PRECISE = THOROUGH | Step.PRECISE
+# For an optimum that has already been sought from every start.
+FINISH = PRECISE & ~(Step.DATA | Step.CAPACITY | Step.NOISE)
 
 
 def in_words(steps: int) -> str:

@@ -5,6 +5,8 @@ that are in use, and a call costs little however few those are.
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +18,9 @@ from jax import lax
 from maunderderiso.compute.arrays import Array, Tree
 from maunderderiso.compute.runtime import Device, run
 from maunderderiso.optimize.descent import End, Objective, Start, Task, descend
+
+# For each thread that shares a few descents, so that a long one leaves no thread idle.
+_PIECES = 3
 
 
 class _Columns(NamedTuple):
@@ -73,13 +78,18 @@ def run_descents(objective: Objective, device: Device, starts: Start, tasks: Tas
     like = End(theta, tasks.tolerance, theta, inverse, mode, tasks.budget)
     program = _Descents(objective, device.width, _Columns.of((starts, tasks)), _Columns.of(like))
     count, length = len(theta), device.queue_length(8 * program.given.width)
-    rows = np.empty((-(-count // length) * length, 1 + program.given.width))
+    rows = np.empty((count + length, 1 + program.given.width))
     flat = [leaf.reshape(count, -1) for leaf in jax.tree.leaves((starts, tasks))]
     np.concatenate(flat, axis=1, out=rows[:count, 1:])
     rows[count : -(-count // device.width) * device.width] = 0.0
-    ends = []
-    for first in range(0, count, length):
-        rows[first, 0] = used = min(length, count - first)
-        ends.append(run(program, device, rows[first : first + length])[:used])
+    threads = min(device.threads, count) if device.short_loops and device.width == 1 else 1
+    piece = length if threads == 1 else min(length, -(-count // (_PIECES * threads)))
+
+    def queue(first: int) -> np.ndarray:
+        rows[first, 0] = used = min(piece, count - first)
+        return np.asarray(run(program, device, rows[first : first + length])[:used])
+
+    with ThreadPoolExecutor(threads) if threads > 1 else nullcontext() as pool:
+        ends = list((pool.map if pool else map)(queue, range(0, count, piece)))
     end: End = program.made.unpack(np.concatenate(ends))
     return end

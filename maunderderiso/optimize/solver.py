@@ -1,7 +1,7 @@
 """Maximising a batch of likelihoods: descend, judge, polish, and rescue what is left."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -67,14 +67,31 @@ class Surface(Protocol):
     def starts(self, step: Step) -> Sequence[Start]: ...
 
 
+@runtime_checkable
+class Structured(Protocol):
+    """A surface that knows how to measure its Hessian with fewer gradients than parameters."""
+
+    def curved(self, device: Device, end: End, sides: int, exact: np.ndarray) -> End:
+        """`end` with its Hessian, which need be only close unless the fit's must be `exact`."""
+
+
 class Solution(NamedTuple):
     end: End
     verdict: Verdict
 
 
 def _descend(
-    surface: Surface, device: Device, start: Start, budget: int, tolerance: float, sides: int
+    surface: Surface,
+    device: Device,
+    start: Start,
+    budget: int,
+    tolerance: float,
+    sides: int,
+    doubtful: np.ndarray | bool = False,
 ) -> End:
+    if sides and isinstance(surface, Structured):
+        end = _descend(surface, device, start, budget, tolerance, NO_HESSIAN)
+        return surface.curved(device, end, sides, np.broadcast_to(doubtful, end.value.shape))
     free = surface.free
     settings = (np.full(len(free), setting) for setting in (budget, tolerance, sides))
     start = start._replace(inverse_hessian=start.inverse_hessian * free[:, None] * free[:, :, None])
@@ -105,11 +122,14 @@ def stopped_well(end: End) -> np.ndarray:
     return np.isfinite(end.value) & (end.evaluations < _BUDGET) & level
 
 
-def follow(surface: Surface, device: Device, start: Start) -> tuple[Solution, np.ndarray]:
+def follow(
+    surface: Surface, device: Device, start: Start, vouched: np.ndarray | bool
+) -> tuple[Solution, np.ndarray]:
     """One descent with no Hessian, from close by and with curvatures that were measured there.
 
     Also returns which fits ended plainly: soon, on level ground, and clear of every limit but a
-    boundary from which the objective rises. The caller must rule out flat directions.
+    boundary from which the objective rises. The caller must rule out flat directions, and has
+    `vouched` for the parameters that may end near a boundary without being on it.
     """
     end = _descend(surface, device, start, _FOLLOW_BUDGET, _FOLLOW_TOLERANCE, NO_HESSIAN)
     free, distance = surface.free, surface.boundary_distance(end.theta)
@@ -122,7 +142,9 @@ def follow(surface: Surface, device: Device, start: Start) -> tuple[Solution, np
     inert = surface.inert(end.theta, at_boundary) & free
     gain = 0.5 * np.einsum("fi,fij,fj->f", end.gradient, start.inverse_hessian, end.gradient)
     plain = np.isfinite(end.value) & (end.evaluations < _FOLLOW_BUDGET)
-    plain &= (gain < verdicts.LARGEST_GAIN) & ~(inert | (near & ~at_boundary)).any(axis=1)
+    plain &= (gain < verdicts.LARGEST_GAIN) & ~(
+        inert | (near & ~at_boundary & ~np.asarray(vouched))
+    ).any(axis=1)
     plain &= ~surface.running_away(end) & ~surface.unbounded(end)
     status = np.where(plain, Status.CONVERGED, Status.SLOPING)
     return Solution(
@@ -142,6 +164,10 @@ def _judged(surface: Surface, end: End) -> Solution:
     return Solution(end, verdict)
 
 
+def _doubtful(verdict: Verdict) -> np.ndarray:
+    return (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
+
+
 def _polished(surface: Surface, device: Device, solution: Solution, *, away: bool) -> Solution:
     """Descend again with the measured Hessian, first stepping off a saddle if `away`."""
     end, verdict = solution
@@ -154,7 +180,9 @@ def _polished(surface: Surface, device: Device, solution: Solution, *, away: boo
     inverse = verdicts.positive_inverse(end.hessian, used, verdicts.FLAT)
     inverse += 0.01 * np.eye(used.shape[1]) * verdict.inert[:, None]
     start = Start(theta, inverse, end.mode)
-    new = _descend(surface, device, start, _POLISH_BUDGET, _POLISH_TOLERANCE, TWO_SIDED)
+    new = _descend(
+        surface, device, start, _POLISH_BUDGET, _POLISH_TOLERANCE, TWO_SIDED, _doubtful(verdict)
+    )
     return _judged(surface, new._replace(evaluations=new.evaluations + end.evaluations))
 
 
@@ -180,7 +208,7 @@ def settle(surface: Surface, device: Device, start: Start, plan: Step) -> Soluti
         new.verdict.found_by[:] = Step.HOP
         found = np.isfinite(new.end.value)
         put(solution, rows[found], take(new, found))
-    doubtful = (verdict.status != Status.CONVERGED) | (verdict.curvature < verdicts.SURELY_CURVED)
+    doubtful = _doubtful(verdict)
     running = surface.running_away(end) & np.isfinite(end.value)
     abandoned = doubtful & running & (Step.RUNAWAYS not in plan)
     verdict.status[abandoned] = Status.RUNAWAY

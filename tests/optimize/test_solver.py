@@ -29,7 +29,7 @@ def objective(kind):
             + jnp.where(kind == PATCHY, jnp.where(x < 0, jnp.inf, valley), 0.0)
         )
 
-    return lambda theta, mode: (*jax.value_and_grad(value)(theta), mode)
+    return lambda theta, mode, rough: (*jax.value_and_grad(value)(theta), mode)
 
 
 @dataclass

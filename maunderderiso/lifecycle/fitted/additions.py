@@ -11,7 +11,7 @@ from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.simulation import with_new_data
 from maunderderiso.lifecycle.fitted.solved import Equations
-from maunderderiso.lifecycle.fitting.quick_fits import start_at, start_near
+from maunderderiso.lifecycle.fitting.batches import start_at, start_near
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.lifecycle.model.knots import places_for, with_places
 from maunderderiso.optimize import solver, verdict

@@ -37,6 +37,7 @@ from maunderderiso.lifecycle.study.study import (
     with_approximation,
 )
 from maunderderiso.lifecycle.study.surveys import form_of
+from maunderderiso.optimize.plan import PRECISE, Step
 from maunderderiso.reporting.archives import Record
 from maunderderiso.reporting.display import Part
 from maunderderiso.reporting.result import Result
@@ -381,12 +382,17 @@ def require_fit(
 
 
 def fit_spec(
-    study: Study, spec: Spec, device: Device, theta: Sequence[float] = (), knots: Knots = ()
+    study: Study,
+    spec: Spec,
+    device: Device,
+    theta: Sequence[float] = (),
+    knots: Knots = (),
+    plan: Step = PRECISE,
 ) -> Fit:
     return Fit(
         study,
         spec,
-        find_optimum(prepare(study, spec.processes), spec, device, theta, knots),
+        find_optimum(prepare(study, spec.processes), spec, device, theta, knots, plan),
         device=device.platform,
     )
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.solved import Solved
-from maunderderiso.lifecycle.fitting.quick_fits import start_at
+from maunderderiso.lifecycle.fitting.batches import start_at
 from maunderderiso.lifecycle.fitting.rotation import Starts, conditioned
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.lifecycle.model.parameters import prior_cost

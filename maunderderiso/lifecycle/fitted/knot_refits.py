@@ -6,7 +6,7 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.simulation import with_new_data
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitted.studentised import start_from
-from maunderderiso.lifecycle.fitting.surface import concatenate, encode
+from maunderderiso.lifecycle.fitting.surface import concatenate
 from maunderderiso.lifecycle.model.knots import free_knots, moved
 from maunderderiso.optimize import solver
 
@@ -35,7 +35,7 @@ def chosen_knots(
         places[:, axis] = np.tile(choices, len(randoms))
         distinct, which = np.unique(places, axis=0, return_inverse=True)
         designs = (moved(truth.prepared, named(knots)) for knots in distinct)
-        batch = concatenate([encode(design, truth.layout, [truth.spec]) for design in designs])
+        batch = concatenate(truth.layout, [(design, truth.spec) for design in designs])
         batch = batch.rows(which.ravel()).on_data_of(data.rows(every.repeat(len(choices))))
         start = start_from(batch, truth.optimum)
         end = solver.descend(batch, batch.suited(device), start, _TOLERANCE)

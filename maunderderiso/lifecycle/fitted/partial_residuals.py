@@ -13,7 +13,7 @@ import pandas as pd
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.estimates import Estimates
-from maunderderiso.lifecycle.fitting.quick_fits import start_at
+from maunderderiso.lifecycle.fitting.batches import start_at
 from maunderderiso.optimize import solver
 
 _NUDGE, _AT_ONCE = 0.02, 128

@@ -14,10 +14,10 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.additions import Added
 from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
 from maunderderiso.lifecycle.fitting import pooled_surface, starts
+from maunderderiso.lifecycle.fitting.batches import start_at
 from maunderderiso.lifecycle.fitting.pooled_fits import Reporter
 from maunderderiso.lifecycle.fitting.pooled_surface import PooledBatch
 from maunderderiso.lifecycle.model.kinds import EFFECT
-from maunderderiso.lifecycle.model.layout import Problem
 from maunderderiso.lifecycle.model.sharing import entries
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver, verdict
@@ -34,15 +34,6 @@ class _Enlarged(NamedTuple):
     spec: Spec
     batch: PooledBatch
     places: list[list[int]]
-
-
-def _on_data(batch: PooledBatch, data: Problem) -> PooledBatch:
-    members = batch.models.members
-    observations, extras = take((data.observations, data.extras), None)
-    problem = members.problem._replace(observations=observations, extras=extras)
-    return PooledBatch(
-        batch.objective, batch.models._replace(members=members._replace(problem=problem))
-    )
 
 
 class PooledAdditions:
@@ -64,7 +55,7 @@ class PooledAdditions:
         one_more = model.spec._replace(effects=(*model.spec.effects, candidates[0]))
         self.shape = pooled_surface.shape_for(model.prepared, one_more)
         self.base = pooled_surface.encode(self.shape, [(model.prepared, model.spec)])
-        end = solver.locate(self.base, self.device, starts.at(self.base.start(), [self.known]))
+        end = solver.locate(self.base, self.device, start_at(self.base, [self.known]))
         self.fitted = self._from(end, self.base)
         self.height = float(end.value[0])
 
@@ -133,13 +124,13 @@ class PooledAdditions:
         room = self.base.layout.effect_slots - len(self.model.spec.effects)
         sets = [self.candidates[at : at + room] for at in range(0, len(self.candidates), room)]
         enlarged, found = list(map(self._with, sets)), np.full(len(randoms), np.nan)
-        truth = starts.at(self.model.batch.start(), [self.known]).theta[0]
+        truth = start_at(self.model.batch, [self.known]).theta[0]
         theta = starts.off_boundaries(
             self.fitted.theta, self.base.boundary_distance(self.fitted.theta), 0.05
         )[0]
         for number, random in enumerate(randoms):
-            data = self.model.new_data(truth, random)
-            base = _on_data(self.base, data)
+            data = take(self.model.new_data(truth, random), None)
+            base = self.base.on_data(data)
             start = Start(theta * base.free, self.fitted.inverse_hessian, base.start().mode)
             if not solver.stopped_well(end := solver.descend(base, self.device, start, _TOLERANCE))[
                 0
@@ -148,7 +139,7 @@ class PooledAdditions:
             ratios: list[float] = []
             for candidates, (_, batch, places) in zip(sets, enlarged, strict=True):
                 near = solver.evaluate(
-                    _on_data(batch, data), self.device, end.theta, end.mode, hessian=True
+                    batch.on_data(data), self.device, end.theta, end.mode, hessian=True
                 )
                 ratios += (
                     self._ratios(candidates, places, near)

@@ -13,9 +13,9 @@ from maunderderiso.lifecycle.fitted.replay import Altered, Replay
 from maunderderiso.lifecycle.fitted.simulation import with_new_data
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitted.steady_state import Regime, SteadyState
+from maunderderiso.lifecycle.fitting.batches import maximize, start_near
 from maunderderiso.lifecycle.fitting.failures import internal_estimates
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum
-from maunderderiso.lifecycle.fitting.quick_fits import maximize, start_near
 from maunderderiso.lifecycle.fitting.surface import Batch, units
 from maunderderiso.lifecycle.model import parameters
 from maunderderiso.optimize import solver, uncertainty

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 
@@ -29,9 +30,11 @@ def _cut(jobs: Iterable[Job], size: int) -> Iterator[list[Job]]:
     return iter(lambda: list(islice(stream, size)), [])
 
 
-def _solve(jobs: Sequence[Job], device: str | None, width: int | None) -> list[Summary]:
+def _solve(
+    jobs: Sequence[Job], device: str | None, width: int | None, threads: int = 1
+) -> list[Summary]:
     """The device is looked for where the work is done, which may be another machine."""
-    return solve(jobs, Device.choose(device, width))
+    return solve(jobs, replace(Device.choose(device, width), threads=threads))
 
 
 def _optima(jobs: Sequence[Job], device: str | None) -> list[Record | str]:
@@ -70,8 +73,8 @@ class Fitter:
         """Summaries in the order of the jobs, a chunk at a time."""
         return self._solved(_cut(jobs, self._chunk))
 
-    def _solved(self, chunks: Iterable[list[Job]]) -> Iterator[list[Summary]]:
-        for rows in self.map(self._solve, chunks, _identity):
+    def _solved(self, chunks: Iterable[list[Job]], threads: int = 1) -> Iterator[list[Summary]]:
+        for rows in self.map(partial(self._solve, threads=threads), chunks, _identity):
             yield [row if isinstance(row, Summary) else Summary(*row) for row in rows]
 
     def optima(self, models: Sequence[tuple[Study, Spec]], bar: Bar) -> list[Optimum | str]:
@@ -95,8 +98,9 @@ class Fitter:
 
     def summaries(self, jobs: Sequence[Job], bar: Bar, others: Sequence[Job] = ()) -> list[Summary]:
         """Of the jobs and then of the `others`, which have chunks of their own."""
-        found = []
-        for chunk in self._solved(chain(*(_cut(own, self._size(own)) for own in (jobs, others)))):
+        found, chunks = [], [*chain(*(_cut(own, self._size(own)) for own in (jobs, others)))]
+        spare = self.local_device.threads // max(len(chunks), 1) * (not self.resources.client)
+        for chunk in self._solved(chunks, max(spare, 1)):
             found += chunk
             bar.update(len(chunk))
         return found

@@ -1,18 +1,13 @@
-"""What the fits of several populations do in their own way: starts, estimates and failures."""
-
-from collections.abc import Sequence
+"""What the fits of several populations do in their own way: estimates and failures."""
 
 import numpy as np
 
-from maunderderiso.compute.arrays import put, take
-from maunderderiso.compute.runtime import Device
+from maunderderiso.compute.arrays import take
 from maunderderiso.errors import Note
-from maunderderiso.lifecycle.fitting import failures, starts
+from maunderderiso.lifecycle.fitting import failures
 from maunderderiso.lifecycle.fitting.failures import Failure
 from maunderderiso.lifecycle.fitting.pooled_surface import (
     PooledBatch,
-    Shape,
-    encode,
     internal_units,
 )
 from maunderderiso.lifecycle.model import parameters
@@ -21,48 +16,8 @@ from maunderderiso.lifecycle.model.pooled import unfolded
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.sharing import between_offset, entries
 from maunderderiso.lifecycle.model.spec import Spec
-from maunderderiso.optimize import solver
-from maunderderiso.optimize import verdict as verdicts
-from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.solver import Solution
 from maunderderiso.optimize.verdict import Status
-
-
-def names_of(prepared: Prepared, spec: Spec) -> list[str]:
-    return [entry.parameter.name for entry in entries(prepared, spec)]
-
-
-def from_parent(
-    batch: PooledBatch,
-    shape: Shape,
-    prepared: Prepared,
-    specs: Sequence[Spec],
-    parent: tuple[Spec, Sequence[float]],
-    device: Device,
-) -> Start:
-    """For models of one parent: its optimum and curvature, with what is new from the data."""
-    fitted, start = encode(shape, [(prepared, parent[0])]), batch.start()
-    end = take(
-        solver.locate(fitted, fitted.suited(device), starts.at(fitted.start(), [parent[1]])), [0]
-    )
-    if not np.isfinite(end.value[0]):
-        return start
-    inverse = verdicts.positive_inverse(end.hessian, fitted.free, starts.INHERITED_CURVATURE)[0]
-    theta, lifted = starts.off_boundaries(
-        end.theta[0], fitted.boundary_distance(end.theta)[0], 0.05
-    )
-    place = {
-        name: at for at, name in enumerate(names_of(prepared, parent[0])) if fitted.free[0, at]
-    }
-    for row, spec in enumerate(specs):
-        pairs = [(at, place[n]) for at, n in enumerate(names_of(prepared, spec)) if n in place]
-        new, old = np.transpose(pairs)
-        start.theta[row, new] = theta[old]
-        new, old = new[~lifted[old]], old[~lifted[old]]
-        start.inverse_hessian[row][np.ix_(new, new)] = inverse[np.ix_(old, old)]
-    # Each z is numbered by its effect's slot, which may have changed. The mode's search mends that.
-    put(start.mode, slice(None), take(end.mode, np.zeros(len(specs), int)))
-    return start
 
 
 class Reporter:

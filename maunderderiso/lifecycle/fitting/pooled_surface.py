@@ -12,11 +12,12 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.bordered import Joint
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitting import starts, surface
-from maunderderiso.lifecycle.fitting.surface import Batch, Rows
+from maunderderiso.lifecycle.fitting.pooled_curvature import Measured, Probes, measure
+from maunderderiso.lifecycle.fitting.surface import RANK, Batch, Rows, Slots
 from maunderderiso.lifecycle.model import kinds, parameters
 from maunderderiso.lifecycle.model.engines import YEARLY
 from maunderderiso.lifecycle.model.kinds import BETWEEN, Guess
-from maunderderiso.lifecycle.model.layout import AFTER, CAPACITY, ODDS, SHARE, Layout
+from maunderderiso.lifecycle.model.layout import AFTER, CAPACITY, ODDS, SHARE, Layout, Problem
 from maunderderiso.lifecycle.model.pooled import (
     Pool,
     PooledLikelihood,
@@ -30,6 +31,7 @@ from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.sharing import Entry, effect_rules, entries, of_member
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.pooling import GROUPED, SEPARATE, VARYING
+from maunderderiso.optimize import solver
 from maunderderiso.optimize.descent import End, Start
 from maunderderiso.optimize.plan import Step
 
@@ -49,6 +51,28 @@ class PooledRows(NamedTuple):
     is_between: np.ndarray
     # Whether each member's parameter comes from the pool's θ.
     tied: np.ndarray
+    # For each parameter: the one population that has it if it is separate, and else −1. Then its
+    # label and bound, as in `Slots`.
+    alone: np.ndarray
+    label: np.ndarray
+    bound: np.ndarray
+
+
+class Shape(NamedTuple):
+    """Models with equal shapes share one compiled program.
+
+    `first` parameters come before the effects', of which each may have `width`. Each population
+    has `own` z.
+    """
+
+    objective: PooledLikelihood
+    first: int
+    width: int
+    own: int
+
+    @property
+    def size(self) -> int:
+        return self.first + self.objective.layout.effect_slots * self.width
 
 
 def _merged(tree: Tree) -> Tree:
@@ -58,8 +82,30 @@ def _merged(tree: Tree) -> Tree:
 
 @dataclass(frozen=True)
 class PooledBatch:
-    objective: PooledLikelihood
+    shape: Shape
     models: PooledRows
+    # As in `Batch`. A `between` is itself often about 0.1.
+    clearance = 0.05
+
+    @property
+    def objective(self) -> PooledLikelihood:
+        return self.shape.objective
+
+    @property
+    def small(self) -> np.ndarray:
+        return np.asarray(self.models.is_between | (self.models.alone >= 0))
+
+    @property
+    def slots(self) -> Slots:
+        first, width = self.shape[1:3]
+        return Slots(first, width, self.models.label[:, first:], self.models.bound[:, first:])
+
+    @property
+    def crowded(self) -> np.ndarray:
+        return self.models.members.crowded[:, 0]
+
+    def mode_at(self, state: np.ndarray, multiplier: np.ndarray, common: np.ndarray) -> Joint:
+        return Joint.at(state, multiplier, self.shape.own, common)
 
     @property
     def layout(self) -> Layout:
@@ -78,10 +124,31 @@ class PooledBatch:
         return self.free & self.gathered(self._members().nuisance)
 
     def rows(self, rows: np.ndarray) -> "PooledBatch":
-        return PooledBatch(self.objective, take(self.models, rows))
+        return PooledBatch(self.shape, take(self.models, rows))
 
     def suited(self, device: Device) -> Device:
-        return replace(YEARLY.suited(self.layout, device), single_kernel=False)
+        return YEARLY.suited(self.layout, device)
+
+    def measured(
+        self, device: Device, centre: End, nudged: np.ndarray, sides: int, exact: bool = False
+    ) -> Measured:
+        """Of this batch's one fit. If it must be `exact`, each parameter has its own probe."""
+        member = np.where(exact, -1, self.models.alone[0])
+        at = self.models.owner[0] % self.layout.size
+        probes = Probes(nudged, np.where(member < 0, np.arange(len(at)), -1 - at), member)
+
+        def evaluate(points: np.ndarray) -> End:
+            same = np.zeros(len(points), int)
+            return solver.evaluate(self.rows(same), device, points, take(centre.mode, same))
+
+        return measure(evaluate, take(centre, 0), probes, sides)
+
+    def curved(self, device: Device, end: End, sides: int, exact: np.ndarray) -> End:
+        found = solver.evaluate(self, device, end.theta, end.mode)
+        for row in np.flatnonzero(np.isfinite(found.value) & self.free.any(axis=1)):
+            one, centre = self.rows(np.array([row])), take(found, [row])
+            found.hessian[row] = one.measured(device, centre, self.free[row], sides, exact[row])[0]
+        return found._replace(evaluations=end.evaluations)
 
     def _members(self) -> Batch:
         return Batch(self.layout, _merged(self.models.members))
@@ -146,6 +213,15 @@ class PooledBatch:
         own = np.sum(parameters.prior_cost(self.layout, self.problem.members, rate), axis=1)
         return np.asarray(own + spread_cost(self.models.ties, theta))
 
+    def on_data_of(self, other: "PooledBatch") -> "PooledBatch":
+        return self.on_data(other.problem.members)
+
+    def on_data(self, data: Problem) -> "PooledBatch":
+        """These models, with other observations by (fit, population)."""
+        members = self.models.members
+        problem = members.problem._replace(observations=data.observations, extras=data.extras)
+        return replace(self, models=self.models._replace(members=members._replace(problem=problem)))
+
     def start(self, guess: Guess = starts.FIRST_GUESSES[0]) -> Start:
         """Each population's own start, and the mean of those for what they share."""
         members, ties, fits = self._members(), _merged(self.models.ties[:6]), len(self.free)
@@ -159,13 +235,12 @@ class PooledBatch:
         of_effect = self.models.owner % self.layout.size >= self.layout.slices.effects.start
         between = np.where(of_effect, _EFFECTS_VARY, _OTHERS_VARY)
         variance, count = self._averaged(np.diagonal(own.inverse_hessian, axis1=1, axis2=2))
-        populations, z = self.models.ties.column.shape[1:3]
+        populations = self.models.ties.column.shape[1]
         variance = np.where(self.gathered(centred), _OTHERS_VARY**2, variance) / count
         variance = np.where(self.models.is_between, between**2 / populations, variance)
-        common = len(self.objective.synchronous) * self.layout.years
-        sizes = [(populations, z), (common,), (populations, z, z + common), (common, common)]
-        first = (part.reshape(fits, populations, -1) for part in own.mode[:2])
-        mode = Joint._make((*first, np.ones(fits), *(np.zeros((fits, *size)) for size in sizes)))
+        common = np.zeros((fits, len(self.objective.synchronous) * self.layout.years))
+        state, multiplier = (part.reshape(fits, populations, -1) for part in own.mode[:2])
+        mode = self.mode_at(state, multiplier, common)
         theta = np.where(self.models.is_between, between, theta) * self.free
         return Start(theta, variance[..., None] * np.eye(theta.shape[1]), mode)
 
@@ -194,14 +269,6 @@ def _channel(prepared: Prepared, spec: Spec, at: int) -> tuple[int, int]:
     return _CHANNELS[kind], at - prepared.layout.slices[kind.block].start
 
 
-class Shape(NamedTuple):
-    """Models with equal shapes share one compiled program."""
-
-    objective: PooledLikelihood
-    size: int
-    own: int
-
-
 def shape_for(prepared: Prepared, spec: Spec, *others: Spec) -> Shape:
     """With room for any candidate in every slot."""
     layout, bare = surface.layout_for(prepared, spec, *others), spec._replace(effects=())
@@ -220,8 +287,7 @@ def shape_for(prepared: Prepared, spec: Spec, *others: Spec) -> Shape:
     widths = {SEPARATE: len(roster.names), GROUPED: len(set(roster.groups)) + 1, VARYING: 2}
     width = max((widths.get(rule, 1) for rule in rules), default=0)
     layout = replace(layout, constrained=True, channels=tuple(sorted(channels or {(AFTER, 0)})))
-    size = len(listed) + layout.effect_slots * width
-    return Shape(PooledLikelihood(layout, synchronous), size, own)
+    return Shape(PooledLikelihood(layout, synchronous), len(listed), width, own)
 
 
 def internal_units(prepared: Prepared, spec: Spec, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -288,17 +354,21 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
         Stated(*np.zeros((4, shape.own))),
     )
     free, is_between = np.zeros((2, shape.size), bool)
-    rows = PooledRows(
-        members, ties, free, np.zeros(shape.size, int), is_between, np.zeros(grid, bool)
-    )
+    owner, alone, label = np.full((3, shape.size), [[0], [-1], [-1]])
+    tied, bound = np.zeros(grid, bool), np.zeros(shape.size)
+    rows = PooledRows(members, ties, free, owner, is_between, tied, alone, label, bound)
     units, z, counted = internal_units(prepared, spec, layout), 0, np.zeros(grid, bool)
     for index, entry in enumerate(entries(prepared, spec)):
         place = (list(entry.members), entry.at)
         rows.free[index], rows.owner[index] = entry.free, entry.members[0] * grid[1] + entry.at
+        alone[index] = entry.members[0] if entry.rule == SEPARATE else -1
+        if (slot := entry.at - first) >= 0:
+            label[index] = spec.effects[slot] + RANK * np.sum(owner[:index] % grid[1] == entry.at)
+            bound[index] = terms.bound[0, slot] * (entry.parameter.kind is not BETWEEN)
         if entry.parameter.kind is BETWEEN:
             rows.is_between[index], ties.between[z], ties.column[:, z] = True, index, 1.0
             ties.channel[z, layout.channels.index(_channel(prepared, spec, entry.at))] = 1.0
-            if (slot := entry.at - first) >= 0:
+            if slot >= 0:
                 ratio = 1 / (units[1][:, entry.at] * prepared.spread[spec.effects[slot]])
                 ties.column[:, z] = (terms.column[:, slot] + terms.centre[:, [slot]]) * ratio[
                     :, None
@@ -324,5 +394,5 @@ def encode(
 ) -> PooledBatch:
     """So many of each model's last effects are freed from any bound."""
     return PooledBatch(
-        shape.objective, join([take(_row(*model, shape, unbounded), None) for model in models])
+        shape, join([take(_row(*model, shape, unbounded), None) for model in models])
     )

@@ -8,24 +8,17 @@ import numpy as np
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.fitting import (
-    failures,
-    knot_search,
-    pooled_fits,
-    pooled_surface,
-    starts,
-)
+from maunderderiso.lifecycle.fitting import batches, failures, knot_search, pooled_fits
 from maunderderiso.lifecycle.fitting.pooled_surface import PooledBatch
-from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent, maximize
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Knots, Parent
 from maunderderiso.lifecycle.fitting.surface import Batch, encode, layout_for
 from maunderderiso.lifecycle.model.knots import free_knots, held_knots, moved
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.sharing import names_estimated, priors_by_name
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver, uncertainty
-from maunderderiso.optimize.descent import Start
+from maunderderiso.optimize.descent import ONE_SIDED
 from maunderderiso.optimize.plan import PRECISE, Step, in_words
-from maunderderiso.optimize.solver import Solution
 from maunderderiso.optimize.verdict import Status
 from maunderderiso.reporting.archives import Record
 
@@ -100,29 +93,13 @@ def single(prepared: Prepared, spec: Spec) -> Batch:
     return encode(prepared, layout_for(prepared, spec), [spec])
 
 
-def _first_starts(batch: Batch | PooledBatch, theta: Sequence[float]) -> dict[Step, list[Start]]:
-    known = [starts.at(batch.start(), [theta])] if len(theta) else []
-    return {Step.KNOWN: known, Step.DATA: batch.starts(Step.DATA)}
-
-
-def _of_one(
-    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float]
-) -> tuple[Batch, Solution]:
-    batch = single(prepared, spec)
-    if collinear := failures.collinear_effects(prepared, batch, 0):
-        raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
-    return batch, maximize(batch, device, _first_starts(batch, theta), PRECISE)
-
-
-def _of_populations(
-    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float]
-) -> tuple[PooledBatch, Solution]:
-    batch = pooled_surface.encode(pooled_surface.shape_for(prepared, spec), [(prepared, spec)])
-    return batch, solver.maximize(batch, batch.suited(device), _first_starts(batch, theta), PRECISE)
-
-
 def find_optimum(
-    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float] = (), knots: Knots = ()
+    prepared: Prepared,
+    spec: Spec,
+    device: Device,
+    theta: Sequence[float] = (),
+    knots: Knots = (),
+    plan: Step = PRECISE,
 ) -> Optimum:
     """Fit from the usual starts, and from `theta` and `knots` if a search has been here before."""
     free, held = free_knots(prepared, spec), held_knots(prepared, spec)
@@ -130,19 +107,29 @@ def find_optimum(
         reason = failures.too_few_observations(k, prepared.n)
         raise StudyError(f"Model: {reason}. Use fewer effects, or fix some parameters.")
     if not free:
-        return _at_knots(prepared, spec, device, theta, held)
+        return _at_knots(prepared, spec, device, theta, held, plan)
     parent = Parent(spec, theta, knots) if len(theta) else None
     knot_search.run([scan := knot_search.Scan(Job(prepared, spec, parent), whole=True)], device)
     best = scan.summary()
-    optimum = _at_knots(prepared, spec, device, best.theta, dict(best.knots))
+    optimum = _at_knots(prepared, spec, device, best.theta, dict(best.knots), plan)
     return optimum._replace(knots_tried=scan.profiles(), knot_covariance=scan.covariance())
 
 
 def _at_knots(
-    prepared: Prepared, spec: Spec, device: Device, theta: Sequence[float], knots: dict[str, float]
+    prepared: Prepared,
+    spec: Spec,
+    device: Device,
+    theta: Sequence[float],
+    knots: dict[str, float],
+    plan: Step,
 ) -> Optimum:
-    solve = _of_populations if prepared.members else _of_one
-    batch, solution = solve(prepared := moved(prepared, knots), spec, device, theta)
+    prepared = moved(prepared, knots)
+    batch = batches.encode(batches.shape_for(prepared, spec), [(prepared, spec)])
+    if isinstance(batch, Batch) and (collinear := failures.collinear_effects(prepared, batch, 0)):
+        raise StudyError(f"Model: {collinear}. Drop one effect, or fix its coefficient.")
+    first = {Step.KNOWN: [batches.start_at(batch, [theta])]} if len(theta) else {}
+    first |= {Step.DATA: batch.starts(Step.DATA)} if Step.DATA in plan else {}
+    solution, device = batches.maximize(batch, device, first, plan), batch.suited(device)
     end, verdict = take(solution, 0)
     converged = verdict.status == Status.CONVERGED
     positions = np.flatnonzero(batch.free[0] & ~verdict.at_boundary & ~verdict.inert)
@@ -150,21 +137,22 @@ def _at_knots(
         verdict.at_boundary, batch.boundary_distance(end.theta[None])[0], 0
     )
     for centre in (snapped, end.theta):
-        points = uncertainty.nudged(centre, positions)
+        points = uncertainty.nudged(centre, positions) if isinstance(batch, Batch) else centre[None]
         same = np.zeros(len(points), int)
-        around = solver.evaluate(
-            batch.rows(same), batch.suited(device), points, take(solution.end.mode, same)
-        )
+        around = solver.evaluate(batch.rows(same), device, points, take(solution.end.mode, same))
         if around.value[0] <= end.value + _SNAP_LOSS:
             break
-    mode, failure, pooled = around.mode, "", {}
+    mode, pooled = around.mode, {}
     random = np.concatenate([mode.state, mode.multiplier], axis=-1)
     if isinstance(batch, PooledBatch):
+        varying = np.isin(np.arange(len(centre)), positions)
+        sensitivity = batch.measured(device, around, varying, ONE_SIDED).sensitivity
         pooled = {"of_own": mode.of_own[0], "of_common": mode.of_common[0], "modes": random[0]}
         random = np.hstack([mode.own.reshape(len(points), -1), mode.common])
         failure = "" if converged else pooled_fits.failure(prepared, spec, batch, solution, 0)
-    elif not converged:
-        failure = failures.failure(prepared, batch, solution, 0)
+    else:
+        sensitivity = uncertainty.differenced(random)
+        failure = "" if converged else failures.failure(prepared, batch, solution, 0)
     hessian = 0.5 * (end.hessian + end.hessian.T)
     covariance = np.full((len(positions),) * 2, np.nan)
     if converged:
@@ -184,7 +172,7 @@ def _at_knots(
         random=random[0],
         positions=positions,
         covariance=covariance,
-        sensitivity=uncertainty.differenced(random),
+        sensitivity=sensitivity,
         found_by=in_words(int(verdict.found_by)),
         knots=knots or None,
         **pooled,

@@ -1,8 +1,9 @@
 """Fitting a chunk of models, and summarising each in a few plain numbers."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache, lru_cache, partial
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
@@ -10,20 +11,15 @@ import numpy as np
 
 from maunderderiso.compute.arrays import put, take
 from maunderderiso.compute.runtime import Device
-from maunderderiso.lifecycle.fitting import failures, pairs, pooled_fits, pooled_surface, starts
+from maunderderiso.lifecycle.fitting import batches, failures, pairs, pooled_fits, starts
+from maunderderiso.lifecycle.fitting.batches import AnyBatch, AnyShape, maximize, start_at
 from maunderderiso.lifecycle.fitting.failures import Failure
 from maunderderiso.lifecycle.fitting.pairs import Single
-from maunderderiso.lifecycle.fitting.rotation import Starts, conditioned
+from maunderderiso.lifecycle.fitting.pooled_surface import PooledBatch
 from maunderderiso.lifecycle.fitting.surface import (
-    Batch,
-    concatenate,
-    encode,
-    layout_for,
     slot_names,
     units,
 )
-from maunderderiso.lifecycle.model import parameters
-from maunderderiso.lifecycle.model.layout import Layout
 from maunderderiso.lifecycle.model.prepared import Prepared
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.optimize import solver
@@ -102,59 +98,68 @@ def too_few(k: int, n: int) -> Summary:
     return Summary(k, n, math.nan, math.nan, why.code.name, why, "", (), (), (), 0, 0)
 
 
-def _encode(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
-    runs = (list(run) for _, run in groupby(models, key=lambda model: id(model[0])))
-    return concatenate([encode(run[0][0], layout, [spec for _, spec in run]) for run in runs])
+class _Located(NamedTuple):
+    """Parents' optima, with how far each parameter is from a boundary, and their slots."""
+
+    start: Start
+    distance: np.ndarray
+    slots: tuple[np.ndarray, np.ndarray]
+    found: np.ndarray
 
 
-def start_at(batch: Batch, thetas: Sequence[Sequence[float]]) -> Start:
-    return starts.at(batch.start(), thetas)
-
-
-def start_near(batch: Batch, theta: np.ndarray, inverse: np.ndarray) -> Start:
-    """At an optimum, or one for each row, with its inverse Hessian; but clear of boundaries."""
-    fresh, theta = batch.start(), np.broadcast_to(theta, batch.free.shape)
-    theta, lifted = starts.off_boundaries(theta, batch.boundary_distance(theta))
-    inverse = np.where(~lifted[:, :, None] & ~lifted[:, None], inverse, fresh.inverse_hessian)
-    return Start(np.where(batch.free, theta, fresh.theta), inverse, fresh.mode)
-
-
-def _from_parents(batch: Batch, jobs: Sequence[Job], device: Device, beside: bool = False) -> Start:
+def _locate(
+    shape: AnyShape, parents: Sequence[tuple[Prepared, Parent]], device: Device
+) -> _Located:
     """Parents come as parameters alone, so their modes and Hessians are found again here."""
-    keys = [(id(job.prepared), id(job.parent)) for job in jobs]
+    batch = batches.encode(shape, [(study, parent.spec) for study, parent in parents])
+    end = solver.locate(batch, batch.suited(device), start_at(batch, [p.theta for _, p in parents]))
+    inverse = verdicts.positive_inverse(end.hessian, batch.free, starts.INHERITED_CURVATURE)
+    distance, found = batch.boundary_distance(end.theta), np.isfinite(end.value)
+    return _Located(Start(end.theta, inverse, end.mode), distance, batch.slots[2:], found)
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """One parent, which several chunks of a step start from."""
+
+    key: tuple[AnyShape, bytes, str, str]
+    locate: Callable[[], _Located] = field(compare=False)
+
+
+@lru_cache(maxsize=4)
+def _remembered(parent: _Shared) -> _Located:
+    return parent.locate()
+
+
+def _from_parents(
+    batch: AnyBatch, jobs: Sequence[Job], device: Device, beside: bool = False
+) -> Start:
+    keys, shape = [(id(job.prepared), id(job.parent)) for job in jobs], _shape(jobs[0])
     distinct = {key: (j.prepared, j.parent) for key, j in zip(keys, jobs, strict=True) if j.parent}
-    parents = _encode(batch.layout, [(study, parent.spec) for study, parent in distinct.values()])
-    end = solver.locate(
-        parents, parents.suited(device), start_at(parents, [p.theta for _, p in distinct.values()])
-    )
-    inverse = verdicts.positive_inverse(end.hessian, parents.free, starts.INHERITED_CURVATURE)
+    locate = partial(_locate, shape, [*distinct.values()], device)
+    (prepared, parent), *others = distinct.values()
+    if others or prepared.knotted:
+        parents = locate()
+    else:
+        key = shape, prepared.digest, repr((parent.spec, list(parent.theta))), device.platform
+        parents = _remembered(_Shared(key, locate))
     position = {key: row for row, key in enumerate(distinct)}
-    rows = np.array([position[key] for key in keys])
-    distance, fresh = parents.boundary_distance(end.theta), batch.start()
+    own = take(parents, np.array([position[key] for key in keys]))
+    slots, fresh = batch.slots, batch.start()
     start = starts.inherited(
-        batch.layout,
-        *take((Start(end.theta, inverse, end.mode), distance), rows),
-        take((parents.models.effects, parents.problem.terms.bound), rows),
-        (batch.models.effects, batch.problem.terms.bound),
-        fresh,
-        beside=beside,
+        slots.first, batch.clearance, *own[:3], slots[2:], fresh, beside=beside
     )
     start = start._replace(theta=np.where(batch.free, start.theta, fresh.theta))
-    lost = ~np.isfinite(end.value[rows])
-    put(start, lost, take(fresh, lost))
+    put(start, ~own.found, take(fresh, ~own.found))
     return start
 
 
-def maximize(batch: Batch, device: Device, first: Starts, plan: Step) -> Solution:
-    return conditioned(lambda b, s: solver.maximize(b, b.suited(device), s, plan), batch, first)
-
-
-def _layout(job: Job) -> Layout:
-    return layout_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
+def _shape(job: Job) -> AnyShape:
+    return batches.shape_for(job.prepared, job.spec, *job.parent[:1] if job.parent else ())
 
 
 def _kind_of(job: Job) -> tuple[object, ...]:
-    return id(job.parent), job.wanted_as_kin, not job.kin, not job.prepared.members
+    return id(job.parent), job.wanted_as_kin, not job.kin
 
 
 def _runs(jobs: Sequence[Job]) -> Iterator[tuple[slice, Job]]:
@@ -170,9 +175,6 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
     found: list[Summary | None] = []
     for rows, first in _runs(jobs):
         found += _from_kin(jobs[rows], device) if first.kin else [None] * len(jobs[rows])
-    for rows, first in _runs(jobs):
-        if first.prepared.members:
-            found[rows] = _of_populations(jobs[rows], device)
     rest = iter(_in_full([j for j, done in zip(jobs, found, strict=True) if not done], device))
     return [summary or next(rest) for summary in found]
 
@@ -180,7 +182,7 @@ def solve(jobs: Sequence[Job], device: Device) -> list[Summary]:
 def _from_kin(jobs: Sequence[Job], device: Device) -> list[Summary | None]:
     """For pairs that are added to one parent. None stands for one that must be fitted in full."""
     prepared, _, parent, *_ = first = jobs[0]
-    batch = encode(prepared, _layout(first), [job.spec for job in jobs])
+    batch = batches.encode(_shape(first), [job[:2] for job in jobs])
     kin = [job.kin for job in jobs if job.kin]
     if not parent or prepared.n <= batch.free[0].sum() + 1:
         return [None] * len(jobs)
@@ -195,45 +197,16 @@ def _without_parent(plan: Step) -> Step:
     return plan & ~(Step.KNOWN | Step.BESIDE) | Step.DATA
 
 
-def _of_populations(jobs: Sequence[Job], device: Device) -> list[Summary]:
-    """For jobs that have one parent, or none."""
-    found: list[Summary] = []
-
-    def key(job: Job) -> tuple[int, pooled_surface.Shape, Step]:
-        shape = pooled_surface.shape_for(
-            job.prepared, job.spec, *job.parent[:1] if job.parent else ()
-        )
-        return id(job.prepared), shape, job.plan if job.parent else _without_parent(job.plan)
-
-    for (_, shape, plan), run in groupby(jobs, key):
-        prepared, _, parent, *_ = (own := list(run))[0]
-        specs, first = [job.spec for job in own], dict[Step, list[Start]]()
-        batch = pooled_surface.encode(shape, [job[:2] for job in own])
-        if parent:
-            first[Step.KNOWN] = [
-                pooled_fits.from_parent(batch, shape, prepared, specs, parent[:2], device)
-            ]
-        if Step.DATA in plan:
-            first[Step.DATA] = batch.starts(Step.DATA)
-        solution = solver.maximize(batch, batch.suited(device), first, plan)
-        found += [
-            _pooled_summary(job, batch.rows(np.array([row])), take(solution, [row]))
-            for row, job in enumerate(own)
-        ]
-    return found
-
-
-def _pooled_summary(job: Job, batch: pooled_surface.PooledBatch, solution: Solution) -> Summary:
+def _pooled_summary(job: Job, batch: PooledBatch, solution: Solution) -> Summary:
     """Its `estimates` have a value for each effect where one population's do, and then them all."""
     (prepared, spec), (end, verdict), k = job[:2], take(solution, 0), int(batch.free.sum())
-    if prepared.n <= k + 1 and not spec.is_bound:
-        return too_few(k, prepared.n)
     reporter = pooled_fits.Reporter(prepared, spec, batch)
     loglik = float(prepared.constant - end.value + batch.prior_cost(solution.end.theta)[0])
     why = pooled_fits.failure(prepared, spec, batch, solution, 0) if verdict.status else None
     estimates = reporter.estimates(end.theta, verdict.at_boundary)
     described = {entry.parameter.name: entry.parameter for entry in reporter.entries}
-    reached = reporter.boundaries(end.theta, verdict.at_boundary).items()
+    # A search has no use for these words.
+    reached = () if job.parent else reporter.boundaries(end.theta, verdict.at_boundary).items()
     return Summary(
         k,
         prepared.n,
@@ -251,13 +224,13 @@ def _pooled_summary(job: Job, batch: pooled_surface.PooledBatch, solution: Solut
 
 
 def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
-    groups: dict[tuple[Layout, Step], list[int]] = {}
+    groups: dict[tuple[AnyShape, Step], list[int]] = {}
     for number, job in enumerate(jobs):
         plan = job.plan if job.parent else _without_parent(job.plan)
-        groups.setdefault((_layout(job), plan), []).append(number)
+        groups.setdefault((_shape(job), plan), []).append(number)
     results: dict[int, Summary] = {}
-    for (layout, plan), numbers in groups.items():
-        batch = _encode(layout, [jobs[number][:2] for number in numbers])
+    for (shape, plan), numbers in groups.items():
+        batch = batches.encode(shape, [jobs[number][:2] for number in numbers])
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
             prepared, spec = jobs[number][:2]
@@ -286,10 +259,12 @@ def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
     return [results[number] for number in range(len(jobs))]
 
 
-def _summarise(batch: Batch, jobs: Sequence[Job], solution: Solution) -> list[Summary]:
+def _summarise(batch: AnyBatch, jobs: Sequence[Job], solution: Solution) -> list[Summary]:
+    if isinstance(batch, PooledBatch):
+        each = zip(jobs, np.c_[: len(jobs)], strict=True)
+        return [_pooled_summary(job, batch.rows(row), take(solution, row)) for job, row in each]
     (end, verdict), layout = solution, batch.layout
-    rate = batch.rates(end.theta)
-    misfit = (end.value - parameters.prior_cost(layout, batch.problem, rate)).tolist()
+    misfit = (end.value - batch.prior_cost(end.theta)).tolist()
     steepness = batch.steepness(end.theta, end.mode).tolist()
     estimates = failures.internal_estimates(batch, end.theta, verdict.at_boundary)
     limits = failures.boundary_values(batch, end.theta, verdict.at_boundary)

@@ -1,7 +1,5 @@
 """Where a fit begins: from the data alone, or from a related model's optimum."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from maunderderiso.compute.arrays import Array
@@ -14,7 +12,7 @@ from maunderderiso.optimize.descent import Start
 from maunderderiso.optimize.plan import Step
 
 # Zero is always a stationary point of a folded parameter, so no fit starts there.
-_OFF_BOUNDARY, _CLOSE = 0.15, 0.01
+OFF_BOUNDARY, _CLOSE = 0.15, 0.01
 # A parent's flattest directions are trusted no further than this, as a child's may differ.
 INHERITED_CURVATURE = 0.01
 
@@ -129,15 +127,8 @@ def cold(
     return Start(np.where(free, theta, held), inverse, mode)
 
 
-def at(start: Start, thetas: Sequence[Sequence[float]]) -> Start:
-    """A start moved to known parameters, with the states still to be found."""
-    for row, theta in enumerate(thetas):
-        start.theta[row, : len(theta)] = theta
-    return start
-
-
 def off_boundaries(
-    theta: np.ndarray, distance: np.ndarray, clear: float = _OFF_BOUNDARY
+    theta: np.ndarray, distance: np.ndarray, clear: float = OFF_BOUNDARY
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parameters moved clear of the boundaries that they are `distance` from, and which were."""
     lifted = np.abs(distance) < clear
@@ -146,7 +137,8 @@ def off_boundaries(
 
 
 def inherited(
-    layout: Layout,
+    first: int,
+    clearance: float,
     parent: Start,
     distance: np.ndarray,
     parent_slots: tuple[np.ndarray, Array],
@@ -157,18 +149,19 @@ def inherited(
 ) -> Start:
     """Each row's parent's optimum, with effects moved to their slots and new ones from `fresh`.
 
-    `distance` is how far each of the parent's parameters is from its boundary. Slots are the
-    effect in each, and the sign that it is bounded to. A start `beside` the parent is hardly off
-    its boundaries and has new effects near zero, so its descent ends no lower than the parent.
+    `distance` is how far each of the parent's parameters is from its boundary. The slots have the
+    label of each parameter from `first` on, and the sign that it is bounded to. A start `beside`
+    the parent is hardly off its boundaries and has new effects near zero, so its descent ends no
+    lower than the parent.
     """
     (parent_effects, parent_bound), (effects, bound) = parent_slots, slots
-    first, fits = layout.slices.effects.start, np.arange(len(effects))[:, None]
+    fits = np.arange(len(effects))[:, None]
     same = (effects[:, :, None] == parent_effects[:, None, :]) & (effects >= 0)[:, :, None]
-    source = np.tile(np.arange(layout.size), (len(effects), 1))
+    source = np.tile(np.arange(distance.shape[1]), (len(effects), 1))
     source[:, first:] = first + same.argmax(axis=2)
     known = np.ones(source.shape, bool)
     known[:, first:] = same.any(axis=2)
-    clear = _CLOSE if beside else _OFF_BOUNDARY
+    clear = _CLOSE if beside else clearance
     theta, lifted = off_boundaries(parent.theta[fits, source], distance[fits, source], clear)
 
     # A bounded coefficient is a square, which a child that differs must undo or take.

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from maunderderiso.compute.arrays import join, take
 from maunderderiso.compute.runtime import Device
@@ -31,6 +33,7 @@ from maunderderiso.optimize.plan import Step
 from maunderderiso.tables import limits
 
 RUNAWAY_STEEPNESS = 0.95
+RANK = 10**6
 
 
 class Rows(NamedTuple):
@@ -44,6 +47,19 @@ class Rows(NamedTuple):
     rough: Rough | None
 
 
+class Slots(NamedTuple):
+    """The parameters from `first` on. Each is an effect's, with up to `width` for one effect.
+
+    `label` names it in any model: its effect, plus `RANK` for each of that effect's before it. An
+    empty slot has −1. `bound` is the sign that it is held to.
+    """
+
+    first: int
+    width: int
+    label: Int[np.ndarray, "fit slot"]
+    bound: Float[np.ndarray, "fit slot"]
+
+
 @dataclass(frozen=True)
 class Batch:
     layout: Layout
@@ -51,6 +67,8 @@ class Batch:
     _last: list[tuple[bytes, Rates | None]] = field(
         init=False, default_factory=lambda: [(b"", None)]
     )
+    # How far from a boundary a start is put, and the parameters that are often close to one.
+    clearance, small = starts.OFF_BOUNDARY, False
 
     @property
     def objective(self) -> Likelihood:
@@ -74,6 +92,18 @@ class Batch:
         among, initial = np.zeros(self.layout.size, bool), self.layout.slices.initial
         among[initial] = initial.stop > 1
         return self.free & among
+
+    @property
+    def slots(self) -> Slots:
+        bound = np.asarray(self.problem.terms.bound)
+        return Slots(self.layout.slices.effects.start, 1, self.models.effects, bound)
+
+    @property
+    def crowded(self) -> np.ndarray:
+        return self.models.crowded
+
+    def mode_at(self, state: np.ndarray, multiplier: np.ndarray, common: np.ndarray) -> Mode:
+        return Mode(state, multiplier, np.ones(len(state)))
 
     def rows(self, rows: np.ndarray) -> "Batch":
         return Batch(self.layout, take(self.models, rows))
@@ -285,9 +315,8 @@ def _constrain(prepared: Prepared, layout: Layout, spec: Spec, rows: Rows, row: 
             rows.held[row, at] = kind.fold.theta(value)
 
 
-def concatenate(batches: Sequence[Batch]) -> Batch:
-    return (
-        batches[0]
-        if len(batches) == 1
-        else Batch(batches[0].layout, join([b.models for b in batches]))
-    )
+def concatenate(layout: Layout, models: Sequence[tuple[Prepared, Spec]]) -> Batch:
+    """Rows for models of any studies that share a layout."""
+    runs = (list(run) for _, run in groupby(models, key=lambda model: id(model[0])))
+    rows = [encode(run[0][0], layout, [spec for _, spec in run]).models for run in runs]
+    return Batch(layout, rows[0] if len(rows) == 1 else join(rows))

@@ -43,7 +43,9 @@ class Engine(Protocol):
     def build(self, layout: Layout, problem: Problem, design: DesignMatrices, rate: Rates) -> Tree:
         """The numbers that `marginal` integrates."""
 
-    def marginal(self, layout: Layout, built: Tree, start: Mode) -> tuple[Array, Tree, Mode]:
+    def marginal(
+        self, layout: Layout, built: Tree, start: Mode, rough: Array | bool
+    ) -> tuple[Array, Tree, Mode]:
         """−log marginal likelihood, its gradient with respect to `built`, and the mode."""
 
     def by_years(self, layout: Layout, rate: Rates, mode: np.ndarray) -> tuple[Array, Array]:
@@ -87,7 +89,9 @@ class _Chain:
             indices.build_sighting(layout, problem, rate),
         )
 
-    def marginal(self, layout: Layout, built: Chain, start: Mode) -> tuple[Array, Chain, Mode]:
+    def marginal(
+        self, layout: Layout, built: Chain, start: Mode, rough: Array | bool
+    ) -> tuple[Array, Chain, Mode]:
         misfit = partial(indices.misfit, np.tile(layout.errors, layout.years))
         laws = chain.ChainLaws(transitions.next_state, misfit, layout.initial_sd[0] ** 2)
         return chain.marginal(laws, built, start)
@@ -140,10 +144,10 @@ class _Yearly:
         return sweep.System(network(layout, cycle.year), cycle)
 
     def marginal(
-        self, layout: Layout, built: sweep.System, start: Mode
+        self, layout: Layout, built: sweep.System, start: Mode, rough: Array | bool
     ) -> tuple[Array, sweep.System, Mode]:
         laws = cycle_laws(layout)
-        return sweep.marginal(layout.pipeline, laws.misfit, built, start, laws.information)
+        return sweep.marginal(layout.pipeline, laws.misfit, built, start, laws.information, rough)
 
     def by_years(self, layout: Layout, rate: Rates, mode: np.ndarray) -> tuple[Array, Array]:
         pipeline = layout.pipeline

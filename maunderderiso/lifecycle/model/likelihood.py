@@ -21,9 +21,7 @@ class Likelihood:
 
     layout: Layout
 
-    def __call__(
-        self, problem: Problem
-    ) -> Callable[[Array, Mode], tuple[jax.Array, jax.Array, Mode]]:
+    def __call__(self, problem: Problem) -> Callable[..., tuple[jax.Array, jax.Array, Mode]]:
         layout, engine = self.layout, engine_of(self.layout)
         design = design_matrices(layout, problem.terms)
 
@@ -34,9 +32,11 @@ class Likelihood:
             cost += steepness_cost(layout, problem, rate)
             return engine.build(layout, problem, design, rate), cost
 
-        def evaluate(theta: Array, start: Mode) -> tuple[jax.Array, jax.Array, Mode]:
+        def evaluate(
+            theta: Array, start: Mode, rough: Array | bool = False
+        ) -> tuple[jax.Array, jax.Array, Mode]:
             (built, cost), pull_back = jax.vjp(build, theta)
-            value, by_built, mode = engine.marginal(layout, built, start)
+            value, by_built, mode = engine.marginal(layout, built, start, rough)
             return jnp.add(value, cost), pull_back((by_built, jnp.ones_like(cost)))[0], mode
 
         return evaluate

@@ -134,7 +134,7 @@ class PooledLikelihood:
         early = [(0, 0), (0, 0), (layout.before, 0), (0, 0)]
         return xp.pad(xp.concatenate(parts, axis=-1), early, mode="edge")
 
-    def __call__(self, pool: Pool) -> Callable[[Array, Joint], tuple[jax.Array, jax.Array, Joint]]:
+    def __call__(self, pool: Pool) -> Callable[..., tuple[jax.Array, jax.Array, Joint]]:
         layout, laws = self.layout, cycle_laws(self.layout)
         shape = bordered.Shape(layout.pipeline, len(pool.ties.between))
 
@@ -151,10 +151,12 @@ class PooledLikelihood:
             row = bordered.Row(systems, self.loadings(pool.ties, theta, Rates(**rate)))
             return row, jnp.sum(cost) + spread_cost(pool.ties, theta)
 
-        def evaluate(theta: Array, start: Joint) -> tuple[jax.Array, jax.Array, Joint]:
+        def evaluate(
+            theta: Array, start: Joint, rough: Array | bool = False
+        ) -> tuple[jax.Array, jax.Array, Joint]:
             (row, cost), pull_back = jax.vjp(build, theta)
             value, by_row, mode = bordered.marginal(
-                shape, laws.misfit, row, start, laws.information
+                shape, laws.misfit, row, start, laws.information, rough
             )
             return jnp.add(value, cost), pull_back((by_row, jnp.ones_like(cost)))[0], mode
 

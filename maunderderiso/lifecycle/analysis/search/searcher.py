@@ -26,12 +26,14 @@ from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS, NONE
 from maunderderiso.lifecycle.study.processes import ALONE
 from maunderderiso.lifecycle.study.study import Study, contents_of
-from maunderderiso.optimize.plan import MENDS, QUICK, THOROUGH, Step
-from selection.trials import Outcome, Pool, Request
+from maunderderiso.optimize.plan import FINISH, MENDS, PRECISE, QUICK, THOROUGH, Step
+from selection.trials import Outcome, Pool, Request, Trial
 
 # So many of a step's best models are tried from more starts. A gain in log-likelihood of this
 # size is another optimum.
 _LEADERS, _ANOTHER_OPTIMUM = 8, 0.002
+# The data of several populations seldom leave a second optimum, and each of their fits is slow.
+_POOLED_LEADERS = 1
 _FOR_LEADERS = Step.DATA | Step.CAPACITY | Step.NOISE | MENDS
 
 
@@ -54,6 +56,8 @@ class Searcher:
         self._signs = self.prepared.sign.tolist()
         self._aliases: dict[str, dict[str, str]] = {}
         self._bases: dict[str, tuple[Prepared, Spec]] = {}
+        # The models that have been tried from every start.
+        self._settled: set[tuple[str, frozenset[str]]] = set()
         self.forced = tuple(self.prepared.effect_names[i] for i in check_settings(study).effects)
 
     def require_known_knots(self) -> None:
@@ -126,6 +130,10 @@ class Searcher:
                 untimed = replace(effect, name="", timing="", group="", bounded=False)
                 aliases[effect.name] = first.setdefault(untimed, effect.name)
         return aliases
+
+    def plan_to_finish(self, trial: Trial) -> Step:
+        settled = not trial.effects or (trial.scenario, frozenset(trial.effects)) in self._settled
+        return FINISH if settled else PRECISE
 
     def in_table_order(self, effects: Sequence[str]) -> list[str]:
         return sorted((*self.forced, *effects), key=self._position.__getitem__)
@@ -204,6 +212,9 @@ class Searcher:
                 self._job(requests[at])._replace(parent=None, plan=p) for at, p in plans.items()
             ]
             summaries, gained = self.fitter.summaries(jobs, self.bar), dict[int, Step]()
+            self._settled |= {
+                (requests[at].scenario, frozenset(requests[at].effects)) for at in plans
+            }
             for at, job, new in zip(plans, jobs, summaries, strict=True):
                 old, sound = found[at], new.converged or Failure[new.failure] not in MEANINGLESS
                 higher = sound and new.loglik > old.loglik + _ANOTHER_OPTIMUM
@@ -213,13 +224,14 @@ class Searcher:
             return gained
 
         first, rest = dict[int, Step](), dict[str, list[int]]()
+        leaders = _POOLED_LEADERS if self.prepared.members else _LEADERS
         for name, own in by_scenario.items():
             ranked = sorted(
                 (at for at in own if found[at].converged), key=lambda at: found[at].aicc
             )
-            first |= dict.fromkeys(ranked[:_LEADERS], _FOR_LEADERS)
+            first |= dict.fromkeys(ranked[:leaders], _FOR_LEADERS)
             first |= dict.fromkeys((at for at in own if not found[at].converged), _FOR_LEADERS)
-            rest[name] = ranked[_LEADERS:]
+            rest[name] = ranked[leaders:]
         gained = {
             requests[at].scenario for at, steps in retry(first).items() if Step.NOISE in steps
         }

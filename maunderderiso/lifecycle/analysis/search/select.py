@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
 from maunderderiso.compute.resources import Cluster, Resources, collecting_later
+from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import Code, StudyError, code_of, match_name
 from maunderderiso.lifecycle.analysis.search import screening
 from maunderderiso.lifecycle.analysis.search.screening import Scenario, Screen
@@ -92,7 +94,8 @@ def select(
         method: "stepwise" adds two effects at a time. "exhaustive" covers every subset by branch
             and bound, and admits a model only if all of its coefficients have their stated signs.
         scenarios: Density forms by scenario name, or some of the study's scenario names. By
-            default the study's or, if it lists none, the best supported in the screen.
+            default the study's or, if it lists none, the best supported in the screen. If you
+            name them here, the other forms are screened only when you read `Selection.density`.
         forced: Effects to put in every model, besides the study's own.
         memory: Also choose which stages' process errors are autocorrelated, and which drift or
             are synchronous. By default this is done for all but one population's annual chain.
@@ -106,7 +109,7 @@ def select(
     Raises:
         StudyError: If no model is admissible.
     """
-    study = _with_choices(require_study(study), scenarios, forced)
+    study, screened = _with_choices(require_study(study), scenarios, forced), not scenarios
     deltas = {"stop_delta": stop_delta, "alternative_delta": alternative_delta, "within": within}
     for name, value in (deltas | {"max_steepness": max_steepness}).items():
         if settings.number(value, name, infinite=True) < 0:
@@ -127,15 +130,15 @@ def select(
             return Searcher(data, Fitter(data, resources), rules.max_steepness, bar)
 
         try:
-            return run_selection(
-                searcher(study), rules, strict=contents_of(study).approximation == AUTO
-            )
+            strict = contents_of(study).approximation == AUTO
+            return run_selection(searcher(study), rules, screened=screened, strict=strict)
         except _LaplaceFailed as failed:
             note = (
                 f"The Laplace approximation had no optimum for {counted(failed.args[0], 'model')} "
                 "that might have won, so the whole search uses the Gauss-Newton form."
             )
-        return run_selection(searcher(with_approximation(study, GAUSS_NEWTON)), rules, notes=[note])
+        study = with_approximation(study, GAUSS_NEWTON)
+        return run_selection(searcher(study), rules, screened=screened, notes=[note])
 
 
 class _LaplaceFailed(Exception):
@@ -171,7 +174,7 @@ def run_selection(
     strict: bool = False,
     notes: Sequence[str] = (),
 ) -> Selection:
-    """Unless `screened`, the density screen is skipped where the study lists its scenarios.
+    """Unless `screened`, the density screen waits until it is read, if the study lists scenarios.
 
     A `strict` search gives up as soon as the approximation loses it a model that might have won.
     """
@@ -220,7 +223,21 @@ def run_selection(
         "distorting": distorting,
         "lost": lost,
     }
-    return Selection(best, alternative, tables, details)
+    later = partial(_screen_table, study, rules, searcher.fitter.local_device)
+    return Selection(best, alternative, tables, details, None if screen.outcomes else later)
+
+
+def _screen(searcher: Searcher, rules: Rules, density: Mapping[str, str] | None = None) -> Screen:
+    by_years = rules.memory or not engine_of(searcher.prepared.layout).quick
+    choices = searcher.choices(memory=rules.memory, density=density)
+    return screening.screen(choices, searcher.fit_scenarios, by_years=by_years)
+
+
+def _screen_table(study: Study, rules: Rules, device: Device) -> pd.DataFrame:
+    resources = Resources(device.platform, threads=device.threads)
+    with resources.bar(None, "Screening") as bar:
+        searcher = Searcher(study, Fitter(study, resources), rules.max_steepness, bar)
+        return _screen(searcher, rules).table()
 
 
 def _scenarios(
@@ -228,11 +245,9 @@ def _scenarios(
 ) -> tuple[dict[str, Scenario], Screen, list[Outcome]]:
     """With the screen and every fit made. A listed scenario gets its best error processes."""
     listed, outcomes = searcher.study.scenarios, list[Outcome]()
-    by_years = rules.memory or not engine_of(searcher.prepared.layout).quick
 
     def screen(density: Mapping[str, str] | None = None) -> Screen:
-        choices = searcher.choices(memory=rules.memory, density=density)
-        found = screening.screen(choices, searcher.fit_scenarios, by_years=by_years)
+        found = _screen(searcher, rules, density)
         outcomes.extend(found.outcomes)
         if strict:
             _require_none_lost(outcomes)
@@ -328,7 +343,8 @@ class _FinalCheck:
 
     def run(self, trial: Trial, title: str) -> Fit:
         searcher, parent = self.searcher, trial.outcome.detail
-        fit = fit_spec(searcher.study, parent.spec, searcher.fitter.local_device, *parent[1:])
+        device, plan = searcher.fitter.local_device, searcher.plan_to_finish(trial)
+        fit = fit_spec(searcher.study, parent.spec, device, parent.theta, parent.knots, plan)
         if abs(fit.aicc - trial.outcome.aicc) > _SAME_AICC:
             self.notes.append(
                 Distortion.OPTIMA(title=title, final=fit.aicc, searched=trial.outcome.aicc)

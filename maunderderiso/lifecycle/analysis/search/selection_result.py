@@ -1,6 +1,7 @@
 """The result of a covariate search."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -23,10 +24,15 @@ class Selection(Result):
     _KIND = "selection"
 
     def __init__(
-        self, best: Fit, alternative: Fit, tables: dict[str, pd.DataFrame], details: dict[str, Any]
+        self,
+        best: Fit,
+        alternative: Fit,
+        tables: dict[str, pd.DataFrame],
+        details: dict[str, Any],
+        screen: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
         self._best, self._alternative = best, alternative
-        self._found, self._details = tables, details
+        self._found, self._details, self._screen = tables, details, screen
 
     @property
     def study(self) -> Study:
@@ -45,6 +51,8 @@ class Selection(Result):
     @property
     def density(self) -> pd.DataFrame:
         """The density screen: each stage's form, k, loglik, aicc, weight, and the verdict."""
+        if self._screen:
+            self._found["density"], self._screen = self._screen(), None
         return self._found["density"].copy()
 
     @property
@@ -107,7 +115,7 @@ class Selection(Result):
             "study": study_record(self.study),
             "best": fit_record(self._best),
             "alternative": fit_record(self._alternative),
-            "tables": self._found,
+            "tables": self._found | {"density": self.density},
             "details": self._details,
         }
 
@@ -131,9 +139,8 @@ class Selection(Result):
             self.lost,
             f"{self.settings['method'].capitalize()} selection for {self.study.name}\n"
             f"Scenarios: {', '.join(self._details['scenarios'])}\n"
-            f"Density forms screened: {len(screened):,}, of which {(~screened).sum():,} did not "
-            "converge\n"
-            f"Models fitted: {len(models):,}, of which "
+            + f"Density forms screened: {len(screened):,}, of which {(~screened).sum():,} did not "
+            "converge\n" * (not self._screen) + f"Models fitted: {len(models):,}, of which "
             f"{models['admissible'].sum():,} are admissible "
             f"and {(~models['converged']).sum():,} did not converge",
         ]
