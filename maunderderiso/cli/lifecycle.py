@@ -214,10 +214,7 @@ def _extras(
     diagnose = partial(md.diagnose, fit, seed=options.seed, **where)
     if not options.diagnose:
         diagnose = partial(diagnose, leave_one_out=False, peels=0, jitters=0, replicates=0)
-    # Several populations have no diagnostics. The report says so, and only asking is an error.
-    wanted: list[Callable[[], object]] = [diagnose] * (
-        options.diagnose or not fit.study.populations
-    )
+    wanted: list[Callable[[], object]] = [diagnose]
     if selection and options.evidence and len(fit.study.candidates):
         wanted.insert(0, partial(md.evidence, selection, seed=options.seed, **where))
     if options.intervals:

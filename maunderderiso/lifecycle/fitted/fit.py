@@ -12,7 +12,7 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import Code, StudyError, code_of, spans
 from maunderderiso.lifecycle.fitted.estimates import Estimates
 from maunderderiso.lifecycle.fitted.knot_intervals import knot_problems
-from maunderderiso.lifecycle.fitted.parameter_table import NOT_CONVERGED, ParameterTable
+from maunderderiso.lifecycle.fitted.parameter_table import NOT_CONVERGED
 from maunderderiso.lifecycle.fitted.pooled_estimates import PooledEstimates, stacked
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.failures import DOUBTFUL_PIVOT, OF_LAPLACE, boundary_label
@@ -310,7 +310,7 @@ def estimates_of(fit: Fit) -> Estimates:
     return cast(Estimates, fit._estimates)
 
 
-def tables_of(fit: Fit) -> ParameterTable:
+def tables_of(fit: Fit) -> Estimates | PooledEstimates:
     """What a fit has whether it is of one population or of several."""
     return fit._estimates
 
@@ -318,6 +318,12 @@ def tables_of(fit: Fit) -> ParameterTable:
 def pooled_of(fit: Fit) -> PooledEstimates:
     """For a fit of several populations."""
     return cast(PooledEstimates, fit._estimates)
+
+
+def effect_rows(fit: Fit) -> dict[str, list[str]]:
+    """Each effect's names among the parameters: its own, or one for each group or population."""
+    known = [(n, p.about) for n, p in fit._estimates.described.items() if p.kind is kinds.EFFECT]
+    return {e: [name for name, about in known if about == (e,)] or [e] for e in fit.effects}
 
 
 def strongest_rows(fit: Fit, effects: Sequence[str]) -> pd.DataFrame:

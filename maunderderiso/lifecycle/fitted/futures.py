@@ -54,16 +54,14 @@ class RecentPast:
 
 
 def _common_errors(
-    solved: Solved, theta: np.ndarray, random: np.random.Generator, steps: int
+    solved: Solved, theta: np.ndarray, fresh: Float[np.ndarray, "draw transition step"]
 ) -> Float[np.ndarray, "draw transition year+step"]:
     """Those that a population shares with others: in the study's years, and then new ones."""
     rate, layout = solved.rates(theta), solved.layout
     errors = np.reshape(rate.common, (len(theta), -1, layout.years))
     angle = rate.rho[..., None] if rate.rho.size else 0.0
-    for _ in range(steps if errors.size else 0):
-        new = np.sin(angle) * errors[..., -1:] + np.cos(angle) * random.normal(
-            size=errors[..., -1:].shape
-        )
+    for step in range(fresh.shape[-1] if errors.size else 0):
+        new = np.sin(angle) * errors[..., -1:] + np.cos(angle) * fresh[..., [step]]
         errors = np.concatenate([errors, new], axis=-1)
     return errors
 
@@ -78,13 +76,18 @@ class Futures:
         random: np.random.Generator,
         theta: Float[np.ndarray, "draw parameter"],
         past: History | None = None,
+        common: Float[np.ndarray, "draw transition step"] | None = None,
     ) -> None:
-        """Unless it is given, the `past` under each draw comes from the normal approximation."""
+        """Unless it is given, the `past` under each draw comes from the normal approximation.
+
+        Populations that are projected together are given the same new `common` errors.
+        """
         solved, optimum = recent.solved, recent.solved.optimum
         self.recent, self.theta = recent, theta
         self.errors = random.normal(size=(len(theta), solved.layout.pipeline.errors, steps))
-
-        self._common = _common_errors(solved, theta, random, steps)
+        if common is None:
+            common = random.normal(size=(*solved.rates(theta).synchrony.shape, steps))
+        self._common = _common_errors(solved, theta, common)
 
         def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
             return np.concatenate(solved.history(theta, mode)[:2], axis=-2)

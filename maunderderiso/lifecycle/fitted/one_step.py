@@ -1,7 +1,9 @@
 """One-step-ahead residuals of any life cycle, by a Gaussian filter.
 
 A year's indices come in the order of their stages, and then its counts. A zero below a detection
-limit and a count have randomised quantile residuals (Dunn and Smyth 1996).
+limit and a count have randomised quantile residuals (Dunn and Smyth 1996). Several populations
+take turns within each year, so that a residual is given every population's earlier years, and that
+year's data of the populations before it. Each has a filter, and they pass on the common errors.
 """
 
 from functools import partial
@@ -14,12 +16,14 @@ from maunderderiso.compute import kernels
 from maunderderiso.compute.streams import generator
 from maunderderiso.laplace.conditional import one_year
 from maunderderiso.laplace.gaussian_filter import NODES, GaussianFilter
+from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.model.cycle import Cycle
 from maunderderiso.lifecycle.model.indices import Sighting
 from maunderderiso.lifecycle.model.layout import Layout
 from maunderderiso.lifecycle.model.year import outputs
 from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS, ErrorForm
+from maunderderiso.lifecycle.study.pooling import POPULATION
 
 
 class Residuals(NamedTuple):
@@ -107,16 +111,26 @@ def _year(
     return Residuals(of_indices, np.array(of_counts))
 
 
-def one_step_residuals(model: Equations, theta: np.ndarray, seed: int) -> Residuals:
+def one_step_residuals(
+    model: Equations | PooledEquations, theta: np.ndarray, seed: int
+) -> Residuals:
     """Raises FloatingPointError if the predictions overflow."""
-    layout, cycle = model.layout, model.cycle(theta)
-    tracker, random = GaussianFilter(layout.pipeline, generator(0)), generator(seed, 3)
+    layout, random, table = model.layout, generator(seed, 3), model.study.indices
+    if isinstance(model, PooledEquations):
+        each, common = model.cycles(theta), len(model.synchronous) * layout.years
+        rows = [(table[POPULATION] == name).to_numpy() for name in model.study.populations]
+    else:
+        each, common, rows = [(model.cycle(theta), None)], 0, [np.ones(len(table), bool)]
+    trackers = [GaussianFilter(layout.pipeline, generator(0), loadings) for _, loadings in each]
+    found: list[list[Residuals]] = [[] for _ in each]
     with np.errstate(all="ignore"):
-        years = [
-            _year(layout, one_year(cycle, year), tracker, random)
-            for year in range(layout.before + layout.years)
-        ]
-    indices = np.hstack([year.indices for year in years[layout.before :]])
-    return Residuals(
-        indices[model.prepared.places.cells], np.hstack([year.counts for year in years])
-    )
+        for year in range(layout.before + layout.years):
+            for at, ((cycle, _), tracker) in enumerate(zip(each, trackers, strict=True)):
+                if common:
+                    tracker.learn(*trackers[at - 1].last(common))
+                found[at].append(_year(layout, one_year(cycle, year), tracker, random))
+    indices, members = np.zeros(len(table)), model.prepared.members or [model.prepared]
+    for own, years, member in zip(rows, found, members, strict=True):
+        cells = np.hstack([year.indices for year in years[layout.before :]])
+        indices[own] = cells[member.places.cells]
+    return Residuals(indices, np.hstack([year.counts for years in found for year in years]))

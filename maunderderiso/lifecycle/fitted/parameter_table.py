@@ -118,16 +118,19 @@ class ParameterTable(ABC):
         labels = pd.Index([names[i] for i in kept], name="parameter")
         return pd.DataFrame(0.5 * (matrix + matrix.T), labels, labels.rename(None))
 
-    def _share(self, name: str, estimates: np.ndarray, jacobian: np.ndarray) -> list[float]:
-        """A share's logit against all the other destinations together, and its interval."""
-        names = self.names
-        whose = self.described[name].whose
+    def rivals(self, name: str) -> list[int]:
+        """The other shares of a share's split."""
+        names, whose = self.names, self.described[name].whose
         splits = ([own + whose for own in split] for split in share_names(self.prepared))
-        rivals = [
+        return [
             names.index(n if n in names else n.removesuffix(whose))
             for n in next(s for s in splits if name in s)
+            if n != name
         ]
-        own = rivals.pop(rivals.index(names.index(name)))
+
+    def _share(self, name: str, estimates: np.ndarray, jacobian: np.ndarray) -> list[float]:
+        """A share's logit against all the other destinations together, and its interval."""
+        own, rivals = self.names.index(name), self.rivals(name)
         rest = np.logaddexp.reduce([0.0, *estimates[rivals]])
         slope = jacobian[:, own] - jacobian[:, rivals] @ np.exp(estimates[rivals] - rest)
         half = Z95 * self.optimum.standard_error(slope[:, None])[0]

@@ -11,8 +11,9 @@ from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.fitting import pooled_surface
 from maunderderiso.lifecycle.fitting.pooled_fits import Reporter
 from maunderderiso.lifecycle.model import parameters
+from maunderderiso.lifecycle.model.cycle import Cycle, build_cycle
 from maunderderiso.lifecycle.model.kinds import BETWEEN, floored_log
-from maunderderiso.lifecycle.model.layout import Layout, Problem
+from maunderderiso.lifecycle.model.layout import AFTER, Layout, Problem
 from maunderderiso.lifecycle.model.pooled import (
     Pool,
     Ties,
@@ -23,6 +24,7 @@ from maunderderiso.lifecycle.model.pooled import (
 )
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.model.transitions import design_matrices
 from maunderderiso.lifecycle.study.study import Study, contents_of, members_of, with_members
 
 
@@ -86,6 +88,27 @@ class PooledEquations:
             terms=problem.terms._replace(bound=0 * problem.terms.bound),
         )
         return _unheld(layout, problem, own)
+
+    def cycles(self, theta: np.ndarray) -> list[tuple[Cycle, np.ndarray | None]]:
+        """Each population's years where its u is zero, and the loadings by which u enters them."""
+        (members, own), layout, found = self.batch.members(theta[None]), self.layout, []
+        ties = take(self.batch.models.ties, 0)
+        for at, loadings in enumerate(
+            self.batch.objective.loadings(ties, theta, members.rates(own))
+        ):
+            problem = take(members.problem, at)
+            design, rate = (
+                design_matrices(layout, problem.terms),
+                parameters.rates(layout, problem, own[at]),
+            )
+            found.append((build_cycle(layout, problem, design, rate), np.asarray(loadings)))
+        return [*found]
+
+    def is_linear(self, theta: np.ndarray) -> bool:
+        """Whether every z that varies only adds to a log output."""
+        ties = take(self.batch.models.ties, 0)
+        used = np.flatnonzero(np.abs(spreads(ties, theta)) @ ties.channel)
+        return all(self.layout.channels[at][0] == AFTER for at in used)
 
     @cached_property
     def _equations(self) -> list[Equations]:

@@ -6,12 +6,14 @@ their covariance given the data, so that whatever is worked out for one populati
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
+from maunderderiso.laplace.bordered import Joint
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitted.estimates import Estimates
 from maunderderiso.lifecycle.fitted.parameter_table import ParameterTable
@@ -35,6 +37,37 @@ def stacked(tables: Mapping[str, pd.DataFrame], study: Study) -> pd.DataFrame:
         kept[name] = table[table["year"] >= first] if "year" in table else table
     whole = pd.concat(kept, names=[POPULATION]).reset_index(POPULATION)
     return whole if whole.index.name else whole.reset_index(drop=True)
+
+
+class _Slopes(NamedTuple):
+    """A population's θ, and its derivatives: in the pool's θ, and in its u given that."""
+
+    theta: np.ndarray
+    by_pool: np.ndarray
+    by_u: np.ndarray
+
+
+def drawn_errors(
+    of_own: np.ndarray, of_common: np.ndarray, random: np.random.Generator, draws: int, *, z: bool
+) -> np.ndarray:
+    """Departures of u from its mode, by (draw, population, u), with the covariances of `Joint`.
+
+    Those may have an axis of draws. Without `z`, the common errors are given every z's mode.
+    """
+    members, own = of_own.shape[-3:-1]
+    precision, side = np.linalg.inv(of_common), of_own[..., own:]
+    following = side @ precision[..., None, :, :]
+    alone = of_own[..., :own] - following @ side.mT
+    if not z:
+        of_common = np.linalg.inv(
+            precision + (following.mT @ np.linalg.solve(alone, following)).sum(-3)
+        )
+    common = np.linalg.cholesky(of_common) @ random.normal(size=(draws, of_common.shape[-1], 1))
+    common = np.repeat(common[:, None], members, axis=1)
+    moved = following @ common + np.linalg.cholesky(alone) @ random.normal(
+        size=(draws, members, own, 1)
+    )
+    return np.concatenate([z * moved, common], axis=2)[..., 0]
 
 
 class PooledEstimates(PooledEquations, ParameterTable):
@@ -99,8 +132,23 @@ class PooledEstimates(PooledEquations, ParameterTable):
         z = random[..., : count * own].reshape(*random.shape[:-1], count, own)
         return z, random[..., count * own :]
 
-    def _linearised(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """A population's θ and its covariance: through the pool's θ, and through u given that."""
+    @property
+    def mode(self) -> Joint:
+        """To start a search for the mode from, with an axis of one fit."""
+        own, common = self._random(self.optimum.random[None])
+        state, multiplier, _ = take(self._modes, None)
+        first: Joint = self.batch.start().mode
+        return first._replace(state=state, multiplier=multiplier, own=own, common=common)
+
+    @cached_property
+    def _of_common(self) -> np.ndarray:
+        return np.reshape(self.optimum.of_common, (len(self.synchronous) * self.layout.years,) * 2)
+
+    @cached_property
+    def _slopes(self) -> list[_Slopes]:
+        return [self._slopes_of(member) for member in range(len(self.prepared.members))]
+
+    def _slopes_of(self, member: int) -> _Slopes:
         optimum = self.optimum
 
         def errors(random: np.ndarray) -> np.ndarray:
@@ -113,11 +161,33 @@ class PooledEstimates(PooledEquations, ParameterTable):
         u = errors(optimum.random)
         points = uncertainty.nudged(u, np.arange(len(u)))
         same = np.broadcast_to(optimum.theta, (len(points), len(optimum.theta)))
-        by_u = uncertainty.differenced(self.own_theta(member, same, points))
-        of_own, own = optimum.of_own[member], len(optimum.of_own[member])
-        of_common = np.reshape(optimum.of_common, (len(u) - own,) * 2)
-        given = np.vstack([of_own, np.hstack([of_own[:, own:].T, of_common])])
-        return theta, by_pool.T @ optimum.covariance @ by_pool + by_u.T @ given @ by_u
+        return _Slopes(
+            theta, by_pool, uncertainty.differenced(self.own_theta(member, same, points))
+        )
+
+    def _linearised(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """A population's θ and its covariance."""
+        (theta, by_pool, by_u), of_own = self._slopes[member], self.optimum.of_own[member]
+        given = np.vstack([of_own, np.hstack([of_own[:, len(of_own) :].T, self._of_common])])
+        return theta, by_pool.T @ self.optimum.covariance @ by_pool + by_u.T @ given @ by_u
+
+    def drawn(
+        self, random: np.random.Generator, draws: int, *, uncertain: bool
+    ) -> list[np.ndarray]:
+        """Each population's θ from their joint normal approximation.
+
+        The common errors are states, so they vary even where the parameters are not `uncertain`.
+        """
+        optimum, found = self.optimum, []
+        shifts = uncertain * random.normal(size=(draws, len(optimum.positions)))
+        shifts = shifts @ np.linalg.cholesky(optimum.covariance).T
+        u = drawn_errors(optimum.of_own, self._of_common, random, draws, z=uncertain)
+        for at, ((theta, by_pool, by_u), own) in enumerate(
+            zip(self._slopes, self.members.values(), strict=True)
+        ):
+            varies = np.isin(np.arange(len(theta)), own.optimum.positions)
+            found.append(theta + varies * (shifts @ by_pool + u[:, at] @ by_u))
+        return found
 
     def _member(self, member: int, study: Study) -> Estimates:
         optimum, parts, spec = self.optimum, self.layout.slices, self.own_spec(member)

@@ -20,7 +20,7 @@ from maunderderiso.lifecycle.analysis.uncertainty.intervals import (
 )
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.study.spawning import named_as_spawners, spawning
-from maunderderiso.lifecycle.study.study import Study, contents_of, require_one_population
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.reporting.display import table_text
 
 KINDS = (PARAMETERS, ABUNDANCE, IMPACT, EQUILIBRIUM, REFERENCE_POINTS)
@@ -36,7 +36,8 @@ def has_reference_points(study: Study) -> bool:
 
 def for_report(fit: Fit, seed: int, resources: Resources) -> list[pd.DataFrame]:
     """Every table that a report of this fit could use, with its parameters first."""
-    require_one_population(fit.study, "intervals")
+    if fit.study.populations:
+        return intervals.calibrated(fit, [PARAMETERS], intervals.REPLICATES, seed, resources)
     wanted: dict[Fit, list[intervals.Wanted]] = {fit: [PARAMETERS, ABUNDANCE]}
     for impact in run_scenarios({"": fit}).impacts.values():
         if impact.fit.converged:

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from maunderderiso.errors import code_of
-from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, OK, Diagnostics
+from maunderderiso.lifecycle.analysis.checks.diagnose import CAUTION, ERROR_OF, Diagnostics
+from maunderderiso.lifecycle.analysis.checks.each_population import COMMON_YEARS, SPREADS
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.evidence import Limit, crowding
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
@@ -29,6 +30,8 @@ _LARGE_ERROR = 2.0
 _LEADS = {
     **dict.fromkeys(ERROR_OF.values(), "The ranking of close models is uncertain"),
     "One-step-ahead residuals": "The model's errors in predicting each next index look wrong",
+    SPREADS: "Some populations vary more or less than the model says",
+    COMMON_YEARS: "The populations share good and bad years that the model lacks",
     "Counts by stage": "The samples of ages or stages fit poorly",
     "Leave-one-out prediction": "The model predicts a left-out index poorly",
     "Retrospective pattern": "Recent abundances change as years are added",
@@ -99,7 +102,7 @@ def cautions(
     main = next(iter(fits.values()))
     words, found = Words(main.study), Cautions([], [], [])
     usual = main.converged and extras.calibrated.of(main, PARAMETERS) is None
-    remedy = " Run with --intervals to widen them." * (usual and not main.study.populations)
+    remedy = " Run with --intervals to widen them." * usual
     few = "years or the populations" if main.study.populations else "years"
     short = f" and are too short if the {few} are few" * usual
     found.major.append(
@@ -133,7 +136,7 @@ def cautions(
         (found.major if distorts else found.remarks).append(words.explained(note))
     for result in extras.others:
         if isinstance(result, Diagnostics):
-            for check, _, detail in result.table[result.table["verdict"] != OK].to_numpy():
+            for check, _, detail in result.table[result.table["verdict"] == CAUTION].to_numpy():
                 slight = check in ERROR_OF.values() and abs(result.laplace_error) < _LARGE_ERROR
                 (found.minor if slight else found.major).append(
                     f"{_LEADS.get(check, check)}. {detail}"

@@ -19,7 +19,7 @@ from maunderderiso.lifecycle.analysis.scenarios.simulate import simulate
 from maunderderiso.lifecycle.analysis.uncertainty.profile import Profile
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.report import trust_plots
+from maunderderiso.lifecycle.report import population_sections, trust_plots
 from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import at_knots, contents_of
@@ -31,6 +31,7 @@ TABLE_NAMES = (
     *("diagnostics", "residuals", "leave_one_out", "retrospective", "self_test", "profiles"),
     *("average_coefficients", "average_abundance", "average_impact", "bootstrap_effects"),
     *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks", "evidence"),
+    "projection_together",
     *(f"intervals_{kind}" for kind in KINDS),
 )
 _SECTIONS = (Evidence, Diagnostics, Average, Bootstrap, Projection)
@@ -160,7 +161,10 @@ class Extras:
             "95% should be in the grey band, with no trend, and in order they should follow the "
             "line." + " The other panels show the checks in the table." * (len(result.table) > 3),
         )
-        if len(result.self_test):
+        if result.fit.study.populations:
+            if len(result.residuals):
+                population_sections.add_residuals(page, result.fit, result.residuals)
+        elif len(result.self_test):
             made = simulate(result.fit, n=_SIMULATIONS_SHOWN)
             page.figure(
                 trust_plots.simulations(result.fit.study, made),
@@ -204,18 +208,21 @@ class Extras:
         )
         if impacts:
             self.tables["average_impact"] = pd.concat(impacts)
-            page.add(self._last_year(pd.concat(impacts)))
+            each = "The file average_impact.csv has each population's averaged impacts."
+            page.add(each if self.main.study.populations else self._last_year(pd.concat(impacts)))
 
     def _bootstrap(self, page: Page, title: str, result: Bootstrap) -> None:
         self.tables["bootstrap_effects"] = result.effects.reset_index()
-        self.tables |= {"bootstrap_impacts": result.impacts, "bootstrap_repeats": result.repeats}
+        self.tables["bootstrap_repeats"] = result.repeats
         page.heading("The search, repeated on simulated studies", 3)
         page.add(str(parts_of(result)[0]).split("\n", 1)[1])
         page.figure(trust_plots.bootstrap(result), "How often the search chose each effect.")
-        page.add(
-            "These intervals include the uncertainty of choosing the model.",
-            self._last_year(result.impacts),
-        )
+        if len(result.impacts):
+            self.tables["bootstrap_impacts"] = result.impacts
+            page.add(
+                "These intervals include the uncertainty of choosing the model.",
+                self._last_year(result.impacts),
+            )
 
     def _projection(self, page: Page, title: str, result: Projection) -> None:
         self.tables |= {"projection": result.table, "projection_risks": result.risks.reset_index()}
@@ -225,5 +232,7 @@ class Extras:
             "Growth is ending above the last fitted year. Falling below the threshold counts in "
             "any year. The ratio is that of the last year's abundance to the baseline's.",
         )
-        if not result.fit.study.populations:
+        if result.fit.study.populations:
+            self.tables["projection_together"] = result.together
+        else:
             page.figure(projection_plot.projection(result), projection_plot.CAPTION)

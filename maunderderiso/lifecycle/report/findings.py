@@ -100,8 +100,7 @@ def limits_of(fit: Fit, calibrated: Calibrated) -> pd.DataFrame:
 
 def effects_of(fit: Fit, calibrated: Calibrated) -> Effects:
     """A row for each effect, with calibrated intervals if there are any."""
-    found, better = mean_effects(fit), calibrated.of(fit, PARAMETERS)
-    return found if better is None else found._replace(table=better.loc[list(fit.effects)])
+    return mean_effects(fit, limits=calibrated.of(fit, PARAMETERS))
 
 
 def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> dict[str, str]:
@@ -111,7 +110,7 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
     for name, logs in words.changes(*effects_of(fit, calibrated)).iterrows():
         said = words.finding(name := str(name), density, logs)
         if groups_of(fit, name):
-            said = population_words.in_groups(fit, name, words)
+            said = population_words.in_groups(fit, name, words, table)
         if any(name in effects[other].main_effects for other in fit.effects):
             said += ", starting from average conditions"
         untested = evidence.table["note"][name] if evidence else ""

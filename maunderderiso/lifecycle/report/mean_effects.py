@@ -37,9 +37,14 @@ def groups_of(fit: Fit, effect: str) -> dict[str, tuple[int, ...]]:
     return {e.parameter.whose[1:-1]: e.members for e in entries if e.rule == GROUPED}
 
 
-def mean_effects(fit: Fit, among: Collection[int] = ()) -> Effects:
-    """Over these populations, or over all. Each counts once, with its group's mean or its own."""
-    names, table = list(fit.effects), fit.parameters
+def mean_effects(
+    fit: Fit, among: Collection[int] = (), limits: pd.DataFrame | None = None
+) -> Effects:
+    """Over these populations, or over all. Each counts once, with its group's mean or its own.
+
+    `limits` are the parameters with calibrated intervals. A mean takes the widest multiplier.
+    """
+    names, table = list(fit.effects), fit.parameters if limits is None else limits
     if not (fit.study.populations and names):
         return Effects(table.loc[names], fit.covariance)
     weights, rows = pd.DataFrame(0.0, names, table.index), []
@@ -58,13 +63,12 @@ def mean_effects(fit: Fit, among: Collection[int] = ()) -> Effects:
             mean = weights.loc[name][own.index] @ own["estimate"]
             se = np.sqrt(covariance[name][name]) if fit.converged else np.nan
             note = own["note"].iloc[0] if own["note"].nunique() == 1 else ""
-            found.loc[name, :] = np.array(
-                [mean, se, mean - Z95 * se, mean + Z95 * se, note], object
-            )
+            half = se * np.nanmax([Z95, *own.get("multiplier", [])])
+            found.loc[name, :] = np.array([mean, se, mean - half, mean + half, note], object)
     return Effects(found, covariance)
 
 
-def by_group(fit: Fit, effect: str) -> dict[str, Effects]:
+def by_group(fit: Fit, effect: str, limits: pd.DataFrame | None = None) -> dict[str, Effects]:
     """All the effects in each of this one's groups; or under "", in all the populations."""
     groups = groups_of(fit, effect) or {"": ()}
-    return {group: mean_effects(fit, members) for group, members in groups.items()}
+    return {group: mean_effects(fit, members, limits) for group, members in groups.items()}

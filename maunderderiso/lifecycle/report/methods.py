@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from covariates.shapes import YEAR
 from maunderderiso.errors import code_of, listing
-from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, Diagnostics
+from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, NOT_CHECKED, Diagnostics
 from maunderderiso.lifecycle.analysis.choice.average import Average
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence, Limit
@@ -166,7 +166,8 @@ def _further(result: object) -> str:
         )
     if isinstance(result, Diagnostics):
         proper = tuple(ERROR_OF.values())
-        checks = (c if c.startswith(proper) else c.lower() for c in result.table["check"])
+        made = result.table["check"][result.table["verdict"] != NOT_CHECKED]
+        checks = (c if c.startswith(proper) else c.lower() for c in made)
         return f"The checks of the fit were: {listing(checks)}."
     if isinstance(result, Average):
         return (

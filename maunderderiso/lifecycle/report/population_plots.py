@@ -75,6 +75,30 @@ def surveys(fit: Fit, series: Sequence[tuple[str, str, str]]) -> Figure:
     return figure
 
 
+@styled
+def residuals(fit: Fit, table: pd.DataFrame, names: Sequence[str]) -> Figure:
+    """A panel for each of these populations' one-step-ahead residuals."""
+    figure, axes = _multiples(fit, names, "One-step-ahead residuals")
+    reach = max(3.0, 1.1 * table["residual"].abs().max())
+    for ax, name in zip(axes, names, strict=True):
+        ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.1, lw=0)
+        for number, stage in enumerate(s for s in fit.study.stages if s in set(table["stage"])):
+            rows = table[(table[POPULATION] == name) & (table["stage"] == stage)]
+            label = f" {short(Words(fit.study).stage(stage), 14)}"
+            ax.plot(
+                rows["year"],
+                rows["residual"],
+                "os^Dv"[number % 5],
+                color=canvas.colour(number),
+                ms=1.5,
+                label=label,
+            )
+        ax.set(ylim=(-reach, reach), yticks=[-2, 2])
+        _by_year(ax, fit)
+    canvas.legend(figure, axes[0])
+    return figure
+
+
 def series_of(fit: Fit) -> list[tuple[str, str, str]]:
     rows = fit.study.indices[[POPULATION, "stage", "survey"]].drop_duplicates()
     return [(name, stage, survey) for name, stage, survey in rows.to_numpy()]

@@ -72,6 +72,16 @@ def add_effects(page: Page, title: str, fit: Fit, alone: Alone) -> None:
                 )
 
 
+def add_residuals(page: Page, fit: Fit, residuals: pd.DataFrame) -> None:
+    for names in _pieces(fit.study.populations):
+        page.figure(
+            population_plots.residuals(fit, residuals, names),
+            "Each index is predicted from the earlier years of all the populations, and from that "
+            "year's indices of those before it here. So a good or bad year that they share shows "
+            "mostly in the first few.",
+        )
+
+
 def add_fits(page: Page, title: str, fit: Fit) -> None:
     study, words, series = contents_of(fit.study), Words(fit.study), population_plots.series_of(fit)
     for kind in () if study.is_brood_table else dict.fromkeys(own[1:] for own in series):

@@ -16,12 +16,6 @@ from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import change_text, ranged, rounded
 
-NOT_DONE = (
-    "The residuals and other checks of the fit, the error of the approximation, calibrated "
-    "intervals and the variance that the effects explain are not available for several "
-    "populations, so none was worked out. Look at each population's fit below, and check any that "
-    "matters most in a study of its own."
-)
 _RULES = {
     SHARED: "All the populations shared {}.",
     VARYING: "We let {} vary between populations, as normal random effects on the scale of "
@@ -37,9 +31,9 @@ def change(logs: pd.Series) -> str:
     return ranged(estimate, lower, upper, change_text)
 
 
-def in_groups(fit: Fit, name: str, words: Words) -> str:
+def in_groups(fit: Fit, name: str, words: Words, limits: pd.DataFrame) -> str:
     """A finding for an effect that has a mean in each group. Their own mean could hide them."""
-    each = by_group(fit, name)
+    each = by_group(fit, name, limits)
     sizes = (f"{change(words.changes(*own).T[name])} in {group}" for group, own in each.items())
     what = words.acts_on(name, fit.model.density)[0]
     return f"{words.opening(name)}: a change in {what} of {listing(sizes, len(each))}"
@@ -92,7 +86,7 @@ def cautions(fit: Fit, *, screened: bool) -> list[str]:
         "This model takes the populations' good and bad years to be independent. If they are "
         "shared, its intervals are too short. Name the stage under 'synchronous' to find out."
     )
-    return [NOT_DONE] + [apart] * (not (fit.model.synchronous or screened))
+    return [apart] * (not (fit.model.synchronous or screened))
 
 
 def impact_sizes(result: Impact) -> tuple[str, str]:

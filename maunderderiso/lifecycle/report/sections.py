@@ -189,8 +189,8 @@ def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
 def _effect_rows(fit: Fit, calibrated: Calibrated, interval: str) -> pd.DataFrame:
     words, rows = Words(fit.study), []
     for name in fit.effects:
-        for group, own in by_group(fit, name).items():
-            table, covariance = own if group else findings.effects_of(fit, calibrated)
+        limits = findings.limits_of(fit, calibrated)
+        for group, (table, covariance) in by_group(fit, name, limits).items():
             # A prior's mean is in the other sign from a coefficient that is turned.
             turned = words.is_turned(name) and name in fit.model.priors
             rows.append(

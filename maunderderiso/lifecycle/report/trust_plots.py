@@ -2,22 +2,27 @@
 
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.checks.each_population import by_population
 from maunderderiso.lifecycle.analysis.choice.average import Average, study_of
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.uncertainty.profile import Profile
+from maunderderiso.lifecycle.fitted.fit import effect_rows
 from maunderderiso.lifecycle.report.effect_plots import changes_along, with_rise
 from maunderderiso.lifecycle.report.words import Words
+from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.lifecycle.study.study import Study, contents_of, require_one_population
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
 
-_MOST_ROWS = 30
+_MOST_ROWS, _MOST_NAMED = 30, 4
 
 
 def _name_rows(ax: Axes, labels: list[str]) -> None:
@@ -48,21 +53,17 @@ def profile(profiles: Profile | Sequence[Profile]) -> Figure:
 @styled
 def diagnostics(result: Diagnostics) -> Figure:
     """A panel for each check that was run."""
-    tables = (
-        result.residuals,
-        result.residuals,
-        result.leave_one_out,
-        result.retrospective,
-        result.jitter,
-        result.self_test,
-    )
-    drawers = [
-        d
-        for d, t in zip(
-            (_by_year, _quantiles, _left_out, _peels, _jitter, _coverage), tables, strict=True
-        )
-        if len(t)
-    ]
+    several, seen = bool(result.fit.study.populations), len(result.residuals)
+    possible = {
+        _by_year: seen,
+        _quantiles: seen,
+        _spreads: seen and several,
+        _left_out: len(result.leave_one_out),
+        _rhos if several else _peels: len(result.retrospective),
+        _jitter: len(result.jitter),
+        _coverage: len(result.self_test),
+    }
+    drawers = [draw for draw, wanted in possible.items() if wanted]
     figure, axes = panels(max(len(drawers), 1), 2, 1.6)
     for ax, draw in zip(axes, drawers, strict=False):
         draw(ax, result)
@@ -82,9 +83,33 @@ def _by_year(ax: Axes, result: Diagnostics, *, left_out: bool = False) -> None:
             "os^Dv"[number % 5],
             color=canvas.colour(number),
             label=f" {short(Words(result.fit.study).stage(stage), 14)}",
+            **_faint(table),
         )
+    if POPULATION in table:
+        means = table.groupby("year")["residual"].mean()
+        ax.plot(means.index, means, color="black", lw=0.9, label="Each year's mean")
     canvas.year_axis(ax, 2)
     ax.set_title("Leave-one-out residuals" if left_out else "One-step-ahead residuals")
+
+
+def _faint(table: pd.DataFrame) -> dict[str, Any]:
+    """For the many points of several populations."""
+    return {"ms": 1.8, "mew": 0, "alpha": 0.5} if POPULATION in table else {}
+
+
+def _spreads(ax: Axes, result: Diagnostics) -> None:
+    """In order of size, with the most doubtful named."""
+    table = by_population(result.residuals).sort_values("spread").reset_index()
+    ax.bar(table.index, table["upper"] - table["lower"], 1, table["lower"], color=GREY, alpha=0.1)
+    ax.axhline(1, color=GREY, lw=0.6)
+    ax.scatter(table.index, table["spread"], 9, np.where(table["outside"], ORANGE, "black"))
+    odd = table[table["outside"]].nsmallest(_MOST_NAMED, "p").sort_values("spread")
+    for wide, side in odd.groupby(odd["spread"] > 1):
+        names = "\n".join(short(name, 22) for name in side[POPULATION][::-1])
+        x, y, across, up = (0.88, 1.0, "right", "top") if wide else (0.12, 0.02, "left", "bottom")
+        ax.text(x, y, names, transform=ax.transAxes, ha=across, va=up, size=6.5, color=ORANGE)
+    ax.set(xticks=[], xlabel="Populations, in order", ylim=(0, 1.08 * ax.get_ylim()[1]))
+    ax.set_title("Root mean square of each one's residuals")
 
 
 def _left_out(ax: Axes, result: Diagnostics) -> None:
@@ -98,6 +123,15 @@ def _quantiles(ax: Axes, result: Diagnostics) -> None:
     ax.plot(normal, z, "o", color="black", ms=2.5)
     ax.set_xlabel("Standard normal quantile")
     ax.set_title("The same, in order of size")
+
+
+def _rhos(ax: Axes, result: Diagnostics) -> None:
+    words, rho = Words(result.fit.study), result.mohns_rho.dropna()
+    stages = list(rho.index.unique("stage"))
+    ax.axvspan(-0.2, 0.2, color=GREY, alpha=0.1, lw=0)
+    ax.plot(rho, [stages.index(stage) for _, stage in rho.index], "|", color=BLUE, ms=9)
+    _name_rows(ax, [short(words.stage(stage), 9) for stage in stages])
+    ax.set_title("Mohn's ρ of each population")
 
 
 def _peels(ax: Axes, result: Diagnostics) -> None:
@@ -146,11 +180,17 @@ def _coverage(ax: Axes, result: Diagnostics) -> None:
 @styled
 def average(result: Average) -> Figure:
     """Each effect's weight, and its averaged size as in `coefficients`."""
-    table, words = result.coefficients.nlargest(_MOST_ROWS, "weight"), Words(study_of(result))
-    sizes, labels = (
-        words.changes(result.coefficients).loc[table.index],
-        [with_rise(words, name) for name in table.index],
-    )
+    every, words = result.coefficients, Words(study_of(result))
+    effect_of = {n: e for fit in result.fits for e, own in effect_rows(fit).items() for n in own}
+    table = every.nlargest(_MOST_ROWS, "weight")
+    whose = pd.Series({name: name.removeprefix(effect_of[name]) for name in every.index}, dtype=str)
+    changes = {
+        own: words.changes(every[whose.isin([own, ""])].rename(effect_of))
+        for own in set(whose[table.index])
+    }
+    rows = [changes[whose[name]].loc[effect_of[name]] for name in table.index]
+    sizes = pd.DataFrame(rows, columns=["estimate", "lower", "upper"])
+    labels = [f"{with_rise(words, effect_of[n])} {whose[n]}".strip() for n in table.index]
     margin = canvas.label_margin("\n".join(labels).splitlines())
     figure, (left, right) = panels(2, 2, 0.3 + 0.28 * len(table), left=margin, gap=0.3)
     left.barh(range(len(table)), table["weight"], color=BLUE)

@@ -1,6 +1,6 @@
 """The ways in which populations may share a parameter."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from maunderderiso.errors import listing, match_name
 from maunderderiso.tables import settings
@@ -20,6 +20,11 @@ def by_population(notes: Mapping[str, Iterable[str]]) -> list[str]:
         note if len(names) == len(notes) else f"{listing(names, len(names))}: {note}"
         for note, names in whose.items()
     ]
+
+
+def population_key(table: Container[str]) -> list[str]:
+    """The column of populations, if a table has it."""
+    return [POPULATION] * (POPULATION in table)
 
 
 def read_pooling(given: object, place: str) -> dict[str, str]:

@@ -31,8 +31,9 @@ def read_contents(given: Settings) -> Contents:
     given = broods.written_out(given, lambda key: f"{origin}, {key}", notes)
     keys = (*index_table.LONG_COLUMNS, "columns")
     options = source_options(given["indices"], keys, f"{origin}, indices")
-    table = read_table(options, "indices", options.get("year", "year"), [])
-    if index_table.population_column(table, options):
+    table = read_table(options, "indices", options.get("year", "year"), notes["indices"])
+    given = given | {"indices": options | {"file": table}}
+    if index_table.population_column(replace(table, notes=[], used=set()), options):
         return Populations(given, notes)
     for key in ("populations", "synchronous", "pooling"):
         if isinstance(given[key], pd.DataFrame | Checked) or given[key]:
@@ -60,7 +61,8 @@ class Populations(Contents):
     """Its tables have a population column, or that level in their index."""
 
     def __init__(self, given: Settings, table_notes: dict[str, list[str]]) -> None:
-        self._counts: dict[str, list[pd.DataFrame]] = {}
+        # What each population has of its own among the attributes of `Contents`.
+        self._own: dict[str, Settings] = {}
         self._values: dict[str, tuple[Table, pd.DataFrame]] = {}
         super().__init__(given, table_notes)
         self.pooling = read_pooling(given["pooling"], self.at("pooling"))
@@ -129,7 +131,7 @@ class Populations(Contents):
 
     def _read_counts(self, given: object) -> tuple[list[Table], dict[str, np.ndarray]]:
         place, notes = self.at("compositions"), self.table_notes["compositions"]
-        self._counts = {name: [] for name in self.names}
+        each: dict[str, list[pd.DataFrame]] = {name: [] for name in self.names}
         joined, tables, samples = [], [], dict[str, np.ndarray]()
         for source in listed_sources(given):
             options = source_options(source, ("year", "n", "columns"), place)
@@ -148,10 +150,18 @@ class Populations(Contents):
                 samples |= read
                 table.used |= part.used
             joined.append(pd.concat(found, names=[POPULATION]))
-            for name, counts in self._counts.items():
+            for name, counts in each.items():
                 counts.append(found.get(name, next(iter(found.values()))[:0]))
             tables.append(table)
         self.compositions = tuple(joined)
+        for label, rows in self.indices.groupby(POPULATION, sort=False):
+            counts = each[name := str(label)]
+            first = min([rows["year"].min(), *(t.index[0] for t in counts if len(t))])
+            self._own[name] = {
+                "indices": rows.drop(columns=POPULATION).reset_index(drop=True),
+                "compositions": tuple(counts),
+                "first": int(np.searchsorted(self.years, first)),
+            }
         return tables, samples
 
     def doubted(self) -> list[str]:
@@ -193,6 +203,7 @@ class Populations(Contents):
             member = self._member(name)
             member.notes = notes[name] = list[str]()
             self._values[name] = part, member.read_values(part, year, columns, needed)
+            self._own[name]["covariates"] = self._values[name][1].sort_index()
         self.notes += by_population(notes)
         frames = [frame for _, frame in self._values.values()]
         shared = [name for name in frames[0] if all(name in frame for frame in frames)]
@@ -232,14 +243,7 @@ class Populations(Contents):
     def _member(self, name: str) -> Contents:
         """With all of the study that has been read so far."""
         own = object.__new__(Contents)
-        vars(own).update(vars(self), whole=self, members={})
-        own.indices = self.indices[self.indices[POPULATION] == name].drop(columns=POPULATION)
-        own.indices = own.indices.reset_index(drop=True)
-        own.compositions = tuple(self._counts[name])
-        first = min([own.indices["year"].min(), *(t.index[0] for t in own.compositions if len(t))])
-        own.first = int(np.searchsorted(self.years, first))
-        if name in self._values:
-            own.covariates = self._values[name][1].sort_index()
+        vars(own).update(vars(self), whole=self, members={}, **self._own[name])
         return own
 
     def _read_about(self, given: object) -> pd.DataFrame:

@@ -106,15 +106,6 @@ def test_each_population_has_its_own_reference_points(pooled):
     np.testing.assert_allclose(points["estimate"], expected[NAMES], rtol=1e-5)
 
 
-def test_a_projection_has_the_common_errors_too(pooled):
-    fixed = {"same": {"heat": 11.0, "spawners": 500.0}}
-    ahead = md.project(pooled, 12, fixed, parameter_uncertainty=False, draws=750)
-    last = ahead.table.query("year == 2023 and stage == 'recruits'")
-    assert last["population"].tolist() == NAMES
-    sigma = pooled.parameters["natural"]["log_sigma_spawners"]
-    assert last["log_sd"].mean() == pytest.approx(sigma, rel=0.04)
-
-
 def test_simulated_stocks_have_the_fitted_covariance(rows, pooled):
     estimates, squares = pooled.parameters["estimate"], []
     for study in md.simulate(pooled, n=12):
@@ -140,13 +131,9 @@ def test_a_saved_fit_opens_whole(pooled, tmp_path):
     pd.testing.assert_frame_equal(loaded.study.covariates, pooled.study.covariates)
 
 
-@pytest.mark.parametrize(
-    "analysis",
-    [md.intervals, md.exact_loglik, lambda fit: md.profile(fit, "warm"), lambda f: md.average([f])],
-)
-def test_what_is_for_one_population_says_so(pooled, analysis):
+def test_what_is_for_one_population_says_so(pooled):
     with pytest.raises(md.StudyError, match="is for a study of one population, and this one has 6"):
-        analysis(pooled)
+        md.exact_loglik(pooled)
 
 
 def test_an_effect_with_opposite_signs_in_two_groups_is_established(pooled):

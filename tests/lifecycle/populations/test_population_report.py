@@ -94,7 +94,7 @@ def test_from_init_to_the_report(tmp_path):
         assert set(pd.read_csv(out / f"{name}.csv")["population"]) == set(simulated_stocks.GROUPS)
     assert set(pd.read_csv(out / "impact.csv")["population"]) == {"Elm", "Fir"}
     page = html.unescape((out / "report.html").read_text(encoding="utf-8"))
-    for words in ("Established", "pooled and alone", "years in common", "none was worked out"):
+    for words in ("Established", "pooled and alone", "years in common", "Residuals by population"):
         assert words in page
     # Alone, a Ricker brood table is a regression. The pooled scaling divides every covariate.
     tables, fitted = simulated_stocks.tables(), md.load(out).best

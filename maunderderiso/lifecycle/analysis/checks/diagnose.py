@@ -11,21 +11,22 @@ from scipy.special import chdtri
 from maunderderiso.compute.resources import Cluster, Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.analysis.checks import refits, remedies
+from maunderderiso.lifecycle.analysis.checks import each_population, refits, remedies
 from maunderderiso.lifecycle.fitted.exact import sampled_error
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, pooled_of, require_fit, tables_of
 from maunderderiso.lifecycle.fitted.grid_filter import converged_filter
 from maunderderiso.lifecycle.fitted.jitter import jitter
 from maunderderiso.lifecycle.fitted.one_step import one_step_residuals
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.engines import is_plain
+from maunderderiso.lifecycle.study.pooling import POPULATION, population_key
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
 from maunderderiso.reporting.repeats import FOR_A_TEST, too_few
 from maunderderiso.tables import settings
 
-OK, CAUTION = "ok", "caution"
+OK, CAUTION, NOT_CHECKED = "ok", "caution", "not checked"
 LAPLACE = "Laplace error"
 # The name of that check, by the approximation that the fit used.
 ERROR_OF = {"laplace": LAPLACE, "gauss-newton": "Gauss-Newton error"}
@@ -53,13 +54,15 @@ class Diagnostics(Summarised):
     """What `diagnose` found. The table of a check that was not asked for is empty.
 
     Attributes:
-        table: check, verdict ("ok" or "caution") and detail.
+        table: check, verdict ("ok" or "caution") and detail. A check that cannot be made of
+            several populations is "not checked", and their other tables have a column for them.
         laplace_error: The fit's log-likelihood less the exact one. It is NaN if it could not be
             measured, and the table then says why.
-        residuals: The indices, with their one-step-ahead residuals.
+        residuals: The indices, with their one-step-ahead residuals. With several populations,
+            each is given all their earlier years, and that year's data of those listed before it.
         leave_one_out: The indices, each with its prediction, residual and log score from a refit.
         retrospective: Abundances by peel, and their relative change from the whole fit.
-        mohns_rho: By surveyed stage.
+        mohns_rho: By surveyed stage, or by population and stage.
         jitter: Each scattered start's gain in log-likelihood over the fit.
         self_test: Median bias and the coverage of 95% intervals, in simulations from the fit.
     """
@@ -106,7 +109,7 @@ def diagnose(
         seed: For the jitter, the simulations, and the residuals of zeros and of counts.
         progress, device, threads, client, checkpoint: As for `fit_many`.
     """
-    require_fit(fit, "diagnose", converged=True)
+    require_fit(fit, "diagnose", converged=True, several=True)
     peels = min(count(peels, "peels", 0), max(fit.study.indices["year"].nunique() - 2, 0))
     leave_one_out = settings.flag(leave_one_out, "leave_one_out")
     jitters, replicates = count(jitters, "jitters", 0), count(replicates, "replicates", 0)
@@ -115,8 +118,12 @@ def diagnose(
     left_out = peeled = scattered = tested = pd.DataFrame()
     rho = pd.Series(dtype=float)
     error, residuals, checks = (
-        _on_a_grid(fit) if is_plain(estimates_of(fit).layout) else _by_years(fit, seed)
+        _on_a_grid(fit) if is_plain(tables_of(fit).layout) else _by_years(fit, seed)
     )
+    if leave_one_out and fit.study.populations:
+        detail = "It would refit all the populations once for each index of each of them."
+        checks.append(_Check("Leave-one-out prediction", NOT_CHECKED, detail))
+        leave_one_out = False
     with resources.bar(
         leave_one_out * len(fit.study.indices) + peels + replicates, "Diagnosing"
     ) as bar:
@@ -125,11 +132,10 @@ def diagnose(
             checks.append(_predictions(fit, left_out))
         if peels:
             peeled = refits.retrospective(fit, peels, fitter, bar)
-            study = contents_of(fit.study)
-            rho = refits.mohns_rho(peeled, [*study.abundances["stage"]] or [study.followed])
+            rho = refits.mohns_rho(peeled, fit.study)
             checks.append(_peels(rho, peeled))
         if jitters:
-            scattered = jitter(estimates_of(fit), jitters, generator(seed, 1), fitter.local_device)
+            scattered = jitter(tables_of(fit), jitters, generator(seed, 1), fitter.local_device)
             checks.append(_starts(scattered))
         if replicates:
             tested = refits.self_test(fit, replicates, seed, fitter, bar)
@@ -164,20 +170,30 @@ def _on_a_grid(fit: Fit) -> tuple[float, pd.DataFrame, list[_Check]]:
 def _by_years(fit: Fit, seed: int) -> tuple[float, pd.DataFrame, list[_Check]]:
     """The Laplace error, residuals and checks, where the states are too many for a grid."""
     exact = 0.0, _Check(LAPLACE, OK, "There is none, as a brood table's likelihood is exact.")
-    solved = estimates_of(fit)
-    error, first = exact if solved.contents.is_brood_table else _sampled(fit)
+    solved, several = tables_of(fit), bool(fit.study.populations)
+    linear = not several or pooled_of(fit).is_linear(solved.optimum.theta)
+    error, first = exact if contents_of(fit.study).is_brood_table and linear else _sampled(fit)
     try:
         found = one_step_residuals(solved, solved.optimum.theta, seed)
     except FloatingPointError:
-        detail = "The model's predictions range too widely to compute them. Use leave-one-out."
+        detail = "The model's predictions range too widely to compute them."
+        detail += " Use leave-one-out." * (not several)
         return error, pd.DataFrame(), [first, _Check("One-step-ahead residuals", CAUTION, detail)]
     table = fit.study.indices.assign(residual=found.indices)
     checks = [first, _residuals(fit, table)]
+    for check in (each_population.spreads, each_population.common_years) if several else ():
+        checks.append(_verdict(*check(fit, table)))
     return error, table, checks + ([_counts(found.counts)] if len(found.counts) else [])
 
 
 def _sampled(fit: Fit) -> tuple[float, _Check]:
     check = ERROR_OF[fit.approximation]
+    if fit.study.populations:
+        detail = (
+            "The log-likelihood is an approximation, whose error cannot be measured for several "
+            "populations. It adds up over them, so fit one alone to see its size."
+        )
+        return np.nan, _Check(check, NOT_CHECKED, detail)
     try:
         error, se, blur = sampled_error(fit)
     except StudyError as failure:
@@ -228,14 +244,16 @@ def _residuals(fit: Fit, table: pd.DataFrame) -> _Check:
     n, centred = len(z), z - z.mean()
     # Year to year within a survey, which is where a missing driver or a trend would show.
     earlier = table.assign(year=table["year"] + step, previous=centred).drop(columns="residual")
-    pairs = table.assign(now=centred).merge(earlier, on=["year", "stage", "survey"])
+    pairs = table.assign(now=centred).merge(
+        earlier, on=[*population_key(table), "year", "stage", "survey"]
+    )
     lag = (
         float(np.mean(pairs["now"] * pairs["previous"]) / np.mean(centred**2))
         if len(pairs)
         else 0.0
     )
     worst = table.iloc[int(np.argmax(np.abs(z)))]
-    found = {}
+    whose, found = f"{worst[POPULATION]}, " if POPULATION in worst else "", {}
     if abs(z.mean()) > _Z99 / np.sqrt(n):
         found["the mean is not 0"] = "Look for a trend that the model lacks."
     if abs(z.std(ddof=1) - 1) > _Z99 / np.sqrt(2 * n):
@@ -249,7 +267,7 @@ def _residuals(fit: Fit, table: pd.DataFrame) -> _Check:
         found["the largest is an outlier"] = "Check that index."
     detail = (
         f"Mean {z.mean():.2f}, sd {z.std(ddof=1):.2f}, correlation with the year before {lag:.2f}; "
-        f"the largest is {worst['residual']:.1f} ({worst['survey']}, {worst['year']})."
+        f"the largest is {worst['residual']:.1f} ({whose}{worst['survey']}, {worst['year']})."
     )
     return _verdict(
         "One-step-ahead residuals",
@@ -285,8 +303,14 @@ def _predictions(fit: Fit, table: pd.DataFrame) -> _Check:
 
 def _peels(rho: pd.Series, peeled: pd.DataFrame) -> _Check:
     converged = peeled[peeled["peel"] > 0].groupby("peel")["converged"].all()
+    whose = "."
+    if POPULATION in peeled and rho.notna().any():
+        beyond = rho[rho.abs() > _RHO].index.unique(POPULATION)
+        whose = ", in the median population."
+        whose += f" It is beyond ±{_RHO} in {listing(beyond, 6)}." * bool(len(beyond))
+        rho = rho.groupby("stage", sort=False).median()
     values = listing(f"{value:+.2f} for {stage}" for stage, value in rho.dropna().items())
-    detail = (f"Mohn's ρ is {values}." if values else "") + _failures(converged)
+    detail = (f"Mohn's ρ is {values}{whose}" if values else "") + _failures(converged)
     remedy = remedies.DRIFTING if (rho.abs() > _RHO).any() else remedies.FRAGILE
     passed = (rho.abs() <= _RHO).all() and converged.all()
     return _verdict("Retrospective pattern", passed, detail, remedy)

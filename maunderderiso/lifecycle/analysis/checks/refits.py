@@ -1,6 +1,5 @@
 """Diagnostics that refit: leaving data out, jittering the start, and simulating."""
 
-from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -10,13 +9,20 @@ from scipy.special import logsumexp, ndtri
 from maunderderiso.compute import kernels
 from maunderderiso.compute.resources import Bar
 from maunderderiso.lifecycle.analysis.scenarios.impact import change_for, run_scenario
-from maunderderiso.lifecycle.analysis.scenarios.simulate import replicates_of
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, whole_fits
+from maunderderiso.lifecycle.analysis.scenarios.simulate import replicates_of, studies_from
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, tables_of, whole_fits
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.observation_sets import SETS
 from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
+from maunderderiso.lifecycle.study.pooling import population_key
 from maunderderiso.lifecycle.study.scenarios import ALL, ImpactScenario
-from maunderderiso.lifecycle.study.study import Study, contents_of, with_data
+from maunderderiso.lifecycle.study.study import (
+    Study,
+    contents_of,
+    members_of,
+    with_data,
+    with_members,
+)
 from maunderderiso.optimize.uncertainty import Z95
 
 _QUADRATURE = np.linspace(-8, 8, 4001)
@@ -24,10 +30,11 @@ _QUADRATURE = np.linspace(-8, 8, 4001)
 
 def _refitted(fit: Fit, studies: list[Study], fitter: Fitter, bar: Bar) -> list[Fit | None]:
     """The model refitted to studies with less data. None if it failed, or a survey was lost."""
-    surveys = len(fit.study.indices[["stage", "survey"]].drop_duplicates())
-    seen = (study.indices.query("index > 0")[["stage", "survey"]] for study in studies)
+    series = [*population_key(fit.study.indices), "stage", "survey"]
+    surveys = len(fit.study.indices[series].drop_duplicates())
+    seen = (study.indices.query("index > 0")[series] for study in studies)
     whole = [len(kept.drop_duplicates()) == surveys for kept in seen]
-    models = [(study, estimates_of(fit).spec) for study in compress(studies, whole)]
+    models = [(study, tables_of(fit).spec) for study in compress(studies, whole)]
     refits = iter(whole_fits(fitter, models, bar))
     found = [next(refits) if ok else None for ok in whole]
     return [refit if isinstance(refit, Fit) and refit.converged else None for refit in found]
@@ -65,40 +72,49 @@ def leave_one_out(fit: Fit, fitter: Fitter, bar: Bar) -> pd.DataFrame:
     )
 
 
+def _up_to(study: Study, year: float) -> Study:
+    own = contents_of(study)
+    if own.members:
+        return with_members(study, [_up_to(member, year) for member in members_of(own).values()])
+    return with_data(study, **{kind.key: kind.up_to(own, year) for kind in SETS})
+
+
 def retrospective(fit: Fit, peels: int, fitter: Fitter, bar: Bar) -> pd.DataFrame:
     """Abundances with the last surveyed years peeled off, and their change from the whole fit."""
     years, whole = contents_of(fit.study).indices["year"], fit.abundance
     ends = np.unique(years)[::-1][: peels + 1]
-    data = ({own.key: own.up_to(contents_of(fit.study), end) for own in SETS} for end in ends[1:])
-    refits = _refitted(fit, [with_data(fit.study, **own) for own in data], fitter, bar)
-    tables = []
+    refits = _refitted(fit, [_up_to(fit.study, end) for end in ends[1:]], fitter, bar)
+    tables, place = [], whole[[*population_key(whole), "year", "stage"]]
     for peel, refit in enumerate([fit, *refits]):
         estimate = refit.abundance["estimate"] if refit else np.nan
-        table = whole[["year", "stage"]].assign(peel=peel, estimate=estimate, converged=bool(refit))
+        table = place.assign(peel=peel, estimate=estimate, converged=bool(refit))
         table["relative_change"] = table["estimate"] / whole["estimate"] - 1
         tables.append(table[table["year"] <= ends[peel]])
     return pd.concat(tables, ignore_index=True)
 
 
-def mohns_rho(peeled: pd.DataFrame, surveyed: Sequence[str]) -> pd.Series:
-    """By surveyed stage, the mean relative change in each converged peel's last year."""
+def mohns_rho(peeled: pd.DataFrame, study: Study) -> pd.Series:
+    """By any population and surveyed stage: the mean relative change in the peels' last years."""
+    own, whose = contents_of(study), population_key(peeled)
     last = peeled.groupby("peel")["year"].transform("max")
-    terminal = peeled[
-        (peeled["peel"] > 0) & (peeled["year"] == last) & peeled["stage"].isin(surveyed)
-    ]
-    return terminal.groupby("stage", sort=False)["relative_change"].mean()
+    terminal = peeled[(peeled["peel"] > 0) & (peeled["year"] == last)]
+    terminal = terminal[terminal["stage"].isin([*own.abundances["stage"]] or [own.followed])]
+    for key in whose:  # a peel takes nothing from a population whose data ended before it
+        ends = own.indices.groupby(key)["year"].max()
+        terminal = terminal[terminal["year"] < terminal[key].map(ends)]
+    return terminal.groupby([*whose, "stage"], sort=False)["relative_change"].mean()
 
 
 def self_test(fit: Fit, number: int, seed: int, fitter: Fitter, bar: Bar) -> pd.DataFrame:
     """Bias and coverage when the model is refitted to its own simulations.
 
     The impact is that of removing every effect, on the followed stage, pooled over the years.
+    It is left out for several populations.
     """
-    made = replicates_of(fit, number, seed, stream=2)
-    refits = whole_fits(
-        fitter, [(replicate.study, estimates_of(fit).spec) for replicate in made], bar
-    )
-    good = [(r, f) for r, f in zip(made, refits, strict=True) if isinstance(f, Fit) and f.converged]
+    made = [] if fit.study.populations else replicates_of(fit, number, seed, stream=2)
+    studies = [replicate.study for replicate in made] or studies_from(fit, number, seed, stream=2)
+    refits = whole_fits(fitter, [(study, tables_of(fit).spec) for study in studies], bar)
+    good = [(at, f) for at, f in enumerate(refits) if isinstance(f, Fit) and f.converged]
     table = fit.parameters
     truth, rows = table["estimate"][table["se"] > 0], []
     tables = [refit.parameters for _, refit in good]
@@ -118,11 +134,12 @@ def self_test(fit: Fit, number: int, seed: int, fitter: Fitter, bar: Bar) -> pd.
                 np.mean((lower <= true) & (true <= upper)),
             )
         )
-    change, everything = change_for(fit, ImpactScenario(ALL)), ImpactScenario(ALL)
+    everything = ImpactScenario(ALL)
+    change = change_for(fit, everything) if made else None
     of_abundance = not all(contents_of(fit.study).design.effects[n].survey for n in fit.effects)
     if change and good and of_abundance:
         last = (fit.abundance["stage"] == contents_of(fit.study).followed).to_numpy()
-        true_ratios = np.array([change.replay.log_ratios(r.history)[last] for r, _ in good])
+        true_ratios = np.array([change.replay.log_ratios(made[at].history)[last] for at, _ in good])
         impacts = [run_scenario(refit, everything) for _, refit in good]
         found = np.array(
             [i.table[["log_ratio", "log_ratio_se"]].to_numpy()[last] for i in impacts if i]

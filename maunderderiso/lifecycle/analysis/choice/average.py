@@ -12,12 +12,13 @@ from maunderderiso.lifecycle.analysis.choice.compare import compare
 from maunderderiso.lifecycle.analysis.scenarios.impact import read_scenario, run_scenario
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection, processes_in
 from maunderderiso.lifecycle.fitted.estimates import with_interval
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, whole_fits
+from maunderderiso.lifecycle.fitted.fit import Fit, effect_rows, tables_of, whole_fits
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.models import Model, resolve
+from maunderderiso.lifecycle.study.pooling import POPULATION, population_key
 from maunderderiso.lifecycle.study.processes import Processes
 from maunderderiso.lifecycle.study.scenarios import ImpactScenario, scenario_label
-from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of, require_one_population
+from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
 from maunderderiso.lifecycle.study.surveys import ESTIMATE
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import Part, Summarised
@@ -46,15 +47,22 @@ class Average(Summarised):
         """By effect: the weight of the models that hold it; estimate, se, lower and upper with
         zero for the others; and estimate_if_in and se_if_in over those models alone.
 
-        An effect with an estimated knot is scaled as in the heaviest model that holds it.
+        An effect with an estimated knot is scaled as in the heaviest model that holds it. One
+        that groups or populations have their own of has a row for each, as in `fit.parameters`.
         """
-        names = [
-            n for n in self._study.candidates["name"] if any(n in f.effects for f in self.fits)
-        ]
-        tables = [self._in_common_scaling(fit).reindex(names) for fit in self.fits]
+        own = [effect_rows(fit) for fit in self.fits]
+        rows = {effect: rows for each in own for effect, rows in each.items()}
+        for effect in (e for each in own for e, named in each.items() if named != rows[e]):
+            raise StudyError(
+                f"average: the models pool {effect} in different ways, so its coefficients cannot "
+                "be averaged. Their abundances and impacts can be."
+            )
+        names = [name for effect in self._study.candidates["name"] for name in rows.get(effect, ())]
+        tables = [self._in_common_scaling(fit) for fit in self.fits]
+        held = np.array([[name in table.index for name in names] for table in tables], bool)
+        tables = [table.reindex(names) for table in tables]
         # An effect on its bound, or left without influence by a boundary, counts as exactly zero.
         values = np.nan_to_num(np.array(tables, float).reshape(len(tables), len(names), 2))
-        held = np.array([[name in fit.effects for name in names] for fit in self.fits], bool)
         estimate, se = averaged(self._weights, values[..., 0], values[..., 1])
         if_in = [averaged(self._weights * held[:, j], *values[:, j].T) for j in range(len(names))]
         columns = {"weight": self._weights @ held, "estimate": estimate, "se": se}
@@ -69,25 +77,30 @@ class Average(Summarised):
         factors = contents_of(fit.study).design.rescaling(
             fit.effects, contents_of(self._study).design
         )
-        return fit.parameters.loc[list(fit.effects), ["estimate", "se"]].mul(factors, axis=0)
+        rows = effect_rows(fit).values()
+        table = fit.parameters.loc[[name for own in rows for name in own], ["estimate", "se"]]
+        return table.mul(np.repeat(factors, np.array([*map(len, rows)], int)), axis=0)
 
-    def _on_log_scale(self, pairs: Sequence[object], name: str, natural: str) -> pd.DataFrame:
+    def _places(self, populations: Sequence[str] = ()) -> pd.DataFrame:
+        table = self.fits[0].abundance
+        parts = [table[table[POPULATION] == name] for name in populations] or [table]
+        return pd.concat(parts, ignore_index=True)[[*population_key(table), "year", "stage"]]
+
+    def _on_log_scale(
+        self, places: pd.DataFrame, pairs: Sequence[object], name: str, natural: str
+    ) -> pd.DataFrame:
         values, errors = np.moveaxis(np.array(pairs, float), -1, 0)
         empty = (values == -np.inf).any(axis=0)  # a share of zero empties it in every model
         logs, se = averaged(self._weights, np.where(empty, 0.0, values), errors)
         logs[empty] = -np.inf
         columns = dict(zip((natural, "lower", "upper"), with_interval(logs, se), strict=True))
-        return (
-            self.fits[0]
-            .abundance[["year", "stage"]]
-            .assign(**{name: logs, f"{name}_se": se}, **columns)
-        )
+        return places.assign(**{name: logs, f"{name}_se": se}, **columns)
 
     @property
     def abundance(self) -> pd.DataFrame:
         """year, stage, log_abundance, log_abundance_se, estimate, lower, upper."""
         pairs = [fit.abundance[["log_abundance", "log_abundance_se"]] for fit in self.fits]
-        return self._on_log_scale(pairs, "log_abundance", "estimate")
+        return self._on_log_scale(self._places(), pairs, "log_abundance", "estimate")
 
     def impact(
         self,
@@ -105,24 +118,29 @@ class Average(Summarised):
         return self._impact(read_scenario(self._study, remove, replace, shares, scenario))
 
     def _impact(self, asked: ImpactScenario) -> pd.DataFrame:
-        study = self.fits[0].study
+        places = self._places(asked.populations)
         results = [run_scenario(fit, asked) for fit in self.fits]
         if failed := sum(1 for result in results if result and not result.fit.converged):
             raise StudyError(
                 f"impact: with those coefficients fixed, {failed} of the models did not converge."
             )
-        none = np.zeros((len(study.years) * len(study.stages), 2))
+        none = np.zeros((len(places), 2))
         pairs = [r.table[["log_ratio", "log_ratio_se"]] if r else none for r in results]
-        table = self._on_log_scale(pairs, "log_ratio", "ratio")
+        table = self._on_log_scale(places, pairs, "log_ratio", "ratio")
         notes = dict.fromkeys(note for result in results if result for note in result.notes)
         return table.assign(note=" ".join(notes)) if notes else table
 
     def _parts(self) -> list[Part]:
-        table = self.coefficients.sort_values("weight", ascending=False, kind="stable")
+        shown: Part
+        try:
+            table = self.coefficients.sort_values("weight", ascending=False, kind="stable")
+            shown = table[["weight", "estimate", "se", "lower", "upper"]].reset_index()
+        except StudyError as error:
+            shown = str(error)
         return [
             f"Average of {len(self.fits)} models of {self.fits[0].study.name}; the "
             f"heaviest has weight {self._weights.max():.2f}",
-            table[["weight", "estimate", "se", "lower", "upper"]].reset_index(),
+            shown,
             self.notes,
         ]
 
@@ -154,13 +172,10 @@ def average(
     """
     if not 0 < (share := settings.number(share, "share")) <= 1:
         raise StudyError(f"share: give a fraction, such as 0.95, not {share!r}.")
-    if isinstance(models, Selection):
-        require_one_population(models.study, "average")
-    else:
+    if not isinstance(models, Selection):
         listed = models.values() if isinstance(models, Mapping) else models
         given = list(listed) if isinstance(listed, Iterable) else [listed]
         compare(given)
-        require_one_population(given[0].study, "average")
         _common_study(given)
         distinct = list({_identity(fit): fit for fit in given}.values())
         return _of(distinct, [fit for fit in distinct if fit.converged], "did not converge")
@@ -192,7 +207,7 @@ def average(
 
 def _returned(fit: Fit, searched: float) -> bool:
     """A search moves knots one at a time, so a refit may find a better combination of them."""
-    several = len(estimates_of(fit).optimum.knots_tried or ()) > 1
+    several = len(tables_of(fit).optimum.knots_tried or ()) > 1
     return abs(fit.aicc - searched) < 0.01 or (several and fit.aicc < searched)
 
 
@@ -203,6 +218,7 @@ def _identity(fit: Fit) -> str:
         (
             model.density,
             Processes.of(model),
+            sorted(model.pooling.items()),
             contents_of(study).graph,
             stated,
             study.surveys,
@@ -217,7 +233,8 @@ def _meaning(study: Study, name: str) -> tuple[object, ...] | None:
     if (effect := contents_of(study).design.effects.get(name)) is None:
         return None
     own = contents_of(at_knots(study, {}))
-    column = own.design.column(own.covariates, name, own.years)
+    each = own.members.values() or [own]
+    column = np.concatenate([one.design.column(one.covariates, name, one.years) for one in each])
     return (
         effect.covariate,
         effect.from_stage,
@@ -233,6 +250,7 @@ def _common_study(fits: Sequence[Fit]) -> Study:
     shared: dict[str, list[tuple[object, ...]]] = {
         "years": [study.years for study in studies],
         "stages": [study.stages for study in studies],
+        "populations, or orders of them": [study.populations for study in studies],
     }
     for name in studies[0].surveys:
         stated = (getattr(study.surveys.get(name), "catchability", ESTIMATE) for study in studies)

@@ -12,7 +12,7 @@ from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError
 from maunderderiso.lifecycle.analysis.scenarios.impact import change_for
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import scenarios_of
-from maunderderiso.lifecycle.analysis.scenarios.simulate import replicates_of
+from maunderderiso.lifecycle.analysis.scenarios.simulate import studies_from
 from maunderderiso.lifecycle.analysis.search.searcher import Searcher
 from maunderderiso.lifecycle.analysis.search.select import Rules, run_selection
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
@@ -42,7 +42,7 @@ class Bootstrap(Summarised):
             and chosen_by_chance, the share when the truth has no effects.
         impacts: By impact scenario, year and stage: the best model's ratio, the 95% percentile
             interval over the repeats' own best models, and how many repeats that rests on. With
-            under 20, the interval is NaN.
+            under 20, the interval is NaN. It is empty for several populations.
         repeats: Each repeat's truth, density and effects, or the reason that it failed.
         failures: How many repeats failed. They are in no share and no interval.
         false_selection_rate: The share of no-effect repeats that chose any effect; NaN if none
@@ -58,12 +58,16 @@ class Bootstrap(Summarised):
 
     @property
     def problems(self) -> list[str]:
-        """Which shares and intervals rest on too few repeats."""
+        """Which shares and intervals rest on too few repeats, or are left out."""
         worked = (self.repeats["failure"] == "").groupby(self.repeats["truth"]).sum()
         found = too_few(worked[BEST], "successful repeats", "the shares and the 95% intervals")
         for name, behind in self.impacts.groupby("scenario")["repeats"].min().items():
             if behind < worked[BEST]:
                 found += too_few(behind, "successful refits", f"the interval of '{name}'")
+        found += [
+            "Impacts are left out, since each repeat draws new populations, whose effects are not "
+            "those of the real ones. Use `average` for impacts that allow for the choice of model."
+        ] * bool(self.study.populations)
         if NO_EFFECTS in worked:
             what = "successful repeats with no effects"
             found += too_few(worked[NO_EFFECTS], what, "the rate of false selection", FOR_A_TEST)
@@ -144,6 +148,10 @@ def _impacts(best: Fit, history: History) -> dict[str, list[float]]:
     return found
 
 
+def _history(best: Fit, random: np.random.Generator) -> History | None:
+    return None if best.study.populations else estimates_of(best).drawn(random, 1).draw(0)
+
+
 def _without_effects(best: Fit, device: str | None) -> Fit:
     """The best model's density forms, with only what the study itself forces."""
     return require_fit(
@@ -154,6 +162,7 @@ def _without_effects(best: Fit, device: str | None) -> Fit:
         ),
         "bootstrap's null",
         converged=True,
+        several=True,
     )
 
 
@@ -181,7 +190,7 @@ def bootstrap(
     if not isinstance(selection, Selection):
         raise StudyError(f"bootstrap: give what select returns, not {type(selection).__name__}.")
     best, rules = (
-        require_fit(selection.best, "bootstrap", converged=True),
+        require_fit(selection.best, "bootstrap", converged=True, several=True),
         Rules(**selection.settings),
     )
     repeats = count(repeats, "repeats")
@@ -193,19 +202,11 @@ def bootstrap(
     fitter = Fitter(best.study, resources)
     null = _without_effects(best, fitter.local_device.platform) if nulls else None
     work = [
-        _Repeat(
-            replicate.study,
-            rules,
-            device,
-            estimates_of(best).drawn(generator(seed, 5, number), 1).draw(0),
-        )
-        for number, replicate in enumerate(replicates_of(best, repeats, seed, stream=3))
+        _Repeat(study, rules, device, _history(best, generator(seed, 5, number)))
+        for number, study in enumerate(studies_from(best, repeats, seed, stream=3))
     ]
     if null:
-        work += [
-            _Repeat(r.study, rules, device, None)
-            for r in replicates_of(null, nulls, seed, stream=4)
-        ]
+        work += [_Repeat(s, rules, device, None) for s in studies_from(null, nulls, seed, stream=4)]
     results = []
     with resources.bar(len(work), "Bootstrapping", "searches") as bar:
         for result in fitter.map(_search_again, work, _identity):
@@ -246,6 +247,15 @@ def _summarise(best: Fit, forced: set[str], results: list[Record], repeats: int)
     }
     effects = pd.DataFrame(columns, pd.Index(names, name="effect"))
     rate = float(np.mean([bool(set(r["effects"]) - forced) for r in null])) if null else np.nan
+    failures = int((table["failure"] != "").sum())
+    return Bootstrap(best.study, effects, _impact_table(best, real), table, failures, rate)
+
+
+def _impact_table(best: Fit, real: list[Record]) -> pd.DataFrame:
+    if best.study.populations:
+        return pd.DataFrame(
+            columns=["year", "stage", "scenario", "ratio", "lower", "upper", "repeats"]
+        )
     states, impacts = best.abundance, []
     own = _impacts(best, estimates_of(best).fitted)
     for name in scenarios_of(best.study):
@@ -261,7 +271,4 @@ def _summarise(best: Fit, forced: set[str], results: list[Record], repeats: int)
                 scenario=name, ratio=ratio, lower=lower, upper=upper, repeats=len(draws)
             )
         )
-    failures = int((table["failure"] != "").sum())
-    return Bootstrap(
-        best.study, effects, pd.concat(impacts, ignore_index=True), table, failures, rate
-    )
+    return pd.concat(impacts, ignore_index=True)

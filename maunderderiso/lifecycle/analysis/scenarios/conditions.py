@@ -63,12 +63,22 @@ class Conditions:
                 )
         self.pool = self.pool.dropna(how="all")
 
-    def draw(self, random: np.random.Generator, draws: int) -> pd.DataFrame:
-        """Each draw's years, end to end. Whole years are drawn, which keeps correlations."""
+    def draw(
+        self, random: np.random.Generator, draws: int, years: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        """Each draw's years, end to end. Whole years are drawn, which keeps correlations.
+
+        Several populations are given the same `years`, by (draw, year) up to the last that is
+        read. One that has no values in such a year draws another.
+        """
         table = self.known.iloc[np.tile(np.arange(len(self.known)), draws)]
         if self.pool.empty:
             return table
-        values = self.pool.to_numpy()[random.integers(len(self.pool), size=len(table))]
+        rows = random.integers(len(self.pool), size=len(table))
+        if years is not None:
+            shared = self.pool.index.get_indexer(pd.Index(years[:, -len(self.known) :].ravel()))
+            rows = np.where(shared >= 0, shared, rows)
+        values = self.pool.to_numpy()[rows]
         for own, (_, recorded) in zip(values.T, self.pool.items(), strict=True):
             # A gap in a drawn year is filled from another year, since the mean would not vary.
             if (gaps := np.isnan(own)).any() and recorded.notna().any():

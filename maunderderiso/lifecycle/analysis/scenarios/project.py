@@ -1,8 +1,7 @@
 """Projecting a fitted population into future years."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,14 @@ from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
 from maunderderiso.lifecycle.analysis.scenarios.conditions import Conditions
 from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePosterior, pasts
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fits_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fits_of, pooled_of, require_fit
 from maunderderiso.lifecycle.fitted.futures import Futures, RecentPast
 from maunderderiso.lifecycle.fitted.pooled_estimates import stacked
 from maunderderiso.lifecycle.fitted.solved import History
 from maunderderiso.lifecycle.model.year import is_capped
 from maunderderiso.lifecycle.study.pooling import by_population
 from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
-from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part, Summarised, percent
 from maunderderiso.reporting.futures import futures, risks
@@ -44,6 +43,8 @@ class Projection(Summarised):
             their axis is second, the tables have a column for them, and `threshold` is in `risks`.
         from_posterior: Whether the parameters were those that `sample` drew.
         notes: Which years the covariates were drawn from, and any cautions.
+        together: For several populations, by scenario and number `at_least`: p_below, that so
+            many or more of them are under their thresholds, each in any year.
     """
 
     fit: Fit
@@ -54,6 +55,7 @@ class Projection(Summarised):
     log_abundance: dict[str, np.ndarray]
     from_posterior: bool = False
     notes: tuple[str, ...] = ()
+    together: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _parts(self) -> list[Part]:
         draws = len(next(iter(self.log_abundance.values())))
@@ -69,58 +71,63 @@ class Projection(Summarised):
         return [heading, self.risks.reset_index(), list(self.notes)]
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """A population's parameters may be tied together, and their covariance singular."""
-    try:
-        return np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(covariance)
-        return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
-
-
 class _Scenario(NamedTuple):
     replace: Replacements
     shares: Shares
 
 
-class _Future:
-    """The last fitted years, followed by the projected ones."""
+class _Drawn(NamedTuple):
+    """One population's parameters, and whatever else is not for it to draw by itself."""
 
-    def __init__(
-        self, fit: Fit, steps: int, pool: tuple[int, int], uncertain: bool | LifeCyclePosterior
-    ) -> None:
-        self.solved, self.study, self.uncertain = (
-            estimates_of(fit),
-            contents_of(fit.study),
-            uncertain,
-        )
+    theta: np.ndarray
+    past: History | None = None
+    common: np.ndarray | None = None
+    years: np.ndarray | None = None
+
+
+def _parameters(
+    fit: Fit, uncertain: bool | LifeCyclePosterior, random: np.random.Generator, draws: int
+) -> list[_Drawn]:
+    """For each population."""
+    if isinstance(uncertain, LifeCyclePosterior):
+        return [_Drawn(*own) for own in pasts(uncertain, random, draws)]
+    if fit.study.populations:
+        return list(map(_Drawn, pooled_of(fit).drawn(random, draws, uncertain=uncertain)))
+    optimum = estimates_of(fit).optimum
+    theta = np.tile(optimum.theta, (draws, 1))
+    shifts = uncertain * random.normal(size=(draws, len(optimum.positions)))
+    theta[:, optimum.positions] += shifts @ np.linalg.cholesky(optimum.covariance).T
+    return [_Drawn(theta)]
+
+
+class _Future:
+    """The last fitted years of one population, followed by the projected ones."""
+
+    def __init__(self, fit: Fit, steps: int, pool: tuple[int, int]) -> None:
+        self.fit, self.solved, self.study = fit, estimates_of(fit), contents_of(fit.study)
         self.ahead = self.study.years[-1] + self.study.graph.step * np.arange(1, steps + 1)
         self.recent = RecentPast(self.solved)
         self.conditions = Conditions(self.recent, self.ahead, *pool)
 
-    def parameters(
-        self, random: np.random.Generator, draws: int
-    ) -> tuple[np.ndarray, History | None]:
-        if isinstance(self.uncertain, LifeCyclePosterior):
-            return pasts(self.uncertain, random, draws)
-        optimum, theta = self.solved.optimum, np.tile(self.solved.optimum.theta, (draws, 1))
-        shifts = self.uncertain * random.normal(size=(draws, len(optimum.positions)))
-        theta[:, optimum.positions] += shifts @ _root(optimum.covariance).T
-        return theta, None
-
     def simulate(
-        self, scenarios: dict[str, _Scenario], random: np.random.Generator, draws: int
+        self, scenarios: dict[str, _Scenario], random: np.random.Generator, given: _Drawn
     ) -> dict[str, np.ndarray]:
         """Log abundances from the last fitted year on. Scenarios share their random numbers."""
-        shared = Futures(self.recent, len(self.ahead), random, *self.parameters(random, draws))
+        shared = Futures(self.recent, len(self.ahead), random, *given[:3])
         conditions, found = self.conditions, {}
-        drawn = conditions.draw(random, draws)
+        drawn = conditions.draw(random, len(given.theta), given.years)
         for name, (changes, shares) in scenarios.items():
             held = held_shares(shares, self.study.graph, conditions.leaving)
             table = conditions.changed(drawn, changes, f"project, {name}")
-            columns, given = conditions.columns(table), conditions.inputs(table)
-            found[name] = shared.run(columns, held if shares else None, given)
+            columns, inputs = conditions.columns(table), conditions.inputs(table)
+            found[name] = shared.run(columns, held if shares else None, inputs)
         return found
+
+    def lowest(self, stage: str) -> float:
+        fitted = self.fit.abundance[len(self.study.stages) * self.study.first :]
+        return float(
+            fitted["estimate"][(fitted["stage"] == stage) & (fitted["estimate"] > 0)].min()
+        )
 
     def capped(self, paths: dict[str, np.ndarray]) -> list[str]:
         """How often a scenario had too few animals for its removals."""
@@ -160,7 +167,42 @@ class _Future:
         return found
 
 
-def _together(fit: Fit, each: dict[str, Projection]) -> Projection:
+def _in_common(
+    each: list[_Future], drawn: list[_Drawn], random: np.random.Generator
+) -> list[_Drawn]:
+    """The populations meet the same common errors, and the covariates of the same years."""
+    first, draws = each[0], len(drawn[0].theta)
+    common = random.normal(size=(draws, first.study.graph.transitions, len(first.ahead)))
+    pool = np.unique(np.concatenate([own.conditions.pool.index for own in each]))
+    size = (draws, max(len(own.conditions.known) for own in each))
+    years = random.choice(pool, size) if len(pool) else None
+    return [own._replace(common=common, years=years) for own in drawn]
+
+
+def _failing(study: Study, each: list[Projection]) -> tuple[pd.DataFrame, list[str]]:
+    """The chance that at least so many populations fall below their thresholds, and in words."""
+    stage, at_least, tables, said = (
+        study.stages.index(each[0].stage),
+        np.r_[: len(each)] + 1,
+        [],
+        [],
+    )
+    for scenario in each[0].log_abundance:
+        below = sum(
+            own.log_abundance[scenario][..., stage].min(axis=1) < np.log(own.threshold)
+            for own in each
+        )
+        chance = np.mean(below >= at_least[:, None], axis=1)
+        tables.append(pd.DataFrame({"scenario": scenario, "at_least": at_least, "p_below": chance}))
+        one, half, every = map(percent, chance[[0, (len(each) - 1) // 2, -1]])
+        said.append(
+            f"In '{scenario}': the chance that any population falls below its threshold is {one}; "
+            f"that half or more do, {half}; and that all do, {every}."
+        )
+    return pd.concat(tables, ignore_index=True), said
+
+
+def _together(fit: Fit, each: dict[str, Projection], threshold: float | None) -> Projection:
     first = next(iter(each.values()))
     table = stacked({name: own.table for name, own in each.items()}, fit.study)
     chances = stacked(
@@ -170,12 +212,16 @@ def _together(fit: Fit, each: dict[str, Projection]) -> Projection:
         scenario: np.stack([own.log_abundance[scenario] for own in each.values()], axis=1)
         for scenario in first.log_abundance
     }
-    notes = by_population({name: own.notes for name, own in each.items()})
-    notes.append(
-        "Each population's futures are drawn apart from the others', so they do not give the risk "
-        "that several fail together, nor the spread of their total."
+    failing, notes = _failing(fit.study, list(each.values()))
+    notes += [
+        "This model takes the populations' good and bad years to be independent. If they are "
+        "shared, it understates the risk that many fall at once."
+    ] * (not fit.model.synchronous)
+    notes += by_population({name: own.notes for name, own in each.items()})
+    common, sampled = threshold or np.nan, first.from_posterior
+    return Projection(
+        fit, first.stage, common, table, chances, paths, sampled, tuple(notes), failing
     )
-    return Projection(fit, first.stage, np.nan, table, chances, paths, False, tuple(notes))
 
 
 def project(
@@ -196,7 +242,8 @@ def project(
 
     Future covariates are those in the study's table if it has them, and otherwise whole years
     drawn at random from the past. A scenario then changes them. An output that is still on its way
-    meets those values too, where `year_offset` puts them ahead or the table has a gap.
+    meets those values too, where `year_offset` puts them ahead or the table has a gap. Several
+    populations are drawn together: they meet the same years and the same common errors.
 
     Args:
         fit: A converged fit; or what `sample` returned for one, whose draws are then used.
@@ -205,7 +252,8 @@ def project(
             given, or caps and shifts such as {"Aent": {"max": 0.05}}. An empty one is the
             baseline, and by default there is only that. A scenario may have its own "shares".
         shares: Shares for the future years of every scenario, as for `impact`.
-        threshold: The abundance to stay above. By default, the stage's lowest fitted abundance.
+        threshold: The abundance to stay above. By default, the stage's lowest fitted abundance,
+            which is each population's own.
         stage: The stage that risks are for. By default, the one that spawns.
         resample: The first and last year to draw covariates from. By default, the study's.
         parameter_uncertainty: Draw the parameters from their approximate normal distribution.
@@ -221,26 +269,6 @@ def project(
             raise StudyError("project: to leave out parameter_uncertainty, give the fit itself.")
         uncertain, fit = require_mixed(fit, "project"), fit.fit
     study = require_fit(fit, "project", converged=True, several=True).study
-    if study.populations:
-        if threshold is not None:
-            raise StudyError(
-                "threshold: each population is compared with its own lowest abundance. For other "
-                "thresholds, use the draws in `log_abundance`."
-            )
-        ask = partial(
-            project,
-            years=years,
-            scenarios=scenarios,
-            shares=shares,
-            stage=stage,
-            resample=resample,
-            parameter_uncertainty=parameter_uncertainty,
-            draws=draws,
-            progress=progress,
-        )
-        seeds = generator(seed, 6).integers(2**31, size=len(study.populations)).tolist()
-        each = zip(fits_of(fit).items(), seeds, strict=True)
-        return _together(fit, {name: ask(own, seed=apart) for (name, own), apart in each})
     years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
     limits.require_at_most(years, limits.PROJECTED_YEARS, "years", "project", "Project fewer.")
     stage = (
@@ -258,32 +286,38 @@ def project(
     step = contents_of(study).graph.step
     if years < step:
         raise StudyError(f"years: this study goes by steps of {step} years. Project at least one.")
-    future = _Future(fit, years // step, (first, last), uncertain)
-    changes = future.scenarios(scenarios, shares)
-    size = draws * years * len(study.stages) * len(changes)
+    fits = fits_of(fit) if study.populations else {"": fit}
+    each = [_Future(own, years // step, (first, last)) for own in fits.values()]
+    changes = each[0].scenarios(scenarios, shares)
+    size = draws * years * len(study.stages) * len(changes) * len(each)
     limits.require_at_most(
         size, limits.PROJECTED_STATES, "projected abundances", "project", "Use fewer draws."
     )
-    fitted = fit.abundance[len(study.stages) * contents_of(study).first :]
-    lowest = float(fitted["estimate"][(fitted["stage"] == stage) & (fitted["estimate"] > 0)].min())
-    threshold = lowest if threshold is None else settings.number(threshold, "threshold")
-    if threshold <= 0:
+    if threshold is not None and (threshold := settings.number(threshold, "threshold")) <= 0:
         raise StudyError(f"threshold: give an abundance of {stage} above zero.")
 
     blocks = []
     with Resources(progress=progress).bar(draws, "Projecting", "draws") as bar:
         for done in range(0, draws, _BLOCK):
-            blocks.append(
-                future.simulate(changes, generator(seed, 6, done), min(_BLOCK, draws - done))
+            random, number = generator(seed, 6, done), min(_BLOCK, draws - done)
+            drawn = _parameters(fit, uncertain, random, number)
+            pairs = zip(
+                each, _in_common(each, drawn, random) if study.populations else drawn, strict=True
             )
-            bar.update(min(_BLOCK, draws - done))
-    paths = {name: np.concatenate([block[name] for block in blocks]) for name in changes}
-    ahead = {name: path[:, 1:] for name, path in paths.items()}
-    chances = risks(
-        {name: path[..., study.stages.index(stage)] for name, path in paths.items()}, threshold
-    )
-    table, sampled = futures(ahead, future.ahead, study.stages), not isinstance(uncertain, bool)
-    notes = future.conditions.notes() + future.conditions.unusual_years(fit.parameters["estimate"])
-    notes += future.cautions(changes, generator(seed, 6, draws))
-    notes += future.capped(ahead) + too_few(draws, "draws", "95% intervals and risks")
-    return Projection(fit, stage, threshold, table, chances, ahead, sampled, tuple(notes))
+            blocks.append([future.simulate(changes, random, own) for future, own in pairs])
+            bar.update(number)
+    found, sampled = {}, not isinstance(uncertain, bool)
+    for population, future, *own in zip(fits, each, *blocks, strict=True):
+        paths = {name: np.concatenate([block[name] for block in own]) for name in changes}
+        ahead = {name: path[:, 1:] for name, path in paths.items()}
+        limit, at = threshold or future.lowest(stage), study.stages.index(stage)
+        chances = risks({name: path[..., at] for name, path in paths.items()}, limit)
+        notes = future.conditions.notes()
+        notes += future.conditions.unusual_years(future.fit.parameters["estimate"])
+        notes += future.cautions(changes, generator(seed, 6, draws))
+        notes += future.capped(ahead) + too_few(draws, "draws", "95% intervals and risks")
+        table = futures(ahead, future.ahead, study.stages)
+        found[population] = Projection(
+            future.fit, stage, limit, table, chances, ahead, sampled, tuple(notes)
+        )
+    return _together(fit, found, threshold) if study.populations else found[""]

@@ -9,13 +9,14 @@ import numpy as np
 from covariates.shapes import knot_name
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, listing
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, pooled_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit, tables_of
+from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
 from maunderderiso.lifecycle.fitted.simulation import Replicate, replicates
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.model.knots import free_knots, held_knots
 from maunderderiso.lifecycle.model.models import Model, bare, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.spec import estimated_names
+from maunderderiso.lifecycle.model.sharing import names_estimated
 from maunderderiso.lifecycle.study.study import Study, at_knots
 
 
@@ -26,6 +27,19 @@ def _randoms(number: int, seed: int, stream: int) -> list[np.random.Generator]:
 def replicates_of(fit: Fit, number: int, seed: int, stream: int = 0) -> list[Replicate]:
     solved = estimates_of(fit)
     return replicates(solved, solved.optimum.theta, _randoms(number, seed, stream))
+
+
+def _studies(
+    model: Equations | PooledEquations, theta: np.ndarray, randoms: list[np.random.Generator]
+) -> list[Study]:
+    if isinstance(model, PooledEquations):
+        return [model.replicate(theta, random) for random in randoms]
+    return [replicate.study for replicate in replicates(model, theta, randoms)]
+
+
+def studies_from(fit: Fit, number: int, seed: int, stream: int = 0) -> list[Study]:
+    own = tables_of(fit)
+    return _studies(own, own.optimum.theta, _randoms(number, seed, stream))
 
 
 def simulate(
@@ -48,44 +62,40 @@ def simulate(
 
     Returns:
         A Study, or a list of them. A negative draw under normal error is drawn again, and
-        one below a detection limit becomes zero.
+        one below a detection limit becomes zero. Populations are drawn anew from the spread
+        between them, which `parameters` gives as `log_between_NAME`.
     """
     number = 1 if n is None else count(n, "n")
     stated = dict(Model(fixed={} if parameters is None else parameters).fixed)
-    study = (
-        source if isinstance(source, Study) else require_fit(source, "simulate", several=True).study
-    )
-    if study.populations and (isinstance(source, Study) or stated):
-        raise StudyError(
-            "simulate: several populations are simulated from a fit, at its estimates. For other "
-            "values, fit a Model with those as `fixed`, and simulate that fit."
-        )
     if isinstance(source, Study):
         made = _from_values(source, model or Model(), stated, number, seed)
     elif model is not None:
+        require_fit(source, "simulate", several=True)
         raise StudyError("simulate: a fit has its own model. Give a study to simulate another.")
     elif stated:
-        fit = require_fit(source, "simulate", converged=True)
+        fit = require_fit(source, "simulate", converged=True, several=True)
         plain = bare(fit.model)
         changes = resolve(fit.study, replace(plain, effects=fit.effects, fixed=stated)).fixed
         # A parameter that a boundary left without meaning has no estimate.
         values = {str(n): value for n, value in fit.parameters["estimate"].fillna(0.0).items()}
+        # A plain name's new value is for every group or population that has its own.
+        values = {n: value for n, value in values.items() if n.partition("[")[0] not in changes}
         made = _from_values(fit.study, plain, values | {**changes}, number, seed)
-    elif study.populations:
-        pool = pooled_of(require_fit(source, "simulate", converged=True, several=True))
-        studies = [pool.replicate(pool.optimum.theta, own) for own in _randoms(number, seed, 0)]
-        return studies[0] if n is None else studies
     else:
-        made = replicates_of(require_fit(source, "simulate", converged=True), number, seed)
-    return made[0].study if n is None else [replicate.study for replicate in made]
+        fit = require_fit(source, "simulate", converged=True, several=True)
+        made = studies_from(fit, number, seed)
+    return made[0] if n is None else made
 
 
 def _from_values(
     study: Study, model: Model, values: Mapping[str, float], number: int, seed: int
-) -> list[Replicate]:
+) -> list[Study]:
     spec = resolve(study, replace(model, fixed={**model.fixed, **values}, priors={}))
-    held = Equations(at_knots(study, held_knots(prepare(study, spec.processes), spec)), spec)
-    knots = map(knot_name, free_knots(held.prepared, spec))
-    if missing := [*estimated_names(held.prepared, spec).values(), *knots]:
+    prepared = prepare(study, spec.processes)
+    knots = map(knot_name, free_knots(prepared, spec))
+    if missing := [*names_estimated(prepared, spec), *knots]:
         raise StudyError(f"simulate: give a value in 'parameters' for {listing(missing)}.")
-    return replicates(held, held.batch.models.held[0], _randoms(number, seed, 0))
+    study, randoms = at_knots(study, held_knots(prepared, spec)), _randoms(number, seed, 0)
+    if study.populations:
+        return _studies(pool := PooledEquations(study, spec), np.zeros(pool.shape.size), randoms)
+    return _studies(held := Equations(study, spec), held.batch.models.held[0], randoms)

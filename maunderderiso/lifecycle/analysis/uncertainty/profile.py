@@ -11,11 +11,11 @@ from covariates.shapes import knot_name
 from maunderderiso.compute.resources import Bar, Resources
 from maunderderiso.compute.runtime import Device
 from maunderderiso.errors import StudyError, match_name
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit, tables_of
 from maunderderiso.lifecycle.fitting.knot_search import solve
-from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent
-from maunderderiso.lifecycle.fitting.surface import units
-from maunderderiso.lifecycle.model.spec import estimated_names, log_prior
+from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, Summary
+from maunderderiso.lifecycle.model.sharing import entries, names_estimated, priors_by_name
+from maunderderiso.lifecycle.model.spec import Spec, estimated_names, log_prior
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import Part, Summarised, number
 from maunderderiso.tables import settings
@@ -58,27 +58,37 @@ class _Climber:
 
     def __init__(self, fit: Fit, name: str, bar: Bar) -> None:
         self.fit, self.name, self.bar = fit, name, bar
-        self.prepared, self.top = estimates_of(fit).prepared, fit.loglik + fit.log_prior
-        self.names = estimated_names(self.prepared, estimates_of(fit).spec)
+        self.prepared, self.top = tables_of(fit).prepared, fit.loglik + fit.log_prior
+        self.spec = tables_of(fit).spec
+        listed = entries(self.prepared, self.spec) if self.prepared.members else []
+        self.key = next((entry.key for entry in listed if entry.parameter.name == name), name)
         self.points: dict[float, tuple[float, bool]] = {}
         self.parents: dict[float, Parent] = {}
 
+    def _values(self, held: Spec, summary: Summary) -> dict[str, float]:
+        if not self.prepared.members:
+            names = estimated_names(self.prepared, held).items()
+            return {name: summary.estimates[at] for at, name in names}
+        own = summary.estimates[len(self.prepared.names) + len(held.effects) :]
+        return dict(zip(names_estimated(self.prepared, held), own, strict=True))
+
     def drop(self, value: float) -> float:
         if value not in self.points:
-            spec = estimates_of(self.fit).spec
+            spec = self.spec
             held = spec._replace(
-                fixed={**spec.fixed, self.name: value},
-                priors={name: prior for name, prior in spec.priors.items() if name != self.name},
+                fixed={**spec.fixed, self.key: value},
+                priors={name: prior for name, prior in spec.priors.items() if name != self.key},
             )
             nearest = min(self.parents, key=lambda done: abs(done - value), default=math.nan)
-            optimum = estimates_of(self.fit).optimum
+            optimum = tables_of(self.fit).optimum
             fitted = Parent(spec, optimum.theta.tolist(), [*(optimum.knots or {}).items()])
             parent = self.parents.get(nearest, fitted)
             (summary,) = solve(
                 [Job(self.prepared, held, parent)], Device.choose(self.fit.device, 1)
             )
-            values = {name: summary.estimates[at] for at, name in self.names.items()}
-            height = summary.loglik + log_prior(spec, values | {self.name: value})
+            values = self._values(held, summary) | {self.name: value}
+            priors = priors_by_name(self.prepared, spec)
+            height = summary.loglik + log_prior(spec._replace(priors=priors), values)
             self.points[value] = (height, summary.converged)
             if summary.converged:
                 self.parents[value] = Parent(held, summary.theta, summary.knots)
@@ -118,22 +128,18 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
         level: The confidence level.
         progress: Show a progress bar. By default, on a terminal or in a notebook.
     """
-    estimates = estimates_of(require_fit(fit, "profile", converged=True))
+    estimates = tables_of(require_fit(fit, "profile", converged=True, several=True))
     if not 0 < (level := settings.number(level, "level")) < 1:
         raise StudyError(f"level: give a fraction, such as 0.95, not {level!r}.")
-    positions = {
-        n: at for at, n in estimated_names(estimates.prepared, estimates_of(fit).spec).items()
-    }
+    names = names_estimated(estimates.prepared, estimates.spec)
     knots = {knot_name(effect): effect for effect in estimates.optimum.knots_tried or ()}
-    name = match_name(name, [*positions, *knots], "estimated parameter", "profile")
+    name = match_name(name, [*names, *knots], "estimated parameter", "profile")
     if name in knots:
         return _of_knot(fit, knots[name], level)
     estimate, se = (float(fit.parameters[column][name]) for column in ("estimate", "se"))
-    offset, scale = (
-        float(u[positions[name]])
-        for u in units(estimates.prepared, estimates.batch.models.effects[0])
-    )
-    effect = contents_of(fit.study).design.effects.get(name)
+    offset, scale = (float(own[estimates.names.index(name)]) for own in estimates.units)
+    whose = estimates.described[name].whose if name in estimates.described else ""
+    effect = contents_of(fit.study).design.effects.get(name.removesuffix(whose))
     if effect:
         start = 0.0 if math.isnan(estimate) else estimate
         ends = [start - _FARTHEST * scale, start + _FARTHEST * scale]
@@ -144,10 +150,9 @@ def profile(fit: Fit, name: str, level: float = 0.95, *, progress: bool | None =
             else offset + _LOG_LIMIT * np.nan_to_num(np.sign(estimate))
         )
         ends = [min(start, offset - _LOG_LIMIT), max(start, offset + _LOG_LIMIT)]
-    if (
-        name in estimates_of(fit).spec.priors
-    ):  # a prior closes the interval, however level the likelihood is
-        mean, sd = estimates_of(fit).spec.priors[name]
+    # A prior closes the interval, however level the likelihood is.
+    if prior := priors_by_name(estimates.prepared, estimates.spec).get(name):
+        mean, sd = prior
         reach = abs(start - mean) + 10 * sd
         ends = [min(ends[0], mean - reach), max(ends[1], mean + reach)]
     limits = [-math.inf, math.inf]
