@@ -6,7 +6,7 @@ import pandas as pd
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.pooled_estimates import PooledEstimates
 from maunderderiso.lifecycle.fitted.solved import Solved
-from maunderderiso.lifecycle.fitting.batches import start_at
+from maunderderiso.lifecycle.fitting.batches import AnyBatch, start_at
 from maunderderiso.lifecycle.fitting.rotation import Starts, conditioned
 from maunderderiso.lifecycle.fitting.surface import Batch
 from maunderderiso.optimize import solver

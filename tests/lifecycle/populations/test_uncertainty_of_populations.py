@@ -51,7 +51,8 @@ def test_the_posterior_is_that_of_the_closed_form_on_a_grid(rows, stocks, pooled
     """For a group's mean with a stated prior, and a spread with the default one."""
     estimates, rows = pooled.parameters["estimate"].to_dict(), MixedModel.design(rows)
     held = {n: v for n, v in estimates.items() if n not in ("warm[S]", "log_between_a_spawners")}
-    fit = md.fit(stocks, replace(MODEL, fixed=held, priors={"warm[S]": (0.1, 0.2)}))
+    fixed = {name + "[mean]" * (name == "log_a_spawners"): value for name, value in held.items()}
+    fit = md.fit(stocks, replace(MODEL, fixed=fixed, priors={"warm[S]": (0.1, 0.2)}))
     drawn = md.sample(fit, 700, chains=2, warmup=150)
     axes = {
         "warm[S]": np.linspace(-0.7, 0.6, 40),
@@ -71,7 +72,6 @@ def test_the_posterior_is_that_of_the_closed_form_on_a_grid(rows, stocks, pooled
         sd = np.sqrt(weights @ (values - centre) ** 2)
         assert row["mean"] == pytest.approx(centre, abs=4 * sd / row["ess"] ** 0.5)
         assert row["sd"] == pytest.approx(sd, rel=0.12)
-    # Elm's recruits of 2003 were not counted, but nor were its spawners. The rest are exact.
     both = rows.assign(stage="recruits").merge(drawn.abundance)
     np.testing.assert_allclose(both["estimate"], both["recruits"], rtol=1e-3)
     same = {"same": {"heat": 11.0, "spawners": 500.0}}
@@ -83,3 +83,29 @@ def test_the_posterior_is_that_of_the_closed_form_on_a_grid(rows, stocks, pooled
     loaded = md.load(tmp_path / "draws.json")
     pd.testing.assert_frame_equal(loaded.parameters, drawn.parameters)
     assert loaded.fit.study.populations == tuple(NAMES)
+
+
+def test_only_the_parameters_are_calibrated(pooled):
+    with pytest.raises(md.StudyError, match="only the parameters can be calibrated"):
+        md.intervals(pooled, "abundance")
+
+
+@pytest.mark.slow
+def test_calibrated_intervals_allow_for_few_populations(pooled, tmp_path):
+    """A mean of three, with a spread from six that is biased low: t on 4 df, times √(6/4)."""
+    table, usual = (
+        md.intervals(pooled, replicates=100, checkpoint=tmp_path / "kept"),
+        pooled.parameters,
+    )
+    assert table["failed"].iloc[0] <= 2
+    expected = stats.t(4).ppf(0.975) * (6 / 4) ** 0.5
+    assert table["multiplier"][["warm[N]", "warm[S]"]].mean() == pytest.approx(expected, rel=0.25)
+    assert table["multiplier"]["log_b_spawners"] < 2.5
+    # The spread's interval is near that of a variance with 4 df.
+    upper = usual["natural"]["log_between_warm"] * (6 / stats.chi2(4).ppf(0.025)) ** 0.5
+    assert table["natural_upper"]["log_between_warm"] == pytest.approx(upper, rel=0.35)
+    assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
+    again = md.intervals(pooled, replicates=100, checkpoint=tmp_path / "kept")
+    pd.testing.assert_frame_equal(again, table)
+    md.write_results(pooled, tmp_path / "out", [table])
+    assert "calibrated 95% interval" in (tmp_path / "out" / "report.html").read_text("utf-8")

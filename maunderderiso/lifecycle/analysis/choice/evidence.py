@@ -27,7 +27,7 @@ from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.model.sharing import names_estimated
+from maunderderiso.lifecycle.model.sharing import names_estimated, parts_named
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
 from maunderderiso.optimize import solver
@@ -171,8 +171,12 @@ class _StepDown:
         held = {*self.study.forced, *model.fixed}
         # An effect that is tested has its knot as open as the study leaves it.
         tested = set(map(knot_name, set(effects) - held)) - set(effects)
+        # It is also tested afresh if only its spread, its mean or a group's own value was stated.
+        parts = parts_named((own := tables_of(self.best)).prepared, own.spec).items()
+        tested |= {key for key, entry in parts if entry.subject in set(effects) - held}
         model = replace(model, fixed={n: v for n, v in model.fixed.items() if n not in tested})
-        priors = {n: prior for n, prior in model.priors.items() if n in held or n not in effects}
+        tested |= set(effects) - held
+        priors = {n: prior for n, prior in model.priors.items() if n not in tested}
         mains = [main for name in held & set(effects) for main in effects[name].main_effects]
         bare = replace(model, effects=sorted(set(mains)), priors=priors)
         stages = {effect.from_stage for effect in effects.values() if not effect.survey}

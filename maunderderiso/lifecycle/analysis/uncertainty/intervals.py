@@ -19,15 +19,16 @@ from maunderderiso.lifecycle.analysis.scenarios.impact import Impact, replay_of
 from maunderderiso.lifecycle.analysis.scenarios.reference_points import benchmarks, reference_table
 from maunderderiso.lifecycle.fitted.benchmarks import Benchmarks
 from maunderderiso.lifecycle.fitted.estimates import Estimates, with_interval
-from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
+from maunderderiso.lifecycle.fitted.fit import Fit, require_fit, tables_of
 from maunderderiso.lifecycle.fitted.knot_refits import chosen_knots
+from maunderderiso.lifecycle.fitted.pooled_estimates import PooledEstimates
 from maunderderiso.lifecycle.fitted.replay import Altered
 from maunderderiso.lifecycle.fitted.solved import Solved
 from maunderderiso.lifecycle.fitted.steady_state import Regime, SteadyState
-from maunderderiso.lifecycle.fitted.studentised import Refitted, profile_roots
+from maunderderiso.lifecycle.fitted.studentised import Refitted, RefittedPool, profile_roots
 from maunderderiso.lifecycle.fitting.dispatch import Fitter
 from maunderderiso.lifecycle.fitting.precise_fit import Optimum
-from maunderderiso.lifecycle.fitting.surface import units
+from maunderderiso.lifecycle.model.engines import engine_of
 from maunderderiso.lifecycle.model.kinds import DEVIATION, SHARE, Parameter
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
@@ -67,37 +68,46 @@ def _identity(chunk: _Chunk) -> bytes:
     return b"intervals" + prepare(chunk.study, chunk.spec.processes).digest + words.encode() + data
 
 
-def _deviations(model: Solved) -> list[int]:
-    own, free = model.prepared.parameters.values(), model.batch.free[0]
-    return [at for at, p in enumerate(own) if free[at] and p.kind.fold is DEVIATION]
+def _deviations(model: Estimates | PooledEstimates) -> list[int]:
+    """Each costs one more fit of every replicate, so a population's own is left out."""
+    own, free = enumerate(model.described.values()), model.batch.free[0]
+    return [at for at, p in own if free[at] and p.kind.fold is DEVIATION and not p.whose]
+
+
+def _of_parameters(refits: Refitted | RefittedPool, deviations: list[int]) -> np.ndarray:
+    return np.column_stack([*refits.parameters(), *map(refits.roots, deviations)])
 
 
 def _errors(chunk: _Chunk) -> list[list[list[float]]]:
     """For each quantity, a row for each refit that converged."""
-    truth = Solved(chunk.study, chunk.spec, chunk.optimum)
     device, by_knots = Device.choose(chunk.device), dict[tuple[tuple[str, float], ...], list[int]]()
 
     def randoms(numbers: Sequence[int]) -> list[np.random.Generator]:
         return [generator(chunk.seed, _STREAM, number) for number in numbers]
 
+    if chunk.study.populations:
+        pool = PooledEstimates(chunk.study, chunk.spec, chunk.optimum, chunk.device)
+        refits = RefittedPool(pool, randoms(chunk.numbers), device)
+        return [_of_parameters(refits, _deviations(pool)).tolist() if refits.count else []]
+    truth = Estimates(chunk.study, chunk.spec, chunk.optimum)
     chosen = chosen_knots(truth, randoms(chunk.numbers), device)
     for number, knots in zip(chunk.numbers, chosen, strict=True):
         by_knots.setdefault(tuple(knots.items()), []).append(number)
     parts = []
     for own, numbers in by_knots.items():
         model = Solved(at_knots(chunk.study, dict(own)), chunk.spec, chunk.optimum)
-        parts.append(_errors_of(chunk, Refitted(truth, randoms(numbers), device, model)))
+        parts.append(_errors_of(chunk, truth, Refitted(truth, randoms(numbers), device, model)))
     return [[row for rows in quantity for row in rows] for quantity in zip(*parts, strict=True)]
 
 
-def _errors_of(chunk: _Chunk, refits: Refitted) -> list[list[list[float]]]:
-    truth, found = refits.truth, []
+def _errors_of(chunk: _Chunk, truth: Estimates, refits: Refitted) -> list[list[list[float]]]:
+    found = []
     for (kind, *given), altered in zip(chunk.quantities, chunk.altered, strict=True):
         first, second, third = (*given, None, None, None)[:3]
         if not refits.count:
             errors = np.zeros(0)
         elif kind == PARAMETERS:
-            errors = np.column_stack([*refits.parameters(), *map(refits.roots, _deviations(truth))])
+            errors = _of_parameters(refits, _deviations(truth))
         elif kind == ABUNDANCE:
             errors = refits.abundance()
         elif kind == IMPACT:
@@ -125,7 +135,9 @@ def _multiplier(errors: np.ndarray) -> np.ndarray:
     return np.maximum(_upper_point(errors, 2 * _TAIL), Z95)
 
 
-def _by_profile(fit: Estimates, at: int, roots: np.ndarray, device: Device) -> tuple[float, float]:
+def _by_profile(
+    fit: Estimates | PooledEstimates, at: int, roots: np.ndarray, device: Device
+) -> tuple[float, float]:
     """Where a standard deviation's signed root passes the simulated points, in internal units."""
     roots = roots[~np.isnan(roots)]
     if len(roots) < _FEWEST / 2:
@@ -176,9 +188,11 @@ def _natural_ends(
     return sorted(own.natural(end) for end in (lower, upper))
 
 
-def _parameter_table(fit: Estimates, errors: np.ndarray, device: Device) -> pd.DataFrame:
-    table, size, deviations = fit.parameters(), fit.layout.size, _deviations(fit)
-    offset, scale = units(fit.prepared, fit.batch.models.effects[0])
+def _parameter_table(
+    fit: Estimates | PooledEstimates, errors: np.ndarray, device: Device
+) -> pd.DataFrame:
+    table, size, deviations = fit.parameters(), len(fit.optimum.theta), _deviations(fit)
+    offset, scale = fit.units
     values, se, roots = np.split(errors, [size, 2 * size], axis=1)
     ends, table["multiplier"] = ["lower", "upper", "natural_lower", "natural_upper"], np.nan
     for name, row in table[table.index.isin(fit.names)].iterrows():
@@ -196,7 +210,7 @@ def _parameter_table(fit: Estimates, errors: np.ndarray, device: Device) -> pd.D
         table.loc[name, ends] = [
             lower,
             upper,
-            *_natural_ends(fit.prepared.parameters.get(name), row, lower, upper, k),
+            *_natural_ends(fit.described.get(name), row, lower, upper, k),
         ]
         table.loc[name, "multiplier"] = k
     return table
@@ -224,7 +238,7 @@ def calibrated(
     resources: Resources,
 ) -> list[pd.DataFrame]:
     """A table for each thing that is `wanted` of one fit, from the same refits."""
-    solved, resources = estimates_of(fit), resources.following(fit.device)
+    solved, resources = tables_of(fit), resources.following(fit.device)
     quantities: list[Quantity] = [
         (IMPACT, *replay_of(item)[1:4])
         if isinstance(item, Impact)
@@ -234,7 +248,7 @@ def calibrated(
         for item in wanted
     ]
     numbers = range(count(replicates, "replicates", _FEWEST))
-    size = _CHUNK if solved.engine.quick else _SLOW_CHUNK
+    size = _CHUNK if engine_of(solved.layout).quick else _SLOW_CHUNK
     altered = [replay_of(item).altered if isinstance(item, Impact) else None for item in wanted]
     shared = (fit.study, solved.spec, solved.optimum, quantities, altered, seed)
     chunks = [_Chunk(*shared, numbers[n : n + size], resources.device) for n in numbers[::size]]
@@ -317,7 +331,8 @@ def intervals(
 
     Args:
         fit: A converged fit, or what `impact` returned.
-        of: For a fit: "parameters", "abundance", "equilibrium" or "reference_points".
+        of: For a fit: "parameters", "abundance", "equilibrium" or "reference_points". For
+            several populations, only the first.
         maximize, shares: As for `equilibrium`.
         years: As for `equilibrium` or `reference_points`.
         replicates: How many studies to simulate.
@@ -332,7 +347,15 @@ def intervals(
     of = match_name(
         of, (PARAMETERS, ABUNDANCE, EQUILIBRIUM, REFERENCE_POINTS), "table", "intervals, of"
     )
-    used = require_fit(fit.fit if isinstance(fit, Impact) else fit, "intervals", converged=True)
+    used = require_fit(
+        fit.fit if isinstance(fit, Impact) else fit, "intervals", converged=True, several=True
+    )
+    if used.study.populations and (isinstance(fit, Impact) or of != PARAMETERS):
+        raise StudyError(
+            "intervals: for several populations, only the parameters can be calibrated. Each "
+            "simulated study draws new populations, which say nothing of a real one's own numbers. "
+            "Use the usual intervals, or `sample` for its abundances."
+        )
     if isinstance(fit, Impact) and of != PARAMETERS:
         raise StudyError(f"intervals: give a fit for its {of}, or an impact with no 'of'.")
     if of != EQUILIBRIUM and (maximize is not None or shares is not None):

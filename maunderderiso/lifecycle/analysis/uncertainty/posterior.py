@@ -47,15 +47,12 @@ class _Place(NamedTuple):
 
 
 def _place(fit: Estimates | PooledEstimates, at: int) -> _Place:
-    problem, whose, pooled = take(fit.batch.problem, 0), "", False
     if isinstance(fit, PooledEstimates):
-        entry, ties = fit.reporter.entries[at], problem.ties
-        problem, at, whose = (
-            take(problem.members, entry.members[0]),
-            entry.at,
-            entry.parameter.whose,
-        )
+        entry, (members, ties) = fit.reporter.entries[at], take(fit.batch.problem, 0)
+        problem, at, whose = take(members, entry.members[0]), entry.at, entry.parameter.whose
         pooled = bool((ties.centred | ties.squared)[entry.members[0], at])
+    else:
+        problem, whose, pooled = fit.problem, "", False
     of_gamma = at in range(fit.layout.size)[fit.layout.slices.gamma]
     b = fit.prepared.names[at - fit.layout.transitions] + whose if of_gamma else ""
     return _Place(problem, at, b, pooled)
