@@ -176,6 +176,10 @@ class Kind(NamedTuple):
     # Its variance in the first inverse Hessian, by the number of years.
     variance: Callable[[int], float] = lambda years: 0.3 / years
 
+    def __reduce__(self) -> tuple[Callable[[str], "Kind"], tuple[str]]:
+        """Kinds are compared by identity, which must survive the trip to a cluster's worker."""
+        return _named, (self.name(),)
+
     def name(self, *about: str) -> str:
         return "_".join(filter(None, [self.scale.prefix + self.symbol, *about]))
 
@@ -452,6 +456,10 @@ for _kind in KINDS:
         raise ValueError(f"the kind {_kind.symbol} has a boundary, so needs `at_boundary`")
 # The first kind of each block, which speaks for it.
 BLOCKS = {kind.block: next(k for k in KINDS if k.block == kind.block) for kind in KINDS}
+
+
+def _named(name: str) -> Kind:
+    return next(kind for kind in (*KINDS, BETWEEN, EFFECT) if kind.name() == name)
 
 
 class Parameter(NamedTuple):

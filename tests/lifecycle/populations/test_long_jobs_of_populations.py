@@ -1,5 +1,6 @@
 """Several populations on a cluster, from a checkpoint, and searched again in a bootstrap."""
 
+import pickle
 from dataclasses import replace
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 
 import maunderderiso as md
 from maunderderiso.lifecycle.fitting import dispatch
+from maunderderiso.lifecycle.model import kinds
 from tests.lifecycle.populations.conftest import MODEL
 
 MODELS = [MODEL, replace(MODEL, effects=[]), replace(MODEL, fixed={"warm[S]": 0.0})]
@@ -26,6 +28,11 @@ def searched(searchable):
 
 def unfitted(*_):
     raise AssertionError("a finished chunk was fitted again")
+
+
+def test_a_worker_gets_the_very_same_kinds_of_parameter():
+    for kind in (*kinds.KINDS, kinds.BETWEEN, kinds.EFFECT):
+        assert pickle.loads(pickle.dumps(kind)) is kind
 
 
 def test_a_checkpoint_resumes_and_tells_the_models_apart(stocks, pooled, tmp_path, monkeypatch):

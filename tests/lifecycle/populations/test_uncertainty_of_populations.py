@@ -48,23 +48,25 @@ def test_an_average_weights_each_groups_coefficient_and_each_populations_impact(
 
 @pytest.mark.slow
 def test_the_posterior_is_that_of_the_closed_form_on_a_grid(rows, stocks, pooled, tmp_path):
-    """For a group's mean with a stated prior, and a spread with the default one."""
+    """For a group's mean with the default prior, and a spread with a stated one."""
     estimates, rows = pooled.parameters["estimate"].to_dict(), MixedModel.design(rows)
     held = {n: v for n, v in estimates.items() if n not in ("warm[S]", "log_between_a_spawners")}
     fixed = {name + "[mean]" * (name == "log_a_spawners"): value for name, value in held.items()}
-    fit = md.fit(stocks, replace(MODEL, fixed=fixed, priors={"warm[S]": (0.1, 0.2)}))
+    fit = md.fit(
+        stocks, replace(MODEL, fixed=fixed, priors={"log_between_a_spawners": (-1.5, 0.3)})
+    )
     drawn = md.sample(fit, 700, chains=2, warmup=150)
     axes = {
-        "warm[S]": np.linspace(-0.7, 0.6, 40),
-        "log_between_a_spawners": np.linspace(-3, 1.5, 40),
+        "warm[S]": np.linspace(-1.0, 0.6, 30),
+        "log_between_a_spawners": np.linspace(-3, 0.5, 30),
     }
     mean, spread = (own.ravel() for own in np.meshgrid(*axes.values(), indexing="ij"))
     models = [
         MixedModel(rows, held | dict(zip(axes, at, strict=True)))
         for at in zip(mean, spread, strict=True)
     ]
-    logs = np.array([model.loglik for model in models]) + stats.norm(0.1, 0.2).logpdf(mean)
-    logs += stats.halfnorm(scale=2).logpdf(np.exp(spread)) + spread
+    logs = np.array([model.loglik for model in models]) + stats.norm(0, 2.5).logpdf(mean)
+    logs += stats.norm(-1.5, 0.3).logpdf(spread)
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     assert drawn.converged
     for name, values in zip(axes, (mean, spread), strict=True):
