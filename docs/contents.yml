@@ -11,6 +11,7 @@ subtrees:
       - file: docs/life-cycles
       - file: docs/hatcheries
       - file: docs/populations
+      - file: docs/questions
       - file: docs/scenarios
       - file: docs/trust
       - file: docs/posterior

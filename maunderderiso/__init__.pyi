@@ -25,6 +25,11 @@ from .lifecycle.fitting.fit_many import fit_many as fit_many
 from .lifecycle.fitting.fit_many import iter_fits as iter_fits
 from .lifecycle.model.models import Model as Model
 from .lifecycle.report import plots as plots
+from .lifecycle.report.answers.actions import actions as actions
+from .lifecycle.report.answers.changes import changes as changes
+from .lifecycle.report.answers.contributions import contributions as contributions
+from .lifecycle.report.answers.optimum import optimum as optimum
+from .lifecycle.report.answers.required import required as required
 from .lifecycle.study.check import check as check
 from .lifecycle.study.loading import load_study as load_study
 from .lifecycle.study.shorthand import life_cycle as life_cycle

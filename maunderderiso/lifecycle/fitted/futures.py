@@ -77,17 +77,25 @@ class Futures:
         theta: Float[np.ndarray, "draw parameter"],
         past: History | None = None,
         common: Float[np.ndarray, "draw transition step"] | None = None,
+        *,
+        mirrored: bool = False,
     ) -> None:
         """Unless it is given, the `past` under each draw comes from the normal approximation.
 
-        Populations that are projected together are given the same new `common` errors.
+        Populations that are projected together are given the same new `common` errors. If
+        `mirrored`, the second half of the draws have the opposite luck to the first.
         """
         solved, optimum = recent.solved, recent.solved.optimum
         self.recent, self.theta = recent, theta
-        self.errors = random.normal(size=(len(theta), solved.layout.pipeline.errors, steps))
+
+        def luck(drawn: np.ndarray, mean: np.ndarray | float = 0.0) -> np.ndarray:
+            half = (drawn - mean)[: len(theta) // 2]
+            return mean + np.concatenate([half, -half]) if mirrored else drawn
+
+        self.errors = luck(random.normal(size=(len(theta), solved.layout.pipeline.errors, steps)))
         if common is None:
             common = random.normal(size=(*solved.rates(theta).synchrony.shape, steps))
-        self._common = _common_errors(solved, theta, common)
+        self._common = _common_errors(solved, theta, luck(common))
 
         def stacked(theta: np.ndarray, mode: np.ndarray) -> np.ndarray:
             return np.concatenate(solved.history(theta, mode)[:2], axis=-2)
@@ -98,6 +106,9 @@ class Futures:
             arguments, logs = np.split(centre + moved, [-solved.layout.graph.size], -2)
             about = History(arguments, logs, solved.prepared.log_unit)
             past = solved.drawn(random, len(theta), about)
+            past = about._replace(
+                arguments=luck(past.arguments, arguments), logs=luck(past.logs, logs)
+            )
         years, study = slice(-recent.length, None), solved.contents
         logs = np.clip(past.logs[..., years], -LOG_RANGE, LOG_RANGE)
         self.past = past._replace(arguments=past.arguments[..., years], logs=logs)
@@ -109,6 +120,7 @@ class Futures:
         columns: Float[np.ndarray, "draw effect recent+step"],
         held: Float[np.ndarray, "link recent+step"] | None,
         given: Float[np.ndarray, "draw input recent+step"],
+        released: Float[np.ndarray, "stage step"] | None = None,
     ) -> Float[np.ndarray, "draw 1+step stage"]:
         """Log abundances from the last fitted year on, with −∞ for a stage that is left empty."""
         solved, recent = self.recent.solved, self.recent.length
@@ -129,7 +141,10 @@ class Futures:
         state = np.zeros((len(sent), errors + layout.pipeline.sent, columns.shape[-1]))
         state[:, :errors, recent:] = self.errors
         state[:, errors:, :recent] = np.clip(sent, -LOG_RANGE, LOG_RANGE)
-        ahead = run_years(layout, year._replace(held=held), state, recent)
+        if released is not None:
+            with np.errstate(divide="ignore"):
+                released = np.log(released) - solved.prepared.log_unit[:, None]
+        ahead = run_years(layout, year._replace(held=held), state, recent, released)
         logs = np.concatenate([self.past.logs[..., -1:], ahead], axis=-1)
         return (
             np.where(is_empty(layout, logs), -np.inf, logs).swapaxes(1, 2)

@@ -37,9 +37,16 @@ class Replicate(NamedTuple):
 
 
 def run_years(
-    layout: Layout, year: Year, state: Float[np.ndarray, "draw error+sent year"], start: int
+    layout: Layout,
+    year: Year,
+    state: Float[np.ndarray, "draw error+sent year"],
+    start: int,
+    released: Float[np.ndarray, "stage year"] | None = None,
 ) -> Float[np.ndarray, "draw stage year"]:
-    """Fill in what each year from `start` on sends, and return their log abundances."""
+    """Fill in what each year from `start` on sends, and return their log abundances.
+
+    `released` are the logs of animals that are added to each stage.
+    """
     pipeline, logs = layout.pipeline, []
 
     def in_range(x: Array) -> Array:
@@ -51,10 +58,12 @@ def run_years(
         arguments[:, : pipeline.errors, 0] = state[:, : pipeline.errors, t]
         for row, lag in enumerate(pipeline.lags, pipeline.errors):
             arguments[:, row, 0] = state[:, row, t - lag] if t >= lag else 0.0
+
+        def found(stage: int, x: Array, t: int = t) -> Array:
+            return in_range(x if released is None else np.logaddexp(x, released[stage, t - start]))
+
         with np.errstate(over="ignore"):
-            made = advance(
-                layout, some_years(year, slice(t, t + 1)), arguments, lambda _, x: in_range(x)
-            )
+            made = advance(layout, some_years(year, slice(t, t + 1)), arguments, found)
         state[:, pipeline.errors :, t] = in_range(made.sent)[..., 0]
         logs.append(made.logs)
     return np.concatenate(logs, axis=-1)

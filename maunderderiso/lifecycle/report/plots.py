@@ -17,6 +17,7 @@ from maunderderiso.lifecycle.fitted.estimates import with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
 from maunderderiso.lifecycle.report import effect_plots, population_plots, reference_plot
 from maunderderiso.lifecycle.report.alone import Alone
+from maunderderiso.lifecycle.report.answer_plots import answer
 from maunderderiso.lifecycle.report.diagram import life_cycle
 from maunderderiso.lifecycle.report.effect_plots import coefficients, named_fits
 from maunderderiso.lifecycle.report.fishery import fishery
@@ -38,6 +39,7 @@ from maunderderiso.reporting.display import capital
 from maunderderiso.reporting.projection_plot import projection
 
 __all__ = [
+    "answer",
     "average",
     "bootstrap",
     "coefficients",

@@ -103,6 +103,12 @@ class Words:
     def stage(self, name: str) -> str:
         return self._study.labels.get(name, Label()).label or name
 
+    def measure(self, name: str) -> tuple[str, str]:
+        """The label and the unit of a column or a stage."""
+        label, unit, _ = self._study.labels.get(name, Label())
+        own = (e for e in self._effects.values() if e.source == name)
+        return label or name, unit or next((e.unit for e in own if e.unit), "")
+
     def measured(self, stage: str, survey: str) -> str:
         """What a survey of a stage is an index of."""
         tags = self._study.surveys[survey].measures == SURVIVAL

@@ -20,6 +20,7 @@ from maunderderiso.lifecycle.study import candidates as candidate_table
 from maunderderiso.lifecycle.study import covariate_table, cross_checks, headings
 from maunderderiso.lifecycle.study import indices as index_table
 from maunderderiso.lifecycle.study import inputs as known
+from maunderderiso.lifecycle.study.actions import Plan, read_plan
 from maunderderiso.lifecycle.study.compositions import read_compositions, require_some_of_each
 from maunderderiso.lifecycle.study.error_forms import ERROR_FORMS
 from maunderderiso.lifecycle.study.graph_keys import GRAPH_KEYS, graph_keys, read_graph
@@ -127,6 +128,7 @@ class Contents:
             key: self.read_impact(value, self.at(f"impacts.{key}"))
             for key, value in settings.mapping(given["impacts"], self.at("impacts")).items()
         }
+        self.plan = self.read_plan(given["actions"], self.at("actions"))
 
     def at(self, key: str) -> str:
         return f"{self.origin}, {key}"
@@ -294,6 +296,9 @@ class Contents:
             given, self.design, self.covariates, self.graph, self.years, place, self.inputs
         )
 
+    def read_plan(self, given: object, place: str) -> Plan:
+        return read_plan(given, self.covariates.columns, self.graph, self.years, place)
+
     def _read_covariates(
         self,
         given: object,
@@ -458,6 +463,7 @@ class Contents:
             "priors": dict(self.priors),
             "scenarios": copy.deepcopy(self.scenarios),
             "impacts": {name: asdict(impact) for name, impact in self.impacts.items()},
+            "actions": self.plan.as_given(),
             "labels": {name: label._asdict() for name, label in self.labels.items()},
         }
 

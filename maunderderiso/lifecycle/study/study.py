@@ -66,6 +66,8 @@ class Study:
         priors: Normal priors, as (mean, sd), in every model that has the parameter.
         scenarios: Density forms by stage, for each named scenario that `select` searches.
         impacts: Named impact scenarios, each with `remove`, `replace`, `shares` or `fixed`.
+        actions: Named actions to compare, each with `replace`, `shares`, `inputs` or `release`;
+            and beside them the comparison's `threshold`, `horizon`, `resample` and `stage`.
         labels: By stage or covariate, the report's words for it. A covariate may have a dict of
             `label`, `unit` and `rise`, the words after an amount of it, as "warmer in July".
 
@@ -107,6 +109,7 @@ class Study:
         populations: Any = None,
         synchronous: Sequence[str] = (),
         pooling: Mapping[str, str] | None = None,
+        actions: Mapping[str, Any] | None = None,
     ) -> None:
         given = locals()
         self._contents = read_contents({key: given[key] for key in KEYS})

@@ -1,6 +1,6 @@
 """The covariates that a projection meets: from the table, drawn from the past, or a scenario's."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from covariates.extrapolation import outside_data
 from covariates.shapes import BELOW, STEP, YEAR
 from maunderderiso.errors import StudyError, listing, spans
 from maunderderiso.lifecycle.fitted.futures import RecentPast
+from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.inputs import amounts, columns_of, require_not_negative
 from maunderderiso.reporting.display import rounded
 from maunderderiso.tables.yearly import Replacements, replaced, require_logs, years_named
@@ -18,16 +19,26 @@ from maunderderiso.tables.yearly import Replacements, replaced, require_logs, ye
 _LAST_YEARS, _UNUSUAL = 5, 2.0
 
 
+def columns_read(study: Contents, effects: Iterable[str]) -> list[str]:
+    """Of the covariates table, by a model's effects and by the inputs."""
+    sources = (source for name in effects for source in study.design.sources(name))
+    return list(dict.fromkeys([*sources, *columns_of(study.inputs)]))
+
+
 class Conditions:
     """A value is open if it lies ahead, or is missing and meets only outputs that no data saw."""
 
-    def __init__(self, recent: RecentPast, ahead: np.ndarray, first: int, last: int) -> None:
-        """Values that are not known are drawn from the years `first` to `last`."""
+    def __init__(
+        self, recent: RecentPast, ahead: np.ndarray, first: int, last: int, *, afresh: bool = False
+    ) -> None:
+        """Values that are not known are drawn from the years `first` to `last`.
+
+        If `afresh`, those are the values that meet an output due after the study, known or not.
+        """
         self.solved, self.study, design = recent.solved, recent.study, recent.study.design
         self.leaving, self.last = np.append(recent.years, ahead), recent.years[-1]
         effects = [design.effects[name] for name in self.solved.effects]
-        self.used = list(dict.fromkeys(s for e in effects for s in design.sources(e.name)))
-        self.used += [name for name in columns_of(self.study.inputs) if name not in self.used]
+        self.used = columns_read(self.study, self.solved.effects)
         offsets = [0, *(effect.year_offset for effect in design.effects.values())]
         read = np.arange(self.leaving[0] + min(offsets), self.leaving[-1] + max(offsets) + 1)
         self.known = self.study.covariates.reindex(read, columns=self.used)
@@ -45,15 +56,20 @@ class Conditions:
             ],
             bool,
         ).reshape(len(effects), len(self.leaving))
+        for effect, unseen in zip(effects, self._unseen, strict=True):
+            if afresh and not effect.survey:
+                graph = self.study.graph
+                lag = graph.step * graph.transition_from(effect.from_stage).lag
+                unseen &= self.leaving + lag > self.last
         self.open = pd.DataFrame(False, read, self.used)
         for effect, unseen in zip(effects, self._unseen, strict=True):
             if not (effect.survey or effect.main_effects):
                 years = self.leaving + effect.year_offset
                 for name in design.sources(effect.name):
-                    missing = self.known[name][years].isna().to_numpy()
+                    missing = self.known[name][years].isna().to_numpy() | afresh
                     self.open.loc[years[(years > self.last) | (unseen & missing)], name] = True
         self.open.loc[ahead, columns_of(self.study.inputs)] = True
-        self.drawn = self.open & self.known.isna()
+        self.drawn = self.open & (self.known.isna() | afresh)
         self.pool = self.study.covariates.reindex(range(first, last + 1), columns=self.used)
         for name in self.used:
             if self.drawn[name].any() and self.pool[name].isna().all():
@@ -88,7 +104,7 @@ class Conditions:
 
     def changed(self, drawn: pd.DataFrame, changes: Replacements, place: str) -> pd.DataFrame:
         table = drawn.copy()
-        for name, change in changes.items():
+        for name, change in (item for item in changes.items() if item[0] in self.used):
             is_open = np.resize(self.open[name].to_numpy(), len(drawn))
             past = {year for year in years_named(change) if year <= self.last}
             if fixed := past - set(drawn.index[is_open]):
@@ -108,12 +124,13 @@ class Conditions:
         design, effects, size = self.study.design, self.solved.effects, len(self.known)
         rows = np.arange(0, len(table), size)[:, None] + self.leaving - self.known.index[0]
         gaps = self.open.to_numpy(bool) & (self.known.index <= self.last)[:, None]
+        as_fitted = table.mask(np.tile(gaps, (len(rows), 1)), self.known.loc[table.index])
         dates = np.tile(self.leaving, len(rows))
         both = [
             design.columns(own.reset_index(drop=True), effects, rows.ravel(), dates)
             .reshape(len(effects), *rows.shape)
             .transpose(1, 0, 2)
-            for own in (table, table.mask(np.tile(gaps, (len(rows), 1))))
+            for own in (table, as_fitted)
         ]
         return np.where(self._unseen, *both)
 
@@ -166,10 +183,14 @@ class Conditions:
                 )
         return said or ["The model has no effects on survival, so no past years are drawn on."]
 
-    def unusual_years(self, coefficients: pd.Series) -> list[str]:
-        """A caution if the effects were lately much kinder or harsher than in the years drawn."""
+    def unusual_years(self, coefficients: pd.Series, held: str = "") -> list[str]:
+        """A caution if the effects were lately much kinder or harsher than in the years drawn.
+
+        Those of a covariate that is `held` at some value are left out.
+        """
         study, effects = self.study, self.study.design.effects
         names = [n for n in self.solved.effects if effects[n].timing in ("before", "after")]
+        names = [name for name in names if held not in study.design.sources(name)]
         weights = coefficients[names].fillna(0.0).to_numpy()
         # The year itself is never drawn, so it is the same on both sides.
         usual, lately = (
@@ -202,9 +223,10 @@ class Conditions:
             elif name in changes and read.empty:
                 yield f"Changing {name} makes no difference to abundance within these years."
 
-    def require_used(self, names: Iterable[str], place: str) -> None:
-        if unused := [name for name in names if name not in self.used]:
-            raise StudyError(
-                f"{place}: this model does not use {listing(unused)}. Its effects read: "
-                f"{listing(self.used) or 'nothing'}. Fit a model that holds it."
-            )
+
+def require_used(names: Iterable[str], used: Collection[str], place: str) -> None:
+    if unused := [name for name in names if name not in used]:
+        raise StudyError(
+            f"{place}: this model does not use {listing(unused)}. Its effects read: "
+            f"{listing(used) or 'nothing'}. Fit a model that holds it."
+        )

@@ -1,7 +1,7 @@
 """Projecting a fitted population into future years."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,24 +10,37 @@ import pandas as pd
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
-from maunderderiso.lifecycle.analysis.scenarios.conditions import Conditions
+from maunderderiso.lifecycle.analysis.choice.average import Average
+from maunderderiso.lifecycle.analysis.scenarios.conditions import (
+    Conditions,
+    columns_read,
+    require_used,
+)
 from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePosterior, pasts
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, fits_of, pooled_of, require_fit
 from maunderderiso.lifecycle.fitted.futures import Futures, RecentPast
 from maunderderiso.lifecycle.fitted.pooled_estimates import stacked
-from maunderderiso.lifecycle.fitted.solved import History
+from maunderderiso.lifecycle.fitted.solved import History, Solved
 from maunderderiso.lifecycle.model.year import is_capped
+from maunderderiso.lifecycle.study.actions import (
+    Action,
+    by_year,
+    read_abundance,
+    read_action,
+    read_horizon,
+    read_resample,
+)
 from maunderderiso.lifecycle.study.pooling import by_population
-from maunderderiso.lifecycle.study.shares import Shares, held_shares, read_shares
+from maunderderiso.lifecycle.study.shares import held_shares, read_shares
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.posterior.result import require_mixed
 from maunderderiso.reporting.display import Part, Summarised, percent
 from maunderderiso.reporting.futures import futures, risks
 from maunderderiso.reporting.repeats import too_few
 from maunderderiso.tables import limits, settings
-from maunderderiso.tables.yearly import Replacements, read_replacements
+from maunderderiso.tables.yearly import read_replacements
 
-_BLOCK = 250
+_BLOCK, _OWN_KEYS = 250, ("shares", "inputs", "release")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +58,7 @@ class Projection(Summarised):
         notes: Which years the covariates were drawn from, and any cautions.
         together: For several populations, by scenario and number `at_least`: p_below, that so
             many or more of them are under their thresholds, each in any year.
+        average: The models that the futures were drawn from, if several. `fit` is the heaviest.
     """
 
     fit: Fit
@@ -56,6 +70,7 @@ class Projection(Summarised):
     from_posterior: bool = False
     notes: tuple[str, ...] = ()
     together: pd.DataFrame = field(default_factory=pd.DataFrame)
+    average: Average | None = None
 
     def _parts(self) -> list[Part]:
         draws = len(next(iter(self.log_abundance.values())))
@@ -69,11 +84,6 @@ class Projection(Summarised):
             else f"a threshold of {self.threshold:.4g}"
         )
         return [heading, self.risks.reset_index(), list(self.notes)]
-
-
-class _Scenario(NamedTuple):
-    replace: Replacements
-    shares: Shares
 
 
 class _Drawn(NamedTuple):
@@ -93,35 +103,56 @@ def _parameters(
         return [_Drawn(*own) for own in pasts(uncertain, random, draws)]
     if fit.study.populations:
         return list(map(_Drawn, pooled_of(fit).drawn(random, draws, uncertain=uncertain)))
-    optimum = estimates_of(fit).optimum
-    theta = np.tile(optimum.theta, (draws, 1))
-    shifts = uncertain * random.normal(size=(draws, len(optimum.positions)))
-    theta[:, optimum.positions] += shifts @ np.linalg.cholesky(optimum.covariance).T
-    return [_Drawn(theta)]
+    return [_Drawn(drawn_parameters(estimates_of(fit), random, draws, uncertain=uncertain))]
 
 
-class _Future:
+def drawn_parameters(
+    solved: Solved, random: np.random.Generator, draws: int, *, uncertain: bool = True
+) -> np.ndarray:
+    """A population's parameters may be tied together, and their covariance singular."""
+    optimum, theta = solved.optimum, np.tile(solved.optimum.theta, (draws, 1))
+    try:
+        root = np.linalg.cholesky(optimum.covariance)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(optimum.covariance)
+        root = vectors * np.sqrt(np.maximum(values, 0.0))
+    theta[:, optimum.positions] += uncertain * random.normal(size=(draws, len(root))) @ root.T
+    return theta
+
+
+class Future:
     """The last fitted years of one population, followed by the projected ones."""
 
-    def __init__(self, fit: Fit, steps: int, pool: tuple[int, int]) -> None:
+    def __init__(
+        self, fit: Fit, steps: int, pool: tuple[int, int], *, afresh: bool = False
+    ) -> None:
         self.fit, self.solved, self.study = fit, estimates_of(fit), contents_of(fit.study)
         self.ahead = self.study.years[-1] + self.study.graph.step * np.arange(1, steps + 1)
         self.recent = RecentPast(self.solved)
-        self.conditions = Conditions(self.recent, self.ahead, *pool)
+        self.conditions = Conditions(self.recent, self.ahead, *pool, afresh=afresh)
 
     def simulate(
-        self, scenarios: dict[str, _Scenario], random: np.random.Generator, given: _Drawn
+        self, scenarios: dict[str, Action], random: np.random.Generator, given: _Drawn
     ) -> dict[str, np.ndarray]:
         """Log abundances from the last fitted year on. Scenarios share their random numbers."""
         shared = Futures(self.recent, len(self.ahead), random, *given[:3])
-        conditions, found = self.conditions, {}
-        drawn = conditions.draw(random, len(given.theta), given.years)
-        for name, (changes, shares) in scenarios.items():
-            held = held_shares(shares, self.study.graph, conditions.leaving)
-            table = conditions.changed(drawn, changes, f"project, {name}")
-            columns, inputs = conditions.columns(table), conditions.inputs(table)
-            found[name] = shared.run(columns, held if shares else None, inputs)
-        return found
+        drawn = self.conditions.draw(random, len(given.theta), given.years)
+        return {n: self.run(shared, drawn, own, f"project, {n}") for n, own in scenarios.items()}
+
+    def run(self, shared: Futures, drawn: pd.DataFrame, action: Action, place: str) -> np.ndarray:
+        conditions, study = self.conditions, self.study
+        held = held_shares(action.shares, study.graph, conditions.leaving)
+        table = conditions.changed(drawn, action.replace, place)
+        columns, given = conditions.columns(table), conditions.inputs(table)
+        stated = by_year(action.inputs, study.inputs, self.ahead, f"{place}, inputs")
+        np.copyto(given[..., self.recent.length :], stated, where=~np.isnan(stated))
+        released = by_year(action.release, study.stages, self.ahead, f"{place}, release")
+        return shared.run(
+            columns,
+            held if action.shares else None,
+            given,
+            np.nan_to_num(released) if action.release else None,
+        )
 
     def lowest(self, stage: str) -> float:
         fitted = self.fit.abundance[len(self.study.stages) * self.study.first :]
@@ -140,35 +171,44 @@ class _Future:
                 )
         return said
 
-    def cautions(self, scenarios: dict[str, _Scenario], random: np.random.Generator) -> list[str]:
+    def cautions(self, scenarios: dict[str, Action], random: np.random.Generator) -> list[str]:
         conditions, drawn = self.conditions, self.conditions.draw(random, _BLOCK)
         return [
             f"In '{name}': {caution}"
-            for name, (changes, _) in scenarios.items()
+            for name, (changes, *_) in scenarios.items()
             for caution in conditions.cautions(
                 conditions.changed(drawn, changes, f"project, {name}"), changes
             )
         ]
 
-    def scenarios(self, given: object, shares: object) -> dict[str, _Scenario]:
+    def scenarios(self, given: object, shares: object, used: list[str]) -> dict[str, Action]:
         """A scenario's own shares take the place of the common ones, split by split."""
         study, found = self.study, {}
         common = read_shares(shares, study.graph, self.ahead, "project, shares")
         for name, changes in (settings.mapping(given, "scenarios") or {"baseline": {}}).items():
-            place, own = f"project, {name}", None
-            if isinstance(changes, Mapping) and "shares" not in self.conditions.used:
+            place, own = f"project, {name}", {}
+            if isinstance(changes, Action):
+                own, changes = changes._asdict(), changes.replace
+            elif isinstance(changes, Mapping):
                 changes = dict(changes)
-                own = changes.pop("shares", None)
-            found[name] = _Scenario(
-                read_replacements(changes, study.covariates.columns, place),
-                common | read_shares(own, study.graph, self.ahead, f"{place}, shares"),
-            )
-            self.conditions.require_used(found[name].replace, place)
+                own = {k: changes.pop(k) for k in _OWN_KEYS if k in changes and k not in used}
+            changes = read_replacements(changes, study.covariates.columns, place)
+            require_used(changes, used, place)
+            action = read_action(own, study.covariates.columns, study.graph, self.ahead, place)
+            found[name] = action._replace(replace=changes, shares=common | action.shares)
         return found
 
 
+def _draws_by_model(average: Average, draws: int) -> dict[Fit, int]:
+    """In proportion to their weights, with the heaviest first."""
+    weights = average.models["weight"].to_numpy()
+    order = np.argsort(-weights, kind="stable")
+    sizes = np.diff(np.ceil(draws * np.cumsum(weights[order]) - 1e-6), prepend=0)
+    return {average.fits[at]: int(size) for at, size in zip(order, sizes, strict=True) if size}
+
+
 def _in_common(
-    each: list[_Future], drawn: list[_Drawn], random: np.random.Generator
+    each: list[Future], drawn: list[_Drawn], random: np.random.Generator
 ) -> list[_Drawn]:
     """The populations meet the same common errors, and the covariates of the same years."""
     first, draws = each[0], len(drawn[0].theta)
@@ -225,7 +265,7 @@ def _together(fit: Fit, each: dict[str, Projection], threshold: float | None) ->
 
 
 def project(
-    fit: Fit | LifeCyclePosterior,
+    fit: Fit | LifeCyclePosterior | Average,
     years: int = 10,
     scenarios: Mapping[str, object] | None = None,
     *,
@@ -246,11 +286,13 @@ def project(
     populations are drawn together: they meet the same years and the same common errors.
 
     Args:
-        fit: A converged fit; or what `sample` returned for one, whose draws are then used.
+        fit: A converged fit; or what `sample` returned for one, whose draws are then used; or
+            an `average`, each of whose models gives a share of the futures equal to its weight.
         years: How many years to project.
         scenarios: By name, changes to covariates as for `impact`'s `replace`: values that are
             given, or caps and shifts such as {"Aent": {"max": 0.05}}. An empty one is the
-            baseline, and by default there is only that. A scenario may have its own "shares".
+            baseline, and by default there is only that. A scenario may have its own "shares",
+            and "inputs" and "release" as an action has.
         shares: Shares for the future years of every scenario, as for `impact`.
         threshold: The abundance to stay above. By default, the stage's lowest fitted abundance,
             which is each population's own.
@@ -268,56 +310,68 @@ def project(
         if not uncertain:
             raise StudyError("project: to leave out parameter_uncertainty, give the fit itself.")
         uncertain, fit = require_mixed(fit, "project"), fit.fit
-    study = require_fit(fit, "project", converged=True, several=True).study
-    years, draws = settings.whole_number(years, "years", 1), count(draws, "draws", 2)
-    limits.require_at_most(years, limits.PROJECTED_YEARS, "years", "project", "Project fewer.")
+    draws, average = count(draws, "draws", 2), fit if isinstance(fit, Average) else None
+    sizes = _draws_by_model(fit, draws) if isinstance(fit, Average) else {fit: draws}
+    fit = require_fit(next(iter(sizes)), "project", converged=True, several=True)
+    study = fit.study
+    years, step = (
+        read_horizon(years, contents_of(study).graph, "years"),
+        contents_of(study).graph.step,
+    )
     stage = (
         contents_of(study).followed
         if stage is None
         else match_name(stage, study.stages, "stage", "project")
     )
-    first, last = (
-        (study.years[0], study.years[-1])
-        if resample is None
-        else settings.year_range(resample, "resample")
-    )
-    if first < study.years[0] or last > study.years[-1]:
-        raise StudyError(f"resample: give years within the study's, {spans(study.years)}.")
-    step = contents_of(study).graph.step
-    if years < step:
-        raise StudyError(f"years: this study goes by steps of {step} years. Project at least one.")
-    fits = fits_of(fit) if study.populations else {"": fit}
-    each = [_Future(own, years // step, (first, last)) for own in fits.values()]
-    changes = each[0].scenarios(scenarios, shares)
+    pool = read_resample(resample, contents_of(study).years)
+    models = {
+        model: [
+            Future(own, years // step, pool)
+            for own in (fits_of(model).values() if study.populations else [model])
+        ]
+        for model in sizes
+    }
+    each, every = models[fit], average.fits if average else [fit]
+    used = (name for own in every for name in columns_read(contents_of(own.study), own.effects))
+    changes = each[0].scenarios(scenarios, shares, list(dict.fromkeys(used)))
     size = draws * years * len(study.stages) * len(changes) * len(each)
     limits.require_at_most(
         size, limits.PROJECTED_STATES, "projected abundances", "project", "Use fewer draws."
     )
-    if threshold is not None and (threshold := settings.number(threshold, "threshold")) <= 0:
-        raise StudyError(f"threshold: give an abundance of {stage} above zero.")
+    threshold = None if threshold is None else read_abundance(threshold, "threshold")
 
-    blocks = []
+    blocks, done = [], 0
     with Resources(progress=progress).bar(draws, "Projecting", "draws") as bar:
-        for done in range(0, draws, _BLOCK):
-            random, number = generator(seed, 6, done), min(_BLOCK, draws - done)
-            drawn = _parameters(fit, uncertain, random, number)
-            pairs = zip(
-                each, _in_common(each, drawn, random) if study.populations else drawn, strict=True
-            )
-            blocks.append([future.simulate(changes, random, own) for future, own in pairs])
-            bar.update(number)
+        for model, own in models.items():
+            for number in np.diff([*range(0, sizes[model], _BLOCK), sizes[model]]).tolist():
+                random, done = generator(seed, 6, done), done + number
+                drawn = _parameters(model, uncertain, random, number)
+                pairs = zip(
+                    own, _in_common(own, drawn, random) if study.populations else drawn, strict=True
+                )
+                blocks.append([future.simulate(changes, random, given) for future, given in pairs])
+                bar.update(number)
     found, sampled = {}, not isinstance(uncertain, bool)
-    for population, future, *own in zip(fits, each, *blocks, strict=True):
-        paths = {name: np.concatenate([block[name] for block in own]) for name in changes}
+    # Models that read the same covariates have the same cautions.
+    distinct = {frozenset(own[0].conditions.used): own for own in models.values()}.values()
+    for number, (population, future) in enumerate(
+        zip(study.populations or [""], each, strict=True)
+    ):
+        paths = {
+            name: np.concatenate([block[number][name] for block in blocks]) for name in changes
+        }
         ahead = {name: path[:, 1:] for name, path in paths.items()}
         limit, at = threshold or future.lowest(stage), study.stages.index(stage)
         chances = risks({name: path[..., at] for name, path in paths.items()}, limit)
         notes = future.conditions.notes()
         notes += future.conditions.unusual_years(future.fit.parameters["estimate"])
-        notes += future.cautions(changes, generator(seed, 6, draws))
+        for own in distinct:
+            notes += own[number].cautions(changes, generator(seed, 6, draws))
+        notes += [f"The futures come from {len(models)} models, by their weights."] * bool(average)
         notes += future.capped(ahead) + too_few(draws, "draws", "95% intervals and risks")
         table = futures(ahead, future.ahead, study.stages)
         found[population] = Projection(
-            future.fit, stage, limit, table, chances, ahead, sampled, tuple(notes)
+            future.fit, stage, limit, table, chances, ahead, sampled, tuple(dict.fromkeys(notes))
         )
-    return _together(fit, found, threshold) if study.populations else found[""]
+    whole = _together(fit, found, threshold) if study.populations else found[""]
+    return replace(whole, average=average)

@@ -1,0 +1,1 @@
+"""The numbers behind the answers to a manager's questions."""

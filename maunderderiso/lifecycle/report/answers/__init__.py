@@ -1,0 +1,1 @@
+"""A manager's questions, each answered in sentences and a table."""
