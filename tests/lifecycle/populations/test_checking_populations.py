@@ -47,6 +47,10 @@ def test_residuals_show_a_noisy_population_and_years_in_common(pooled, checked):
     together = table.assign(residual=0.7 * (table["residual"] + (-1.0) ** table["year"]))
     assert each_population.spreads(pooled, together).passed
     assert not each_population.common_years(pooled, together).passed
+    # The north's good years are the south's bad ones, so the mean of them all shows nothing.
+    north = table["population"].isin(NAMES[:3])
+    regional = table.assign(residual=table["residual"] + (-1.0) ** (table["year"] + north))
+    assert not each_population.common_years(pooled, regional).passed
 
 
 def test_residuals_of_a_simulated_life_cycle_are_standard_normal_and_independent():

@@ -8,6 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import maunderderiso as md
+from maunderderiso.lifecycle.analysis.uncertainty.posterior import LifeCyclePosterior
+from maunderderiso.lifecycle.fitted.fit import pooled_of
+from maunderderiso.posterior.target import lay_out
 from tests.lifecycle.populations.conftest import MODEL, NAMES
 from tests.lifecycle.populations.test_closed_form import MixedModel
 
@@ -85,6 +88,25 @@ def test_the_posterior_is_that_of_the_closed_form_on_a_grid(rows, stocks, pooled
     loaded = md.load(tmp_path / "draws.json")
     pd.testing.assert_frame_equal(loaded.parameters, drawn.parameters)
     assert loaded.fit.study.populations == tuple(NAMES)
+
+
+def test_a_stated_prior_is_a_density_of_the_reported_parameter(stocks, pooled):
+    """With a bounded effect, whose θ is the root of its coefficient."""
+    bounded = stocks.replace(candidates=stocks.candidates.assign(sign="positive", bounded=True))
+    priors = {name: (value, 1.0) for name, value in pooled.parameters["estimate"].items()}
+    fit = md.fit(bounded, replace(MODEL, priors=priors))
+    coordinates, centre, _ = lay_out(LifeCyclePosterior._target(fit, {}))
+
+    def reported(y):
+        return pooled_of(fit).reporter.reported(coordinates.theta(y)) @ coordinates.place.T
+
+    def excess(y):
+        steps = 1e-5 * np.eye(len(y))
+        slopes = (reported(y + steps) - reported(y - steps)) / 2e-5
+        return coordinates.log_prior(y) - np.linalg.slogdet(slopes)[1]
+
+    found = [excess(centre + move) for move in np.random.default_rng(0).normal(size=(5, fit.k))]
+    np.testing.assert_allclose(found, found[0], atol=1e-5)
 
 
 def test_only_the_parameters_are_calibrated(pooled):

@@ -191,7 +191,7 @@ def _sampled(fit: Fit) -> tuple[float, _Check]:
     if fit.study.populations:
         detail = (
             "The log-likelihood is an approximation, whose error cannot be measured for several "
-            "populations. It adds up over them, so fit one alone to see its size."
+            "populations."
         )
         return np.nan, _Check(check, NOT_CHECKED, detail)
     try:

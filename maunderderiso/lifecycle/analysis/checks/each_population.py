@@ -48,21 +48,30 @@ def spreads(fit: Fit, residuals: pd.DataFrame) -> Finding:
     return Finding(SPREADS, odd.empty, detail, remedy)
 
 
+def _together(residuals: pd.DataFrame, *among: pd.Series) -> tuple[float, bool]:
+    """The variance of a survey's yearly mean residual over its expected one, and if that passes."""
+    sums = residuals.groupby([*among, "year", "stage", "survey"])["residual"].agg(["sum", "size"])
+    squares = (sums["sum"] ** 2 / sums["size"])[sums["size"] > 1]
+    return squares.mean(), bool(squares.empty or squares.sum() < chdtri(len(squares), _LEVEL))
+
+
 def common_years(fit: Fit, residuals: pd.DataFrame) -> Finding:
     """Under the model the residuals are independent, even in one year and with synchrony."""
-    together = residuals.groupby(["year", "stage", "survey"])["residual"].agg(["sum", "size"])
-    together = together[together["size"] > 1]
-    if together.empty:
+    study, (ratio, passed) = contents_of(fit.study), _together(residuals)
+    if np.isnan(ratio):
         return Finding(COMMON_YEARS, True, "No survey sees two populations in one year.", "")
-    total = float((together["sum"] ** 2 / together["size"]).sum())
     detail = (
-        f"The populations' mean residual varies from year to year {total / len(together):.1f} "
-        "times as much as it would if they shared nothing that the model lacks."
+        f"The populations' mean residual varies from year to year {ratio:.1f} times as much as "
+        "the model expects."
     )
-    lacking = [s for s in contents_of(fit.study).graph.leaving if s not in fit.model.synchronous]
+    within, by_group = _together(residuals, residuals[POPULATION].map(study.about["group"]))
+    if study.about["group"].nunique() > 1 and not np.isnan(within):
+        detail += f" A group's mean varies {within:.1f} times as much."
+    lacking = [stage for stage in study.graph.leaving if stage not in fit.model.synchronous]
     remedy = (
-        f"Expect intervals to be too short. Try {listing(lacking)} under 'synchronous'."
+        f"Try {listing(lacking)} under 'synchronous'."
         if lacking
-        else "Look for a regional covariate, or for an error that the surveys share."
+        else "Look for a regional covariate, or fit each group as a study of its own."
     )
-    return Finding(COMMON_YEARS, bool(total < chdtri(len(together), _LEVEL)), detail, remedy)
+    remedy = f"Expect intervals to be too short. {remedy}"
+    return Finding(COMMON_YEARS, passed and by_group, detail, remedy)
