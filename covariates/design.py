@@ -22,6 +22,8 @@ class Design:
     moments: Mapping[str, Moments]
     components: Mapping[str, Component]
     shaped: Mapping[str, Shaped] = field(default_factory=dict)
+    # The effects whose columns are only what a regression on some others' leaves of them.
+    beyond: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def raw(self, table: pd.DataFrame, covariate: str, years: np.ndarray) -> np.ndarray:
         """A covariate or principal component in `years`; NaN where the table has no value."""
@@ -69,6 +71,12 @@ class Design:
         An effect of the year itself reads `dates` in their place, if those are given.
         """
         effect = self.effects[name]
+        if name in self.beyond:
+            whole = replace(self, beyond={}).columns(
+                table, [name, *self.beyond[name]], years, dates
+            )
+            others = whole[1:] - whole[1:].mean(axis=1, keepdims=True)
+            return np.asarray(whole[0] - whole[0] @ np.linalg.pinv(others) @ others)
         if effect.main_effects:
             return np.prod([self.column(table, m, years, dates) for m in effect.main_effects], 0)
         read = dates if effect.source == YEAR and dates is not None else years

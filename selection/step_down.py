@@ -9,6 +9,8 @@ LEVEL = 0.05
 # Simulations are added, by these totals, until it is clear which side of LEVEL a p-value is on.
 TOTALS = (100, 200, 400, 1000)
 _CLEAR = 0.006
+# A statistic that is this many times the largest of chance's needs no more simulations.
+_FAR_BEYOND = 2.5
 
 
 class Maxima(NamedTuple):
@@ -31,5 +33,7 @@ class Maxima(NamedTuple):
     def settled(self, statistic: float) -> bool:
         """Whether there are enough simulations to tell which side of LEVEL the p-value is on."""
         n, reached = len(self.values), int(np.sum(self.values >= statistic))
+        if statistic > _FAR_BEYOND * self.values.max() and self.p_value(statistic) < LEVEL:
+            return True
         chances = [math.comb(n, k) * LEVEL**k * (1 - LEVEL) ** (n - k) for k in range(reached + 1)]
         return sum(chances) < _CLEAR or 1 - sum(chances[:-1]) < 10 * _CLEAR

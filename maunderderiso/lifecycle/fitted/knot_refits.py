@@ -36,7 +36,7 @@ def chosen_knots(
         distinct, which = np.unique(places, axis=0, return_inverse=True)
         designs = (moved(truth.prepared, named(knots)) for knots in distinct)
         batch = concatenate(truth.layout, [(design, truth.spec) for design in designs])
-        batch = batch.rows(which.ravel()).on_data_of(data.rows(every.repeat(len(choices))))
+        batch = batch.rows(which.ravel()).on_data(data.rows(every.repeat(len(choices))).data)
         start = start_from(batch, truth.optimum)
         end = solver.descend(batch, batch.suited(device), start, _TOLERANCE)
         values = np.where(solver.stopped_well(end), end.value, np.inf).reshape(len(randoms), -1)

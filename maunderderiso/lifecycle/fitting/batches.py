@@ -27,10 +27,14 @@ def shape_for(prepared: Prepared, *specs: Spec) -> AnyShape:
     return (pooled_surface.shape_for if prepared.members else surface.layout_for)(prepared, *specs)
 
 
-def encode(shape: AnyShape, models: Sequence[tuple[Prepared, Spec]]) -> AnyBatch:
-    if isinstance(shape, Layout):
-        return surface.concatenate(shape, models)
-    return pooled_surface.encode(shape, models)
+def encode(shape: AnyShape, models: Sequence[tuple[Prepared, Spec]], tried: int = 0) -> AnyBatch:
+    """So many of each model's last effects are only `tried`: they have no bound and do not vary."""
+    if not isinstance(shape, Layout):
+        return pooled_surface.encode(shape, models, tried)
+    batch = surface.concatenate(shape, models)
+    for row, (_, spec) in enumerate(models if tried else ()):
+        batch.problem.terms.bound[row, len(spec.effects) - tried :] = 0
+    return batch
 
 
 def maximize(batch: AnyBatch, device: Device, first: Starts, plan: Step) -> Solution:

@@ -145,7 +145,7 @@ class PooledBatch:
 
     def curved(self, device: Device, end: End, sides: int, exact: np.ndarray) -> End:
         found = solver.evaluate(self, device, end.theta, end.mode)
-        for row in np.flatnonzero(np.isfinite(found.value) & self.free.any(axis=1)):
+        for row in np.flatnonzero(np.isfinite(found.value) & self.free.any(axis=1)).tolist():
             one, centre = self.rows(np.array([row])), take(found, [row])
             found.hessian[row] = one.measured(device, centre, self.free[row], sides, exact[row])[0]
         return found._replace(evaluations=end.evaluations)
@@ -208,13 +208,22 @@ class PooledBatch:
         found = members.steepness(own, Mode._make((*_merged(mode[:2]), mode.smallest_pivot)))
         return np.median(found.reshape(len(theta), -1, found.shape[-1]), axis=1)
 
+    def crowded_from(
+        self, theta: np.ndarray, mode: Joint, new: np.ndarray, cost: float
+    ) -> np.ndarray:
+        """As in `Batch`. A b that populations share starts at the mean of theirs."""
+        (members, own), states = self.members(theta), Mode(*_merged(mode[:2]), mode.smallest_pivot)
+        found = self._averaged(members.crowded_from(own, states, self.scattered(new), cost))[0]
+        return np.where(new, np.where(self.models.is_between, _OTHERS_VARY, found), theta)
+
     def prior_cost(self, theta: np.ndarray) -> np.ndarray:
         rate = parameters.rates(self.layout, *unfolded(self.problem, theta))
         own = np.sum(parameters.prior_cost(self.layout, self.problem.members, rate), axis=1)
         return np.asarray(own + spread_cost(self.models.ties, theta))
 
-    def on_data_of(self, other: "PooledBatch") -> "PooledBatch":
-        return self.on_data(other.problem.members)
+    @property
+    def data(self) -> Problem:
+        return self.problem.members
 
     def on_data(self, data: Problem) -> "PooledBatch":
         """These models, with other observations by (fit, population)."""
@@ -329,7 +338,7 @@ def _tie(
         ties.squared[place] = ties.logged[place] = kind is kinds.B
 
 
-def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> PooledRows:
+def _row(prepared: Prepared, spec: Spec, shape: Shape, tried: int) -> PooledRows:
     layout, first = shape.objective.layout, len(prepared.names)
     own = (
         surface.encode(member, layout, [own_spec(prepared, spec, p)]).models
@@ -339,7 +348,7 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
     terms, constraints = members.problem.terms, constraints_of(members.problem)
     if not spec.is_bound:
         terms.bound[:] = prepared.terms.bound[members.effects] * members.free[:, first:]
-    terms.bound[:, len(spec.effects) - unbounded :] = 0.0
+    terms.bound[:, len(spec.effects) - tried :] = 0.0
     grid = members.free.shape
     ties = Ties(
         np.zeros(grid, int),
@@ -386,13 +395,9 @@ def _row(prepared: Prepared, spec: Spec, shape: Shape, unbounded: int) -> Pooled
     constraints.precision[~counted] = 0.0
     constraints.max_steepness[:] = np.inf  # the rule is for the median population
     members.free[:] = rows.tied
+    free[is_between & (owner % grid[1] >= first + len(spec.effects) - tried)] = False
     return rows
 
 
-def encode(
-    shape: Shape, models: Sequence[tuple[Prepared, Spec]], unbounded: int = 0
-) -> PooledBatch:
-    """So many of each model's last effects are freed from any bound."""
-    return PooledBatch(
-        shape, join([take(_row(*model, shape, unbounded), None) for model in models])
-    )
+def encode(shape: Shape, models: Sequence[tuple[Prepared, Spec]], tried: int = 0) -> PooledBatch:
+    return PooledBatch(shape, join([take(_row(*model, shape, tried), None) for model in models]))

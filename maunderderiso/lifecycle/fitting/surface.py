@@ -108,11 +108,13 @@ class Batch:
     def rows(self, rows: np.ndarray) -> "Batch":
         return Batch(self.layout, take(self.models, rows))
 
-    def on_data_of(self, other: "Batch") -> "Batch":
+    @property
+    def data(self) -> Problem:
+        return self.problem
+
+    def on_data(self, data: Problem) -> "Batch":
         """These models, with the observations of another batch's rows."""
-        problem = self.problem._replace(
-            observations=other.problem.observations, extras=other.problem.extras
-        )
+        problem = self.problem._replace(observations=data.observations, extras=data.extras)
         return replace(self, models=self.models._replace(problem=problem))
 
     def rates(self, theta: np.ndarray) -> Rates:
@@ -133,6 +135,22 @@ class Batch:
         rows = list(map(layout.watched.index, layout.graph.crowders))
         logs = self.engine.watched(layout, mode)[:, rows]
         return np.asarray(steepness(layout, self.problem, self.rates(theta), logs))
+
+    def crowded_from(
+        self, theta: np.ndarray, mode: Mode, new: np.ndarray, cost: float
+    ) -> np.ndarray:
+        """θ in which each `new` curve takes about `cost` from log survival, at the mode's mean.
+
+        A simulated population may be far from the real one, whose units it keeps.
+        """
+        layout, parts, theta = self.layout, self.layout.slices, theta.copy()
+        rows = list(map(layout.watched.index, layout.graph.crowders))
+        mean = np.exp(np.clip(self.engine.watched(layout, mode)[:, rows], -30, 30)).mean(axis=2)
+        b, saturates, new = cost / mean, self.problem.minus_gamma > 0, new[:, parts.b]
+        theta[:, parts.b][new] = np.where(saturates, np.arctan(b**0.5), b**0.5)[new]
+        gain = np.where(saturates, np.log1p(cost) - np.log1p(b), cost - b)
+        theta[:, parts.a] += gain * (new & self.free[:, parts.a] & ~np.array(layout.logistic))
+        return theta
 
     def prior_cost(self, theta: np.ndarray) -> np.ndarray:
         return np.zeros(len(theta)) + prior_cost(self.layout, self.problem, self.rates(theta))

@@ -273,7 +273,10 @@ def _layout(
         q_of=positions(with_q),
         tau_of=positions(study.estimating("extra_sd")),
         unit_q=tuple(map(unit_q, graph.crowders)),
-        effect_slots=min(len(effects), _POOLED_EFFECT_SLOTS if study.whole else _USUAL_EFFECT_SLOTS)
+        effect_slots=min(
+            study.effect_slots or len(effects),
+            _POOLED_EFFECT_SLOTS if study.whole else _USUAL_EFFECT_SLOTS,
+        )
         or 1,
         constrained=False,
         graph=graph,
@@ -453,7 +456,9 @@ def terms_of(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, 
     for row, effect in zip(read, effects, strict=True):
         row[np.searchsorted(study.years, study.acting_years(effect))] = True
         row |= not row.any()  # a population may lack the survey that it acts on
-    mean, spread = columns.mean(axis=1, where=read), columns.std(axis=1, where=read)
+    known = read & (study.years + np.c_[[e.year_offset for e in effects]] <= study.last_seen)
+    known |= ~known.any(axis=1, keepdims=True)
+    mean, spread = columns.mean(axis=1, where=known), columns.std(axis=1, where=known)
     spread = np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
     # A known catchability has no parameter to take up the centre.
     mean[[bool(e.survey) and study.surveys[e.survey].catchability != ESTIMATE for e in effects]] = 0

@@ -7,7 +7,8 @@ from maunderderiso.errors import code_of
 from maunderderiso.lifecycle.analysis.checks.diagnose import CAUTION, ERROR_OF, Diagnostics
 from maunderderiso.lifecycle.analysis.checks.each_population import COMMON_YEARS, SPREADS
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.choice.evidence import Limit, crowding
+from maunderderiso.lifecycle.analysis.choice.chance import Limit
+from maunderderiso.lifecycle.analysis.choice.evidence import crowding
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection, distorting_notes
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS

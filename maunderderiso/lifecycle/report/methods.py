@@ -7,7 +7,8 @@ from maunderderiso.errors import code_of, listing
 from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, NOT_CHECKED, Diagnostics
 from maunderderiso.lifecycle.analysis.choice.average import Average
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
-from maunderderiso.lifecycle.analysis.choice.evidence import Evidence, Limit
+from maunderderiso.lifecycle.analysis.choice.chance import Limit
+from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS

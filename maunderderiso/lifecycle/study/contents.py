@@ -71,6 +71,10 @@ class Contents:
     pooling: Mapping[str, str] = {}
     # By population, its group and size.
     about: pd.DataFrame
+    # For a study that is derived from a user's: the effects that its models have room for, if not
+    # all; and the last year that it knows of, if its later ones are only to be forecast.
+    effect_slots = 0
+    last_seen = math.inf
 
     def __init__(self, given: Settings, table_notes: dict[str, list[str]]) -> None:
         self.origin = ORIGIN.get()
@@ -288,6 +292,8 @@ class Contents:
     def informed_years(self, stage: str) -> np.ndarray:
         """Those in which what leaves a stage arrives within the study, or has its survival seen."""
         arriving = self.years[self.first : len(self.years) - self.graph.transition_from(stage).lag]
+        if not any(survey.measures == SURVIVAL for survey in self.surveys.values()):
+            return arriving
         tagged = self.survivals
         return np.union1d(arriving, tagged["year"][tagged["stage"] == stage]).astype(int)
 

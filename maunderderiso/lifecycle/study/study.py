@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -271,17 +271,23 @@ def with_members(study: Study, members: Sequence[Study]) -> Study:
     return study_of(cast(Populations, study._contents).with_members(own))
 
 
+def altered(study: Study, change: Callable[[Contents], Mapping[str, object]]) -> Study:
+    """With other values in its contents and in each population's. Nothing is checked again."""
+
+    def copied(own: Contents) -> Contents:
+        vars(other := copy.copy(own)).update(change(own))
+        return other
+
+    whole = copied(study._contents)
+    whole.members = {name: copied(own) for name, own in whole.members.items()}
+    for own in whole.members.values():
+        own.whole = whole
+    return study_of(whole)
+
+
 def with_approximation(study: Study, approximation: str) -> Study:
     """A fit's own study names the approximation that it needed, so that its refits use it too."""
-    other = copy.copy(study)
-    other._contents = copy.copy(study._contents)
-    other._contents.approximation = approximation
-    other._contents.members = {
-        name: copy.copy(own) for name, own in study._contents.members.items()
-    }
-    for own in other._contents.members.values():
-        own.approximation = approximation
-    return other
+    return altered(study, lambda _: {"approximation": approximation})
 
 
 def with_covariates(study: Study, covariates: pd.DataFrame, note: str) -> Study:
