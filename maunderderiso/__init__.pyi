@@ -4,6 +4,7 @@ from . import surveys as surveys
 from .errors import StudyError as StudyError
 from .general.marginalize.marginal import marginalize as marginalize
 from .lifecycle.analysis.checks.diagnose import diagnose as diagnose
+from .lifecycle.analysis.checks.hindcast import hindcast as hindcast
 from .lifecycle.analysis.choice.average import average as average
 from .lifecycle.analysis.choice.bootstrap import bootstrap as bootstrap
 from .lifecycle.analysis.choice.compare import compare as compare

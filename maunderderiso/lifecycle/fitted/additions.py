@@ -33,7 +33,7 @@ AnyEquations: TypeAlias = Equations | PooledEquations
 _FINALISTS, _SHARE_OF_STEEPEST = 4, 0.5
 # In log-likelihood, for the model and for an addition. Their errors in a ratio nearly cancel.
 _TOLERANCES = 5e-3, 1e-2
-_LEAST_CURVATURE = 0.01
+_CLOSE, _LEAST_CURVATURE = 1e-4, 0.01
 # What a new curve costs in log survival as its fit starts, and a standard error from there.
 _WEAK_CURVE, _STRONGER = 0.1, 0.25
 
@@ -128,11 +128,13 @@ class Additions(_Located):
         gain = np.where(solver.stopped_well(after), before.value - after.value, np.nan)
         return np.asarray(2 * np.maximum(gain, 0.0) * self._signed(after.theta, chosen))
 
-    def observed(self) -> Added:
+    def observed(self, *, errors: bool = True) -> Added:
+        """Without `errors` it is quicker, and `se` means nothing."""
         every = np.arange(len(self.candidates))
         before, rough = take(self.end, 0 * every), self.singles.start().inverse_hessian
         start = self._start(before, self.new, np.diagonal(rough, axis1=1, axis2=2))
-        after = solver.locate(self.singles, self.device, start)
+        given = self.singles, self.device, start
+        after = solver.locate(*given) if errors else solver.descend(*given, _CLOSE)
         covariance = verdict.positive_inverse(after.hessian, self.singles.free, verdict.FLAT)
         se = np.sqrt(np.where(self.new, np.diagonal(covariance, axis1=1, axis2=2), np.inf))
         clearest = every, np.argmax(np.where(self.new, np.abs(after.theta) / se, -1.0), axis=1)

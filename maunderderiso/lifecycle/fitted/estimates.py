@@ -15,7 +15,7 @@ from maunderderiso.lifecycle.fitting import failures
 from maunderderiso.lifecycle.fitting.knot_search import Tried
 from maunderderiso.lifecycle.fitting.surface import slot_names, units
 from maunderderiso.lifecycle.model import kinds, parameters
-from maunderderiso.lifecycle.model.indices import of_forms
+from maunderderiso.lifecycle.model.indices import build_sighting, of_forms
 from maunderderiso.lifecycle.model.transitions import next_state
 from maunderderiso.lifecycle.model.year import Made, is_capped, is_empty
 from maunderderiso.lifecycle.study.surveys import SURVIVAL
@@ -231,6 +231,37 @@ class Estimates(Solved, ParameterTable):
             logs += self._parameters["estimate"][name] * column
         se = abs(power) * se
         return pd.DataFrame({"log_index": logs, "se": se}, pd.Index(study.years, name="year"))
+
+    def expected(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The log index that each row's survey would expect in its year, with its standard error.
+
+        Each survey must have an index of that stage in some year.
+        """
+        layout, (cells, unit, _), watched = self.layout, self.prepared.places, self.layout.watched
+        seen = self.contents.indices[["stage", "survey"]].itertuples(index=False, name=None)
+        known = {key: at for at, key in enumerate(seen)}
+        alike = [known[key] for key in zip(rows["stage"], rows["survey"], strict=True)]
+        year = np.searchsorted(self.contents.years, rows["year"])
+        rank, state = cells[0][alike], year * len(watched) + cells[1][alike] % len(watched)
+        sources = [link.source for link in layout.graph.links[: layout.transitions]]
+
+        def subjects(made: Made) -> np.ndarray:
+            survival = made.output - made.logs[..., sources, :]
+            return np.concatenate([made.logs, survival], axis=-2)[..., list(watched), :]
+
+        def with_power(theta: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
+            own = build_sighting(layout, self.problem, self.rates(theta))
+            power = 1.0 if own.power is None else np.asarray(own.power)[..., rank, state]
+            return power, np.asarray(own.log_q)[..., rank, state]
+
+        def logs(theta: np.ndarray, random: np.ndarray) -> np.ndarray:
+            power, log_q = with_power(theta)
+            return power * self.flat(subjects(self.made(theta, random)[1]))[..., state] + log_q
+
+        values, jacobian = self.optimum.linearisation.jacobian(logs)
+        given_data = self.conditional_variance(subjects) * np.ones(layout.years * len(watched))
+        variance = with_power(self.optimum.theta)[0] ** 2 * given_data[state]
+        return values + np.log(unit[alike]), self.standard_error(jacobian, variance)
 
     def with_errors(self, indices: pd.DataFrame) -> pd.DataFrame:
         """Indices with the scale and the 95% interval of each one's whole error.

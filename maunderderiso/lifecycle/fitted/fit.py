@@ -310,6 +310,10 @@ def estimates_of(fit: Fit) -> Estimates:
     return cast(Estimates, fit._estimates)
 
 
+def without_effects(fit: Fit) -> Fit:
+    return fit._without_effects
+
+
 def tables_of(fit: Fit) -> Estimates | PooledEstimates:
     """What a fit has whether it is of one population or of several."""
     return fit._estimates

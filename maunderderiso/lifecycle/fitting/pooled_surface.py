@@ -80,6 +80,10 @@ def _merged(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
 
 
+def _of_members(mode: Joint | Mode) -> Mode:
+    return Mode._make((*_merged(mode[:2]), mode.smallest_pivot))
+
+
 @dataclass(frozen=True)
 class PooledBatch:
     shape: Shape
@@ -205,14 +209,14 @@ class PooledBatch:
     def steepness(self, theta: np.ndarray, mode: Joint | Mode) -> np.ndarray:
         """h(0.05) of the median population, by (fit, transition)."""
         members, own = self.members(theta)
-        found = members.steepness(own, Mode._make((*_merged(mode[:2]), mode.smallest_pivot)))
+        found = members.steepness(own, _of_members(mode))
         return np.median(found.reshape(len(theta), -1, found.shape[-1]), axis=1)
 
     def crowded_from(
         self, theta: np.ndarray, mode: Joint, new: np.ndarray, cost: float
     ) -> np.ndarray:
         """As in `Batch`. A b that populations share starts at the mean of theirs."""
-        (members, own), states = self.members(theta), Mode(*_merged(mode[:2]), mode.smallest_pivot)
+        (members, own), states = self.members(theta), _of_members(mode)
         found = self._averaged(members.crowded_from(own, states, self.scattered(new), cost))[0]
         return np.where(new, np.where(self.models.is_between, _OTHERS_VARY, found), theta)
 

@@ -455,7 +455,9 @@ def terms_of(study: Contents, layout: Layout, sign: np.ndarray) -> tuple[Terms, 
     read = np.zeros(columns.shape, bool)
     for row, effect in zip(read, effects, strict=True):
         row[np.searchsorted(study.years, study.acting_years(effect))] = True
-        row |= not row.any()  # a population may lack the survey that it acts on
+        row |= (study.years > study.last_seen) | (
+            not row.any()
+        )  # a population may lack the survey that it acts on
     known = read & (study.years + np.c_[[e.year_offset for e in effects]] <= study.last_seen)
     known |= ~known.any(axis=1, keepdims=True)
     mean, spread = columns.mean(axis=1, where=known), columns.std(axis=1, where=known)

@@ -21,6 +21,7 @@ from maunderderiso.lifecycle.report.answer_plots import answer
 from maunderderiso.lifecycle.report.diagram import life_cycle
 from maunderderiso.lifecycle.report.effect_plots import coefficients, named_fits
 from maunderderiso.lifecycle.report.fishery import fishery
+from maunderderiso.lifecycle.report.hindcast_plot import hindcast
 from maunderderiso.lifecycle.report.last_seen import last_seen
 from maunderderiso.lifecycle.report.trust_plots import (
     average,
@@ -47,6 +48,7 @@ __all__ = [
     "curves",
     "diagnostics",
     "effect",
+    "hindcast",
     "impact",
     "life_cycle",
     "process_errors",

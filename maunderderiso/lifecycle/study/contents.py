@@ -75,6 +75,8 @@ class Contents:
     # all; and the last year that it knows of, if its later ones are only to be forecast.
     effect_slots = 0
     last_seen = math.inf
+    # Whether a fit or a search, and not the user, chose the approximation.
+    fell_back = False
 
     def __init__(self, given: Settings, table_notes: dict[str, list[str]]) -> None:
         self.origin = ORIGIN.get()
@@ -150,6 +152,8 @@ class Contents:
         observed, taken = index_table.read_observations(table, options, self.stages, place, notes)
         form = match_name(given["error"], ERROR_FORMS, "error form", self.at("error"))
         observed = self._in_years(observed, table.place)
+        # The indices that came with no standard error, which may now be given their survey's CV.
+        self.blanks = [[*item[:3], item.population] for item in observed if math.isnan(item.se)]
         self.surveys, observed = read_surveys(
             given["surveys"], form, observed, table, self.at("surveys"), self.notes
         )
@@ -436,6 +440,7 @@ class Contents:
         if "covariates" in kept:
             self.notes = [n for n in self.notes if n not in self.table_notes["covariates"]]
         self.notes = list(dict.fromkeys([n for n in old.notes if n not in stale] + self.notes))
+        self.blanks = old.blanks if "indices" in kept else self.blanks
         for role in kept:
             self.table_notes[role] = old.table_notes[role] + self.table_notes[role]
 

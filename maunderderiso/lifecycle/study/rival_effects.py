@@ -8,7 +8,7 @@ import numpy as np
 
 from covariates.effects import Effect
 from covariates.scaling import Moments
-from covariates.shapes import ABOVE, BELOW, YEAR
+from covariates.shapes import ABOVE, BELOW, STEP, YEAR, Shape, Shaped
 from maunderderiso.lifecycle.study.contents import Contents
 from maunderderiso.lifecycle.study.study import Study, altered, contents_of
 from maunderderiso.lifecycle.study.surveys import form_of
@@ -43,6 +43,16 @@ def trends(study: Contents, held: Sequence[str]) -> list[Extra]:
         found.append(
             Extra(Effect(name + " survey" * bool(survey), YEAR, stage, timing, survey=survey))
         )
+    return found
+
+
+def steps(study: Contents, effect: Effect) -> list[Extra]:
+    """Where an effect acts, a step in each year that has enough others on both sides of it."""
+    years, found = study.acting_years(effect).astype(np.float64), []
+    for year in Shaped(Shape(STEP, YEAR), years, years).choices:
+        shape, timing = Shape(STEP, YEAR, year), "catchability" if effect.survey else "after"
+        step = Effect(f"step in {year:g}", "", effect.from_stage, timing, survey=effect.survey)
+        found.append(Extra(replace(step, shape=shape)))
     return found
 
 
@@ -84,13 +94,14 @@ def with_extras(
     slots = whole.effect_slots or len(whole.design.effects)
 
     def change(own: Contents) -> dict[str, object]:
-        design = own.design
+        design, years = own.design, own.years.astype(np.float64)
+        new = {e.name: Shaped(e.shape, years, years) for e, _ in extras if e.shape}
         copied = {e.name: design.shaped[origin] for e, origin in extras if origin in design.shaped}
         design = replace(
             design,
             effects={**design.effects, **{effect.name: effect for effect, _ in extras}},
-            moments={YEAR: Moments.of(own.years.astype(np.float64)), **design.moments},
-            shaped={**design.shaped, **copied},
+            moments={YEAR: Moments.of(years), **design.moments},
+            shaped={**design.shaped, **new, **copied},
             beyond={**design.beyond, **beyond},
         )
         return {"design": design, "effect_slots": max(slots, needed)}

@@ -287,7 +287,8 @@ def altered(study: Study, change: Callable[[Contents], Mapping[str, object]]) ->
 
 def with_approximation(study: Study, approximation: str) -> Study:
     """A fit's own study names the approximation that it needed, so that its refits use it too."""
-    return altered(study, lambda _: {"approximation": approximation})
+    fell_back = study._contents.fell_back or approximation != study._contents.approximation
+    return altered(study, lambda _: {"approximation": approximation, "fell_back": fell_back})
 
 
 def with_covariates(study: Study, covariates: pd.DataFrame, note: str) -> Study:
@@ -308,7 +309,8 @@ def at_knots(study: Study, knots: Mapping[str, float]) -> Study:
 
 def study_record(study: Study) -> Record:
     own = study._contents
-    return {"arguments": own.arguments(), "stated": own.stated, "notes": own.notes}
+    read = {"notes": own.notes, "blanks": own.blanks, "fell_back": own.fell_back}
+    return {"arguments": own.arguments(), "stated": own.stated} | read
 
 
 def study_from_record(record: Record) -> Study:
@@ -322,6 +324,7 @@ def study_from_record(record: Record) -> Study:
     on_tables = [note for note in record["notes"] if note not in own.inferred_notes]
     own.table_notes = dict.fromkeys(TABLES, on_tables)
     own.notes, own.stated = list(record["notes"]), record["stated"]
+    own.blanks, own.fell_back = record.get("blanks", own.blanks), record.get("fell_back", False)
     return study
 
 

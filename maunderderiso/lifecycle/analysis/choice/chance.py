@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from covariates.shapes import knot_name
 from maunderderiso.compute.resources import Bar
 from maunderderiso.compute.runtime import Device
 from maunderderiso.compute.streams import generator
@@ -16,6 +17,8 @@ from maunderderiso.lifecycle.fitting.failures import MEANINGLESS, Failure
 from maunderderiso.lifecycle.fitting.quick_fits import Job, Parent, Summary
 from maunderderiso.lifecycle.model.prepared import prepare
 from maunderderiso.lifecycle.model.spec import Spec
+from maunderderiso.lifecycle.study.pooling import SHARED
+from maunderderiso.lifecycle.study.rival_effects import Extra, with_extras
 from maunderderiso.lifecycle.study.study import Study, at_knots, contents_of
 from maunderderiso.optimize.plan import QUICK, THOROUGH, Step
 from selection.step_down import Maxima
@@ -33,6 +36,7 @@ class Limit(Code):
         "There are too few data to allow for memory in the process errors, so smooth covariates "
         "may seem stronger than they are."
     )
+    NO_STEP = "{effect} could not be tested against a step, as those fits did NOT CONVERGE."
     UNCONVERGED = (
         "The model with {effects}, which chance was simulated from, did NOT CONVERGE: {cause}. "
         "Treat the p-values as rough, and try simpler density forms."
@@ -111,9 +115,28 @@ class Chance:
             for spec, summary in zip(specs, summaries, strict=True)
         ]
 
-    def added(self, null: Null, candidates: Sequence[int]) -> Added:
+    def added(self, null: Null, candidates: Sequence[int], *, errors: bool = False) -> Added:
         model, device = equations_of(null.study, null.spec), self.fitter.local_device
-        return Additions(model, null.summary.theta, candidates, device).observed()
+        return Additions(model, null.summary.theta, candidates, device).observed(errors=errors)
+
+    def beside(
+        self, extras: Sequence[Extra], near: Null, without: Spec, with_it: Spec
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The ratio between two models that are `near` one, and each extra's ratio in each of them."""
+        study = with_extras(near.study, extras, {}, len(with_it.effects) + 1)
+        names, knots = list(contents_of(study).design.effects), contents_of(study).design.knots
+        copied = {knot_name(e.name): knots[origin] for e, origin in extras if origin in knots}
+        pooling = [(e.name, SHARED) for e, _ in extras if study.populations]
+        specs = [
+            spec._replace(fixed={**spec.fixed, **copied}, pooling=(*spec.pooling, *pooling))
+            for spec in (without, with_it)
+        ]
+        less, more = self.fitted(study, specs, near)
+        tried = [names.index(effect.name) for effect, _ in extras]
+        ratio = (
+            2 * (more.summary.loglik - less.summary.loglik) if less.sound and more.sound else np.nan
+        )
+        return ratio, self.added(less, tried).ratio, self.added(more, tried).ratio
 
     def maxima(
         self,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from covariates.shapes import knot_name
+from covariates.shapes import YEAR, knot_name
 from maunderderiso.compute.arrays import take
 from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.choice.chance import (
@@ -21,6 +21,7 @@ from maunderderiso.lifecycle.analysis.choice.chance import (
     Null,
 )
 from maunderderiso.lifecycle.fitted.additions import Added, Additions
+from maunderderiso.lifecycle.model.kinds import BETWEEN
 from maunderderiso.lifecycle.model.knots import free_knots
 from maunderderiso.lifecycle.model.models import Model, resolve
 from maunderderiso.lifecycle.model.prepared import prepare
@@ -28,11 +29,15 @@ from maunderderiso.lifecycle.model.sharing import names_estimated
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study import rival_effects
 from maunderderiso.lifecycle.study.pooling import SHARED
+from maunderderiso.lifecycle.study.rival_effects import place_of
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from selection.step_down import LEVEL, Maxima
 
 _COLUMNS = ["p_adjusted", "p_se", "statistic", "estimate", "detectable", "stand_ins", "note"]
 _UNTESTED: dict[str, object] = {"p_adjusted": 1.0, "p_se": 0.0}
+# A step's year is chosen to fit, and so takes some of any real effect. The effect gets back what
+# AIC charges for a parameter.
+_FOR_THE_YEAR = 2.0
 _POWER = NormalDist().inv_cdf(0.8)
 # The likelihood ratio that one effect, tested alone, passes one time in twenty.
 ALONE = NormalDist().inv_cdf(1 - LEVEL / 2) ** 2
@@ -68,7 +73,7 @@ class Setting:
     def __init__(self, given: Study, model: Model) -> None:
         own, self.notes = contents_of(given), list[str]()
         self.effects = effects = own.design.effects
-        held = {*own.forced, *(name.partition("[")[0] for name in model.fixed)} & set(effects)
+        held = {*own.forced, *model.fixed} & set(effects)
         held |= {main for name in held for main in effects[name].main_effects}
         trends, bends = rival_effects.trends(own, [*held]), rival_effects.bends(own)
         # By what is tried: the candidate that it is, and the main effects that it comes with.
@@ -85,11 +90,11 @@ class Setting:
         self.base = self._base(model, held)
 
     def _base(self, model: Model, held: set[str]) -> Spec:
-        # An effect that is tested has its knot as open as the study leaves it.
+        # An effect that is tested has its knot, and all else about it, as open as the study has.
         tested = set(self.effects) - held
-        loose = set(map(knot_name, tested)) - set(self.effects)
-        fixed = {name: value for name, value in model.fixed.items() if name not in loose}
-        priors = {n: p for n, p in model.priors.items() if n.partition("[")[0] not in tested}
+        tested |= {*map(knot_name, tested), *map(BETWEEN.name, tested)} - set(self.effects)
+        fixed = {n: v for n, v in model.fixed.items() if n.partition("[")[0] not in tested}
+        priors = {n: v for n, v in model.priors.items() if n.partition("[")[0] not in tested}
         bare = replace(model, effects=sorted(held), fixed=fixed, priors=priors)
         stages = {effect.from_stage for effect in self.effects.values() if not effect.survey}
         if self.study.populations:
@@ -158,7 +163,7 @@ class StepDown(Setting):
     def run(self) -> None:
         floor = 0.0
         while tries := self._open((null := self.last).spec):
-            added = self.chance.added(null, tries)
+            added = self.chance.added(null, tries, errors=True)
             # Each candidate keeps the stronger of its tries.
             order = np.argsort(np.nan_to_num(added.ratio, nan=-1).round(4), kind="stable").tolist()
             kept = sorted({self.tries[self.names[tries[k]]][0]: k for k in order}.values())
@@ -171,16 +176,47 @@ class StepDown(Setting):
                     "not be fitted, so chance cannot be measured. Try simpler density forms."
                 )
             self._record([own[0] for own in names], added, maxima, floor)
-            floor = max(floor, maxima.p_value(ratios[top]))
+            present, standing = [self.names[at] for at in null.spec.effects], None
+            for k in np.argsort(-ratios.round(4), kind="stable").tolist():
+                joining = tuple(name for name in dict.fromkeys(names[k]) if name not in present)
+                found = Finding(joining, null, tried[k], ratios[k], maxima)
+                if maxima.p_value(ratios[k]) < LEVEL and self._beats_steps(found, added.knot[k]):
+                    standing = k
+                    break
             for k, (name, *_) in enumerate(names):
-                if k == top if floor < LEVEL else name in self.in_best:
+                if name in self.in_best if standing is None else k == standing:
                     self.rows[name]["stand_ins"] = self._stand_ins(null, tried, added, k)
-            if floor >= LEVEL:
+            if standing is None:
                 break
-            present = [self.names[at] for at in null.spec.effects]
-            joining = tuple(name for name in dict.fromkeys(names[top]) if name not in present)
-            self.findings.append(Finding(joining, null, tried[top], ratios[top], maxima))
-            self._establish(joining, float(added.knot[top]), {own[0] for own in names})
+            floor = max(floor, maxima.p_value(found.ratio))
+            self.findings.append(found)
+            self._establish(found.names, float(added.knot[standing]), {own[0] for own in names})
+
+    def _beats_steps(self, found: Finding, knot: float) -> bool:
+        """Whether it also stands when the best step takes the place of the trend where it acts."""
+        effect, study = self.effects[found.names[0]], contents_of(found.null.study)
+        steps, known = rival_effects.steps(study, effect), list(study.design.effects.values())
+        if effect.source == YEAR or not (steps and self.trends):
+            return True
+        here = {at for at in self.trends if place_of(known[at]) == place_of(effect)}
+        rest = tuple(at for at in found.null.spec.effects if at not in here)
+        without = found.null.spec._replace(effects=rest).with_effects(
+            map(self.names.index, found.names[1:])
+        )
+        with_it = self._joined(without, found.names[:1], knot)
+        ratio, *gains = self.chance.beside(steps, found.null, without, with_it)
+        less, more = map(np.nan_to_num, gains)
+        if np.isnan(left := ratio + more.max() - less.max() + _FOR_THE_YEAR):
+            self.notes.append(Limit.NO_STEP(effect=effect.name))
+        if np.isnan(left) or (p := found.maxima.p_value(left)) < LEVEL:
+            return True
+        why = f"a {steps[int(less.argmax())].effect.name} with no named cause could explain it"
+        self.rows[effect.name] |= {
+            "p_adjusted": p,
+            "p_se": found.maxima.standard_error(left),
+            "note": why,
+        }
+        return False
 
     def _joined(self, spec: Spec, names: Sequence[str], knot: float) -> Spec:
         spec = spec.with_effects(map(self.names.index, names))

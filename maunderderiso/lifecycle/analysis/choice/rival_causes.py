@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covariates.shapes import knot_name
-from maunderderiso.lifecycle.analysis.choice.chance import Null
 from maunderderiso.lifecycle.analysis.choice.density_tests import CURVES, assumed_curves
 from maunderderiso.lifecycle.analysis.choice.effect_tests import Finding, StepDown
 from maunderderiso.lifecycle.study import rival_effects
 from maunderderiso.lifecycle.study.density_forms import NONE
-from maunderderiso.lifecycle.study.pooling import SHARED
 from maunderderiso.lifecycle.study.study import contents_of
 from selection.step_down import LEVEL
 
@@ -32,34 +29,20 @@ class Rival(NamedTuple):
     density: Mapping[str, str] = {}
 
 
-def _on_surveys(test: StepDown) -> Iterator[tuple[Finding, Rival]]:
-    """Each finding beside its covariate's effect on each survey, and beside the other findings."""
-    last, own, chance = test.last, contents_of(test.last.study), test.chance
-    twins = {
-        found.names[0]: rival_effects.on_surveys(own, found.names[0])
-        for found in test.findings
-        if not own.design.effects[found.names[0]].survey
-    }
-    if not (extras := [twin for listed in twins.values() for twin in listed]):
-        return
-    study = rival_effects.with_extras(last.study, extras, {}, len(last.spec.effects) + 1)
-    names, knots = list(contents_of(study).design.effects), dict(last.summary.knots)
-    spec = last.spec._replace(
-        fixed={**last.spec.fixed, **{knot_name(e.name): knots[n] for e, n in extras if n in knots}},
-        pooling=(*last.spec.pooling, *((e.name, SHARED) for e, _ in extras if own.members)),
+def _on_surveys(test: StepDown, found: Finding) -> Iterator[Rival]:
+    """A finding beside its covariate's effect on each survey, and beside the other findings."""
+    last, name = test.last, found.names[0]
+    twins = (
+        [] if test.effects[name].survey else rival_effects.on_surveys(contents_of(last.study), name)
     )
-    whole = Null(study, spec, last.summary)
-    for found in (found for found in test.findings if twins.get(found.names[0])):
-        name, others = found.names[0], [twin.effect for twin in twins[found.names[0]]]
-        rest = tuple(at for at in spec.effects if names[at] != name)
-        (without,) = chance.fitted(study, [spec._replace(effects=rest)], whole)
-        with_it, alone = (
-            chance.added(n, [names.index(e.name) for e in others]) for n in (whole, without)
+    if twins:
+        rest = tuple(at for at in last.spec.effects if test.names[at] != name)
+        ratio, alone, with_it = test.chance.beside(
+            twins, last, last.spec._replace(effects=rest), last.spec
         )
-        left = 2 * (last.summary.loglik - without.summary.loglik) + with_it.ratio - alone.ratio
         # A fit that failed has not ruled its survey out.
-        for effect, ratio in zip(others, np.nan_to_num(left).clip(0).tolist(), strict=True):
-            yield found, Rival(CATCHABILITY, ratio, found.maxima.p_value(ratio), effect.survey)
+        for twin, left in zip(twins, np.nan_to_num(ratio + with_it - alone).tolist(), strict=True):
+            yield Rival(CATCHABILITY, left, found.maxima.p_value(left), twin.effect.survey)
 
 
 def _under_curves(
@@ -91,7 +74,7 @@ def rivals_of(
     test: StepDown, named: Sequence[Mapping[str, str]], max_steepness: float
 ) -> dict[str, list[Rival]]:
     """By established effect, of each kind the rival that leaves it weakest, if that unseats it."""
-    tried = [*_on_surveys(test)] if test.findings and test.last.sound else []
+    tried = [(found, rival) for found in test.findings for rival in _on_surveys(test, found)]
     tried += [(f, r) for f in test.findings for r in _under_curves(test, f, named, max_steepness)]
     found: dict[str, dict[str, Rival]] = {}
     for finding, rival in sorted(tried, key=lambda pair: -pair[1].ratio):

@@ -124,6 +124,11 @@ def select(
         **{name: float(value) for name, value in deltas.items()},
     )
     resources = Resources(device, batch_width, threads, client, checkpoint, progress)
+    return search(study, rules, resources, screened=screened)
+
+
+def search(study: Study, rules: Rules, resources: Resources, *, screened: bool) -> Selection:
+    """With the Gauss-Newton form if Laplace's fails, unless the study names one."""
     with resources.bar(None, "Searching") as bar:
 
         def searcher(data: Study) -> Searcher:
@@ -190,8 +195,8 @@ def run_selection(
         )
     scenarios, screen, outcomes = _scenarios(searcher, rules, screened=screened, strict=strict)
     pools = {name: searcher.add_scenario(name, scenario) for name, scenario in scenarios.items()}
-    search = _stepwise if rules.method == "stepwise" else _exhaustive
-    trials, steps, weights, censuses = search(searcher, pools, rules)
+    method = _stepwise if rules.method == "stepwise" else _exhaustive
+    trials, steps, weights, censuses = method(searcher, pools, rules)
     if strict:
         _require_none_lost(outcomes + [trial.outcome for trial in trials])
 
