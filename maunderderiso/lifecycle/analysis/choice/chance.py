@@ -122,7 +122,7 @@ class Chance:
     def beside(
         self, extras: Sequence[Extra], near: Null, without: Spec, with_it: Spec
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The ratio between two models that are `near` one, and each extra's ratio in each of them."""
+        """The ratio of two models that are `near` one, and the ratio of each extra in each."""
         study = with_extras(near.study, extras, {}, len(with_it.effects) + 1)
         names, knots = list(contents_of(study).design.effects), contents_of(study).design.knots
         copied = {knot_name(e.name): knots[origin] for e, origin in extras if origin in knots}
