@@ -58,6 +58,7 @@ def known_by(study: Study, origin: int, until: int) -> Study:
         "surveys": {n: s for n, s in whole.stated["surveys"].items() if n in {*indices["survey"]}},
         "approximation": AUTO if whole.fell_back else whole.approximation,
         "impacts": None,
+        "actions": None,
     }
     if gone:
         changes["candidates"] = study.candidates[~study.candidates["name"].isin(gone)]

@@ -6,16 +6,28 @@ import pytest
 from scipy import stats
 
 import maunderderiso as md
-from maunderderiso.lifecycle.analysis.choice.evidence import _StepDown, crowding
+from maunderderiso.compute.runtime import Device
+from maunderderiso.compute.streams import generator
+from maunderderiso.lifecycle.analysis.choice.chance import Chance
+from maunderderiso.lifecycle.analysis.choice.evidence import crowding
+from maunderderiso.lifecycle.fitted.additions import Additions, Curves
+from maunderderiso.lifecycle.fitted.fit import estimates_of
+from maunderderiso.lifecycle.fitted.simulation import replicates
 from selection.step_down import Maxima
 
 YEARS, NAMES = 120, [f"x{k}" for k in range(6)]
 
 
-def walk(covariates, effect=0.0, **candidates):
-    """A random walk that is counted almost exactly, whose steps are a regression on x0."""
-    steps = effect * covariates[:, 0] + 0.3 * np.random.default_rng(1).normal(size=YEARS)
-    index = np.exp(np.cumsum([5, *steps[:-1]]))
+def walk(covariates, effect=0.0, hidden=0.0, seen=0.0, crowding=0.0, **candidates):
+    """A random walk that is counted almost exactly, whose steps are a regression on x0.
+
+    `hidden` is added to its steps, and `seen` to its log counts. `crowding` is a Ricker's b.
+    """
+    steps = effect * covariates[:, 0] + hidden + 0.3 * np.random.default_rng(1).normal(size=YEARS)
+    logs = [5.0]
+    for step in steps[:-1]:
+        logs.append(logs[-1] + step + crowding * (150 - np.exp(logs[-1])))
+    index = np.exp(np.array(logs) + seen)
     indices = pd.DataFrame({"year": range(YEARS), "index": index, "cv": 0.01})
     table = pd.DataFrame(covariates, columns=NAMES).assign(year=range(YEARS))
     listed = pd.DataFrame({"name": NAMES, "covariate": NAMES, **candidates})
@@ -27,16 +39,89 @@ def covariates():
     return np.random.default_rng(0).normal(size=(YEARS, 6))
 
 
-def test_the_statistic_is_the_likelihood_ratio_with_memory_in_both_models(covariates):
-    study = walk(covariates)
+def test_the_statistic_is_the_likelihood_ratio_with_memory_and_a_trend_in_both_models(covariates):
+    study = walk(covariates, covariate=[*NAMES[:5], "year"])
     table = md.evidence(md.fit(study), replicates=20).table
-    fits = [md.fit(study, md.Model(effects=e, autocorrelated=["fish"])) for e in ([], *zip(NAMES))]
+    added = ([], *zip(NAMES[:5]))
+    fits = [md.fit(study, md.Model(effects=[*e, "x5"], autocorrelated=["fish"])) for e in added]
     np.testing.assert_allclose(
-        table["statistic"], [2 * (f.loglik - fits[0].loglik) for f in fits[1:]], atol=1e-4
+        table["statistic"][:5], [2 * (f.loglik - fits[0].loglik) for f in fits[1:]], atol=1e-4
     )
     np.testing.assert_allclose(
-        table["estimate"], [f.parameters["estimate"].iloc[-1] for f in fits[1:]], atol=1e-4
+        table["estimate"][:5], [f.parameters["estimate"].iloc[-2] for f in fits[1:]], atol=1e-4
     )
+    assert "itself the slow change" in table["note"]["x5"]
+
+
+@pytest.mark.parametrize("slow", [np.linspace(-1.7, 1.7, YEARS), np.sign(np.arange(YEARS) - 49.5)])
+def test_a_covariate_that_only_shares_a_trend_or_a_step_is_not_established(covariates, slow):
+    shared = covariates.copy()
+    shared[:, 0] = 0.5 * covariates[:, 0] + slow
+    study = walk(shared, hidden=0.25 * (slow - slow.mean()))
+    assert md.fit(study).aicc - md.fit(study, md.Model(effects=["x0"])).aicc > 20
+    found = md.evidence(md.fit(study), replicates=40).table.loc["x0"]
+    assert found["verdict"] == "not supported"
+    assert ("a step in 50 with no named" in found["note"]) == (len(set(slow)) == 2)
+
+
+def test_catchability_is_named_as_a_rival_only_where_it_could_be_the_cause(covariates):
+    real, seen = (
+        md.evidence(md.fit(study), replicates=40)
+        for study in (walk(covariates, 0.3), walk(covariates, seen=0.3 * covariates[:, 0]))
+    )
+    assert real.table.loc["x0", ["verdict", "rivals"]].tolist() == ["established", ""]
+    assert seen.table.loc["x0", ["verdict", "rivals"]].tolist() == ["established", "catchability"]
+    assert "A second kind of survey" in " ".join(str(seen).split())
+
+
+def test_a_curve_is_named_as_a_rival_if_it_takes_the_finding_away(covariates):
+    """x0 only follows abundance, which a model with no curve takes for an effect."""
+    counts = walk(covariates, crowding=0.006).indices["index"].to_numpy()
+    following = covariates.copy()
+    following[:, 0] = counts / counts.std() + 0.5 * covariates[:, 0]
+    result = md.evidence(md.fit(walk(following, crowding=0.006)), replicates=40)
+    assert result.table["verdict"]["x0"] == "established"
+    assert "curve" in result.table["rivals"]["x0"]
+    assert "fish=ricker" in str(result)
+
+
+def test_a_dome_and_a_bend_are_found_with_their_straight_parts(covariates):
+    x = covariates[:, 0]
+    for shape, response in (("x0^2", -0.2 * x**2), ("hinge(x0, 0)", -0.25 * np.abs(x))):
+        study = walk(covariates, hidden=response - response.mean(), covariate=[*NAMES[:5], shape])
+        table = md.evidence(md.fit(study), replicates=40).table
+        assert table.index[table["verdict"] == "established"].tolist() == ["x0", "x5"]
+        assert table["note"]["x0"] == "established only together with x5"
+        both = md.fit(study, md.Model(effects=["x0", "x5"])).parameters["estimate"]["x5"]
+        assert table["estimate"]["x5"] == pytest.approx(both, rel=0.1)
+    straight = md.evidence(
+        md.fit(walk(covariates, 0.4, covariate=[*NAMES[:5], "x0^2"])), replicates=40
+    )
+    assert straight.table["verdict"][["x0", "x5"]].tolist() == ["established", "not supported"]
+
+
+def test_density_dependence_is_established_only_where_there_is_some(covariates):
+    ricker = md.Model({"fish": "ricker"})
+    found = [
+        md.evidence(md.fit(walk(covariates, crowding=b), model), replicates=40).density.loc["fish"]
+        for b, model in ((0.006, ricker), (0, ricker), (0, md.Model()))
+    ]
+    assert [own["verdict"] for own in found] == ["established", "suggested", "not supported"]
+
+
+def test_a_simulated_studys_ratio_for_a_curve_is_that_of_whole_fits(covariates):
+    forms, memory = [("ricker",), ("beverton-holt",)], ["fish"]
+    null = estimates_of(md.fit(walk(covariates), md.Model(autocorrelated=memory)))
+    theta, draws = null.optimum.theta, 8
+    quick = Curves(null, theta.tolist(), forms, Device.choose(None))
+    studies = [own.study for own in replicates(null, theta, [*map(generator, range(draws))])]
+    logliks = [
+        md.fit_many(studies, md.Model({"fish": form}, autocorrelated=memory))["loglik"]
+        for form in ("none", "ricker", "beverton-holt")
+    ]
+    wanted = 2 * (np.maximum(*logliks[1:]) - logliks[0])
+    np.testing.assert_allclose(quick.simulated([*map(generator, range(draws))]), wanted, atol=0.15)
+    assert wanted.max() > 2
 
 
 @pytest.mark.slow
@@ -74,10 +159,12 @@ def test_a_later_step_cannot_be_surer_than_the_step_that_let_it_in(covariates, m
     """Chance beats the first candidate in 3 studies of 99, the second in none, and then in all."""
     beaten = iter([3, 0, 99])
 
-    def maxima(self, fit, candidates, statistic):
-        return Maxima(np.where(np.arange(99) < next(beaten), 1e6, 0.0))
+    def maxima(self, kind, *_):
+        return Maxima(
+            np.where(np.arange(99) < (next(beaten) if kind is Additions else 99), 1e6, -9)
+        )
 
-    monkeypatch.setattr(_StepDown, "_maxima", maxima)
+    monkeypatch.setattr(Chance, "maxima", maxima)
     table = md.evidence(md.fit(walk(covariates, 0.3))).table
     assert sorted(table["p_adjusted"]) == [0.04, 0.04, 1, 1, 1, 1]
 
