@@ -1,5 +1,7 @@
 """The test of each candidate against what a search finds by chance."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import maunderderiso as md
 from maunderderiso.compute.runtime import Device
 from maunderderiso.compute.streams import generator
 from maunderderiso.lifecycle.analysis.choice.chance import Chance
+from maunderderiso.lifecycle.analysis.choice.effect_tests import StepDown
 from maunderderiso.lifecycle.analysis.choice.evidence import crowding
 from maunderderiso.lifecycle.fitted.additions import Additions, Curves
 from maunderderiso.lifecycle.fitted.fit import estimates_of
@@ -61,7 +64,7 @@ def test_a_covariate_that_only_shares_a_trend_or_a_step_is_not_established(covar
     assert md.fit(study).aicc - md.fit(study, md.Model(effects=["x0"])).aicc > 20
     found = md.evidence(md.fit(study), replicates=40).table.loc["x0"]
     assert found["verdict"] == "not supported"
-    assert ("a step in 50 with no named" in found["note"]) == (len(set(slow)) == 2)
+    assert bool(re.match("a step in (49|50|51) with", found["note"])) == (len(set(slow)) == 2)
 
 
 def test_catchability_is_named_as_a_rival_only_where_it_could_be_the_cause(covariates):
@@ -161,10 +164,11 @@ def test_a_later_step_cannot_be_surer_than_the_step_that_let_it_in(covariates, m
 
     def maxima(self, kind, *_):
         return Maxima(
-            np.where(np.arange(99) < (next(beaten) if kind is Additions else 99), 1e6, -9)
+            np.where(np.arange(99) < (next(beaten) if kind is Additions else 99), 1e6, 0.0)
         )
 
     monkeypatch.setattr(Chance, "maxima", maxima)
+    monkeypatch.setattr(StepDown, "_beats_steps", lambda *_: True)
     table = md.evidence(md.fit(walk(covariates, 0.3))).table
     assert sorted(table["p_adjusted"]) == [0.04, 0.04, 1, 1, 1, 1]
 

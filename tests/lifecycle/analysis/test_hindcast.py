@@ -37,7 +37,8 @@ def test_changing_later_data_changes_no_earlier_forecast(smelt):
 
 
 def test_the_scores_and_the_last_value_follow_from_the_table(smelt, alternative, tmp_path):
-    result = md.hindcast(md.load(md.save(alternative, tmp_path / "fit.json")), years=3, horizon=2)
+    md.save(alternative, tmp_path / "fit.json")
+    result = md.hindcast(md.load(tmp_path / "fit.json"), years=3, horizon=2)
     table = result.table
     assert sorted(set(zip(table["origin"], table["year"], strict=True))) == [
         *((year, year + ahead) for year in (2003, 2004) for ahead in (1, 2)),
