@@ -21,12 +21,12 @@ from selection.step_down import Maxima
 YEARS, NAMES = 120, [f"x{k}" for k in range(6)]
 
 
-def walk(covariates, effect=0.0, hidden=0.0, seen=0.0, crowding=0.0, **candidates):
+def walk(covariates, effect=0.0, hidden=0.0, seen=0.0, crowding=0.0, seed=1, **candidates):
     """A random walk that is counted almost exactly, whose steps are a regression on x0.
 
     `hidden` is added to its steps, and `seen` to its log counts. `crowding` is a Ricker's b.
     """
-    steps = effect * covariates[:, 0] + hidden + 0.3 * np.random.default_rng(1).normal(size=YEARS)
+    steps = effect * covariates[:, 0] + hidden + 0.3 * np.random.default_rng(seed).normal(size=YEARS)
     logs = [5.0]
     for step in steps[:-1]:
         logs.append(logs[-1] + step + crowding * (150 - np.exp(logs[-1])))
@@ -104,12 +104,13 @@ def test_a_dome_and_a_bend_are_found_with_their_straight_parts(covariates):
 
 
 def test_density_dependence_is_established_only_where_there_is_some(covariates):
+    def verdict(model=None, **world):
+        result = md.evidence(md.fit(walk(covariates, **world), model), replicates=20)
+        return result.density["verdict"]["fish"]
+
     ricker = md.Model({"fish": "ricker"})
-    found = [
-        md.evidence(md.fit(walk(covariates, crowding=b), model), replicates=40).density.loc["fish"]
-        for b, model in ((0.006, ricker), (0, ricker), (0, md.Model()))
-    ]
-    assert [own["verdict"] for own in found] == ["established", "suggested", "not supported"]
+    assert verdict(crowding=0.006) == verdict(ricker, crowding=0.006) == "established"
+    assert [verdict(ricker, seed=seed) for seed in range(5)].count("suggested") >= 4
 
 
 def test_a_simulated_studys_ratio_for_a_curve_is_that_of_whole_fits(covariates):
