@@ -28,15 +28,20 @@ def place_of(effect: Effect) -> tuple[str, str]:
     return ("", effect.survey) if effect.survey else (effect.from_stage, "")
 
 
-def is_trend(effect: Effect) -> bool:
-    return effect.covariate == YEAR and not effect.main_effects
+def is_trend(study: Contents, effect: Effect) -> bool:
+    """Whether it is a straight line in time, as a column of the year under another name is."""
+    if study.members:
+        return all(is_trend(own, effect) for own in study.members.values())
+    years = study.acting_years(effect)
+    column = study.design.column(study.covariates, effect.name, years)
+    return len(years) < 3 or bool(np.ptp(np.diff(column) / np.diff(years)) <= 1e-9 * np.ptp(column))
 
 
 def trends(study: Contents, held: Sequence[str]) -> list[Extra]:
     """One wherever a candidate acts, unless an effect that is `held` is already that trend."""
     effects = study.design.effects
     places = dict.fromkeys(place_of(e) for name, e in effects.items() if name not in held)
-    taken = {place_of(effects[name]) for name in held if is_trend(effects[name])}
+    taken = {place_of(effects[name]) for name in held if is_trend(study, effects[name])}
     found = []
     for stage, survey in (place for place in places if place not in taken):
         name, timing = f"trend in {stage or survey}", "catchability" if survey else "after"
@@ -64,7 +69,7 @@ def bends(study: Contents) -> dict[str, tuple[Extra, str]]:
             alike = all(
                 getattr(line, key) == getattr(hinge, key) for key in ("timing", "year_offset")
             )
-            if alike and place_of(line) == place_of(hinge) and not is_trend(line):
+            if alike and place_of(line) == place_of(hinge) and not is_trend(study, line):
                 copy = replace(hinge, name=f"{hinge.name} with {line.name}")
                 found[hinge.name] = Extra(copy, hinge.name), line.name
     return found

@@ -26,7 +26,9 @@ def walk(covariates, effect=0.0, hidden=0.0, seen=0.0, crowding=0.0, seed=1, **c
 
     `hidden` is added to its steps, and `seen` to its log counts. `crowding` is a Ricker's b.
     """
-    steps = effect * covariates[:, 0] + hidden + 0.3 * np.random.default_rng(seed).normal(size=YEARS)
+    steps = (
+        effect * covariates[:, 0] + hidden + 0.3 * np.random.default_rng(seed).normal(size=YEARS)
+    )
     logs = [5.0]
     for step in steps[:-1]:
         logs.append(logs[-1] + step + crowding * (150 - np.exp(logs[-1])))

@@ -88,6 +88,9 @@ class Setting:
         self.names = list(contents_of(self.study).design.effects)
         self.trends = [self.names.index(trend.effect.name) for trend in trends]
         self.base = self._base(model, held)
+        self.straight = {
+            n for n, e in effects.items() if self.trends and rival_effects.is_trend(own, e)
+        }
 
     def _base(self, model: Model, held: set[str]) -> Spec:
         # An effect that is tested has its knot, and all else about it, as open as the study has.
@@ -149,7 +152,7 @@ class StepDown(Setting):
             groups = [self.effects[own].group for own in {candidate, *mains} | present]
             groups = [group for group in groups if group]
             repeats = name != candidate and len(joining) == 1
-            repeats |= bool(self.trends) and rival_effects.is_trend(self.effects[candidate])
+            repeats |= candidate in self.straight
             curved = all(e.timing != "capacity" or e.from_stage in self.density for e in joining)
             if (
                 candidate not in present
@@ -271,9 +274,9 @@ class StepDown(Setting):
 
     def table(self) -> pd.DataFrame:
         forced, rows = set(self.effects) - set(self.tries), []
-        for name, effect in self.effects.items():
+        for name in self.effects:
             why = "it cannot enter this model"
-            if rival_effects.is_trend(effect) and self.trends:
+            if name in self.straight:
                 why = "it is itself the slow change that every effect must beat"
             untested = _UNTESTED | {"note": f"not tested, as {why}"}
             in_all = {"note": "not tested, as it is in every model"}
