@@ -14,14 +14,24 @@ from maunderderiso.lifecycle.study.scenarios import scenario_label
 from selection.criteria import akaike_weights
 from selection.trials import Outcome
 
-# Past so many combinations the screen climbs from the best model, and does not list them all.
-# A chain with no memory is the quickest to fit, and has the larger figure: five stages' forms.
-_FULL_SCREEN, _FULL_SCREEN_BY_YEARS = 1024, 256
-_FEW_CHOICES, _FEW_CHOICES_BY_YEARS = 12, 6
 _MOST_SCENARIOS, _SCENARIO_DELTA = 4, 2.0
 
 # An option of each `Choice`.
 Forms = tuple[str, ...]
+
+
+class Breadth(NamedTuple):
+    """Past `listed` combinations the screen climbs from the best model, and does not list them all.
+
+    With no more than `few` choices it then changes two at a time, and otherwise one.
+    """
+
+    listed: int
+    few: int
+
+
+# A chain with no memory is the quickest to fit, and has room for five stages' forms.
+OF_A_CHAIN, BY_YEARS, OF_POPULATIONS = Breadth(1024, 12), Breadth(256, 6), Breadth(18, 0)
 
 
 class Choice(NamedTuple):
@@ -90,17 +100,13 @@ class Screen(NamedTuple):
 def screen(
     choices: Sequence[Choice],
     fit_scenarios: Callable[[list[Scenario]], list[Outcome]],
-    *,
-    by_years: bool = False,
+    breadth: Breadth = OF_A_CHAIN,
 ) -> Screen:
     fitted: dict[Forms, Outcome] = {}
     options = [choice.options for choice in choices]
     centre = tuple(own[0] for own in options)
-    most, few = (
-        (_FULL_SCREEN_BY_YEARS, _FEW_CHOICES_BY_YEARS) if by_years else (_FULL_SCREEN, _FEW_CHOICES)
-    )
-    changes = 2 if len(choices) <= few else 1
-    listed = math.prod(map(len, options)) <= most
+    changes = 2 if len(choices) <= breadth.few else 1
+    listed = math.prod(map(len, options)) <= breadth.listed
     wanted = list(product(*options)) if listed else _near(centre, options, changes)
     while wanted:
         outcomes = fit_scenarios([scenario_of(choices, forms) for forms in wanted])

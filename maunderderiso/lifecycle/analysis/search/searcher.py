@@ -88,9 +88,9 @@ class Searcher:
             # Memory and drift explain the same slow change, so one is added at a time.
             always = [key for key, stages in study.processes.named() if stage in stages]
             added = ["", *(key for key in ALONE if key not in always)]
-            if study.members and "synchronous" not in always:
-                added += [f"{key} synchronous" for key in added]
             found.append(Choice(stage, True, tuple(" ".join([*always, key]) for key in added)))
+            if study.members and "synchronous" not in always:
+                found.append(Choice(stage, True, ("", "synchronous")))
         return found
 
     def _base(self, scenario: Scenario) -> tuple[Prepared, Spec]:

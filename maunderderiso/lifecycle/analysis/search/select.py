@@ -234,8 +234,10 @@ def run_selection(
 
 def _screen(searcher: Searcher, rules: Rules, density: Mapping[str, str] | None = None) -> Screen:
     by_years = rules.memory or not engine_of(searcher.prepared.layout).quick
+    breadth = screening.BY_YEARS if by_years else screening.OF_A_CHAIN
+    breadth = screening.OF_POPULATIONS if searcher.study.populations else breadth
     choices = searcher.choices(memory=rules.memory, density=density)
-    return screening.screen(choices, searcher.fit_scenarios, by_years=by_years)
+    return screening.screen(choices, searcher.fit_scenarios, breadth)
 
 
 def _screen_table(study: Study, rules: Rules, device: Device) -> pd.DataFrame:
