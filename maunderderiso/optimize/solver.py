@@ -24,6 +24,7 @@ from maunderderiso.optimize.verdict import Status, Verdict
 _BUDGET, _POLISH_BUDGET, _POLISHES = 150, 60, 3
 _TOLERANCE, _POLISH_TOLERANCE = 2e-7, 1e-12
 _FOLLOW_BUDGET, _FOLLOW_TOLERANCE = 30, 3e-6
+_GLANCE = 1e-5
 _MENDABLE = (Status.SADDLE, Status.SLOPING)
 _RETRIES = (Step.CAPACITY, Step.NOISE, Step.RESCUE, Step.LBFGS)
 _HOPS, _HOP = 3, 0.05
@@ -263,6 +264,18 @@ def _from_starts(
     solutions = settle(surface, device, join(list(listed)) if tries > 1 else listed[0], plan)
     solutions.verdict.found_by[:] |= np.repeat(steps, count)
     return _best_of(solutions, tries) if tries > 1 else solutions
+
+
+def may_beat(surface: Surface, device: Device, values: np.ndarray, plan: Step) -> np.ndarray:
+    """Whether any of the plan's starts descends below these values. It takes no Hessians."""
+    found, every = np.zeros(len(values), bool), np.arange(len(values))
+    for step in Step.DATA | plan & (Step.CAPACITY | Step.NOISE):
+        if len(rows := every if step is Step.DATA else every[surface.rugged(step)]):
+            starts = surface.rows(rows).starts(step)
+            rows = np.tile(rows, len(starts))
+            end = descend(surface.rows(rows), device, join(list(starts)), _GLANCE)
+            found[rows[end.value < values[rows]]] = True
+    return found
 
 
 def _stubborn_starts(surface: Surface, device: Device, end: End) -> list[Start]:

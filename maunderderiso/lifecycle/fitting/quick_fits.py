@@ -45,7 +45,8 @@ class Job(NamedTuple):
     """A model to fit by a `plan`. With no parent, it starts from the data whatever the plan.
 
     One that adds two effects to its parent may have as `kin` the fits that added each alone. If
-    its own is `wanted_as_kin`, its summary has that as `single`.
+    its own is `wanted_as_kin`, its summary has that as `single`. One with a log-likelihood
+    `to_beat` is fitted in full only if some start does, and otherwise its summary has no estimates.
     """
 
     prepared: Prepared
@@ -53,12 +54,13 @@ class Job(NamedTuple):
     parent: Parent | None = None
     plan: Step = THOROUGH
     wanted_as_kin: bool = False
+    to_beat: float | None = None
     kin: tuple[Single, Single] | None = None
 
     def key(self) -> list[object]:
         """What names it in a checkpoint. Kin follow from the parent, so need no more words."""
         parent = self.parent and [self.parent.spec.key(), list(self.parent.theta), self.parent[2]]
-        how = [int(self.plan), self.wanted_as_kin, bool(self.kin)]
+        how = [int(self.plan), self.wanted_as_kin, bool(self.kin), self.to_beat]
         return [self.prepared.digest.hex(), self.spec.key(), parent, *how]
 
 
@@ -91,6 +93,10 @@ class Summary(NamedTuple):
     def reason(self) -> str:
         tried = self.failure and Failure[self.failure] is not Failure.TOO_FEW
         return f"not converged: {self.cause}" if tried else self.cause
+
+
+# The rest of a summary that has no fit.
+_NOTHING = ("", "", "", (), (), (), 0, 0)
 
 
 def too_few(k: int, n: int) -> Summary:
@@ -223,6 +229,17 @@ def _pooled_summary(job: Job, batch: PooledBatch, solution: Solution) -> Summary
     )
 
 
+def _hopeless(batch: AnyBatch, jobs: Sequence[Job], device: Device, plan: Step) -> np.ndarray:
+    """The jobs that have a log-likelihood to beat, and do not."""
+    found = np.array([job.to_beat is not None for job in jobs])
+    if len(rows := np.flatnonzero(found)):
+        values = np.array(
+            [job.prepared.constant - job.to_beat for job in jobs if job.to_beat is not None]
+        )
+        found[rows] = ~solver.may_beat(batch.rows(rows), batch.suited(device), values, plan)
+    return found
+
+
 def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
     groups: dict[tuple[AnyShape, Step], list[int]] = {}
     for number, job in enumerate(jobs):
@@ -232,9 +249,12 @@ def _in_full(jobs: Sequence[Job], device: Device) -> list[Summary]:
     for (shape, plan), numbers in groups.items():
         batch = batches.encode(shape, [jobs[number][:2] for number in numbers])
         sizes, fitted = batch.free.sum(axis=1).tolist(), []
+        hopeless = _hopeless(batch, [jobs[number] for number in numbers], device, plan)
         for row, (number, k) in enumerate(zip(numbers, sizes, strict=True)):
             prepared, spec = jobs[number][:2]
-            if prepared.n > k + 1 or spec.is_bound:
+            if hopeless[row]:
+                results[number] = Summary(k, prepared.n, -math.inf, math.inf, *_NOTHING)
+            elif prepared.n > k + 1 or spec.is_bound:
                 fitted.append(row)
             else:
                 results[number] = too_few(k, prepared.n)

@@ -29,11 +29,11 @@ from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.plan import FINISH, MENDS, PRECISE, QUICK, THOROUGH, Step
 from selection.trials import Outcome, Pool, Request, Trial
 
-# So many of a step's best models are tried from more starts. A gain in log-likelihood of this
-# size is another optimum.
-_LEADERS, _ANOTHER_OPTIMUM = 8, 0.002
-# The data of several populations seldom leave a second optimum, and each of their fits is slow.
-_POOLED_LEADERS = 1
+# So many of a step's best models are tried from more starts: most where some counts have no
+# standard errors, and fewest for several populations, whose data seldom leave a second optimum.
+_LEADERS, _LEADERS_OF_COUNTS, _POOLED_LEADERS = 3, 8, 1
+# A gain in log-likelihood of this size is another optimum.
+_ANOTHER_OPTIMUM = 0.002
 _FOR_LEADERS = Step.DATA | Step.CAPACITY | Step.NOISE | MENDS
 
 
@@ -197,6 +197,12 @@ class Searcher:
         found.update(zip([*related, *alone], summaries, strict=True))
         return [self._outcome(job, found[at]) for at, job in enumerate(jobs)]
 
+    def _again(self, request: Request, known: Outcome, plan: Step) -> Job:
+        """From the data. A prior or a knot would make its height differ from its likelihood."""
+        job = self._job(request)._replace(parent=None, plan=plan)
+        plain = known.converged and not (job.spec.priors or job.prepared.choices)
+        return job._replace(to_beat=known.loglik + _ANOTHER_OPTIMUM / 2) if plain else job
+
     def retried(self, requests: Sequence[Request], outcomes: Sequence[Outcome]) -> list[Outcome]:
         """A step's outcomes, after its best models and any that were lost have had more starts.
 
@@ -208,9 +214,7 @@ class Searcher:
                 by_scenario.setdefault(request.scenario, []).append(at)
 
         def retry(plans: dict[int, Step]) -> dict[int, Step]:
-            jobs = [
-                self._job(requests[at])._replace(parent=None, plan=p) for at, p in plans.items()
-            ]
+            jobs = [self._again(requests[at], found[at], plan) for at, plan in plans.items()]
             summaries, gained = self.fitter.summaries(jobs, self.bar), dict[int, Step]()
             self._settled |= {
                 (requests[at].scenario, frozenset(requests[at].effects)) for at in plans
@@ -224,7 +228,8 @@ class Searcher:
             return gained
 
         first, rest = dict[int, Step](), dict[str, list[int]]()
-        leaders = _POOLED_LEADERS if self.prepared.members else _LEADERS
+        leaders = _LEADERS_OF_COUNTS if contents_of(self.study).estimating("extra_sd") else _LEADERS
+        leaders = _POOLED_LEADERS if self.prepared.members else leaders
         for name, own in by_scenario.items():
             ranked = sorted(
                 (at for at in own if found[at].converged), key=lambda at: found[at].aicc
