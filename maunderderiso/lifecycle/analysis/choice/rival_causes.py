@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maunderderiso.lifecycle.analysis.choice.density_tests import CURVES, assumed_curves
-from maunderderiso.lifecycle.analysis.choice.effect_tests import Finding, StepDown
+from maunderderiso.lifecycle.analysis.choice.effect_tests import ALONE, Finding, StepDown
 from maunderderiso.lifecycle.study import rival_effects
 from maunderderiso.lifecycle.study.density_forms import NONE
 from maunderderiso.lifecycle.study.study import contents_of
@@ -78,6 +78,8 @@ def rivals_of(
     tried += [(f, r) for f in test.findings for r in _under_curves(test, f, named, max_steepness)]
     found: dict[str, dict[str, Rival]] = {}
     for finding, rival in sorted(tried, key=lambda pair: -pair[1].ratio):
-        for name in finding.names if rival.p >= LEVEL else ():
+        # Ruling out one named change in a survey needs no allowance for the search.
+        unseats = rival.p >= LEVEL if rival.kind == CURVE else rival.ratio < ALONE
+        for name in finding.names if unseats else ():
             found.setdefault(name, {})[rival.kind] = rival
     return {name: [own[kind] for kind in sorted(own)] for name, own in found.items()}
