@@ -14,12 +14,15 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 import maunderderiso as md
 from benchmarks.speed import Figures, in_new_process
+from maunderderiso.lifecycle.analysis.choice import density_tests
+from maunderderiso.lifecycle.analysis.choice import evidence as tests
 
 FOLDER = Path(__file__).parents[1] / "tests" / "data" / "simulated_populations"
 RICKER, YEARS, CANDIDATES, EFFECT = {"spawners": "ricker"}, 30, 5, 0.25
@@ -82,9 +85,9 @@ def growth() -> Figures:
 
 def speed(peer: str = "") -> Figures:
     study = md.load_study(FOLDER)
-    md.fit(study, md.Model(RICKER))  # to compile
     step = partial(md.select, study, scenarios={"ricker": RICKER}, memory=False, max_steps=1)
-    figures = {"select_one_step_s": _seconds(step)}
+    step()  # to compile
+    figures = {"select_one_step_s": float(np.median([_seconds(step) for _ in range(3)]))}
     if peer:
         command = [sys.executable, f"{peer}/graph.py", FOLDER, "time", "spawners=ricker"]
         figures["tmb_step_s"] = float(
@@ -93,23 +96,38 @@ def speed(peer: str = "") -> Figures:
     return figures
 
 
-def evidence(studies: str = "100") -> Figures:
-    """Each test simulates 40 studies, which gives it a level of 2 in 41."""
-    rows = []
-    for seed in range(int(studies)):
-        row = {}
-        for name, count, effect in (("false", 10, 0.0), ("power", 10, EFFECT), ("one", 1, EFFECT)):
-            study = stocks(count, effect, seed)
-            fit = md.fit(study, _model(study, bool(effect)))
-            table = md.evidence(fit, replicates=40, seed=seed, progress=False).table
-            found = table["verdict"] == "established"
-            row[name] = found.iloc[0] if effect else found.any()
-            if name == "power":
-                own = fit.parameters.loc[fit.effects[0]]
-                row["coverage"] = own["lower"] < EFFECT < own["upper"]
-        rows.append(row)
-        print(seed + 1, pd.DataFrame(rows).mean().round(3).to_dict(), file=sys.stderr, flush=True)
-    return dict(pd.DataFrame(rows).mean())
+def _established(count: int, effect: float, seed: int) -> pd.Series:
+    """By 40 simulations, which gives a level of 2 in 41. Curves and rivals are not wanted here."""
+    study = stocks(count, effect, seed)
+    fit = md.fit(study, _model(study, bool(effect)))
+    with (
+        patch.object(density_tests, "density_table"),
+        patch.object(tests, "rivals_of", lambda *_: {}),
+    ):
+        table = md.evidence(fit, replicates=40, seed=seed, progress=False, threads=1).table
+    return table["verdict"] == "established"
+
+
+def _covered(seed: int) -> bool:
+    fit = md.fit(study := stocks(10, EFFECT, seed), _model(study, 1))
+    return bool(
+        fit.parameters["lower"][fit.effects[0]] < EFFECT < fit.parameters["upper"][fit.effects[0]]
+    )
+
+
+def evidence(studies: str = "150") -> Figures:
+    """Power takes a third as many studies."""
+    measures = {
+        "false": (1, lambda seed: _established(10, 0.0, seed).any()),
+        "coverage": (1, _covered),
+        "power_of_one": (1, lambda seed: _established(1, EFFECT, seed).iloc[0]),
+        "power_of_ten": (3, lambda seed: _established(10, EFFECT, seed).iloc[0]),
+    }
+    figures = {}
+    for name, (fewer, outcome) in measures.items():
+        figures[name] = float(np.mean([outcome(seed) for seed in range(int(studies) // fewer)]))
+        print(name, figures[name], file=sys.stderr, flush=True)
+    return figures
 
 
 if __name__ == "__main__":

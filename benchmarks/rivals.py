@@ -1,6 +1,7 @@
 """False findings and power in the worlds that an opposing expert would try first.
 
 python -m benchmarks.rivals WORLD[,WORLD...] [STUDIES [FIRST_SEED [none|drift]]]
+python -m benchmarks.rivals hindcast [STUDIES]
 
 Each study has two stages, 30 years, a survey CV of 0.2, σ = 0.4 and eight candidates, whose
 covariates are AR(1) series with a correlation of 0.5. Adults have a Beverton-Holt curve. A search
@@ -110,6 +111,19 @@ def outcome(world: str, seed: int, rival: str) -> dict[str, bool]:
     return found
 
 
+def forecasts(studies: str = "100") -> None:
+    """The coverage of hindcasts from the last five years, of the true model and of a search."""
+    scores = {"model": [], "search": []}
+    for seed in range(int(studies)):
+        study = study_in("effect", seed)
+        fit = md.fit(study, md.Model({"adults": "beverton-holt"}, ["e0"]))
+        for name, result in (("model", fit), ("search", md.select(study, max_steps=1, threads=1))):
+            scores[name].append(md.hindcast(result, 5, threads=1).scores["coverage"])
+    for name, own in scores.items():
+        table = pd.concat(own, axis=1)
+        print(name, table.mean(axis=1).round(3).to_dict(), "±", table.sem(axis=1).max().round(3))
+
+
 def main(worlds: str, studies: str = "300", first: str = "0", rival: str = "") -> None:
     for world in worlds.split(","):
         rows = []
@@ -126,4 +140,4 @@ def main(worlds: str, studies: str = "300", first: str = "0", rival: str = "") -
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    forecasts(*sys.argv[2:]) if sys.argv[1] == "hindcast" else main(*sys.argv[1:])

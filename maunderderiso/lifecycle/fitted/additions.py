@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 from jaxtyping import Float
 
-from maunderderiso.compute.arrays import join, take
+from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.lifecycle.fitted.pooled_equations import PooledEquations
 from maunderderiso.lifecycle.fitted.simulation import with_new_data
@@ -78,7 +78,7 @@ class _Located:
         if isinstance(self.model, Equations):
             null = with_new_data(cast(Batch, self.null), self.model, self.theta, randoms)[0]
         else:
-            data = join([take(self.model.new_data(self.theta, own), None) for own in randoms])
+            data = self.model.new_data(self.theta, randoms)
             null = self.null.rows(np.zeros(len(randoms), int)).on_data(data)
         start = start_near(null, self.end.theta[0], self.inverse[0])
         end = solver.descend(null, self.device, start, _TOLERANCES[0])

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+import jax
 import numpy as np
 
-from maunderderiso.compute.arrays import join, take
+from maunderderiso.compute.arrays import take
 from maunderderiso.lifecycle.fitted.simulation import replicates, with_new_data
 from maunderderiso.lifecycle.fitted.solved import Equations
 from maunderderiso.lifecycle.fitting import pooled_surface
@@ -116,24 +117,21 @@ class PooledEquations:
         return [Equations(study, self.own_spec(at)) for at, study in enumerate(studies)]
 
     def _drawn(
-        self, theta: np.ndarray, random: np.random.Generator
+        self, theta: np.ndarray, randoms: list[np.random.Generator]
     ) -> Iterator[tuple[Equations, np.ndarray]]:
-        """Each population with a new z, and all with new common errors."""
-        common = random.normal(size=len(self.synchronous) * self.layout.years)
+        """Each population's θ by generator: with a new z, and all with new common errors."""
+        common = [own.normal(size=len(self.synchronous) * self.layout.years) for own in randoms]
         for member, model in enumerate(self._equations):
-            u = np.append(random.normal(size=self.shape.own), common)
-            yield model, self.own_theta(member, theta[None], u[None])[0]
+            u = np.hstack([[own.normal(size=self.shape.own) for own in randoms], common])
+            yield model, self.own_theta(member, np.tile(theta, (len(u), 1)), u)
 
-    def replicate(self, theta: np.ndarray, random: np.random.Generator) -> Study:
-        made = (
-            replicates(model, own, [random])[0].study for model, own in self._drawn(theta, random)
-        )
-        return with_members(self.study, list(made))
+    def replicates(self, theta: np.ndarray, randoms: list[np.random.Generator]) -> list[Study]:
+        made = [replicates(model, own, randoms) for model, own in self._drawn(theta, randoms)]
+        return [with_members(self.study, [m.study for m in own]) for own in zip(*made, strict=True)]
 
-    def new_data(self, theta: np.ndarray, random: np.random.Generator) -> Problem:
-        """A row for each population, in the units that the model has."""
-        drawn = self._drawn(theta, random)
-        rows: Problem = join(
-            [with_new_data(m.batch, m, own, [random])[0].problem for m, own in drawn]
-        )
-        return rows
+    def new_data(self, theta: np.ndarray, randoms: list[np.random.Generator]) -> Problem:
+        """By generator and population, in the units that the model has."""
+        drawn = self._drawn(theta, randoms)
+        rows = [with_new_data(m.batch, m, own, randoms)[0].problem for m, own in drawn]
+        found: Problem = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *rows)
+        return found

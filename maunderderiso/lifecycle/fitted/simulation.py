@@ -83,11 +83,13 @@ def histories(model: Equations, theta: np.ndarray, randoms: list[np.random.Gener
 def _drawn(
     model: Equations, theta: np.ndarray, randoms: list[np.random.Generator]
 ) -> tuple[History, list[tuple[ObservationSet, Truth, Sequence[Any]]]]:
+    """θ may have a row for each generator, if those differ in nothing about the surveys."""
     layout, made, found = model.layout, histories(model, theta, randoms), []
     with np.errstate(all="ignore"):
         rows = shown(layout, model.scenario_year(theta), made.arguments, made.logs)
+    rate = model.rates(np.atleast_2d(theta)[0])
     for own, part in with_rows(layout):
-        given = (model.contents, layout, model.prepared.places, model.problem, model.rates(theta))
+        given = (model.contents, layout, model.prepared.places, model.problem, rate)
         truth = Truth(*given, rows[:, part])
         found.append((own, truth, own.draw(truth, randoms)))
     return made, found

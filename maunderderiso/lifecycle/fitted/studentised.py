@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from maunderderiso.compute.arrays import join, take
+from maunderderiso.compute.arrays import take
 from maunderderiso.compute.runtime import Device
 from maunderderiso.laplace.chain import Mode
 from maunderderiso.lifecycle.fitted.benchmarks import Benchmarks
@@ -118,7 +118,7 @@ class RefittedPool(_Refits[PooledBatch]):
     def __init__(
         self, truth: PooledEstimates, randoms: list[np.random.Generator], device: Device
     ) -> None:
-        data = join([take(truth.new_data(truth.optimum.theta, own), None) for own in randoms])
+        data = truth.new_data(truth.optimum.theta, randoms)
         self.truth, rows = truth, truth.batch.rows(np.zeros(len(randoms), int))
         super().__init__(rows.on_data(data), truth.optimum, device)
 

@@ -33,7 +33,7 @@ def _studies(
     model: Equations | PooledEquations, theta: np.ndarray, randoms: list[np.random.Generator]
 ) -> list[Study]:
     if isinstance(model, PooledEquations):
-        return [model.replicate(theta, random) for random in randoms]
+        return model.replicates(theta, randoms)
     return [replicate.study for replicate in replicates(model, theta, randoms)]
 
 
