@@ -21,6 +21,7 @@ _SEARCH_OPTIONS = (
     *("method", "stop_delta", "alternative_delta", "max_steepness", "max_steps", "within"),
     *("scenarios", "forced", "memory", "device", "batch_width", "threads", "checkpoint"),
 )
+_DETAILS = "Details\n-------"
 
 
 def add_to(commands: shared.Commands) -> None:
@@ -117,7 +118,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
             "--alternative-delta",
             "the alternative is the simplest model this close to the best (default: 2)",
         ),
-        ("--max-steepness", "exclude models with h(0.05) above this (default: 0.8)"),
+        ("--max-steepness", "exclude models with a steepness above this (default: 0.8)"),
         ("--within", "an exhaustive search finds every model this close to the best (default: 4)"),
     ):
         search.add_argument(flag, metavar="X", type=float, help=meaning)
@@ -210,6 +211,10 @@ def _extras(
     options: argparse.Namespace, fit: "md.Fit", selection: "md.Selection | None", **where: Any
 ) -> Iterator[object]:
     """One that cannot be made is reported, and does not cost the user the rest of the run."""
+    from maunderderiso.lifecycle.analysis.choice.average import Average
+    from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
+    from maunderderiso.lifecycle.study.study import contents_of
+
     progress = where.get("progress")
     diagnose = partial(md.diagnose, fit, seed=options.seed, **where)
     if not options.diagnose:
@@ -237,9 +242,18 @@ def _extras(
         wanted.append(
             partial(md.project, fit, options.project, seed=options.seed, progress=progress)
         )
+    done: list[object] = []
+    if contents_of(fit.study).plan.actions:
+        wanted.append(
+            lambda: md.actions(
+                next((own for own in done if isinstance(own, Average)), fit),
+                evidence=next((own for own in done if isinstance(own, Evidence)), None),
+                seed=options.seed,
+            )
+        )
     for make in wanted if fit.converged else ():
         try:
-            made = make()
+            done.append(made := make())
             yield from made if isinstance(made, list) else [made]
         except StudyError as error:
             print(f"maunderderiso: error: {error}", file=sys.stderr)
@@ -248,8 +262,10 @@ def _extras(
 
 def _printed(extras: Sequence[Any]) -> list[object]:
     """Of the calibrated intervals, only the first table, which is that of the parameters."""
+    from maunderderiso.lifecycle.report.answers.answer import Answer
     from maunderderiso.lifecycle.report.calibrated import is_calibrated, summary
 
+    extras = [item for item in extras if not isinstance(item, Answer)]  # they are in the findings
     tables = [item for item in extras if is_calibrated(item)]
     return [*(item for item in extras if not is_calibrated(item)), *map(summary, tables[:1])]
 
@@ -285,6 +301,13 @@ def _study(options: argparse.Namespace) -> "md.Study":
     return study.replace(approximation=options.approximation) if options.approximation else study
 
 
+def _written(result: Any, folder: Path | None, extras: Sequence[object]) -> str:
+    """Write the results if there is a folder for them, and return the findings."""
+    from maunderderiso.lifecycle.report.result_files import findings_of, write_life_cycle
+
+    return write_life_cycle(result, folder, extras) if folder else findings_of(result, extras)
+
+
 def _run(options: argparse.Namespace) -> int:
     study, select = _study(options), md.select
     given = {name: getattr(options, name) for name in _SEARCH_OPTIONS}
@@ -299,10 +322,17 @@ def _run(options: argparse.Namespace) -> int:
             _extras(options, result.best, result, client=client, progress=progress, **where)
         )
         ready.result()
-    md.write_results(result, options.out, extras)
+    findings = _written(result, options.out, extras)
     converged = result.best.converged and result.alternative.converged
     if not options.quiet or not converged:
-        print(result, *_printed(extras), f"Report: {options.out / 'report.html'}", sep="\n\n")
+        print(
+            findings,
+            _DETAILS,
+            result,
+            *_printed(extras),
+            f"Report: {options.out / 'report.html'}",
+            sep="\n\n",
+        )
     elif result.lost:
         print(result.lost)
     return options.status or (0 if converged else NOT_CONVERGED)
@@ -328,9 +358,8 @@ def _fit(options: argparse.Namespace) -> int:
     check_out(options, "fit")
     fit = md.fit(study, model, device=options.device)
     extras = list(_extras(options, fit, None, device=options.device))
-    print(fit, *_printed(extras), sep="\n\n")
+    print(_written(fit, options.out, extras), _DETAILS, fit, *_printed(extras), sep="\n\n")
     if options.out:
-        md.write_results(fit, options.out, extras)
         print(f"\nReport: {options.out / 'report.html'}")
     return options.status or (0 if fit.converged else NOT_CONVERGED)
 

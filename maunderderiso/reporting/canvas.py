@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
@@ -15,7 +16,9 @@ from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
 from matplotlib.category import StrCategoryLocator
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
+from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
 from maunderderiso.errors import listing
@@ -27,7 +30,8 @@ P = ParamSpec("P")
 # From Okabe and Ito's palette, which survives colour blindness and a grey printer.
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9")
-WIDTH = 7.5
+# In inches. A narrow figure can be read on a phone.
+WIDTH, NARROW = 7.5, 4.8
 _FLATTENED = 4
 STYLE: Any = {
     "font.size": 8.5,
@@ -172,8 +176,17 @@ def short(name: str, width: int = 30) -> str:
     return name if len(name) <= width else f"{name[: width // 2]}…{name[-(width // 2) + 1 :]}"
 
 
-def label_margin(labels: list[str]) -> float:
-    return 0.25 + 0.064 * max(map(len, labels), default=0)
+def label_margin(labels: list[str], size: float = STYLE["font.size"]) -> float:
+    """In inches, for the widest of these labels and its tick."""
+    font = FontProperties(size=size)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from font")
+        widths = [
+            text_to_path.get_text_width_height_descent(line, font, False)[0]
+            for label in labels
+            for line in label.splitlines()
+        ]
+    return 0.2 + max(widths, default=0) / 72
 
 
 def _compact(value: float, _: object = None) -> str:
@@ -185,6 +198,10 @@ def _compact(value: float, _: object = None) -> str:
 
 def compact_ticks(axis: Axis) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(_compact))
+
+
+def share_ticks(axis: Axis) -> None:
+    axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
 
 
 def year_axis(axes: Axes, columns: int = 1) -> None:

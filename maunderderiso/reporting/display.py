@@ -53,7 +53,9 @@ def change_text(ratio: float) -> str:
     if not 0.02 < ratio < 11:
         return f"× {rounded(ratio)}"
     change = round(ratio - 1, 9)
-    return f"{'+' if change > 0 else '−' if change else ''}{percent(abs(change))}"
+    # Unlike a fall, a rise of nearly 100% is nowhere near all that there is.
+    size = f"{change:,.0%}" if change > 0.5 else percent(abs(change))
+    return f"{'+' if change > 0 else '−' if change else ''}{size}"
 
 
 def counted(number: int, noun: str) -> str:

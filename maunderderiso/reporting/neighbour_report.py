@@ -87,9 +87,9 @@ def _fill(page: Page, result: Result, items: Sequence[Tabled]) -> None:
     for figure in figures[id(result)][:1]:
         page.figure(*figure)
     page.contents()
-    page.methods([text for item in items for text in words.methods(item)], result.software)
     for item in items:
         page.heading("Estimates" if item is result else title_of(item))
         page.add(*(_unsaid(part, problems) for part in parts_of(item)))
         for figure in figures[id(item)][item is result :]:
             page.figure(*figure)
+    page.methods([text for item in items for text in words.methods(item)], result.software)

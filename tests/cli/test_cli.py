@@ -59,6 +59,8 @@ def test_fit(command):
     )
     assert status == 0
     assert "Converged. loglik -580.4024" in printed
+    assert printed.startswith("What happened")
+    assert printed.index("Lowest April–June prey density") < printed.index("EPAJ_LB")
 
 
 @pytest.mark.parametrize(
@@ -99,7 +101,7 @@ def test_every_public_name_resolves():
 def test_quiet_prints_only_the_warning_about_lost_models(command, tmp_path, monkeypatch):
     result = md.load(DATA / "formats" / "selection_2.json")
     monkeypatch.setattr(md, "select", lambda *_, **__: result)
-    monkeypatch.setattr(md, "write_results", lambda *_: None)
+    monkeypatch.setattr(cli.lifecycle, "_written", lambda *_: "")
     monkeypatch.setattr(cli.lifecycle, "_extras", lambda *_, **__: [])
     for lost, printed in (("", ""), ("3 models were lost.", "3 models were lost.\n")):
         result._details["lost"] = lost

@@ -46,7 +46,8 @@ def check(browser, result, folder, extras=()):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate(FAULTS) == [], f"{media} at {width}"
     assert [url for url in requests if not url.startswith("data:")] == [address]
-    assert page.locator("nav a").all_inner_texts()[:2] == ["Findings", "Methods"]
+    sections = page.locator("nav a").all_inner_texts()
+    assert (sections[0], sections[-1]) == ("Findings", "Methods")
     assert not [h for h in page.locator("th").all_inner_texts() if re.search("_|^[a-z]", h)]
     assert not re.search(r"\b(nan|None\))", page.inner_text("main"))
     return page
@@ -57,12 +58,13 @@ def test_a_report_of_each_kind(browser, kind, tmp_path):
     check(browser, md.load(DATA / "formats" / f"{kind}_2.json"), tmp_path)
 
 
-def test_delta_smelts_findings_fill_one_screen(browser, selection, tmp_path):
+def test_what_happened_to_delta_smelt_is_on_the_first_screen(browser, selection, tmp_path):
     page = check(browser, selection, tmp_path, [md.evidence(selection, replicates=40)])
     page.emulate_media(media="screen")
-    page.set_viewport_size({"width": 1280, "height": 900})
-    box = page.locator(".opening").bounding_box()
-    assert box["y"] + box["height"] < 900
+    for width, height, last in ((1280, 800, ".established"), (375, 667, ".happened + figure")):
+        page.set_viewport_size({"width": width, "height": height})
+        box = page.locator(last).bounding_box()
+        assert box["y"] + box["height"] < height
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from maunderderiso.errors import require_kind
 from maunderderiso.lifecycle.report.answers.answer import (
@@ -19,16 +18,25 @@ from maunderderiso.lifecycle.report.answers.answer import (
 from maunderderiso.lifecycle.report.effect_plots import changes_along
 from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.reporting import canvas
-from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, NotebookFigure, panels, short, styled
+from maunderderiso.reporting.canvas import (
+    BLUE,
+    GREY,
+    NARROW,
+    ORANGE,
+    NotebookFigure,
+    panels,
+    short,
+    styled,
+)
 
-_ACROSS, _ROW, _MARGIN, _ABOVE, _BELOW = 4.8, 0.34, 0.25, 0.3, 0.3
+_ROW, _MARGIN, _ABOVE, _BELOW = 0.34, 0.25, 0.3, 0.3
 
 
 def _ticks(ax: Axes, scale: str) -> None:
     if scale == CHANGE:
         changes_along(ax)
     elif scale == PERCENT:
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+        canvas.share_ticks(ax.xaxis)
     else:
         canvas.compact_ticks(ax.xaxis)
 
@@ -69,10 +77,10 @@ def _rows(chart: list[Intervals]) -> Figure:
     ]
     keyed = any(key in panel.table for panel in chart for key in ("series", POPULATION))
     total = 0.2 * keyed + sum(_ABOVE + height + _BELOW for height in heights)
-    figure, top = NotebookFigure(figsize=(_ACROSS, total)), total - 0.2 * keyed
+    figure, top = NotebookFigure(figsize=(NARROW, total)), total - 0.2 * keyed
     for panel, height in zip(chart, heights, strict=True):
         top -= _ABOVE + height + _BELOW
-        box = (_MARGIN / _ACROSS, (top + _BELOW) / total, 1 - 2 * _MARGIN / _ACROSS, height / total)
+        box = (_MARGIN / NARROW, (top + _BELOW) / total, 1 - 2 * _MARGIN / NARROW, height / total)
         _intervals(figure.add_axes(box), panel)
     if keyed:
         canvas.legend(
@@ -82,7 +90,7 @@ def _rows(chart: list[Intervals]) -> Figure:
 
 
 def _response(chart: Response) -> Figure:
-    figure, (ax,) = panels(1, 1, 2.2, across=_ACROSS, left=0.65, above=0.25)
+    figure, (ax,) = panels(1, 1, 2.2, across=NARROW, left=0.65, above=0.25)
     value, *limits = chart.marked
     values = chart.curve.index.to_numpy()
     wanted = np.clip(

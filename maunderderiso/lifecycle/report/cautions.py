@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from maunderderiso.errors import code_of
 from maunderderiso.lifecycle.analysis.checks.diagnose import CAUTION, ERROR_OF, Diagnostics
 from maunderderiso.lifecycle.analysis.checks.each_population import COMMON_YEARS, SPREADS
@@ -12,21 +14,24 @@ from maunderderiso.lifecycle.analysis.choice.evidence import crowding
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection, distorting_notes
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
-from maunderderiso.lifecycle.fitted.fit import Finding, Fit
+from maunderderiso.lifecycle.fitted.fit import Finding, Fit, estimates_of, fits_of
 from maunderderiso.lifecycle.report import population_words
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.mean_effects import mean_effects
 from maunderderiso.lifecycle.report.rivals import Rival
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.check import unlinked_surveys
+from maunderderiso.lifecycle.study.spawning import spawning
 from maunderderiso.lifecycle.study.study import contents_of
-from maunderderiso.reporting.display import capital
+from maunderderiso.reporting.display import capital, rounded
 
 _ENTANGLED, _AS_GOOD = 0.7, 2.0
 # Mortality estimates that are right have a coefficient of 1.
 _SURPRISING_MORTALITY_COEFFICIENT = 3.0
 # A Laplace error of this size moves an AICc by 4, which is the width of a search's last step.
 _LARGE_ERROR = 2.0
+# A rate that is above this is no survival near 1 that was measured with error.
+_NO_SURVIVAL = 1.5
 
 _LEADS = {
     **dict.fromkeys(ERROR_OF.values(), "The ranking of close models is uncertain"),
@@ -78,6 +83,25 @@ def _on_effects(fit: Fit, words: Words) -> list[str]:
     return found
 
 
+def _on_survivals(main: Fit, words: Words) -> list[str]:
+    """Only the young of spawners, and what an input gives rise to, can outnumber their source."""
+    study, found = contents_of(main.study), []
+    graph = study.graph
+    young = {graph.transition_from(stage).to for stage in spawning(graph)}
+    for stage in graph.leaving if main.converged else ():
+        if stage in study.inputs or graph.transition_from(stage).to in young:
+            continue
+        each = fits_of(main).values() if study.members else [main]
+        outputs = (estimates_of(own).outputs(stage) for own in each)
+        usual = np.median([(own["after"] / own["before"]).median() for own in outputs])
+        found += [
+            f"From {words.transition(stage)}, each animal becomes {rounded(usual)} in a typical "
+            "year, which no survival can do. Unless they breed there, the surveys differ in their "
+            "units or in how much they catch. Read that rate and those abundances as relative."
+        ] * bool(usual > _NO_SURVIVAL)
+    return found
+
+
 def _on_curves(main: Fit, rivals: Sequence[Rival], words: Words) -> list[str]:
     close = [
         f"{'no crowding' if form == 'none' else f'a {form.title()} curve'} from "
@@ -125,16 +149,17 @@ def cautions(
         )
     found.major.extend(crowding(main.study) if selection else [])
     found.major.extend([*extras.calibrated.cautions(), *_on_curves(main, rivals, words)])
+    found.major.extend(_on_survivals(main, words))
     found.major.extend([*contents_of(main.study).doubts, *unlinked_surveys(main.study)])
     for title, fit in fits.items():
         for text in (*fit.problems, *_on_effects(fit, words)):
             plain = fit is main and code_of(text) is not Finding.BOUNDARY
-            if text not in found.major:
-                said = text if plain else f"{capital(title)} model: {words.explained(text)}"
+            if words.plain(text, fit) not in found.major:
+                said = f"{capital(title)} model: " * (not plain) + words.plain(text, fit)
                 (found.major if plain else found.minor).append(said)
     for note in (note for note in selection.notes if note != selection.lost) if selection else ():
         distorts = selection and note in distorting_notes(selection)
-        (found.major if distorts else found.remarks).append(words.explained(note))
+        (found.major if distorts else found.remarks).append(words.plain(note, main))
     for result in extras.others:
         if isinstance(result, Diagnostics):
             for check, _, detail in result.table[result.table["verdict"] == CAUTION].to_numpy():

@@ -54,7 +54,6 @@ def changes_along(ax: Axes) -> None:
     ax.set_xticks([at for at, _ in ticks], [text for _, text in ticks])
 
 
-@styled
 def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
     """The effects with 95% intervals, for one fit or several by name.
 
@@ -62,18 +61,26 @@ def coefficients(fits: Fit | Mapping[str, Fit]) -> Figure:
     sizes compare. A mortality that harms is a fall, though its coefficient is positive. With
     several populations it is their mean, or each group's.
     """
+    return sizes(fits, {})
+
+
+@styled
+def sizes(fits: Fit | Mapping[str, Fit], limits: Mapping[Fit, pd.DataFrame]) -> Figure:
+    """A fit's `limits` take the place of its table of parameters."""
     named = named_fits(fits)
     rows, tables = dict[tuple[str, str], str](), []
     for _, fit, _, _ in named:
-        words, sizes = Words(fit.study), {}
+        words, changes = Words(fit.study), {}
         for name in fit.effects:
-            for group, own in by_group(fit, name).items():
+            for group, own in by_group(fit, name, limits.get(fit)).items():
                 text = with_rise(words, name).replace("\n", ": ")
                 rows[name, group] = text + f", in {group}" * bool(group)
-                sizes[name, group] = words.changes(*own).loc[name]
-        tables.append(sizes)
+                changes[name, group] = words.changes(*own).loc[name]
+        tables.append(changes)
     names = list(rows)
-    figure, (ax,) = panels(1, 1, 0.2 + 0.42 * len(names), across=4.8, left=0.2, above=0.05)
+    figure, (ax,) = panels(
+        1, 1, 0.2 + 0.42 * len(names), across=canvas.NARROW, left=0.2, above=0.05
+    )
     for number, (label, _, colour, marker) in enumerate(named):
         table = pd.DataFrame(list(tables[number].values()), columns=["estimate", "lower", "upper"])
         rank = [names.index(n) + 0.45 * (number + 0.5) / len(named) for n in tables[number]]
@@ -125,7 +132,8 @@ def years_behind(fit: Fit, name: str) -> pd.DataFrame:
 
 
 @styled
-def behind(fit: Fit, name: str, years: pd.DataFrame) -> Figure:
+def behind(fit: Fit, name: str, years: pd.DataFrame, limits: pd.DataFrame) -> Figure:
+    """`limits` are the fit's parameters, with the intervals to show."""
     words, shown = Words(fit.study), years.dropna()
     figure, (ax,) = panels(1, 1, 2.2, across=3.9, left=0.75, above=0.15)
     line, x, y = years.sort_values("covariate"), shown["covariate"], shown["change"]
@@ -137,7 +145,7 @@ def behind(fit: Fit, name: str, years: pd.DataFrame) -> Figure:
         height = _line(fit, words, name, away)
     ax.plot(along, height, color=BLUE, label="Fitted effect")
     if (knot := knot_name(name)) in fit.parameters.index and knot not in fit.model.fixed:
-        ends = fit.parameters["lower"][knot], fit.parameters["upper"][knot]
+        ends = limits["lower"][knot], limits["upper"][knot]
         label = capital(f"{words.shapes[name].knot_word} (95%)")
         ax.axvspan(*ends, color=BLUE, alpha=0.12, lw=0.5, label=label)
     ax.plot(x, y, "o", color="black", ms=2.5, label="Year")

@@ -63,8 +63,11 @@ class Extras:
             if isinstance(result, Bootstrap | Evidence) and prepare(study).digest != own:
                 kind = type(result).__name__.lower()
                 raise StudyError(f"extras: the {kind} is of a different study. Leave it out.")
-            if isinstance(result, Evidence | Diagnostics | Projection) and (
-                result.fit.model != main.model or abs(result.fit.loglik - main.loglik) > 1e-3
+            averaged = isinstance(result, Projection) and result.average is not None
+            if (
+                isinstance(result, Evidence | Diagnostics | Projection)
+                and not averaged
+                and (result.fit.model != main.model or abs(result.fit.loglik - main.loglik) > 1e-3)
             ):
                 raise StudyError(
                     "extras: test, diagnose and project the report's best or only model."

@@ -24,6 +24,7 @@ from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.mean_effects import Effects, groups_of, mean_effects, rows_of
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.processes import PROCESS_WORDS
+from maunderderiso.lifecycle.study.scenarios import ALL
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.reporting.display import capital, counted, ranged, rounded
 
@@ -151,17 +152,25 @@ def strongest(evidence: Evidence) -> str:
     )
 
 
-def without_catch(scenarios: ScenarioSet, model: str, calibrated: Calibrated) -> list[str]:
-    """A sentence for each of this model's scenarios that sets a share."""
+def otherwise(
+    scenarios: ScenarioSet, model: str, calibrated: Calibrated, found_to_be: Mapping[str, str]
+) -> list[str]:
+    """A sentence for each of this model's scenarios, but for that with no effects at all."""
     found = []
     for (name, own), result in scenarios.impacts.items():
         study = result.fit.study
-        if own == model and result.fit.converged and scenarios_of(study)[name].shares:
+        if own == model and result.fit.converged and scenarios_of(study)[name].remove != ALL:
+            asked, design = scenarios_of(study)[name], contents_of(study).design
+            doubt = " That rests on an effect which is not established." * any(
+                found_to_be.get(effect) in (SUGGESTED, UNTESTED)
+                for effect in result.fit.model.effects
+                if effect in asked.remove or asked.replace.keys() & design.sources(effect)
+            )
             if study.populations:
                 found.append(
-                    f"{capital(result.description)}: the last year's "
+                    f"{capital(Words(study).explained(result.description))}: the last year's "
                     f"{Words(study).stage(contents_of(study).followed)} in the median population "
-                    f"would be multiplied by {population_words.impact_sizes(result)[1]}."
+                    f"would be multiplied by {population_words.impact_sizes(result)[1]}.{doubt}"
                 )
                 continue
             better, stage = (
@@ -171,8 +180,8 @@ def without_catch(scenarios: ScenarioSet, model: str, calibrated: Calibrated) ->
             table = result.table if better is None else better
             times = ranged(*table[table["stage"] == stage][["ratio", "lower", "upper"]].iloc[-1])
             found.append(
-                f"{capital(result.description)}: {times} times as many {Words(study).stage(stage)} "
-                f"in {study.years[-1]}."
+                f"{capital(Words(study).explained(result.description))}: there would have been "
+                f"{times} times as many {Words(study).stage(stage)} in {study.years[-1]}.{doubt}"
             )
     return found
 

@@ -1,6 +1,6 @@
-"""The report's first screen: what is established, what is suggested, and what limits that."""
+"""The findings, for the report and the console: what happened, why, and what could be done."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from maunderderiso.lifecycle.analysis.choice.evidence import (
     ESTABLISHED,
@@ -11,13 +11,17 @@ from maunderderiso.lifecycle.analysis.choice.evidence import (
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.analysis.uncertainty.intervals import PARAMETERS
 from maunderderiso.lifecycle.fitted.fit import Fit
-from maunderderiso.lifecycle.report import diagram, findings
+from maunderderiso.lifecycle.report import diagram, findings, history
+from maunderderiso.lifecycle.report.answer_sections import Answers
+from maunderderiso.lifecycle.report.answers.answer import shown_of
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.mean_effects import groups_of
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
-from maunderderiso.reporting.display import counted
+from maunderderiso.reporting.display import Part, counted, part_text
 from maunderderiso.reporting.page import Page
+
+_CAUTIONS = "Cautions that change the reading"
 
 
 def _meanings(
@@ -56,43 +60,83 @@ def _meanings(
     }
 
 
-def add_opening(
-    page: Page,
-    fits: Mapping[str, Fit],
-    selection: Selection | None,
-    extras: Extras,
-    cautions: list[str],
-    harvest: list[str],
-) -> None:
-    title, main = next(iter(fits.items()))
-    if selection and selection.lost:
-        page.alert(selection.lost)
-    page.heading("Findings")
-    for name, fit in fits.items():
-        if not fit.converged:
-            page.alert(findings.headline(fit, f"{name} model"))
-    verdicts = findings.verdicts(main, selection, extras.evidence) if main.converged else {}
-    said, words = findings.sentences(main, extras.evidence, extras.calibrated), Words(main.study)
-    with page.group("opening"):
-        with page.group("verdicts"):
-            page.add(findings.headline(main, f"{title} model") * main.converged)
-            for verdict, (heading, meaning) in _meanings(
-                selection, extras.evidence, set(verdicts.values())
-            ).items():
-                with page.group(ESTABLISHED if verdict == ESTABLISHED else SUGGESTED):
-                    page.heading(heading, 3)
-                    with page.group("aside"):
-                        page.add(meaning)
-                    page.add([said[name] for name in verdicts if verdicts[name] == verdict])
-            if harvest:
-                page.heading("The catch", 3)
-                page.add(*harvest)
-            with page.group("aside"):
-                brackets = "Brackets hold 95% intervals."
-                if verdicts and extras.calibrated.of(main, PARAMETERS) is not None:
-                    brackets += " Those of the effects are calibrated."
-                given = " Each change is for the same number at the stage before." * bool(verdicts)
-                page.add((brackets + given) * bool(verdicts or harvest))
+class Opening:
+    """`fits` are by name, the main one first. `options` are sentences on what could be done."""
+
+    def __init__(
+        self,
+        fits: Mapping[str, Fit],
+        selection: Selection | None,
+        extras: Extras,
+        answers: Answers,
+        options: Sequence[str] = (),
+        cautions: Sequence[str] = (),
+    ) -> None:
+        (title, main), self.calibrated = next(iter(fits.items())), extras.calibrated
+        self.main, self.cautions = main, list(dict.fromkeys(cautions))
+        self.lost = selection.lost if selection else ""
+        self.failed = [
+            findings.headline(f, f"{n} model") for n, f in fits.items() if not f.converged
+        ]
+        why = answers.first("contributions")
+        change, *causes = why.sentences if why else [""]
+        self.happened = " ".join([*history.happened(main, extras.calibrated), change]).strip()
+        self.why: list[Part] = [causes, findings.headline(main, f"{title} model") * main.converged]
+        self.verdicts = (
+            findings.verdicts(main, selection, extras.evidence) if main.converged else {}
+        )
+        said = findings.sentences(main, extras.evidence, extras.calibrated)
+        meanings = _meanings(selection, extras.evidence, set(self.verdicts.values()))
+        self.effects = {
+            verdict: (*words, [said[name] for name, own in self.verdicts.items() if own == verdict])
+            for verdict, words in meanings.items()
+        }
+        self.options: list[Part] = [*answers.refusals.get("actions", [])]
+        for own in (*answers.found["actions"], *answers.found["required"]):
+            self.options.append(" ".join(own.sentences))
+            self.options += [shown_of(own)] * (
+                own is answers.first("actions") and not main.study.populations
+            )
+        self.options += options
+        if (
+            main.converged
+            and not contents_of(main.study).plan.actions
+            and not answers.first("actions")
+        ):
+            self.options.append(
+                "To compare actions in the years to come, list them in the study file."
+            )
+
+    def _key(self) -> str:
+        said = "Brackets hold 95% intervals."
+        if self.verdicts and self.calibrated.of(self.main, PARAMETERS) is not None:
+            said += " Those of the effects are calibrated."
+        return said + " Each effect's change is for the same number at the stage before." * bool(
+            self.verdicts
+        )
+
+    def text(self) -> str:
+        """For the console."""
+        effects: list[list[Part]] = [
+            [f"{heading}. {meaning}", each] for heading, meaning, each in self.effects.values()
+        ]
+        sections: dict[str, list[Part]] = {
+            "What happened": [self.happened],
+            "Why": [
+                *self.why,
+                *(part for own in effects for part in own),
+                self._key() * self.main.converged,
+            ],
+            "What could be done": self.options,
+            _CAUTIONS: [self.cautions],
+        }
+        parts: list[Part] = [self.lost, *self.failed]
+        for heading, own in sections.items():
+            parts += [f"{heading}\n{'-' * len(heading)}", *own] * any(map(len, own))
+        return "\n\n".join(map(part_text, filter(len, parts)))
+
+    def _add_diagram(self, page: Page) -> None:
+        main, verdicts, words = self.main, self.verdicts, Words(self.main.study)
         key = " Yellow ones are known." * bool(contents_of(main.study).inputs)
         key += " As its covariate rises, ▲ adds and ▼ takes away." * bool(main.effects)
         grouped = any(groups_of(main, name) for name in main.effects)
@@ -105,4 +149,36 @@ def add_opening(
             f"surveyed.{key}",
             f"A diagram of the stages: {', '.join(map(words.stage, main.study.stages))}.{acting}",
         )
-        page.cautions("Cautions that change the reading", cautions)
+
+    def add_to(self, page: Page) -> None:
+        if self.lost:
+            page.alert(self.lost)
+        page.heading("Findings")
+        for text in self.failed:
+            page.alert(text)
+        with page.group("opening"):
+            with page.group("happened"):
+                page.heading("What happened", 3)
+                page.add(self.happened)
+            band = "each population" if self.main.study.populations else "its 95% interval"
+            page.figure(
+                history.abundance(self.main, self.calibrated), f"The fitted abundance, with {band}."
+            )
+            with page.group("why"):
+                if self.main.converged:
+                    page.heading("Why", 3)
+                page.add(*self.why)
+                for verdict, (heading, meaning, each) in self.effects.items():
+                    with page.group(ESTABLISHED if verdict == ESTABLISHED else SUGGESTED):
+                        page.heading(heading, 4)
+                        with page.group("aside"):
+                            page.add(meaning)
+                        page.add(each)
+                with page.group("aside"):
+                    page.add(self._key() * self.main.converged)
+            self._add_diagram(page)
+            if self.options:
+                with page.group("options"):
+                    page.heading("What could be done", 3)
+                    page.add(*self.options)
+            page.cautions(_CAUTIONS, self.cautions)

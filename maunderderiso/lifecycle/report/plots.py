@@ -4,7 +4,7 @@ For a fit of several populations, most have a small panel for each.
 """
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,7 +15,13 @@ from maunderderiso.lifecycle.analysis.scenarios.impact import Impact
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.estimates import with_interval
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of, require_fit
-from maunderderiso.lifecycle.report import effect_plots, population_plots, reference_plot
+from maunderderiso.lifecycle.report import (
+    effect_plots,
+    impact_plot,
+    population_plots,
+    reference_plot,
+    survey_plot,
+)
 from maunderderiso.lifecycle.report.alone import Alone
 from maunderderiso.lifecycle.report.answer_plots import answer
 from maunderderiso.lifecycle.report.diagram import life_cycle
@@ -32,11 +38,8 @@ from maunderderiso.lifecycle.report.trust_plots import (
 )
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of, require_one_population
-from maunderderiso.lifecycle.study.surveys import SURVIVAL
-from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting import canvas
 from maunderderiso.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
-from maunderderiso.reporting.display import capital
 from maunderderiso.reporting.projection_plot import projection
 
 __all__ = [
@@ -62,7 +65,10 @@ __all__ = [
 ]
 
 _MOST_WEIGHT_ROWS = 40
-_WIDEST_LINEAR = 50
+
+
+def _across(stages: Sequence[str]) -> float:
+    return canvas.WIDTH if len(stages) > 1 else canvas.NARROW
 
 
 @styled
@@ -74,43 +80,7 @@ def surveys(fit: Fit) -> Figure:
     """
     if fit.study.populations:
         return population_plots.surveys(fit, population_plots.series_of(fit))
-    words = Words(fit.study)
-    shown = estimates_of(fit).with_errors(fit.study.indices)
-    groups = [
-        g for stage in fit.study.stages for _, g in shown[shown["stage"] == stage].groupby("survey")
-    ]
-    columns = 1 if len(groups) <= 4 else 2
-    figure, axes = panels(len(groups), columns, 1.3, converged=fit.converged, below=0.3, above=0.25)
-    for ax, seen in zip(axes, groups, strict=True):
-        stage, survey = seen[["stage", "survey"]].iloc[0]
-        fitted = estimates_of(fit).seen_by(survey, stage)
-        if shown["survey"][shown["stage"] == stage].nunique() > 1:  # each covers only its own years
-            fitted = fitted.loc[seen["year"].min() : seen["year"].max()]
-        estimate, lower, upper = with_interval(*fitted.to_numpy().T)
-        ax.fill_between(fitted.index, lower, upper, color=BLUE, alpha=0.2, lw=0)
-        ax.plot(fitted.index, estimate, color=BLUE, label="Fitted")
-        measured, below = seen[seen["limit"] == 0], seen[seen["limit"] > 0]
-        ax.vlines(seen["year"], seen["lower"], seen["upper"], color=GREY, lw=0.7)
-        ax.plot(
-            measured["year"], measured["index"], "o", color="black", mfc="white", label="Survey"
-        )
-        if len(below):
-            label = "Below the detection limit"
-            ax.plot(
-                below["year"], below["limit"], "v", color=ORANGE, ms=5, label=label, clip_on=False
-            )
-        marked = seen["index"] + seen["limit"]
-        wide = seen["on_log_scale"].all() and marked.max() > _WIDEST_LINEAR * marked.min()
-        ends = [*lower[estimate > 0], *upper[estimate > 0], *measured["lower"], *measured["upper"]]
-        canvas.hold_all(ax, [*marked, *estimate], ends, log=bool(wide))
-        tags = fit.study.surveys[survey].measures == SURVIVAL
-        name = capital(short(words.measured(stage, survey)))
-        ax.set_title(name if survey == stage else f"{name} ({short(survey)})")
-        ax.set_ylabel("Survival" if tags else "Index or count")
-        ax.set_xlim(fit.study.years[0] - 1, fit.study.years[-1] + 1)
-        canvas.year_axis(ax, columns)
-    canvas.legend(figure, max(axes, key=lambda ax: len(ax.lines)))
-    return figure
+    return survey_plot.surveys(fit)
 
 
 @styled
@@ -146,7 +116,12 @@ def curves(fit: Fit) -> Figure:
         return population_plots.curves(fit, [(n, s) for s in graph.leaving for n in names])
     stages, words, estimates = graph.leaving, Words(fit.study), estimates_of(fit)
     figure, axes = panels(
-        len(stages), 2 if len(stages) == 4 else 3, 1.8, converged=fit.converged, below=0.5
+        len(stages),
+        2 if len(stages) == 4 else 3,
+        1.8,
+        converged=fit.converged,
+        below=0.5,
+        across=_across(stages),
     )
     for ax, stage in zip(axes, stages, strict=True):
         (_, to, lag), points = graph.transition_from(stage), estimates.outputs(stage)
@@ -191,7 +166,9 @@ def process_errors(fits: Fit | Mapping[str, Fit]) -> Figure:
         contents_of(named[0][1].study).graph.leaving,
         [fit.process_errors for _, fit, _, _ in named],
     )
-    figure, axes = panels(len(stages), 2 if len(stages) == 4 else 3, 1.4, below=0.3, gap=0.5)
+    figure, axes = panels(
+        len(stages), 2 if len(stages) == 4 else 3, 1.4, below=0.3, gap=0.5, across=_across(stages)
+    )
     values = np.concatenate([table["multiplier"] for table in tables])
     for ax, stage in zip(axes, stages, strict=True):
         ax.axhline(1, color=GREY, lw=0.6)
@@ -225,7 +202,9 @@ def productivity(fit: Fit) -> Figure:
     if fit.study.populations:
         return population_plots.productivity(fit, fit.model.drifting, fit.study.populations)
     stages, table, words = fit.model.drifting, fit.productivity, Words(fit.study)
-    figure, axes = panels(len(stages), 2, 1.6, converged=fit.converged, below=0.3)
+    figure, axes = panels(
+        len(stages), 2, 1.6, converged=fit.converged, below=0.3, across=_across(stages)
+    )
     for ax, stage in zip(axes, stages, strict=True):
         rows, axis = table[table["stage"] == stage], "Productivity, a"
         if not np.isfinite(rows["estimate"]).all():  # a is infinite, but its drift is not
@@ -256,7 +235,7 @@ def effect(fit: Fit, name: str) -> Figure:
     name = match_name(name, effects, "effect", "plots.effect")
     if require_fit(fit, "plots.effect", converged=True, several=True).study.populations:
         return population_plots.effect(fit, name, Alone(fit), population_plots.in_order(fit, name))
-    return effect_plots.behind(fit, name, effect_plots.years_behind(fit, name))
+    return effect_plots.behind(fit, name, effect_plots.years_behind(fit, name), fit.parameters)
 
 
 def reference_points(fit: Fit, *, years: tuple[int, int] | None = None) -> Figure:
@@ -289,7 +268,7 @@ def weights(selection: Selection) -> Figure:
         1,
         1,
         0.2 + (0.24 if len(lines) > len(names) else 0.16) * len(names),
-        left=max(0.5, 0.85 * canvas.label_margin(lines)),
+        left=max(0.5, canvas.label_margin(lines, 7)),
         above=0.45,
     )
     if not names:
@@ -341,31 +320,4 @@ def impact(result: Impact, stage: str | None = None) -> Figure:
     stage = followed if stage is None else match_name(stage, stages, "stage", "plots.impact")
     if names := result.fit.study.populations:
         return population_plots.impact(result, stage, names)
-    table = result.table[result.table["stage"] == stage]
-    figure, (left, right) = panels(2, 2, 1.5, converged=result.fit.converged, below=0.3, above=0.25)
-    # A logarithmic axis has no place for the years in which the stage is empty.
-    emptied = table["year"][np.isneginf(table["log_scenario"])]
-    table = table.replace([-np.inf, np.inf], np.nan)
-    logs = table[["log_abundance", "log_scenario"]].clip(-200, 200)
-    left.plot(table["year"], np.exp(logs["log_abundance"]), color="black", label="As fitted")
-    left.plot(table["year"], np.exp(logs["log_scenario"]), "--", color=ORANGE, label="Scenario")
-    canvas.log_y(left, np.exp(logs.min().min()), np.exp(logs.max().max()))
-    left.set_title(f"Abundance of {short(Words(result.fit.study).stage(stage))}")
-    ratio, half = (
-        table["log_ratio"].clip(-200, 200),
-        Z95 * table["log_ratio_se"].fillna(0).clip(0, 200),
-    )
-    right.axhline(1, color=GREY, lw=0.6)
-    right.fill_between(
-        table["year"], np.exp(ratio - half), np.exp(ratio + half), color=ORANGE, alpha=0.2, lw=0
-    )
-    right.plot(table["year"], np.exp(ratio), color=ORANGE)
-    canvas.log_y(
-        right, np.exp(min(-0.05, (ratio - half).min())), np.exp(max(0.05, (ratio + half).max()))
-    )
-    right.set_title("Scenario ÷ fitted, with 95% interval")
-    for ax in (left, right):
-        canvas.mark_empty(ax, emptied.to_numpy(), ORANGE, "None left")
-        canvas.year_axis(ax, 2)
-    canvas.legend(figure, left)
-    return figure
+    return impact_plot.impact(result, stage)

@@ -32,7 +32,7 @@ def reference_points(fit: Fit, *, years: tuple[int, int] | None = None) -> Figur
         lambda theta, _: found.unfished.offspring(theta, np.log(grid))
     )
     curve, lower, upper = with_interval(logs, np.sqrt(found.line.variance(jacobian)))
-    figure, (ax,) = panels(1, 1, 2.9, left=0.75, below=0.5, above=0.15)
+    figure, (ax,) = panels(1, 1, 2.5, left=0.75, below=0.5, above=0.15, across=canvas.NARROW)
     ax.fill_between(grid, lower, upper, color=BLUE, alpha=0.15, lw=0)
     ax.plot(grid, curve, color=BLUE, label="Curve")
     ax.plot(grid, grid, color=GREY, lw=0.8, ls="--", label="Replacement")

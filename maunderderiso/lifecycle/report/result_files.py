@@ -11,8 +11,11 @@ from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet,
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.alone import Alone
+from maunderderiso.lifecycle.report.answer_sections import ANSWERS, Answers
+from maunderderiso.lifecycle.report.answers.answer import Answer
 from maunderderiso.lifecycle.report.extras import TABLE_NAMES, Extras
 from maunderderiso.lifecycle.report.harvest import equilibria
+from maunderderiso.lifecycle.report.opening import Opening
 from maunderderiso.lifecycle.report.population_sections import PopulationReferences
 from maunderderiso.lifecycle.report.reference_section import References
 from maunderderiso.lifecycle.report.rivals import rivals_of
@@ -74,7 +77,18 @@ def _population_tables(fits: Mapping[str, Fit]) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any]) -> None:
+def _further(main: Fit, results: Sequence[Any]) -> tuple[Extras, Answers]:
+    extras = Extras([own for own in results if not isinstance(own, Answer)], main)
+    return extras, Answers([own for own in results if isinstance(own, Answer)], extras)
+
+
+def findings_of(fit: Fit, extras: Sequence[Any]) -> str:
+    """As text, without those that only a report works out."""
+    return Opening({"fitted": fit}, None, *_further(fit, extras)).text()
+
+
+def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any]) -> str:
+    """Returns the report's findings, as text."""
     selection = result if isinstance(result, Selection) else None
     if isinstance(result, Selection):
         fits = {"best": result.best, "alternative": result.alternative}
@@ -89,7 +103,8 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     tables = _fit_tables(fits, scenarios)
     if selection:
         tables |= {name: getattr(selection, name) for name in _SEARCH_TABLES}
-    further = Extras(extras, next(iter(fits.values())))
+    further, answers = _further(next(iter(fits.values())), extras)
+    tables |= answers.tables()
     if drifting := {name: fit.productivity for name, fit in fits.items() if fit.model.drifting}:
         tables["productivity"] = _stacked(drifting, "model")
     settled = equilibria(distinct)
@@ -107,8 +122,11 @@ def write_life_cycle(result: Selection | Fit, folder: Path, extras: Sequence[Any
     if references.tables:
         points = {model: table.reset_index() for model, table in references.tables.items()}
         tables["reference_points"] = _stacked(points, "model")
-    report = build_report(distinct, shown, settled, references, rivals, selection, further, alone)
+    report, findings = build_report(
+        distinct, shown, settled, references, rivals, selection, further, answers, alone
+    )
     files = {f"{name}.csv": csv_bytes(table) for name, table in (tables | further.tables).items()}
     kind, files["report.html"] = "selection" if selection else "fit", report
     optional = (*TABLE_NAMES, "equilibrium", "reference_points", "productivity", *_OF_POPULATIONS)
-    replace_results(folder, kind, archive_of(result), files, optional)
+    replace_results(folder, kind, archive_of(result), files, (*optional, *ANSWERS))
+    return findings

@@ -2,22 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from covariates.shapes import knot_name
 from maunderderiso.errors import StudyError, spans
-from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet
+from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet, catches
 from maunderderiso.lifecycle.analysis.search.selection_result import Selection
+from maunderderiso.lifecycle.analysis.uncertainty.intervals import ABUNDANCE, IMPACT
 from maunderderiso.lifecycle.fitted.fit import Fit
-from maunderderiso.lifecycle.report import effect_plots, findings, plots, population_sections
+from maunderderiso.lifecycle.report import (
+    effect_plots,
+    findings,
+    history,
+    impact_plot,
+    plots,
+    population_sections,
+    survey_plot,
+)
 from maunderderiso.lifecycle.report.alone import Alone
+from maunderderiso.lifecycle.report.answer_sections import Answers
 from maunderderiso.lifecycle.report.calibrated import Calibrated
 from maunderderiso.lifecycle.report.cautions import cautions
 from maunderderiso.lifecycle.report.extras import Extras
 from maunderderiso.lifecycle.report.harvest import Equilibria, add_equilibria, yields
 from maunderderiso.lifecycle.report.mean_effects import by_group
 from maunderderiso.lifecycle.report.methods import methods
-from maunderderiso.lifecycle.report.opening import add_opening
+from maunderderiso.lifecycle.report.opening import Opening
 from maunderderiso.lifecycle.report.population_words import change
 from maunderderiso.lifecycle.report.reference_section import References
 from maunderderiso.lifecycle.report.rivals import Rival
@@ -38,28 +49,31 @@ def build_report(
     rivals: Sequence[Rival],
     selection: Selection | None,
     extras: Extras,
+    answers: Answers,
     alone: Alone | None,
-) -> bytes:
-    """`fits` are the distinct models to show, by name, with the main one first."""
+) -> tuple[bytes, str]:
+    """The page, and its findings as text. `fits` are the distinct models, the main one first."""
     title, main = next(iter(fits.items()))
     page = Page(f"Life-cycle analysis: {main.study.name}")
     limits = cautions(fits, rivals, selection, extras)
     harvest = yields(settled, title, main, extras.calibrated) + references.findings()
-    harvest += findings.without_catch(scenarios, title, extras.calibrated)
-    add_opening(page, fits, selection, extras, limits.major, harvest)
+    verdicts = findings.verdicts(main, selection, extras.evidence)
+    harvest += findings.otherwise(scenarios, title, extras.calibrated, verdicts)
+    opening = Opening(fits, selection, extras, answers, harvest, limits.major)
+    opening.add_to(page)
     page.contents()
-    said = methods(fits, scenarios, settled, selection, extras) + references.methods()
-    page.methods(said, main.software)
+    answers.add_to(page)
     _impacts(page, fits, scenarios, extras.calibrated)
+    _harvest(page, title, main, settled)
     add_equilibria(page, settled, fits, rivals, extras.calibrated)
     references.add_to(page, rivals)
-    _effects(page, fits, selection, alone)
+    _effects(page, fits, selection, alone, extras.calibrated)
     extras.add_to(page, title)
     page.heading("How well the model fits")
     if main.study.populations:
         population_sections.add_fits(page, title, main)
     else:
-        _fits(page, fits)
+        _fits(page, fits, extras.calibrated)
     if selection is not None:
         add_search(page, selection, limits.remarks)
     page.heading("Estimates")
@@ -67,9 +81,27 @@ def build_report(
     for name, fit in fits.items():
         _estimates(page, name, fit, extras.calibrated)
     _data(page, main)
-    return page.render(
+    said = methods(fits, scenarios, settled, selection, extras) + references.methods()
+    page.methods(said + answers.methods(), main.software)
+    report = page.render(
         "The model and the selection procedure are those of Maunder and Deriso (2011). The CSV "
         "files beside this report hold its numbers in full."
+    )
+    return report, opening.text()
+
+
+def _harvest(page: Page, title: str, main: Fit, settled: Equilibria) -> None:
+    if not (caught := list(catches(main.study))):
+        return
+    best = settled.tables.get((title, caught[0]))
+    alone = best is not None and len(caught) == 1 and not main.study.populations
+    page.heading("The harvest rate")
+    page.figure(
+        history.harvest_rates(
+            main, best["share"].iloc[0] if best is not None and alone else np.nan
+        ),
+        f"The share that was caught each year in the {title} model"
+        + (", for each population." if main.study.populations else ", with its 95% interval."),
     )
 
 
@@ -92,30 +124,38 @@ def _impacts(
             + " The table has the median population, and the lowest and the highest. "
             "Each is shown up to its last index."
             * bool(study.populations)
-            + " Each brood stands alone here: more recruits do not become more spawners." * broods
-            + " The figures have the usual intervals, which are shorter than calibrated ones."
-            * bool(calibrated),
+            + " Each brood stands alone here: more recruits do not become more spawners." * broods,
             findings.impacts(fits, scenarios, calibrated),
         )
     page.add(scenarios.skipped)
-    for (_, model), result in scenarios.impacts.items():
-        caption = f"{capital(words.explained(result.description))}, in the {model} model."
-        if not study.populations:
-            page.figure(plots.impact(result), " ".join([caption, *result.notes]))
-        elif model == title:
-            population_sections.add_impact(page, result, caption)
+    with page.group("" if study.populations else "pairs"):
+        for (_, model), result in scenarios.impacts.items():
+            caption = f"{capital(words.explained(result.description))}, in the {model} model."
+            if not study.populations:
+                better = calibrated.of(result.fit, IMPACT, result.description)
+                figure = impact_plot.impact(
+                    result, contents_of(study).followed, better, narrow=True
+                )
+                page.figure(figure, " ".join([caption, *result.notes]))
+            elif model == title:
+                population_sections.add_impact(page, result, caption)
 
 
 def _effects(
-    page: Page, fits: Mapping[str, Fit], selection: Selection | None, alone: Alone | None
+    page: Page,
+    fits: Mapping[str, Fit],
+    selection: Selection | None,
+    alone: Alone | None,
+    calibrated: Calibrated,
 ) -> None:
     title, main = next(iter(fits.items()))
     if not any(fit.effects for fit in fits.values()):
         return
     page.heading("The effects, and the data behind them")
+    limits = {fit: findings.limits_of(fit, calibrated) for fit in fits.values()}
     page.add(findings.alternative(selection) if selection else "")
     page.figure(
-        plots.coefficients({name.capitalize(): fit for name, fit in fits.items()}),
+        effect_plots.sizes({name.capitalize(): fit for name, fit in fits.items()}, limits),
         "The change that goes with a rise in each covariate, with its 95% interval. An interval "
         "that crosses 0% is consistent with no effect."
         + " Each is the mean of the populations, or of a group."
@@ -144,15 +184,15 @@ def _effects(
             if offset := contents_of(main.study).design.effects[name].year_offset:
                 caption += f" The covariate is that of the marked year {offset:+}."
             caption += f" Not drawn, as the data say too little: {spans(vague)}." * bool(len(vague))
-            page.figure(effect_plots.behind(main, name, years), caption)
+            page.figure(effect_plots.behind(main, name, years, limits[main]), caption)
 
 
-def _fits(page: Page, fits: Mapping[str, Fit]) -> None:
+def _fits(page: Page, fits: Mapping[str, Fit], calibrated: Calibrated) -> None:
     for name, fit in fits.items():
         if contents_of(fit.study).is_brood_table:  # the fitted recruits are the counts themselves
             continue
         page.figure(
-            plots.surveys(fit),
+            survey_plot.surveys(fit, calibrated.of(fit, ABUNDANCE), narrow=True),
             f"The {name} model (line and band) and the surveys (dots and bars), each with 95% "
             "intervals.",
         )

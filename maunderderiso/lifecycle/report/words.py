@@ -4,7 +4,7 @@ import copy
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
@@ -20,8 +20,10 @@ from maunderderiso.lifecycle.model.kinds import BETWEEN, EFFECT
 from maunderderiso.lifecycle.report.shape_words import ShapeWords, round_near
 from maunderderiso.lifecycle.study.candidates import labelled
 from maunderderiso.lifecycle.study.contents import Contents
+from maunderderiso.lifecycle.study.density_forms import DENSITY_FORMS
 from maunderderiso.lifecycle.study.description import years_words
 from maunderderiso.lifecycle.study.labels import Label
+from maunderderiso.lifecycle.study.processes import PROCESS_WORDS
 from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.lifecycle.study.surveys import SURVIVAL
 from maunderderiso.reporting.display import capital, change_text, percent, rounded
@@ -127,6 +129,27 @@ class Words:
         coded = [n for n, e in self._effects.items() if e.label and re.search(r"[_\d]", n)]
         pattern = rf"(?<![\w'])({'|'.join(map(re.escape, coded))})(?![\w'])"
         return re.sub(pattern, lambda m: f"“{self.effect(m[1])}” ({m[1]})", text) if coded else text
+
+    def plain(self, text: str, fit: Fit) -> str:
+        """As `explained`, with words for a fit's parameters and for the codes of a search."""
+        stages = "|".join(map(re.escape, self._study.graph.leaving))
+        tags = "|".join(own.tag for own in PROCESS_WORDS.values())
+        names = "|".join(re.escape(n) for n in fit.parameters.index if n not in self._effects)
+        ways: dict[str, Callable[[re.Match[str]], str]] = {
+            rf"(?<=[Tt]he model )none(?= (?:{tags}):)": lambda _: "with no crowding",
+            rf"({stages})=({'|'.join(DENSITY_FORMS)})\b": lambda m: (
+                f"with a {m[2].title()} curve from {self.transition(m[1])}"
+            ),
+            rf"\b({tags}):({stages})(?!\w)": lambda m: f"and {m[1]} in {self.stage(m[2])}",
+            r"h\(0\.05\) = (\d\.\d+)": lambda m: (
+                f"a twentieth of the usual number would give {float(m[1]):.0%} of the usual output"
+            ),
+            rf"(?<![\w'])({names})(?![\w'\[]| =)": lambda m: f"“{self.parameter(m[1], fit)}”",
+            r"(?<=boundary \()[^=()]+ = ": lambda _: "",
+        }
+        for pattern, words in ways.items():
+            text = re.sub(pattern, words, text)
+        return self.explained(text)
 
     def transition(self, stage: str) -> str:
         graph = self._study.graph

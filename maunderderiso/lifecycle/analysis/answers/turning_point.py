@@ -36,13 +36,19 @@ def _has_knot(effect: Effect) -> bool:
     return effect.shape is not None and effect.shape.form != LOG
 
 
-def curved_effect(fit: Fit, name: object) -> str:
-    """The hinge, step or square's main effect that a covariate's or an effect's name means."""
+def curved_effects(fit: Fit) -> dict[str, str]:
+    """For each hinge, step, square and square's main effect: the one that reads the covariate."""
     effects = contents_of(fit.study).design.effects
     mains = {n: n for n in fit.effects if _has_knot(effects[n])}
     for own in map(effects.__getitem__, fit.effects):
         if len(own.main_effects) == 2 and len(set(own.main_effects)) == 1:
             mains |= dict.fromkeys((own.name, own.main_effects[0]), own.main_effects[0])
+    return mains
+
+
+def curved_effect(fit: Fit, name: object) -> str:
+    """That which a covariate's or an effect's name means."""
+    effects, mains = contents_of(fit.study).design.effects, curved_effects(fit)
     covariates = [e.source for e in effects.values() if not e.main_effects]
     known = dict.fromkeys([*covariates, *effects])
     name = match_name(name, known, "covariate or effect", "optimum")

@@ -21,6 +21,7 @@ from maunderderiso.lifecycle.report.answers.answer import (
     Intervals,
     resting_on,
     verdicts_of,
+    with_limits,
 )
 from maunderderiso.lifecycle.report.answers.assumed import assumed
 from maunderderiso.lifecycle.report.words import Words
@@ -48,7 +49,7 @@ def _chance(risk: float, future: Projection) -> str:
 
 def _shown(table: pd.DataFrame, future: Projection, stage: str) -> pd.DataFrame:
     def cells(name: str, form: Any = rounded) -> list[str]:
-        return [ranged(a, b, c, form) for a, b, c in _limits(table, name)[LIMITS].to_numpy()]
+        return [with_limits(a, b, c, form) for a, b, c in _limits(table, name)[LIMITS].to_numpy()]
 
     below = "its threshold" if np.isnan(future.threshold) else rounded(future.threshold)
     columns = {"action": list(table.index)}

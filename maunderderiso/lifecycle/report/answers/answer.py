@@ -137,10 +137,14 @@ def resting_on(effects: Iterable[str], found: Mapping[str, str], words: Words) -
 
 
 def with_limits(estimate: float, lower: float, upper: float, form: Callable[[float], str]) -> str:
-    """As `ranged`, with words for a limit that the data do not set."""
+    """As `ranged`, with words for a limit that is open, and no limits for what is certain."""
     if np.isinf(lower) or np.isinf(upper):
         return f"{form(estimate)} ({limits_in_words(lower, upper, form)})"
-    return ranged(estimate, lower, upper, form)
+    return (
+        form(estimate)
+        if np.allclose([lower, upper], estimate, 1e-6, 0)
+        else ranged(estimate, lower, upper, form)
+    )
 
 
 def limits_in_words(lower: float, upper: float, form: Callable[[float], str]) -> str:

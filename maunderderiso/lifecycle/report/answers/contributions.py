@@ -24,6 +24,7 @@ from maunderderiso.lifecycle.report.answers.answer import (
     of_populations,
     resting_on,
     verdicts_of,
+    with_limits,
 )
 from maunderderiso.lifecycle.report.findings import UNTESTED
 from maunderderiso.lifecycle.report.words import Words
@@ -79,23 +80,24 @@ def _total(found: Division) -> pd.DataFrame:
     return table.assign(before=before, after=after)
 
 
-def _label(source: Source, words: Words) -> str:
+def _label(source: Source, words: Words, *, quoted: bool = False) -> str:
+    if source.effect:
+        return words.effects([source.effect]) if quoted else words.effect(source.effect)
     if source.kind in (sources.DRIFT, sources.UNEXPLAINED):
-        lead = "drift in productivity" if source.kind == sources.DRIFT else "unexplained"
-        return f"{lead}, {words.transition(source.stage)}"
+        lead = "drift in productivity" if source.kind == sources.DRIFT else "unexplained variation"
+        return f"{lead} from {words.transition(source.stage)}"
     stage = words.stage(source.stage)
     return {
-        sources.EFFECT: words.effect(source.effect),
-        sources.HARVEST: f"harvest of {stage}",
+        sources.HARVEST: f"the harvest of {stage}",
         sources.SHARES: f"how {stage} divide",
         sources.INPUT: f"the number of {stage}",
-        UNDER_WAY: "change already under way",
+        UNDER_WAY: "what was already under way",
     }[source.kind]
 
 
 def _factor(logs: Sequence[float]) -> str:
     estimate, lower, upper = np.exp(np.clip(logs, -50, 50))
-    return ranged(estimate, lower, upper, change_text)
+    return with_limits(estimate, lower, upper, change_text)
 
 
 def _whole(found: Division, stage: str) -> str:
@@ -118,14 +120,13 @@ def _causes(found: Division, words: Words) -> tuple[list[str], list[Source]]:
     sure = (table["lower"] * table["upper"] > 0).to_numpy()
     against = [at for at in ranked[::-1][:1] if sure[at] and -sign * found.estimate[at] > _NIL]
 
-    def named(positions: Sequence[int]) -> str:
-        return "; ".join(
-            f"{_label(found.sources[at], words)}, {_factor(table[LIMITS].iloc[at].tolist())}"
-            for at in positions
-        )
-
-    said = [f"The largest part{'s are' if len(most) > 1 else ' is'}: {named(most)}."] * bool(most)
-    said += [f"Working the other way: {named(against)}."] * bool(against)
+    leads = ["The largest part of the change is", "Next is", "Then comes"][: len(most)]
+    leads += ["On the other side is"] * len(against)
+    sizes = [_factor(row) for row in table[LIMITS].to_numpy()]
+    said = [
+        f"{lead} {_label(found.sources[at], words, quoted=True)}: {sizes[at]}."
+        for lead, at in zip(leads, most + against, strict=True)
+    ]
     if most and not sure[most].any():
         said.append("The data cannot say that any one of those mattered.")
     return said, [found.sources[at] for at in (*most, *against)]
@@ -161,6 +162,16 @@ def _among(each: Mapping[str, Division], words: Words, stage: str) -> list[str]:
         + "; ".join(f"{label} in {number}" for label, number in largest.items())
         + ".",
     ]
+
+
+def stages_shown(found: Contributions) -> pd.DataFrame:
+    """`by_stage` in words. It is empty if there is only one stage to show."""
+    words, table = Words(found.fit.study), found.by_stage.drop(index=UNDER_WAY)
+    columns = {
+        "Summed by stage": [capital(words.stage(stage)) for stage in table.index],
+        "Change (95% interval)": [_factor(row) for row in table[LIMITS].to_numpy()],
+    }
+    return pd.DataFrame(columns)[: len(table) * (len(table) > 1)]
 
 
 def contributions(
@@ -214,7 +225,9 @@ def contributions(
         causes, named = _causes(first, words)
         said = [_whole(first, name), *causes, *_where(first, words, study.stages)]
     said += resting_on((own.effect for own in named if own.effect), verdicts, words)
-    labels = {own.name: capital(_label(own, words)) for own in first.sources}
+    labels = {
+        own.name: words.effect(own.effect) or capital(_label(own, words)) for own in first.sources
+    }
     shown = pd.DataFrame(
         {
             POPULATION: table.get(POPULATION, pd.Series("", table.index)),

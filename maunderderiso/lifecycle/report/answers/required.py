@@ -104,6 +104,9 @@ def _aim(goal: Goal, study: Contents, stage: str) -> str:
 def _sentences(found: Requirement, aim: str, label: str, form: Callable[[float], str]) -> list[str]:
     seen, tried, value = found.seen, found.trials.values, found.value
     lately = seen.loc[slice(*found.goal.resample)]
+    otherwise = (
+        f"All else is as in {spans(range(found.goal.resample[0], found.goal.resample[1] + 1))}"
+    )
     data = f"the data, which run from {form(seen.min())} to {form(seen.max())}"
     if np.isnan(value):
         span = f"from {form(tried[0])} to {form(tried[-1])}"
@@ -118,12 +121,14 @@ def _sentences(found: Requirement, aim: str, label: str, form: Callable[[float],
                 f"Within the 95% interval, {limits_in_words(found.lower, found.upper, form)} "
                 f"{doubt}."
             )
-        return said
+        return [*said, f"{otherwise}."]
     said = [
         f"To {aim}, {label} would have to be at {'least' if found.met_above else 'most'} "
         f"{with_limits(value, found.lower, found.upper, form)} in every year."
     ]
-    said += [f"In {spans(lately.index)} it averaged {form(lately.mean())}."] * bool(len(lately))
+    said += [
+        f"{otherwise}, when it averaged {form(lately.mean())}." if len(lately) else f"{otherwise}."
+    ]
     if not seen.min() <= value <= seen.max():
         said.append(f"That value is outside {data}, so the data cannot say what it would do.")
         if value < 0 <= seen.min():
