@@ -30,6 +30,7 @@ subtrees:
       - file: notebooks/6_surveys
       - file: notebooks/7_individual
       - file: notebooks/8_salmon
+      - file: notebooks/9_a_managers_questions
   - caption: How it works
     entries:
       - file: docs/model

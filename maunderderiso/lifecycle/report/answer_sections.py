@@ -14,7 +14,7 @@ from maunderderiso.lifecycle.analysis.choice.evidence import ESTABLISHED
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report import answer_plots
 from maunderderiso.lifecycle.report.answers.actions import actions
-from maunderderiso.lifecycle.report.answers.answer import Answer, name_of, shown_of
+from maunderderiso.lifecycle.report.answers.answer import RIVALLED, Answer, name_of, shown_of
 from maunderderiso.lifecycle.report.answers.contributions import (
     Contributions,
     contributions,
@@ -82,7 +82,11 @@ class Answers:
         study, why = contents_of(main.study), self.first("contributions")
         if study.members or not isinstance(why, Contributions) or why.total["upper"].item() >= 0:
             return []
-        established = why.table[why.table["verdict"] == ESTABLISHED].sort_values("estimate").index
+        established = (
+            why.table[why.table["verdict"].isin([ESTABLISHED, RIVALLED])]
+            .sort_values("estimate")
+            .index
+        )
         covariates = dict.fromkeys(
             own for name in established for own in study.design.sources(name)
         )

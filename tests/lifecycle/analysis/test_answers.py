@@ -12,8 +12,10 @@ from scipy import optimize, stats
 
 import maunderderiso as md
 from maunderderiso.lifecycle.analysis.answers.fieller import root_limits
+from maunderderiso.lifecycle.analysis.answers.outlook import horizon_of, log_growth
 from maunderderiso.lifecycle.analysis.answers.shapley import coalitions
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
+from maunderderiso.lifecycle.study.study import contents_of
 from tests.conftest import JRABH
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -104,7 +106,16 @@ def test_with_crowding_the_rows_add_up_and_say_what_is_only_suggested(best):
     assert found.table["verdict"][["EPJA_JA", "Aent_AB"]].tolist() == ["established", "suggested"]
     assert "only suggested: not shown" in found.sentences[-1]
     assert "July–August" not in found.sentences[-1]
+    tested.table["rivals"] = np.where(tested.table.index == "EPJA_JA", "catchability", "")
+    assert "explained in another way" in md.contributions(best, evidence=tested).sentences[-1]
     assert len(md.plots.answer(found).axes[0].texts) == len(found.table) + 1
+
+
+@pytest.mark.slow
+def test_the_standard_errors_are_near_those_from_more_orders(best, monkeypatch):
+    found = md.contributions(best).table["se"]
+    monkeypatch.setattr("maunderderiso.lifecycle.analysis.answers.sources._FOR_DIRECTIONS", 2048)
+    np.testing.assert_allclose(found, md.contributions(best).table["se"], rtol=0.06, atol=1e-6)
 
 
 @pytest.mark.parametrize(("growth", "years"), [(1.0, (1972, 2006)), (1.1, (1997, 2006))])
@@ -130,6 +141,12 @@ def test_with_no_crowding_the_required_value_is_fiellers(plain, growth, years):
     np.testing.assert_allclose(np.array([found.lower, found.upper]) - value, ends - value, 0.06)
     assert found.table["needs"].item() == "at most"
     assert "not tested against chance" in found.sentences[-1]
+
+
+def test_a_generation_of_a_single_stage_is_one_year():
+    study = md.Study(["fish"], pd.DataFrame({"year": range(2000, 2012), "index": 5.0, "cv": 0.1}))
+    growth = log_growth(contents_of(study), np.array([7.0, 0.0]), np.array([[1.0, 3.0]]))
+    assert (growth.item(), horizon_of(contents_of(study), None, "")) == (1.5, 10)
 
 
 @pytest.mark.slow

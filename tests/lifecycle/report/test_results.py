@@ -31,7 +31,9 @@ def test_the_tables_and_the_report(selection, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.findall("<h2>(.*?)</h2>", page)[0] == "Findings"
     assert "The best model has 8 covariate effects" in page
-    assert page.count('<img src="data:') == page.count("src=") == 21
+    assert page.count('<img src="data:') == page.count("src=") == 23
+    assert re.findall("<h3>(.*?)</h3>", page)[:3] == ["What happened", "Why", "What could be done"]
+    assert "From larvae to juveniles, each animal becomes" in page
     assert "<li>1 °C warmer in July: 43% fewer juveniles (21% to 59%).</li>" in page
     assert set(re.findall('href="#(.*?)"', page)) == set(re.findall(' id="(.*?)"', page))
     assert page.count("href=") == page.count('href="#')

@@ -66,7 +66,7 @@ def test_a_mortality_harms_in_every_table_and_figure(best, tmp_path):
     assert md.plots.coefficients(best).axes[0].lines[0].get_xdata()[-1] == pytest.approx(
         np.log1p(change)
     )
-    assert "▼ Adult entrainment" in figure_texts(page)[0]
+    assert "▼ Adult entrainment" in figure_texts(page)[1]
     assert np.polyfit(*md.plots.effect(best, "Aent_AB").axes[0].lines[1].get_data(), 1)[0] < 0
     averaged = md.plots.average(md.average([best])).axes[1].lines[0].get_xdata()
     assert np.isclose(averaged, np.log1p(change)).any()
@@ -196,7 +196,7 @@ def test_labels_stay_text(smelt, tmp_path):
     assert "$a_b$ higher by 1,000 =1+1: " in page
     for text in texts:
         assert f">{html.escape(text)}</td>" in page
-        assert text in figure_texts(page)[0]
+        assert text in figure_texts(page)[1]
     assert md.load(tmp_path).study.candidates.equals(study.candidates)
 
 

@@ -15,7 +15,7 @@ def horizon_of(study: Contents, given: object, place: str) -> int:
     """In whole steps of years. By default ten years or three generations, whichever is longer."""
     graph = study.graph
     cycles = not brood_stages(graph)
-    usual = max(_USUAL_YEARS, _USUAL_GENERATIONS * generation(graph) * cycles)
+    usual = max(_USUAL_YEARS, _USUAL_GENERATIONS * generation_steps(study) * graph.step * cycles)
     years = read_horizon(usual if given is None else given, graph, place)
     return years - years % graph.step
 
@@ -23,7 +23,7 @@ def horizon_of(study: Contents, given: object, place: str) -> int:
 def generation_steps(study: Contents) -> int:
     """Abundance is averaged over these, so that one strong brood is not taken for a trend."""
     graph = study.graph
-    return min(generation(graph) // graph.step, max(graph.reach.values(), default=0) + 1)
+    return 1 if graph.is_chain else min(max(generation(graph) // graph.step, 1), len(study.years))
 
 
 def has_growth(study: Contents, stage: str) -> bool:

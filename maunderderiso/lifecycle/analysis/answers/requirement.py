@@ -115,8 +115,9 @@ class _Outcomes:
         elif broods := brood_stages(self.study.graph):
             own = (paths[..., broods[1]] - paths[..., broods[0]]).mean(axis=1)
         else:
-            past = futures.past.logs[:, self.stage] + futures.past.log_unit[self.stage]
-            own = log_growth(self.study, past, own)
+            past = np.tile(self.solved.fitted.logs[self.stage], (len(own), 1))
+            past[:, -self.future.recent.length :] = futures.past.logs[:, self.stage]
+            own = log_growth(self.study, past + futures.past.log_unit[self.stage], own)
         return np.asarray(own - np.log(self.goal.level))
 
     def _summary(self, each: np.ndarray) -> float:
@@ -144,11 +145,15 @@ class _Outcomes:
         """At the estimates, with half of its 95% interval."""
         each = self._each(self.fitted, value)
         moves, weights = (self._simulated(self.nudged, value) - each) / _NUDGE, np.ones(len(each))
+        variance, chance = self._drift_variance(each), self.goal.chance
         if self.goal.kind != GROWTH:
-            scores = ndtri((rankdata(each) - 0.5) / len(each)) - ndtri(self.goal.chance)
+            # A quantile has an error of simulation too.
+            step = np.sqrt(chance * (1 - chance) / len(each))
+            variance += float(np.ptp(np.quantile(each, [chance - step, chance + step])) / 2) ** 2
+            scores = ndtri((rankdata(each) - 0.5) / len(each)) - ndtri(chance)
             weights = np.exp(-0.25 * (scores / _NEAR) ** 2)
         slopes = np.linalg.lstsq(self.shifts * weights[:, None], moves * weights, 1e-9)[0]
-        variance = slopes @ self.solved.optimum.covariance @ slopes + self._drift_variance(each)
+        variance += slopes @ self.solved.optimum.covariance @ slopes
         return self._summary(each), self.k * float(np.sqrt(max(variance, 0.0)))
 
     def excess(self, value: float) -> float:

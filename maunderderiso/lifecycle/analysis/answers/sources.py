@@ -12,11 +12,12 @@ from jaxtyping import Float
 
 from maunderderiso.errors import StudyError, spans
 from maunderderiso.lifecycle.analysis.answers.shapley import coalitions
+from maunderderiso.lifecycle.analysis.scenarios.project import root_of
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
 from maunderderiso.lifecycle.fitted.fit import Fit, estimates_of
 from maunderderiso.lifecycle.fitted.mean_conditions import mean_inputs, read_years
 from maunderderiso.lifecycle.fitted.replay import rerun
-from maunderderiso.lifecycle.fitted.solved import History, Solved
+from maunderderiso.lifecycle.fitted.solved import History
 from maunderderiso.lifecycle.model.layout import Layout
 from maunderderiso.lifecycle.model.year import Year, advance, is_capped, is_empty
 from maunderderiso.lifecycle.study.contents import Contents
@@ -26,7 +27,7 @@ from maunderderiso.optimize.uncertainty import STEP
 EFFECT, HARVEST, SHARES, INPUT = "effect", "harvest", "shares", "input"
 DRIFT, UNEXPLAINED, UNDER_WAY = "drift", "unexplained", "already under way"
 # The most coalitions for the estimates, and for their derivatives, which need fewer digits.
-_FOR_ESTIMATES, _FOR_ERRORS = 4096, 128
+_FOR_ESTIMATES, _FOR_SLOPES, _FOR_DIRECTIONS = 4096, 1024, 128
 _REPLAYS_AT_ONCE, _LONGEST_USUAL_PERIOD = 1024, 10
 
 
@@ -217,26 +218,39 @@ class _Replays:
         return np.asarray(np.block(outcomes) @ weights)
 
 
-def _nudged_histories(solved: Solved) -> History:
-    """The fitted history, then a small step along each way in which the data leave it unsure."""
-    moves = STEP * np.pad(solved.given_data.responses(), [(1, 0), (0, 0), (0, 0)])
-    logs, fitted = np.einsum("duy,usy->dsy", moves, solved.log_slopes), solved.fitted
-    return fitted._replace(arguments=fitted.arguments + moves, logs=fitted.logs + logs)
+def _slopes(
+    replays: _Replays, directions: Float[np.ndarray, "direction unknown"], most: int
+) -> Float[np.ndarray, "direction source"]:
+    """Along directions in standard normal unknowns: the parameters', and then the history's."""
+    solved, line = replays.solved, replays.solved.optimum.linearisation
+    steps, noise = np.split(STEP * np.pad(directions, [(1, 0), (0, 0)]), [len(line.positions)], 1)
+    steps, theta = steps @ root_of(line.covariance).T, np.tile(line.theta, (len(steps), 1))
+    theta[:, line.positions] += steps
+    about = solved.history(theta, line.random + steps @ line.sensitivity)
+    moves = np.tensordot(noise, solved.given_data.responses(), 1)
+    logs = about.logs + np.einsum("duy,usy->dsy", moves, solved.log_slopes)
+    shares = replays.shares(
+        theta, about._replace(arguments=about.arguments + moves, logs=logs), most
+    )
+    return np.asarray((shares[1:] - shares[0]) / STEP)
+
+
+def _covariance(replays: _Replays) -> np.ndarray:
+    """A few coalitions find the directions that matter, and more give the slopes along those."""
+    solved = replays.solved
+    unknowns = len(solved.optimum.positions) + len(solved.given_data.responses())
+    slopes = _slopes(replays, np.eye(unknowns), _FOR_DIRECTIONS)
+    if 2 ** len(replays.sources) > _FOR_DIRECTIONS:
+        slopes = _slopes(replays, np.linalg.qr(slopes)[0].T, _FOR_SLOPES)
+    return slopes.T @ slopes
 
 
 def divided(fit: Fit, stage: str, before: object, after: object) -> Division:
     solved = estimates_of(fit)
     replays = _Replays(fit, stage, read_periods(solved.contents, stage, before, after))
-    line = solved.optimum.linearisation
-
-    def shares(theta: np.ndarray, random: np.ndarray, most: int = _FOR_ERRORS) -> np.ndarray:
-        return replays.shares(theta, solved.history(theta, random), most)
-
+    theta, random = solved.optimum.theta[None], solved.optimum.random[None]
     with np.errstate(all="ignore"):  # a replay that overflows is refused
-        estimate = shares(line.theta[None], line.random[None], _FOR_ESTIMATES)[0]
-        jacobian, nudged = line.jacobian(shares)[1], _nudged_histories(solved)
-        moved = replays.shares(np.tile(line.theta, (len(nudged.logs), 1)), nudged, _FOR_ERRORS)
-    given_data = (moved[1:] - moved[0]) / STEP
-    covariance = jacobian.T @ line.covariance @ jacobian + given_data.T @ given_data
+        estimate = replays.shares(theta, solved.history(theta, random), _FOR_ESTIMATES)[0]
+        covariance = _covariance(replays)
     sources = [*replays.sources, Source(UNDER_WAY)]
     return Division(sources, replays.periods, estimate, covariance, replays.capped)

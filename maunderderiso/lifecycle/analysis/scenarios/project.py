@@ -106,16 +106,20 @@ def _parameters(
     return [_Drawn(drawn_parameters(estimates_of(fit), random, draws, uncertain=uncertain))]
 
 
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A population's parameters may be tied together, and their covariance singular."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
 def drawn_parameters(
     solved: Solved, random: np.random.Generator, draws: int, *, uncertain: bool = True
 ) -> np.ndarray:
-    """A population's parameters may be tied together, and their covariance singular."""
     optimum, theta = solved.optimum, np.tile(solved.optimum.theta, (draws, 1))
-    try:
-        root = np.linalg.cholesky(optimum.covariance)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(optimum.covariance)
-        root = vectors * np.sqrt(np.maximum(values, 0.0))
+    root = root_of(optimum.covariance)
     theta[:, optimum.positions] += uncertain * random.normal(size=(draws, len(root))) @ root.T
     return theta
 

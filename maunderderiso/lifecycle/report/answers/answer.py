@@ -19,6 +19,7 @@ from maunderderiso.reporting.display import Part, Summarised, ranged, rounded
 LIMITS = ["estimate", "lower", "upper"]
 # What an axis holds: logarithms of ratios, shares, or numbers as they are.
 CHANGE, PERCENT, PLAIN = "change", "percent", "plain"
+RIVALLED = "established, with a rival"
 
 
 class Intervals(NamedTuple):
@@ -116,7 +117,8 @@ def verdicts_of(fit: Fit, evidence: object, place: str) -> dict[str, str]:
     alike = all(other.design.effects.get(n) == own.design.effects[n] for n in fit.effects)
     if own.fingerprint() != other.fingerprint() or not alike:
         raise StudyError(f"{place}: the evidence is of a different study. Test this one.")
-    return verdicts(fit, None, tested)
+    rivals = tested.table.get("rivals", pd.Series(dtype=str))
+    return verdicts(fit, None, tested) | dict.fromkeys(rivals.index[rivals != ""], RIVALLED)
 
 
 def resting_on(effects: Iterable[str], found: Mapping[str, str], words: Words) -> list[str]:
@@ -126,6 +128,8 @@ def resting_on(effects: Iterable[str], found: Mapping[str, str], words: Words) -
         "nil",
         UNTESTED: "not tested against chance here. An effect that a search chose is only "
         "suggested until the test of evidence establishes it",
+        RIVALLED: "established, but could be explained in another way. The test of evidence says "
+        "how",
         FORCED: "assumed, and not tested",
     }
     said, effects = [], list(effects)
