@@ -77,7 +77,7 @@ class Answers:
             except StudyError as error:
                 self.refusals.setdefault(name, []).append(f"No answer was found for {error}")
 
-    def _to_recover(self, main: Fit) -> list[Callable[..., Answer]]:
+    def _to_recover(self, main: Fit) -> Sequence[Callable[..., Answer]]:
         """After a decline, what each established covariate would have to be to undo it."""
         study, why = contents_of(main.study), self.first("contributions")
         if study.members or not isinstance(why, Contributions) or why.total["upper"].item() >= 0:
@@ -93,7 +93,9 @@ class Answers:
         before, after = read_periods(study, study.followed, None, None)
         numbers = main.abundance.set_index(["stage", "year"]).loc[study.followed].loc[before]
         goal = float(f"{np.exp(numbers['log_abundance'].mean()):.2g}")
-        ask = partial(required, main, abundance=goal, resample=after[[0, -1]], draws=_DRAWS)
+        ask = partial(
+            required, main, abundance=goal, resample=after[[0, -1]].tolist(), draws=_DRAWS
+        )
         return [partial(ask, name) for name in covariates][:_MOST_REQUIRED]
 
     def first(self, name: str) -> Answer | None:
