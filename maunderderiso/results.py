@@ -80,9 +80,9 @@ def write_results(
     Args:
         result: A selection or a fit, or a result of one of the neighbouring models.
         folder: Where to write. It is made if need be.
-        extras: Results of `evidence`, `intervals`, `profile`, `diagnose`, `average`, `bootstrap`
-            and `project` to include, and answers such as that of `required`; or results of a
-            neighbouring model's own analyses.
+        extras: Results of `evidence`, `hindcast`, `intervals`, `profile`, `diagnose`, `average`,
+            `bootstrap` and `project` to include, and answers such as that of `required`; or results
+            of a neighbouring model's own analyses.
     """
     # matplotlib is slow to import
     from maunderderiso.lifecycle.report.result_files import write_life_cycle

@@ -184,6 +184,14 @@ def _add_trust_options(sub: argparse.ArgumentParser, *, searching: bool) -> None
         help="profile these parameters, or else every effect",
     )
     group.add_argument(
+        "--hindcast",
+        metavar="YEARS",
+        type=int,
+        nargs="?",
+        const=10,
+        help="repeat it all from each of so many past years (default: 10), and score its forecasts",
+    )
+    group.add_argument(
         "--project", metavar="YEARS", type=int, help="project this far, with covariates resampled"
     )
     group.add_argument(
@@ -211,6 +219,7 @@ def _extras(
     options: argparse.Namespace, fit: "md.Fit", selection: "md.Selection | None", **where: Any
 ) -> Iterator[object]:
     """One that cannot be made is reported, and does not cost the user the rest of the run."""
+    from maunderderiso.lifecycle.analysis.checks.hindcast import Hindcast
     from maunderderiso.lifecycle.analysis.choice.average import Average
     from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
     from maunderderiso.lifecycle.study.study import contents_of
@@ -238,17 +247,20 @@ def _extras(
         wanted.append(
             partial(md.bootstrap, selection, options.bootstrap, seed=options.seed, **where)
         )
-    if options.project is not None:
-        wanted.append(
-            partial(md.project, fit, options.project, seed=options.seed, progress=progress)
-        )
+    if options.hindcast is not None:
+        wanted.append(partial(md.hindcast, selection or fit, options.hindcast, **where))
     done: list[object] = []
+
+    def earlier(kind: type) -> Any:
+        return next((own for own in done if isinstance(own, kind)), None)
+
+    if options.project is not None:
+        project = partial(md.project, fit, options.project, seed=options.seed, progress=progress)
+        wanted.append(lambda: project(hindcast=earlier(Hindcast)))
     if contents_of(fit.study).plan.actions:
         wanted.append(
             lambda: md.actions(
-                next((own for own in done if isinstance(own, Average)), fit),
-                evidence=next((own for own in done if isinstance(own, Evidence)), None),
-                seed=options.seed,
+                earlier(Average) or fit, evidence=earlier(Evidence), seed=options.seed
             )
         )
     for make in wanted if fit.converged else ():

@@ -8,6 +8,7 @@ import numpy as np
 from maunderderiso.errors import code_of
 from maunderderiso.lifecycle.analysis.checks.diagnose import CAUTION, ERROR_OF, Diagnostics
 from maunderderiso.lifecycle.analysis.checks.each_population import COMMON_YEARS, SPREADS
+from maunderderiso.lifecycle.analysis.checks.hindcast import Hindcast, without_skill
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.chance import Limit
 from maunderderiso.lifecycle.analysis.choice.evidence import crowding
@@ -167,6 +168,7 @@ def cautions(
                 (found.minor if slight else found.major).append(
                     f"{_LEADS.get(check, check)}. {detail}"
                 )
+        found.major.extend(without_skill(result) if isinstance(result, Hindcast) else [])
         found.minor.extend(result.problems if isinstance(result, Bootstrap) else [])
         if isinstance(result, Bootstrap) and result.false_selection_rate > 0:
             found.minor.append(

@@ -9,7 +9,9 @@ import pandas as pd
 
 from covariates.shapes import knot_name
 from maunderderiso.errors import StudyError
+from maunderderiso.lifecycle.analysis.checks import hindcast
 from maunderderiso.lifecycle.analysis.checks.diagnose import Diagnostics
+from maunderderiso.lifecycle.analysis.checks.hindcast import Hindcast, without_skill
 from maunderderiso.lifecycle.analysis.choice.average import Average, averaged_impact
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence, study_as_tested
@@ -19,22 +21,23 @@ from maunderderiso.lifecycle.analysis.scenarios.simulate import simulate
 from maunderderiso.lifecycle.analysis.uncertainty.profile import Profile
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.model.prepared import prepare
-from maunderderiso.lifecycle.report import population_sections, trust_plots
+from maunderderiso.lifecycle.report import hindcast_plot, population_sections, trust_plots
 from maunderderiso.lifecycle.report.calibrated import KINDS, Calibrated, is_calibrated
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import at_knots, contents_of
 from maunderderiso.reporting import projection_plot
-from maunderderiso.reporting.display import capital, change_text, parts_of, ranged
+from maunderderiso.reporting.display import capital, change_text, parts_of, percent, ranged, rounded
 from maunderderiso.reporting.page import Page
 
 TABLE_NAMES = (
     *("diagnostics", "residuals", "leave_one_out", "retrospective", "self_test", "profiles"),
     *("average_coefficients", "average_abundance", "average_impact", "bootstrap_effects"),
     *("bootstrap_impacts", "bootstrap_repeats", "projection", "projection_risks", "evidence"),
+    *("evidence_density", "hindcast", "hindcast_scores"),
     "projection_together",
     *(f"intervals_{kind}" for kind in KINDS),
 )
-_SECTIONS = (Evidence, Diagnostics, Average, Bootstrap, Projection)
+_SECTIONS = (Evidence, Hindcast, Diagnostics, Average, Bootstrap, Projection)
 _SIMULATIONS_SHOWN, _EVIDENCE_ROWS = 20, 12
 
 
@@ -50,8 +53,9 @@ class Extras:
         if len(self.profiles) + len(set(map(type, self.others))) < len(results):
             raise StudyError(
                 "extras: give profiles, intervals, and at most one result each of evidence, "
-                "diagnose, average, bootstrap and project."
+                "hindcast, diagnose, average, bootstrap and project."
             )
+        self.hindcast = next((r for r in self.others if isinstance(r, Hindcast)), None)
         self.evidence = next((r for r in self.others if isinstance(r, Evidence)), None)
         own = prepare(at_knots(main.study, {})).digest
         for result in self.others:
@@ -65,7 +69,7 @@ class Extras:
                 raise StudyError(f"extras: the {kind} is of a different study. Leave it out.")
             averaged = isinstance(result, Projection) and result.average is not None
             if (
-                isinstance(result, Evidence | Diagnostics | Projection)
+                isinstance(result, Evidence | Hindcast | Diagnostics | Projection)
                 and not averaged
                 and (result.fit.model != main.model or abs(result.fit.loglik - main.loglik) > 1e-3)
             ):
@@ -135,6 +139,7 @@ class Extras:
             "Smallest that it could show": [
                 words.detectable(str(name), size) for name, size in sizes["detectable"].items()
             ],
+            "Rivals": table["rivals"].str.replace(" ", ", "),
             "note": [
                 f"could be replaced by {words.effects(names.split())}" if names else note
                 for names, note in table[["stand_ins", "note"]].to_numpy()
@@ -143,14 +148,47 @@ class Extras:
         page.heading("Each candidate against chance", 3)
         page.add(
             "The adjusted p is how often a search of all the candidates would find something as "
-            "strong if this one did nothing. In this test an effect has only the established ones "
-            "beside it, so its change differs from that in the model. This study would establish "
-            "the smallest change shown four times in five, and could well miss a lesser one. The "
-            "file evidence.csv has every candidate."
+            "strong if this one did nothing. In this test an effect has only a trend and the "
+            "established ones beside it, so its change differs from that in the model. This study "
+            "would establish the smallest change shown four times in five, and could well miss a "
+            "lesser one. The file evidence.csv has every candidate."
             + " The test takes an effect to be the same in every population, or in every group. If "
             "groups or populations have their own, the change is that of the clearest."
             * bool(result.fit.study.populations),
             pd.DataFrame(columns),
+        )
+        curves = result.density
+        self.tables["evidence_density"] = curves.reset_index()
+        page.heading("Crowding against chance", 3)
+        columns = {
+            "From": [words.transition(stage) for stage in curves.index],
+            "Curve in the model": curves["form"].str.title(),
+            "Verdict": curves["verdict"],
+            "Adjusted p": curves["p_adjusted"].round(3),
+            "note": curves["note"],
+        }
+        page.add(
+            "Counts with errors in them can look crowded when they are not. The adjusted p is how "
+            "often the best curve at any stage would gain as much, if this stage had none.",
+            pd.DataFrame(columns),
+        )
+
+    def _hindcast(self, page: Page, title: str, result: Hindcast) -> None:
+        self.tables |= {"hindcast": result.table, "hindcast_scores": result.scores.reset_index()}
+        page.heading("Forecasts of the years that followed", 3)
+        scores = result.scores
+        columns = {
+            "Method": scores.index.str.capitalize(),
+            "Typical error, as a factor": np.exp(scores["rmse"]).map(rounded),
+            "Within the 95% interval": scores["coverage"].map(percent),
+            "Log score (higher is better)": scores["log_score"].round(2),
+        }
+        page.add(" ".join(hindcast.findings(result)), pd.DataFrame(columns), result.notes)
+        page.figure(
+            hindcast_plot.hindcast(result),
+            "Each index (black line), and each method's forecast of it with a 95% interval."
+            + f" At most {hindcast_plot.MOST_PANELS} series are drawn."
+            * bool(result.fit.study.populations),
         )
 
     def _diagnostics(self, page: Page, title: str, result: Diagnostics) -> None:
@@ -232,6 +270,11 @@ class Extras:
         page.heading(f"Projection from the {title} model", 3)
         page.add(
             *parts_of(result),
+            [
+                n
+                for n in (without_skill(self.hindcast) if self.hindcast else [])
+                if n not in result.notes
+            ],
             "Growth is ending above the last fitted year. Falling below the threshold counts in "
             "any year. The ratio is that of the last year's abundance to the baseline's.",
         )

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from covariates.shapes import knot_name
+from maunderderiso.errors import listing
 from maunderderiso.lifecycle.analysis.choice.evidence import (
     ESTABLISHED,
     FORCED,
     SUGGESTED,
     Evidence,
+    about_rivals,
     study_as_tested,
 )
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import ScenarioSet, scenarios_of
@@ -123,8 +125,12 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
             found[name] += words.shapes[name].estimated(table["lower"][knot], table["upper"][knot])
         if evidence and untested and evidence.table["verdict"][name] == SUGGESTED:
             found[name] += f" {capital(untested)}."
-    tested = evidence.table.query(f"verdict == '{ESTABLISHED}'") if evidence else pd.DataFrame()
-    words = Words(study_as_tested(evidence)) if evidence else words
+    if evidence is None:
+        return found
+    tested, words = (
+        evidence.table.query(f"verdict == '{ESTABLISHED}'"),
+        Words(study_as_tested(evidence)),
+    )
     for name in tested.index:
         if name not in found:
             logs = words.sizes(tested.loc[[name]], ["estimate"]).iloc[0]
@@ -134,7 +140,23 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
             )
         if rivals := tested["stand_ins"][name].split():
             found[name] += f" The data cannot tell this from {words.effects(rivals)}."
+        if tested["note"][name]:  # a main effect, whose rivals are those of its square
+            found[name] += " It is established only together with its curved or joint part."
+        else:
+            found[name] = " ".join(
+                [found[name], *about_rivals(evidence, name, curve=words.density)]
+            )
     return found
+
+
+def on_curves(fit: Fit, evidence: Evidence | None) -> list[str]:
+    """For a yield, which is only as sure as the crowding that limits it."""
+    stages = evidence.density.query(f"verdict == '{SUGGESTED}'").index if evidence else []
+    weak = [Words(fit.study).transition(stage) for stage in stages]
+    return [
+        f"That yield rests on crowding from {listing(weak)}, which is only suggested: a population "
+        "with none would often seem to have as much."
+    ] * bool(weak)
 
 
 def strongest(evidence: Evidence) -> str:

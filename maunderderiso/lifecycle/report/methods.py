@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from covariates.shapes import YEAR
 from maunderderiso.errors import code_of, listing
 from maunderderiso.lifecycle.analysis.checks.diagnose import ERROR_OF, NOT_CHECKED, Diagnostics
+from maunderderiso.lifecycle.analysis.checks.hindcast import Hindcast
 from maunderderiso.lifecycle.analysis.choice.average import Average
 from maunderderiso.lifecycle.analysis.choice.bootstrap import Bootstrap
 from maunderderiso.lifecycle.analysis.choice.chance import Limit
@@ -156,14 +157,24 @@ def _further(result: object) -> str:
         memory = ", with autocorrelated process errors" * (
             Limit.NO_ROOM_FOR_MEMORY not in map(code_of, result.notes)
         )
+        slow = " Each was tested beside a trend, and beside the best-fitting step in time." * (
+            Limit.NO_ROOM_FOR_TREND not in map(code_of, result.notes)
+        )
         if result.fit.study.populations:
             memory = f"{memory or ', with process errors'} that the populations partly share"
         return (
             "To allow for the search, the likelihood ratio of each candidate that could be added "
             "was compared with the largest among all candidates in data simulated without "
             f"it{memory} ({counted(result.simulations, 'simulation')} in all), in a step-down test "
-            "after Westfall and Young (1993). We call an effect established if its adjusted p is "
-            f"under {LEVEL:g}, and suggested if it is otherwise in the model."
+            f"after Westfall and Young (1993).{slow} We call an effect established if its adjusted "
+            f"p is under {LEVEL:g}, and suggested if it is otherwise in the model. Density "
+            "dependence was tested likewise, over the stages and two curves at each."
+        )
+    if isinstance(result, Hindcast):
+        return (
+            f"The {'search' if result.searched else 'fit'} was repeated on the data up to each of "
+            f"{counted(len(result.models), 'past year')}, and its forecasts of the indices that "
+            "followed were scored, with the covariates of those years taken as known."
         )
     if isinstance(result, Diagnostics):
         proper = tuple(ERROR_OF.values())

@@ -57,6 +57,7 @@ def build_report(
     page = Page(f"Life-cycle analysis: {main.study.name}")
     limits = cautions(fits, rivals, selection, extras)
     harvest = yields(settled, title, main, extras.calibrated) + references.findings()
+    harvest += findings.on_curves(main, extras.evidence) * bool(harvest)
     verdicts = findings.verdicts(main, selection, extras.evidence)
     harvest += findings.otherwise(scenarios, title, extras.calibrated, verdicts)
     opening = Opening(fits, selection, extras, answers, harvest, limits.major)

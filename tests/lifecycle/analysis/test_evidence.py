@@ -154,7 +154,7 @@ def test_a_real_effect_is_established_once_and_its_stand_in_is_named(covariates,
     pd.testing.assert_frame_equal(md.evidence(fit, threads=1).table, result.table)
     md.write_results(fit, tmp_path, [result])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    established, suggested = page.split("<h3>Only suggested</h3>")
+    established, suggested = page.split(">Only suggested</h")
     assert "Of the 6 candidate effects tried, 1 is established" in established
     assert "The data cannot tell this from" in established
     assert "<li>x5 higher by 1: " in suggested

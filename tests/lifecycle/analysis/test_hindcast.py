@@ -1,5 +1,7 @@
 """Forecasts from past years, which must owe nothing to later ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,22 @@ def test_the_scores_and_the_last_value_follow_from_the_table(smelt, alternative,
     np.testing.assert_allclose(result.scores.loc["model", ["rmse", "log_score"]], wanted)
     assert result.models["effects"].map(str.split).map(set).tolist() == [set(ALTERNATIVE)] * 3
     assert "covariates of the forecast years were given" in str(result)
+
+
+def test_a_projection_and_its_report_say_when_forecasts_had_no_skill(alternative, tmp_path):
+    result = md.hindcast(alternative, years=2)
+    scores = pd.DataFrame(
+        {"rmse": [0.5, 0.6, 0.7], "log_score": [-1.0, -1.1, -1.2]}, result.scores.index
+    )
+    skilled = replace(result, scores=result.scores.assign(**scores))
+    assert not any("no skill" in n for n in md.project(alternative, 2, hindcast=skilled).notes)
+    beaten = replace(skilled, scores=skilled.scores.assign(rmse=[0.65, 0.6, 0.7]))
+    future = md.project(alternative, 2, hindcast=beaten)
+    assert "no skill beyond the model with no effects. Treat" in future.notes[0]
+    md.write_results(alternative, tmp_path, [beaten, md.project(alternative, 2)])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "no skill beyond" in page.split("Projection from the")[-1]
+    assert len(pd.read_csv(tmp_path / "hindcast.csv")) == len(result.table)
 
 
 def test_a_study_too_short_and_a_wrong_argument_are_refused(alternative):

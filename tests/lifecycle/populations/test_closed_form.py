@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import maunderderiso as md
+from maunderderiso.lifecycle.study.past import known_by
 from tests.lifecycle.populations.conftest import ABOUT, MODEL, NAMES, YEARS
 
 
@@ -136,10 +137,32 @@ def test_what_is_for_one_population_says_so(pooled):
         md.exact_loglik(pooled)
 
 
+@pytest.mark.slow
 def test_an_effect_with_opposite_signs_in_two_groups_is_established(pooled):
     found = md.evidence(pooled, replicates=20).table.loc["warm"]
     assert found["statistic"] > 10
     assert found["p_adjusted"] == pytest.approx(1 / 21)
+
+
+@pytest.mark.slow
+def test_a_hindcast_forecasts_each_population_with_its_common_errors_unknown(rows, pooled):
+    result = md.hindcast(pooled, years=1)
+    found = result.table.query("method == 'model'").set_index("population").loc[NAMES]
+    # The closed form needs the estimates from the earlier years, and the scaling that they gave.
+    past = rows["year"] < YEARS[-1]
+    fit = md.fit(known_by(pooled.study, YEARS[-2], YEARS[-1]), MODEL)
+    by = rows["heat"].where(past).groupby(rows["population"])
+    x = (rows["heat"] - by.transform("mean")) / by.var().mean() ** 0.5
+    whole = MixedModel(MixedModel.design(rows).assign(x=x), fit.parameters["estimate"])
+    seen, new = np.flatnonzero(past), np.flatnonzero(~past)
+    gain = np.linalg.solve(
+        whole.covariance[np.ix_(seen, seen)], whole.covariance[np.ix_(seen, new)]
+    )
+    surprise = whole.residuals[new] - whole.residuals[seen] @ gain
+    np.testing.assert_allclose(np.log(found["observed"] / found["forecast"]), surprise, atol=2e-3)
+    known = np.diag(whole.covariance[np.ix_(new, new)] - whole.covariance[np.ix_(new, seen)] @ gain)
+    ratio = np.log(found["upper"] / found["forecast"]) / stats.norm.ppf(0.975) / known**0.5
+    assert ratio.between(1, 1.25).all()  # the doubt about the estimates adds a little
 
 
 @pytest.mark.slow

@@ -190,6 +190,8 @@ def evidence(
         converged=True,
         several=True,
     )
+    # Each simulation of several populations is slow, so a doubtful p is settled less finely.
+    usual = TOTALS[: 3 if best.study.populations else None]
     totals = None if replicates is None else (count(replicates, "replicates", 20),)
     resources = Resources(device, None, threads, client, checkpoint, progress).following(
         best.device
@@ -199,7 +201,7 @@ def evidence(
         named, steepest = [*named, *result.scenarios.values()], result.settings["max_steepness"]
     with resources.bar(None, "Weighing the evidence", "studies") as bar:
         chance = Chance(Fitter(best.study, resources), seed, bar)
-        (test := StepDown(best.study, best.model, chance, totals or TOTALS)).run()
+        (test := StepDown(best.study, best.model, chance, totals or usual)).run()
         rivals, simulated = rivals_of(test, named, steepest), chance.simulated
         density = density_tests.density_table(
             test.last, best.model.density, chance, totals or density_tests.TOTALS

@@ -1,12 +1,13 @@
 """What else could explain an established effect: a change in a survey, or another curve."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from maunderderiso.lifecycle.analysis.choice.density_tests import CURVES, assumed_curves
-from maunderderiso.lifecycle.analysis.choice.effect_tests import ALONE, Finding, StepDown
+from maunderderiso.lifecycle.analysis.choice.effect_tests import Finding, StepDown
 from maunderderiso.lifecycle.study import rival_effects
 from maunderderiso.lifecycle.study.density_forms import NONE
 from maunderderiso.lifecycle.study.study import contents_of
@@ -15,6 +16,9 @@ from selection.step_down import LEVEL
 CATCHABILITY, CURVE = "catchability", "curve"
 # A curve that nobody named is plausible if its AICc is no further above the fit's own than this.
 _PLAUSIBLE = 4.0
+# An effect that passes a test at 1% beside a change in a survey is separated from that. It is one
+# named alternative, so this needs no allowance for the search.
+_SEPARATED = NormalDist().inv_cdf(0.995) ** 2
 # In a longer life cycle, only the stages that have a curve are given others.
 _FEW_TRANSITIONS = 5
 
@@ -78,8 +82,7 @@ def rivals_of(
     tried += [(f, r) for f in test.findings for r in _under_curves(test, f, named, max_steepness)]
     found: dict[str, dict[str, Rival]] = {}
     for finding, rival in sorted(tried, key=lambda pair: -pair[1].ratio):
-        # Ruling out one named change in a survey needs no allowance for the search.
-        unseats = rival.p >= LEVEL if rival.kind == CURVE else rival.ratio < ALONE
+        unseats = rival.p >= LEVEL if rival.kind == CURVE else rival.ratio < _SEPARATED
         for name in finding.names if unseats else ():
             found.setdefault(name, {})[rival.kind] = rival
     return {name: [own[kind] for kind in sorted(own)] for name, own in found.items()}

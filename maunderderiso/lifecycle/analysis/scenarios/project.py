@@ -10,6 +10,7 @@ import pandas as pd
 from maunderderiso.compute.resources import Resources
 from maunderderiso.compute.streams import count, generator
 from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.lifecycle.analysis.checks.hindcast import Hindcast, without_skill
 from maunderderiso.lifecycle.analysis.choice.average import Average
 from maunderderiso.lifecycle.analysis.scenarios.conditions import (
     Conditions,
@@ -281,6 +282,7 @@ def project(
     draws: int = 2000,
     seed: int = 0,
     progress: bool | None = None,
+    hindcast: Hindcast | None = None,
 ) -> Projection:
     """Simulate future years, with uncertainty in the parameters, the last state and the process.
 
@@ -307,7 +309,10 @@ def project(
         draws: How many futures to simulate. Scenarios share them, so their differences are sharp.
         seed: The same seed gives the same futures.
         progress: Show a progress bar. By default, on a terminal or in a notebook.
+        hindcast: What `hindcast` returned for this model. If it showed no skill, the notes say so.
     """
+    if hindcast is not None and not isinstance(hindcast, Hindcast):
+        raise StudyError("project, hindcast: give what md.hindcast returned.")
     uncertain: bool | LifeCyclePosterior
     uncertain = settings.flag(parameter_uncertainty, "parameter_uncertainty")
     if isinstance(fit, LifeCyclePosterior):
@@ -378,4 +383,6 @@ def project(
             future.fit, stage, limit, table, chances, ahead, sampled, tuple(dict.fromkeys(notes))
         )
     whole = _together(fit, found, threshold) if study.populations else found[""]
-    return replace(whole, average=average)
+    return replace(
+        whole, average=average, notes=(*(without_skill(hindcast) if hindcast else ()), *whole.notes)
+    )
