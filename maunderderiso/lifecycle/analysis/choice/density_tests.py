@@ -16,6 +16,9 @@ from selection.step_down import LEVEL
 # A curve's ratio is mostly either tiny or huge, and few simulations then settle it.
 TOTALS = (40, 100, 200, 400)
 CURVES = [name for name, form in DENSITY_FORMS.items() if form.crowded and not form.estimates_gamma]
+# The simulations take the fitted trends and memory for true, and so give ratios that are about a
+# tenth smaller than chance really does (python -m benchmarks.rivals no-curve).
+_DISCOUNT = 0.9
 _COLUMNS = ["p_adjusted", "p_se", "statistic", "note"]
 
 
@@ -45,7 +48,9 @@ def density_table(
         ratios = 2 * np.maximum(gains, 0.0)
         top = int(np.argmax(np.nan_to_num(ratios).round(4)))
         fitted = null.sound and not np.isnan(ratios[top])
-        if not (maxima := fitted and chance.maxima(Curves, null, tries, ratios[top], totals)):
+        if not (
+            maxima := fitted and chance.maxima(Curves, null, tries, _DISCOUNT * ratios[top], totals)
+        ):
             why = "not tested, as the models with a curve or without one could not be fitted"
             rows |= dict.fromkeys(left, (1.0, 0.0, np.nan, why))
             break
@@ -53,14 +58,14 @@ def density_table(
             left, np.fmax.reduce(ratios.reshape(len(left), -1), 1), strict=True
         ):
             statistic, note = (
-                np.nan_to_num(ratio),
+                _DISCOUNT * np.nan_to_num(ratio),
                 "its fits did NOT CONVERGE" * bool(ratio != ratio),
             )
             if not null.converged:
                 note = "rough, as the model without this curve did NOT CONVERGE"
             p = max(floor, maxima.p_value(statistic))
             rows[stage] = p, maxima.standard_error(statistic), ratio, note
-        floor, null = max(floor, maxima.p_value(ratios[top])), fits[top]
+        floor, null = max(floor, maxima.p_value(_DISCOUNT * ratios[top])), fits[top]
         forms = dict(zip(leaving, tries[top], strict=True))
     table = pd.DataFrame([rows[s] for s in leaving], pd.Index(leaving, name="stage"), _COLUMNS)
     chosen, forced = (table.index.isin([*stages]) for stages in (density, assumed))
