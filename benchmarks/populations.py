@@ -99,7 +99,7 @@ def speed(peer: str = "") -> Figures:
 def _established(count: int, effect: float, seed: int) -> pd.Series:
     """By 40 simulations, which gives a level of 2 in 41. Curves and rivals are not wanted here."""
     study = stocks(count, effect, seed)
-    fit = md.fit(study, _model(study, bool(effect)))
+    fit = md.fit(study, _model(study, int(effect > 0)))
     with (
         patch.object(density_tests, "density_table"),
         patch.object(tests, "rivals_of", lambda *_: {}),

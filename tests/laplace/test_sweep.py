@@ -62,13 +62,14 @@ def observed(p, errors):
 
 
 def compiled(pipeline, traces):
-    def integral(p):
+    def integral(p, start=START, rough=False):
         traces.append(pipeline)
         built, back = jax.vjp(system, p)
-        value, gradient, mode = sweep.marginal(pipeline, misfit, built, START)
+        value, gradient, mode = sweep.marginal(pipeline, misfit, built, start, rough=rough)
         return value, back(gradient)[0], mode
 
-    return jax.jit(integral)
+    program = jax.jit(integral)
+    return lambda p, start=START, rough=False: program(p, start, rough)
 
 
 TRACES = []
@@ -120,6 +121,18 @@ def test_the_gradient_matches_finite_differences(seed, zeros):
     )
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, integral(p)[1], direction)))
     assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5, abs=1e-5)
+
+
+def test_a_rough_mode_still_gives_the_value_to_second_order():
+    gaps, errors = [], []
+    for seed in range(30):
+        near = jax.tree.map(np.asarray, integral(p := random_model(seed))[2])
+        moved = p | {"level": p["level"] + 0.0005 * (1 + seed)}
+        (exact, _, mode), (value, _, rough) = (integral(moved, near, own) for own in (False, True))
+        gaps.append(float(np.abs(rough.state - mode.state).max()))
+        errors.append(abs(float(value - exact)))
+    assert 1e-6 < max(gaps) < 1e-3
+    assert max(errors) < 0.01 * max(gaps)
 
 
 def test_a_curved_model_agrees_with_the_general_engine():

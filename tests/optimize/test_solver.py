@@ -1,6 +1,6 @@
 """The optimiser and the verdict, on surfaces whose optima are known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +95,20 @@ def test_each_kind_of_surface_gets_its_verdict(width):
     np.testing.assert_allclose(end.hessian[VALLEY], [[162, -80], [-80, 40]], rtol=1e-5)
     # Started on the saddle's line of symmetry, the fit must step off it.
     np.testing.assert_allclose(np.abs(end.theta[SADDLE]), [0, 1], atol=1e-6)
+
+
+def test_a_glance_says_whether_a_start_would_beat_a_known_optimum():
+    toy = Toy(np.array([VALLEY, VALLEY, NOWHERE]))
+    found = solver.may_beat(toy, CPU, np.array([0.01, -0.01, 5.0]), PRECISE)
+    assert found.tolist() == [True, False, False]
+
+
+def test_threads_that_share_some_descents_change_no_result():
+    toy, slow = Toy(np.arange(6)), replace(CPU, short_loops=True)
+    one, three = (
+        solver.locate(toy, replace(slow, threads=n), toy.start(-1.0, 0.2)) for n in (1, 3)
+    )
+    jax.tree.map(np.testing.assert_array_equal, one, three)
 
 
 def test_lbfgs_descends_a_curved_valley():
