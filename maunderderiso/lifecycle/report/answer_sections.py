@@ -121,7 +121,7 @@ class Answers:
                 page.add(self.refusals.get(name, []))
             for own in self.found[name]:
                 several = bool(own.fit.study.populations) and name in ("contributions", "actions")
-                # The findings already have the sentences of these two, and the actions' table.
+                # The findings have the sentences of these two, and one population's actions.
                 told = own in (self.first("contributions"), self.first("actions"))
                 page.add(own.sentences[0] if told else " ".join(own.sentences))
                 dots = (
@@ -132,7 +132,8 @@ class Answers:
                     if isinstance(own, Contributions) and not several:
                         with page.group("beside"):
                             page.add(shown_of(own), stages_shown(own))
-                if name == "changes" or (name == "actions" and (several or not told)):
-                    page.add(shown_of(own))
+                if name == "actions" and told and not several:
+                    continue
+                page.add(shown_of(own) if name in ("actions", "changes") else "")
                 with page.group("aside"):
                     page.add(own.notes)

@@ -94,7 +94,7 @@ class Opening:
         self.options: list[Part] = [*answers.refusals.get("actions", [])]
         for own in (*answers.found["actions"], *answers.found["required"]):
             self.options.append(" ".join(own.sentences))
-            self.options += [shown_of(own)] * (
+            self.options += [shown_of(own), own.notes] * (
                 own is answers.first("actions") and not main.study.populations
             )
         self.options += options

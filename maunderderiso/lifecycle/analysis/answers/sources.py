@@ -4,6 +4,7 @@ The history is replayed from the start of the earlier period, with each set of s
 their means over that period.
 """
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
 
@@ -57,6 +58,11 @@ class Division(NamedTuple):
     capped: bool
 
 
+def period(years: Collection[int]) -> str:
+    """From the first to the last, whatever is left out between them."""
+    return spans(range(min(years), max(years) + 1))
+
+
 def seen_years(study: Contents, stage: str) -> np.ndarray:
     """From a population's first data to its last, without those in which the stage is empty."""
     last = max([study.indices["year"].max(), *(t.index[-1] for t in study.compositions if len(t))])
@@ -80,7 +86,7 @@ def read_periods(study: Contents, stage: str, before: object, after: object) -> 
                 f"among {spans(years.tolist()) or 'those that have some'}."
             )
     if found[0][-1] >= found[1][0]:
-        earlier, later = (spans(own.tolist()) for own in found)
+        earlier, later = map(period, found)
         raise StudyError(
             f"contributions: 'before' is {earlier} and 'after' is {later}. Give two periods, the "
             "first of which ends before the second begins."
@@ -194,7 +200,7 @@ class _Replays:
             is_empty(self.layout, x).any() for x in (before, after)
         ):
             raise StudyError(
-                f"contributions: with some sources as in {spans(self.periods.before.tolist())}, "
+                f"contributions: with some sources as in {period(self.periods.before)}, "
                 f"there would be no {self.study.stages[self.stage]} left, or no limit to them, so "
                 "the change cannot be divided. Try other periods, or use impact."
             )

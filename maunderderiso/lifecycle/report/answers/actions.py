@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maunderderiso.errors import StudyError, listing, spans
+from maunderderiso.errors import StudyError, listing
 from maunderderiso.lifecycle.analysis.answers.outcomes import compared, outcomes
+from maunderderiso.lifecycle.analysis.answers.sources import period
 from maunderderiso.lifecycle.analysis.choice.average import Average, study_of
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
 from maunderderiso.lifecycle.analysis.scenarios.conditions import columns_read
@@ -63,7 +64,7 @@ def _shown(table: pd.DataFrame, future: Projection, stage: str) -> pd.DataFrame:
 
 def _sentences(table: pd.DataFrame, future: Projection, stage: str) -> list[str]:
     """The rows of `table` are named in words, and the first is that of doing nothing."""
-    years, several = spans(future.table["year"]), POPULATION in table
+    years, several = period(future.table["year"].tolist()), POPULATION in table
     rows = table.select_dtypes("number").groupby(level=0, sort=False).mean()
     ranked = rows.iloc[1:].sort_values(["risk", "ratio"], ascending=[True, False], kind="stable")
     nothing, name, best = rows.iloc[0], ranked.index[0], ranked.iloc[0]
@@ -98,6 +99,7 @@ def _footing(plan: Plan, fits: list[Fit], verdicts: Mapping[str, str], words: Wo
             for study, effects in designs
             for effect in effects
             if action.replace.keys() & study.design.sources(effect)
+            and not study.design.effects[effect].survey
         )
         own = resting_on(reading, verdicts, words)
         if unread := [words.measure(n)[0] for n in action.replace if n not in used]:

@@ -121,6 +121,11 @@ def verdicts_of(fit: Fit, evidence: object, place: str) -> dict[str, str]:
     return verdicts(fit, None, tested) | dict.fromkeys(rivals.index[rivals != ""], RIVALLED)
 
 
+def tabled(found: Mapping[str, str], name: str) -> str:
+    """An effect's verdict for a table. Any other row has none."""
+    return "not tested" if found.get(name) == UNTESTED else found.get(name, "")
+
+
 def resting_on(effects: Iterable[str], found: Mapping[str, str], words: Words) -> list[str]:
     """A sentence for each verdict that weakens an answer which depends on these effects."""
     meanings = {

@@ -2,8 +2,9 @@
 
 from collections.abc import Collection
 
-from maunderderiso.errors import listing, spans
+from maunderderiso.errors import listing
 from maunderderiso.lifecycle.analysis.answers.levers import SHARE, Lever, recorded
+from maunderderiso.lifecycle.analysis.answers.sources import period
 from maunderderiso.lifecycle.analysis.scenarios.scenario_set import catches
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report.words import Words
@@ -20,7 +21,7 @@ def _lately(fit: Fit, harvest: Lever) -> str:
     last = rates.iloc[-_LAST_YEARS:]
     return (
         f" Its rate averaged {percent(rates.mean())}, and {percent(last.mean())} in "
-        f"{spans(last.index)}."
+        f"{period(last.index.tolist())}."
     )
 
 

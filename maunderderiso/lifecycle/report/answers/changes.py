@@ -14,7 +14,13 @@ from maunderderiso.lifecycle.analysis.search.selection_result import Selection
 from maunderderiso.lifecycle.fitted.fit import Fit, fits_of, require_fit, tables_of
 from maunderderiso.lifecycle.fitted.pooled_estimates import stacked
 from maunderderiso.lifecycle.model.kinds import EFFECT, INITIAL
-from maunderderiso.lifecycle.report.answers.answer import LIMITS, Answer, Intervals, resting_on
+from maunderderiso.lifecycle.report.answers.answer import (
+    LIMITS,
+    Answer,
+    Intervals,
+    resting_on,
+    tabled,
+)
 from maunderderiso.lifecycle.report.findings import differences, verdicts
 from maunderderiso.lifecycle.report.mean_effects import mean_effects
 from maunderderiso.lifecycle.report.words import Words
@@ -131,7 +137,7 @@ def _compared(old: _Side, new: _Side) -> pd.DataFrame:
     se = sides["old"]["se"].reindex(table.index)
     table["shift"] = (table["new"] - table["old"]) / se.where(se > 0)
     for side, own in (("old", old), ("new", new)):
-        table[f"{side}_verdict"] = [own.verdicts.get(name, "") for name in table.index]
+        table[f"{side}_verdict"] = [tabled(own.verdicts, name) for name in table.index]
     return table
 
 

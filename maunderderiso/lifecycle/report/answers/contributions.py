@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from maunderderiso.errors import listing, match_name, spans
+from maunderderiso.errors import listing, match_name
 from maunderderiso.lifecycle.analysis.answers import sources
 from maunderderiso.lifecycle.analysis.answers.sources import UNDER_WAY, Division, Source, divided
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
@@ -23,10 +23,10 @@ from maunderderiso.lifecycle.report.answers.answer import (
     Intervals,
     of_populations,
     resting_on,
+    tabled,
     verdicts_of,
     with_limits,
 )
-from maunderderiso.lifecycle.report.findings import UNTESTED
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.pooling import POPULATION
 from maunderderiso.lifecycle.study.study import contents_of
@@ -65,7 +65,7 @@ def _by_source(found: Division, verdicts: Mapping[str, str]) -> pd.DataFrame:
     return _summed(found, [own.name for own in found.sources], "source").assign(
         kind=[own.kind for own in found.sources],
         stage=[own.stage for own in found.sources],
-        verdict=[verdicts.get(own.effect, "") for own in found.sources],
+        verdict=[tabled(verdicts, own.effect) for own in found.sources],
     )
 
 
@@ -75,7 +75,7 @@ def _by_stage(found: Division, stages: Sequence[str]) -> pd.DataFrame:
 
 
 def _total(found: Division) -> pd.DataFrame:
-    before, after = (spans(own.tolist()) for own in found.periods)
+    before, after = map(sources.period, found.periods)
     table = _summed(found, ["total"] * len(found.sources), "source")
     return table.assign(before=before, after=after)
 
@@ -137,7 +137,7 @@ def _where(found: Division, words: Words, stages: Sequence[str]) -> list[str]:
     top = (np.sign(found.estimate.sum()) * table["estimate"]).idxmax()
     size = _factor(table[LIMITS].loc[top].tolist())
     said = f"By stage, the largest part comes from what acts on {words.stage(str(top))}: {size}."
-    return [said] * (len(table) > 1)
+    return [said] * bool(len(table) > 1 and table["lower"][top] * table["upper"][top] > 0)
 
 
 def _among(each: Mapping[str, Division], words: Words, stage: str) -> list[str]:
@@ -233,7 +233,7 @@ def contributions(
             POPULATION: table.get(POPULATION, pd.Series("", table.index)),
             "source": table.index.map(labels),
             f"Change in {name} (95% interval)": [_factor(row) for row in table[LIMITS].to_numpy()],
-            "verdict": table["verdict"].replace(UNTESTED, "not tested"),
+            "verdict": table["verdict"],
         }
     ).drop(columns=[POPULATION] * (not study.members))
     notes = [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from maunderderiso.compute.streams import count
-from maunderderiso.errors import StudyError, match_name, spans
+from maunderderiso.errors import StudyError, match_name
 from maunderderiso.lifecycle.analysis.answers.levers import COVARIATE, SHARE, Lever, read_lever
 from maunderderiso.lifecycle.analysis.answers.outlook import horizon_of
 from maunderderiso.lifecycle.analysis.answers.requirement import (
@@ -18,6 +18,7 @@ from maunderderiso.lifecycle.analysis.answers.requirement import (
     Requirement,
     requirement,
 )
+from maunderderiso.lifecycle.analysis.answers.sources import period
 from maunderderiso.lifecycle.analysis.choice.evidence import Evidence
 from maunderderiso.lifecycle.analysis.scenarios.each_population import (
     joined,
@@ -104,9 +105,7 @@ def _aim(goal: Goal, study: Contents, stage: str) -> str:
 def _sentences(found: Requirement, aim: str, label: str, form: Callable[[float], str]) -> list[str]:
     seen, tried, value = found.seen, found.trials.values, found.value
     lately = seen.loc[slice(*found.goal.resample)]
-    otherwise = (
-        f"All else is as in {spans(range(found.goal.resample[0], found.goal.resample[1] + 1))}"
-    )
+    otherwise = f"All else is as in {period(found.goal.resample)}"
     data = f"the data, which run from {form(seen.min())} to {form(seen.max())}"
     if np.isnan(value):
         span = f"from {form(tried[0])} to {form(tried[-1])}"
@@ -129,6 +128,8 @@ def _sentences(found: Requirement, aim: str, label: str, form: Callable[[float],
     said += [
         f"{otherwise}, when it averaged {form(lately.mean())}." if len(lately) else f"{otherwise}."
     ]
+    if found.lower <= seen.min() < seen.max() <= found.upper:
+        said.append("The interval holds every value that was seen, so do not plan on this one.")
     if not seen.min() <= value <= seen.max():
         said.append(f"That value is outside {data}, so the data cannot say what it would do.")
         if value < 0 <= seen.min():
@@ -230,8 +231,9 @@ def required(
         return _sentences(own, _aim(own.goal, study, name), label, form)
 
     said = of_populations({n: [" ".join(sentences(own))] for n, own in each.items()}, refused)
+    acting = (n for n in fit.effects if not study.design.effects[n].survey)
     reading = [
-        n for n in fit.effects if lever.kind == COVARIATE and lever.name in study.design.sources(n)
+        n for n in acting if lever.kind == COVARIATE and lever.name in study.design.sources(n)
     ]
     said += resting_on(reading, verdicts, words)
     notes = of_populations({n: own.notes for n, own in each.items()}, {})
