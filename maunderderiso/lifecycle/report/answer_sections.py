@@ -1,16 +1,17 @@
 """The answers in a report: those that every study gets, and any that the user adds."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from maunderderiso.errors import StudyError
-from maunderderiso.lifecycle.analysis.answers.sources import read_periods
+from maunderderiso.lifecycle.analysis.answers.sources import period, read_periods
 from maunderderiso.lifecycle.analysis.answers.turning_point import curved_effects
 from maunderderiso.lifecycle.analysis.choice.average import Average
-from maunderderiso.lifecycle.analysis.choice.evidence import ESTABLISHED
+from maunderderiso.lifecycle.analysis.choice.evidence import ESTABLISHED, Evidence
 from maunderderiso.lifecycle.fitted.fit import Fit
 from maunderderiso.lifecycle.report import answer_plots
 from maunderderiso.lifecycle.report.answers.actions import actions
@@ -23,7 +24,9 @@ from maunderderiso.lifecycle.report.answers.contributions import (
 from maunderderiso.lifecycle.report.answers.optimum import optimum
 from maunderderiso.lifecycle.report.answers.required import required
 from maunderderiso.lifecycle.report.extras import Extras
+from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.study import contents_of
+from maunderderiso.reporting.display import rounded
 from maunderderiso.reporting.page import Page
 
 # By name, in the report's order: each answer's heading, and its figure's caption.
@@ -93,9 +96,16 @@ class Answers:
         before, after = read_periods(study, study.followed, None, None)
         numbers = main.abundance.set_index(["stage", "year"]).loc[study.followed].loc[before]
         goal = float(f"{np.exp(numbers['log_abundance'].mean()):.2g}")
-        ask = partial(
-            required, main, abundance=goal, resample=after[[0, -1]].tolist(), draws=_DRAWS
-        )
+        stage = Words(main.study).stage(study.followed)
+        then = f"In {period(before)} there were about {rounded(goal)} {stage}."
+
+        def ask(name: str, evidence: Evidence | None) -> Answer:
+            years = after[[0, -1]].tolist()
+            found = required(
+                main, name, abundance=goal, resample=years, evidence=evidence, draws=_DRAWS
+            )
+            return replace(found, sentences=[then, *found.sentences])
+
         return [partial(ask, name) for name in covariates][:_MOST_REQUIRED]
 
     def first(self, name: str) -> Answer | None:
@@ -127,10 +137,10 @@ class Answers:
                 dots = (
                     f"Each dot is a population. The file {name}.csv has them all, with intervals."
                 )
-                with page.group("pairs"):
+                with page.group("pairs answer"):
                     page.figure(answer_plots.answer(own), dots if several else caption)
                     if isinstance(own, Contributions) and not several:
-                        with page.group("beside"):
+                        with page.group(""):
                             page.add(shown_of(own), stages_shown(own))
                 if name == "actions" and told and not several:
                     continue

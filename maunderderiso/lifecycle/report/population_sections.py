@@ -238,7 +238,8 @@ class PopulationReferences(References):
             f"These are the {self.title} model's, for average conditions and mean recruitment, "
             f"with 95% intervals that take the curve as given. {self._harvest()}",
             [f"{name} is {meaning}." for name, meaning in MEANINGS.items()],
-            pd.DataFrame(rows),
+            # The note is on S_MSY, and must not be off a phone's screen when that is on it.
+            pd.DataFrame(rows)[list(dict.fromkeys([POPULATION, "S_MSY", "note", *MEANINGS]))],
             by_population(said),
         )
         page.heading("One harvest rate for all", 3)

@@ -29,6 +29,7 @@ from maunderderiso.lifecycle.report.answers.answer import (
 )
 from maunderderiso.lifecycle.report.words import Words
 from maunderderiso.lifecycle.study.pooling import POPULATION
+from maunderderiso.lifecycle.study.spawning import brood_stages
 from maunderderiso.lifecycle.study.study import contents_of
 from maunderderiso.optimize.uncertainty import Z95
 from maunderderiso.reporting.display import capital, change_text, percent, ranged, rounded
@@ -240,7 +241,7 @@ def contributions(
         "Each part compares a source with its own mean in the earlier years. The parts multiply "
         "together to give the whole change.",
         *["Each brood stands alone here, so its spawners count as a source."]
-        * study.is_brood_table,
+        * bool(brood_stages(study.graph)),
         *[
             f"With some sources at their earlier means, {listing(filter(None, capped), 4) or name} "
             "would have been too few for the removals, which take 99% of them instead."
