@@ -419,7 +419,9 @@ def advance(
     epsilon = list(made.states[0].values())
     if year.common is not None:
         errors, root = year.common
-        epsilon = _rows(_stacked(epsilon) * (1 - root**2) ** 0.5 + root * errors)
+        # The own error's scale is σ·cos(synchrony), and a fit may end with a negative cosine.
+        sign = np.where((year.steps[0].scale * year.sigma).real < 0, -1.0, 1.0)
+        epsilon = _rows(_stacked(epsilon) * sign * (1 - root**2) ** 0.5 + root * errors)
     return Made(*map(_stacked, (made.logs, made.sent, epsilon, made.output, made.drift)))
 
 

@@ -151,7 +151,8 @@ def sentences(fit: Fit, evidence: Evidence | None, calibrated: Calibrated) -> di
 
 def on_curves(fit: Fit, evidence: Evidence | None) -> list[str]:
     """For a yield, which is only as sure as the crowding that limits it."""
-    stages = evidence.density.query(f"verdict == '{SUGGESTED}'").index if evidence else []
+    tested = evidence.density["verdict"].items() if evidence else ()
+    stages = [str(stage) for stage, verdict in tested if verdict == SUGGESTED]
     weak = [Words(fit.study).transition(stage) for stage in stages]
     return [
         f"That yield rests on crowding from {listing(weak)}, which is only suggested: a population "
