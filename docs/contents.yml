@@ -5,20 +5,21 @@ subtrees:
     entries:
       - file: docs/getting-started
       - file: docs/report
-  - caption: Guides
+  - caption: Bring your data
     entries:
       - file: docs/your-own-study
       - file: docs/life-cycles
       - file: docs/hatcheries
       - file: docs/populations
+      - file: docs/surveys
+  - caption: Ask your question
+    entries:
       - file: docs/questions
-      - file: docs/scenarios
       - file: docs/trust
       - file: docs/posterior
-      - file: docs/batches
       - file: docs/entrainment
-      - file: docs/surveys
       - file: docs/individual
+      - file: docs/batches
       - file: docs/marginalize
   - caption: Notebooks
     entries:
@@ -38,7 +39,6 @@ subtrees:
       - file: docs/trust-methods
       - file: docs/validation
       - file: docs/performance
-      - file: docs/papers
       - file: docs/entrainment-methods
       - file: docs/surveys-methods
       - file: docs/individual-methods
@@ -50,5 +50,4 @@ subtrees:
       - file: docs/api-entrainment
       - file: docs/api-surveys
       - file: docs/api-individual
-      - file: docs/coming-from
       - file: docs/contributing
