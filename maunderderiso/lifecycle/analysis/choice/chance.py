@@ -25,6 +25,7 @@ from selection.step_down import Maxima
 
 ESTABLISHED, SUGGESTED, UNSUPPORTED, FORCED = "established", "suggested", "not supported", "forced"
 _STREAM, _MANY_FAILURES = 7, 0.05
+_CHUNK, _POOLED_CHUNK = 50, 20
 
 
 class Limit(Code):
@@ -147,7 +148,8 @@ class Chance:
         totals: Sequence[int],
     ) -> Maxima | None:
         """None if most of the simulated studies could not be fitted."""
-        found, size, maxima = list[float](), min(50, -(-totals[0] // 2)), None
+        chunks_at_first = -(-totals[0] // (_POOLED_CHUNK if null.study.populations else _CHUNK))
+        found, size, maxima = list[float](), -(-totals[0] // chunks_at_first), None
         shared = (kind, null.study, null.spec, list(null.summary.theta), tries, self.seed)
         for total in totals:
             numbers = (range(total)[at : at + size] for at in range(len(found), total, size))
