@@ -32,12 +32,15 @@ from maunderderiso.lifecycle.model.sharing import Entry, effect_rules, entries, 
 from maunderderiso.lifecycle.model.spec import Spec
 from maunderderiso.lifecycle.study.pooling import GROUPED, SEPARATE, VARYING
 from maunderderiso.optimize import solver
-from maunderderiso.optimize.descent import End, Start
+from maunderderiso.optimize.descent import TWO_SIDED, End, Start
 from maunderderiso.optimize.plan import Step
 
 _CHANNELS = {kinds.A: AFTER, kinds.LOGISTIC_A: ODDS, kinds.B: CAPACITY, kinds.SHARE: SHARE}
 # Where a `between` starts: for an effect, and for any other parameter.
 _EFFECTS_VARY, _OTHERS_VARY = 0.08, 0.3
+# For standard errors, up to so many separate parameters have a probe each. Each population then
+# moves the common errors enough that nudging them all at once would cost the third digit.
+_FEW_SEPARATE = 40
 
 
 class PooledRows(NamedTuple):
@@ -137,7 +140,8 @@ class PooledBatch:
         self, device: Device, centre: End, nudged: np.ndarray, sides: int, exact: bool = False
     ) -> Measured:
         """Of this batch's one fit. If it must be `exact`, each parameter has its own probe."""
-        member = np.where(exact, -1, self.models.alone[0])
+        few = sides == TWO_SIDED and np.sum(nudged & (self.models.alone[0] >= 0)) <= _FEW_SEPARATE
+        member = np.where(exact or few, -1, self.models.alone[0])
         at = self.models.owner[0] % self.layout.size
         probes = Probes(nudged, np.where(member < 0, np.arange(len(at)), -1 - at), member)
 
