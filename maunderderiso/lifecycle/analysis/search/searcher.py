@@ -29,9 +29,9 @@ from maunderderiso.lifecycle.study.study import Study, contents_of
 from maunderderiso.optimize.plan import FINISH, MENDS, PRECISE, QUICK, THOROUGH, Step
 from selection.trials import Outcome, Pool, Request, Trial
 
-# So many of a step's best models are tried from more starts: most where some counts have no
-# standard errors, and fewest for several populations, whose data seldom leave a second optimum.
-_LEADERS, _LEADERS_OF_COUNTS, _POOLED_LEADERS = 3, 8, 1
+# So many of a step's best models are tried from more starts. The data of several populations
+# seldom leave a second optimum, and each of their fits is slow.
+_LEADERS, _POOLED_LEADERS = 8, 1
 # A gain in log-likelihood of this size is another optimum.
 _ANOTHER_OPTIMUM = 0.002
 _FOR_LEADERS = Step.DATA | Step.CAPACITY | Step.NOISE | MENDS
@@ -228,8 +228,7 @@ class Searcher:
             return gained
 
         first, rest = dict[int, Step](), dict[str, list[int]]()
-        leaders = _LEADERS_OF_COUNTS if contents_of(self.study).estimating("extra_sd") else _LEADERS
-        leaders = _POOLED_LEADERS if self.prepared.members else leaders
+        leaders = _POOLED_LEADERS if self.prepared.members else _LEADERS
         for name, own in by_scenario.items():
             ranked = sorted(
                 (at for at in own if found[at].converged), key=lambda at: found[at].aicc
