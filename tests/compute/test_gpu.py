@@ -10,6 +10,7 @@ from maunderderiso.compute.runtime import Device
 from maunderderiso.optimize import queue, solver
 
 
+@pytest.mark.slow
 def test_evidence_fits_many_models_at_once_and_fills_its_lanes(smelt, request, monkeypatch):
     study = smelt.replace(candidates=smelt.candidates.iloc[-3:], impacts={})
     expected = md.evidence(md.fit(study), replicates=50).table
